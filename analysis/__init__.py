@@ -1,0 +1,1 @@
+"""Pure functions from flight logs to frozen results."""

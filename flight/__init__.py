@@ -1,0 +1,1 @@
+"""What runs while a vehicle is in the air."""

@@ -1,0 +1,141 @@
+"""The online forward model: Bayesian linear regression on a sliding window."""
+
+import math
+
+import numpy as np
+
+from flight.control.compiled import compiled
+from flight.conventions import Floats
+
+
+@compiled
+def _posterior_mean(
+    rows: Floats, prior_mean: Floats, ridge: float, normal: Floats, mean: Floats
+) -> None:
+    """Solve (ΦᵀΦ + ridge·I)·mean = ΦᵀY + ridge·prior_mean, where `rows` is [Φ | Y]."""
+    features, targets = mean.shape
+    for i in range(features):
+        for j in range(i, features + targets):
+            total = ridge * prior_mean[i, j - features] if j >= features else ridge * (i == j)
+            for row in range(len(rows)):
+                total += rows[row, i] * rows[row, j]
+            normal[i, j] = total
+    # The matrix is symmetric and positive definite: no pivoting, and one triangle is enough.
+    for i in range(features):
+        for below in range(i + 1, features):
+            ratio = normal[i, below] / normal[i, i]
+            for j in range(below, features + targets):
+                normal[below, j] -= ratio * normal[i, j]
+    for i in range(features - 1, -1, -1):
+        for target in range(targets):
+            total = normal[i, features + target]
+            for j in range(i + 1, features):
+                total -= normal[i, j] * mean[j, target]
+            mean[i, target] = total / normal[i, i]
+
+
+@compiled
+def _record(
+    history: Floats, row: Floats, delay: int, lead: int, state: Floats, output: float, sent: float
+) -> None:
+    """Push (x, u) onto `history`, newest first, and fill `row` with the pair that y completes."""
+    size = len(state)
+    for age in range(len(history) - 1, 0, -1):
+        for k in range(size + 1):
+            history[age, k] = history[age - 1, k]
+    for k in range(size):
+        history[0, k] = state[k]
+        row[k] = history[lead, k]
+        row[size + 2 + k] = history[lead - 1, k]
+    history[0, size] = sent
+    row[size], row[size + 1], row[-1] = history[lead + delay, size], 1.0, output
+    total = 0.0
+    for value in row:
+        total += value * value
+    if not math.isfinite(total):
+        # A row of zeros adds nothing to the regression.
+        for k in range(len(row)):
+            row[k] = 0.0
+
+
+@compiled
+def _predict(history: Floats, mean: Floats, delay: int, scratch: Floats) -> float:
+    size = history.shape[1] - 1
+    state, following = scratch[0], scratch[1]
+    for k in range(size):
+        state[k] = history[0, k]
+    for age in range(delay, -1, -1):
+        for target in range(size + 1):
+            total = mean[size, target] * history[age, size] + mean[size + 1, target]
+            for k in range(size):
+                total += mean[k, target] * state[k]
+            following[target] = total
+        state, following = following, state
+    return float(state[size])
+
+
+class ForwardModel:
+    """A local affine model from (x[k], u[k−d], 1) to (x[k+1], y[k+r]).
+
+    The part for x predicts through the d commands that are still queued. The part for y is the
+    paper's input-output equation, and its slope in u is H.
+
+    Args:
+        state_size: n, the length of x.
+        relative_degree: r.
+        delay_samples: d.
+        window_samples: How many of the latest samples the regression sees.
+        prior_mean: Shape (n + 2, n + 1): rows for x, u and 1; columns for x and y. If None, zero.
+        noise_to_prior_ratio: The noise's standard deviation over that of the prior.
+    """
+
+    def __init__(
+        self,
+        state_size: int,
+        *,
+        relative_degree: int = 1,
+        delay_samples: int = 0,
+        window_samples: int = 100,
+        prior_mean: Floats | None = None,
+        noise_to_prior_ratio: float = 0.3,
+    ) -> None:
+        if min(state_size, relative_degree, window_samples, delay_samples + 1) < 1:
+            raise ValueError("sizes and the relative degree must be positive, the delay at least 0")
+        if not noise_to_prior_ratio > 0:
+            raise ValueError(f"noise_to_prior_ratio must be positive, not {noise_to_prior_ratio}")
+        shape = (state_size + 2, state_size + 1)
+        self._prior_mean = np.zeros(shape) if prior_mean is None else np.array(prior_mean, float)
+        if self._prior_mean.shape != shape:
+            raise ValueError(f"the prior mean needs shape {shape}, not {self._prior_mean.shape}")
+        self.relative_degree = relative_degree
+        self.delay_samples = delay_samples
+        self._state_size = state_size
+        self._ridge = float(noise_to_prior_ratio) ** 2
+        self._mean = self._prior_mean.copy()
+        self._history = np.full((relative_degree + delay_samples + 1, state_size + 1), np.nan)
+        self._rows = np.zeros((window_samples, sum(shape)))
+        self._normal = np.zeros((shape[0], sum(shape)))
+        self._scratch = np.zeros((2, state_size + 1))
+        self._steps = 0
+
+    def step(self, state: Floats, output: float, sent: float) -> float:
+        """Learn from x[k], y[k] and u[k], and predict y[k+d+r]; NaN if an input is missing."""
+        state = np.ascontiguousarray(state, dtype=np.float64)
+        if state.shape != (self._state_size,):
+            raise ValueError(f"the state needs {self._state_size} entries, not {state.shape}")
+        row = self._rows[self._steps % len(self._rows)]
+        self._steps += 1
+        delay = self.delay_samples
+        _record(self._history, row, delay, self.relative_degree, state, float(output), float(sent))
+        _posterior_mean(self._rows, self._prior_mean, self._ridge, self._normal, self._mean)
+        return _predict(self._history, self._mean, delay, self._scratch)
+
+    @property
+    def input_gain(self) -> float:
+        """H = ∂y[k+d+r]/∂u[k]."""
+        return float(self._mean[self._state_size, self._state_size])
+
+    @property
+    def posterior_mean(self) -> Floats:
+        """A copy of the coefficients, laid out like the prior mean."""
+        return self._mean.copy()

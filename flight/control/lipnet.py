@@ -1,0 +1,105 @@
+"""The Lipschitz network that flies."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from flight.control import lipnet_kernel as kernel
+from flight.control.network import checked_inputs, checked_weights
+from flight.conventions import Floats
+
+# Rounding in V builds up over warm starts; a cold start clears it.
+UPDATES_PER_COLD_START = 500
+
+
+class LipNet:
+    """T(ξ) = L·Q_M·sort(… sort(Q_1·ξ)), where Q_l is the polar factor of the raw weights W_l.
+
+    It has no biases, so |T(ξ)| ≤ L·‖ξ‖ whatever the weights are. Learning changes W and
+    differentiates through the polar factor. `flight.control.lipnet_torch` defines the same
+    function in torch.
+
+    Args:
+        weights: Raw matrices (outputs × inputs), first layer first; the last has one row.
+        lipschitz: L.
+        group_size: Units that GroupSort sorts together. None sorts a whole layer (FullSort).
+    """
+
+    def __init__(
+        self, weights: Sequence[Floats], lipschitz: float, group_size: int | None = None
+    ) -> None:
+        matrices = checked_weights(weights, bias=False)
+        widths = {len(matrix) for matrix in matrices[:-1]} or {group_size or 1}
+        if len(widths) > 1:
+            raise ValueError(f"hidden layers must have one width, not {sorted(widths)}")
+        width = widths.pop()
+        self._group_size = width if group_size is None else group_size
+        if self._group_size < 1 or width % self._group_size:
+            raise ValueError(f"group size {group_size} does not divide the width {width}")
+        if not 0 < lipschitz < math.inf:
+            raise ValueError(f"the Lipschitz constant must be positive, not {lipschitz}")
+        self._lipschitz = lipschitz
+        self._input_size = matrices[0].shape[1]
+        self._shapes = np.array(
+            [(min(m.shape), max(m.shape), m.shape[0] < m.shape[1]) for m in matrices], np.int64
+        )
+        depth, (short, long, _) = len(matrices), self._shapes.max(axis=0)
+        self._columns = np.zeros((depth, short, long))
+        for stored, matrix in zip(self._views(self._columns), matrices, strict=True):
+            stored[:] = matrix
+        self._gradients = np.zeros_like(self._columns)
+        self._flat = (self._columns.reshape(-1), self._gradients.reshape(-1))
+        self._factors = np.zeros((depth, short, long + short))
+        self._singular = np.zeros((depth, short))
+        self._activations = np.zeros((depth + 1, long))
+        self._origins = np.zeros((depth, long), np.int64)
+        self._scratch = np.zeros((6, long))
+        self._updates = 0
+        self._decompose()
+
+    def evaluate(self, inputs: Floats) -> float:
+        """Return T(ξ)."""
+        inputs = checked_inputs(inputs, self._input_size)
+        return self._lipschitz * kernel.forward(
+            self._shapes, self._factors, self._group_size, inputs, self._activations, self._origins
+        )
+
+    def gradient(self, inputs: Floats) -> list[Floats]:
+        """Return ∂T(ξ)/∂W for each layer."""
+        self._differentiate(inputs)
+        return [self._lipschitz * view for view in self._views(self._gradients)]
+
+    def update(self, inputs: Floats, step: float) -> None:
+        """Add step·∂T(ξ)/∂W to the raw weights, unless that would leave one non-finite."""
+        self._differentiate(inputs)
+        if kernel.add_if_finite(*self._flat, step * self._lipschitz):
+            self._updates += 1
+            self._decompose()
+
+    @property
+    def weights(self) -> list[Floats]:
+        """A copy of the raw weights."""
+        return [view.copy() for view in self._views(self._columns)]
+
+    def _differentiate(self, inputs: Floats) -> None:
+        self.evaluate(inputs)
+        kernel.backward(
+            self._shapes,
+            self._factors,
+            self._singular,
+            self._activations,
+            self._origins,
+            self._gradients,
+            self._scratch,
+        )
+
+    def _decompose(self) -> None:
+        warm = self._updates % UPDATES_PER_COLD_START != 0
+        kernel.decompose_layers(self._shapes, self._columns, self._factors, self._singular, warm)
+
+    def _views(self, stored: Floats) -> list[Floats]:
+        return [
+            layer[:short, :long] if wide else layer[:short, :long].T
+            for layer, (short, long, wide) in zip(stored, self._shapes, strict=True)
+        ]

@@ -1,0 +1,20 @@
+"""Constants and array types that every package shares."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Integers = NDArray[np.int64]
+Pair = tuple[float, float]
+
+GRAVITY_M_S2 = 9.81
+RATE_HZ = 50
+PERIOD_S = 1 / RATE_HZ
+AXES = ("x", "y")
+MAX_DURATION_S = 12 * 3600
+
+
+def to_samples(duration_s: float) -> int:
+    """Return the whole number of loop periods nearest to a duration."""
+    return round(duration_s * RATE_HZ)

@@ -1,0 +1,1 @@
+"""Everything that faces the user: commands, configuration, importers and MLflow."""
