@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
-Pair = tuple[float, float]
+# A horizontal vector is x + iy, so that a turn by the heading is one multiplication.
+Planar = complex
 
 GRAVITY_M_S2 = 9.81
 RATE_HZ = 50

@@ -1,0 +1,84 @@
+"""Position, velocity and acceleration from motion capture."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from flight.attitude import acceleration_of
+from flight.conventions import PERIOD_S, Planar
+from flight.vehicles.vehicle import Observation, Pose
+
+POSITION_NOISE_M = 0.0005
+THRUST_NOISE_M_S2 = 0.05
+# A Bebop 2's, from real logs. The disturbance state takes up what differs from it.
+NOMINAL_DRAG_PER_S = 0.3
+# How fast wind and trim may change: a random walk, in m/s² per √s.
+DISTURBANCE_WALK = 0.15
+UNKNOWN = complex(math.nan, math.nan)
+
+
+class Estimate(NamedTuple):
+    """All that a task or a controller may know. Position and velocity are in the world frame."""
+
+    valid: bool
+    pose: Pose
+    velocity_m_s: Planar
+    acceleration_m_s2: Planar
+    """In the heading frame; NaN unless valid."""
+
+    def to_heading_frame(self, world: Planar) -> Planar:
+        """Turn a vector from the world frame into the heading frame."""
+        return world * cmath.rect(1, -self.pose.yaw_rad)
+
+
+class StateEstimator:
+    """A steady-state Kalman filter on position, velocity and a disturbance acceleration.
+
+    The measured tilt gives the thrust's acceleration at once. Position corrects only the slow
+    remainder (wind, trim), so the estimate has neither the noise of a second difference nor
+    the lag of a low-pass filter. It assumes constant height.
+    """
+
+    def __init__(self) -> None:
+        dt = PERIOD_S
+        transition = np.array([[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]])
+        thrust_noise = THRUST_NOISE_M_S2 * np.array([dt**2 / 2, dt, 0])
+        process = np.outer(thrust_noise, thrust_noise) + np.diag([0, 0, DISTURBANCE_WALK**2 * dt])
+        prior = solve_discrete_are(transition.T, np.eye(3, 1), process, POSITION_NOISE_M**2)
+        self._gains: list[float] = (prior[0] / (prior[0, 0] + POSITION_NOISE_M**2)).tolist()
+        self._pose: Pose | None = None
+        self._velocity = self._disturbance = self._thrust = 0j
+
+    def update(self, observation: Observation) -> Estimate:
+        """Advance one period. Without a usable pose it coasts, and the estimate is not valid."""
+        seen = observation.drone
+        if seen is not None and not all(map(cmath.isfinite, seen)):
+            seen = None
+        thrust = self._thrust
+        if seen is not None:
+            thrust = acceleration_of(seen.roll_rad, seen.pitch_rad) * cmath.rect(1, seen.yaw_rad)
+        if self._pose is None:
+            if seen is None:
+                return Estimate(False, Pose(UNKNOWN, *[math.nan] * 4), UNKNOWN, UNKNOWN)
+            position = seen.position_m
+        else:
+            acceleration = (self._thrust + thrust) / 2 + self._disturbance
+            acceleration -= NOMINAL_DRAG_PER_S * (self._velocity + PERIOD_S / 2 * acceleration)
+            position = self._pose.position_m + PERIOD_S * self._velocity
+            position += PERIOD_S**2 / 2 * acceleration
+            self._velocity += PERIOD_S * acceleration
+        self._thrust = thrust
+        if seen is None:
+            assert self._pose is not None
+            self._pose = self._pose._replace(position_m=position)
+            return Estimate(False, self._pose, self._velocity, UNKNOWN)
+        surprise = seen.position_m - position
+        self._pose = seen._replace(position_m=position + self._gains[0] * surprise)
+        self._velocity += self._gains[1] * surprise
+        self._disturbance += self._gains[2] * surprise
+        acceleration = thrust + self._disturbance - NOMINAL_DRAG_PER_S * self._velocity
+        acceleration *= cmath.rect(1, -seen.yaw_rad)
+        return Estimate(True, self._pose, self._velocity, acceleration)

@@ -1,0 +1,98 @@
+"""What a log holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field
+
+from flight.conventions import Floats
+from flight.settings import ControllerSettings
+from flight.version import code_version
+
+FORMAT_VERSION = 1
+METADATA_KEY = b"lipflight"
+
+CORE_COLUMNS = (
+    *("t", "u_x", "u_y", "du_x", "du_y", "cmd_ax", "cmd_ay"),
+    *("ax", "ay", "model_ax", "model_ay", "valid"),
+)
+# In the order of the file. A column outside the core is absent if nothing measured it.
+UNITS = {
+    "t": "s",
+    **dict.fromkeys(CORE_COLUMNS[1:-1], "m/s^2"),
+    **dict.fromkeys(("x", "y", "z"), "m"),
+    **dict.fromkeys(("roll", "pitch", "yaw"), "rad"),
+    **dict.fromkeys(("vx", "vy"), "m/s"),
+    **dict.fromkeys(("target_x", "target_y"), "m"),
+    **dict.fromkeys(("feedforward_x", "feedforward_y"), "m/s^2"),
+    "phase": "text",
+    **dict.fromkeys(("saturated_x", "saturated_y"), "flag"),
+    **dict.fromkeys(("pose_age_s", "tick_compute_s", "tick_late_s"), "s"),
+    "valid": "flag",
+}
+
+WeightLists = dict[str, list[list[list[float]]]]
+
+
+class ImportSource(BaseModel):
+    """Where an imported log came from."""
+
+    model_config = ConfigDict(frozen=True)
+
+    file_name: str
+    sha256: str
+    mapping: dict[str, Any]
+    start_s: float
+    """The log's t = 0, counted from the first sample of the file."""
+    acceleration_from: Literal["field", "tilt", "position"]
+    notes: list[str]
+
+
+class LogMetadata(BaseModel):
+    """Stored as JSON in the Parquet file's metadata, under the key `lipflight`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format_version: int = FORMAT_VERSION
+    code_version: str = Field(default_factory=code_version)
+    origin: Literal["simulated", "imported"]
+    units: dict[str, str] = UNITS
+    config: dict[str, Any]
+    seed: int
+    initial_weights: WeightLists = {}
+    final_weights: WeightLists = {}
+    abort_reason: str | None = None
+    timing: dict[str, float] = {}
+    source: ImportSource | None = None
+
+
+@dataclass(frozen=True)
+class FlightLog:
+    """One flight: a row of `samples` every 20 ms, and what is needed to replay it."""
+
+    samples: pd.DataFrame
+    metadata: LogMetadata
+
+    @property
+    def controller(self) -> ControllerSettings:
+        """The controller that flew."""
+        config = self.metadata.config
+        known = config.keys() & ControllerSettings.model_fields.keys()
+        return ControllerSettings.model_validate({key: config[key] for key in known})
+
+    def column(self, name: str) -> Floats:
+        """Return a column as floats."""
+        return np.asarray(self.samples[name], dtype=np.float64)
+
+
+def weights_to_lists(weights: Mapping[str, Sequence[Floats]]) -> WeightLists:
+    """Return weights as the metadata stores them."""
+    return {axis: [matrix.tolist() for matrix in layers] for axis, layers in weights.items()}
+
+
+def weights_from_lists(stored: WeightLists) -> dict[str, list[Floats]]:
+    """Return stored weights as the controller takes them."""
+    return {axis: [np.array(matrix) for matrix in layers] for axis, layers in stored.items()}

@@ -1,0 +1,1 @@
+"""Outer loops: they turn a state estimate into an acceleration command."""

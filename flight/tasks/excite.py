@@ -1,0 +1,78 @@
+"""A multisine on each axis, around the point where the task began."""
+
+import cmath
+
+import numpy as np
+
+from flight.conventions import PERIOD_S, Floats, Planar
+from flight.errors import InputError
+from flight.estimator import Estimate
+from flight.seeds import Stream, random_stream
+from flight.settings import FlightSettings
+from flight.tasks.task import Demand
+
+REPEAT_S = 20.0
+LOWEST_HZ = 0.25
+CORNER_HZ = 0.6
+WEAKEST_LINE = 0.15
+FADE_S = 3.0
+PHASE_DRAWS = 30
+# Soft, so that the command stays close to the multisine.
+POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S = 0.5, 1.0
+USABLE_ROOM_SHARE = 0.6
+
+
+def _multisine_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> Floats:
+    """Return one repeat of the position, with the drawn phases that give the least peak tilt."""
+    frequency_hz = harmonics / REPEAT_S
+    omega = 2 * np.pi * frequency_hz
+    # Fast lines fall off: a vehicle cannot follow them, but they must show its roll-off.
+    amplitude = np.clip((CORNER_HZ / frequency_hz) ** 3, WEAKEST_LINE, 1)
+    amplitude *= rms_m_s2 / np.sqrt(np.sum(amplitude**2) / 2)
+    waves = np.exp(1j * np.outer(np.arange(0, REPEAT_S, PERIOD_S), omega))
+    draws = amplitude[:, None] * np.exp(2j * np.pi * rng.random((len(omega), PHASE_DRAWS)))
+    best = draws[:, np.abs((waves @ draws).real).max(axis=0).argmin()]
+    return np.asarray((waves @ (-best / omega**2)).real)
+
+
+class Excite:
+    """Follows a multisine path that fades in and out, with weak feedback to stay on it.
+
+    The axes use alternate harmonics, so one axis's motion is not mistaken for the other's
+    response.
+    """
+
+    def __init__(self, settings: FlightSettings, duration_s: float) -> None:
+        rng = random_stream(settings.seed, Stream.EXCITATION)
+        harmonics = np.arange(LOWEST_HZ * REPEAT_S, settings.excite_max_hz * REPEAT_S + 0.5)
+        x, y = (_multisine_path(harmonics[i::2], settings.excite_rms_m_s2, rng) for i in (0, 1))
+        reach_m = np.hypot(x, y).max()
+        if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m:
+            raise InputError(
+                f"The multisine reaches {reach_m:.2f} m from the start, too far for a room of "
+                f"radius {settings.room_radius_m:g} m; lower --excite-rms-m-s2."
+            )
+        self._path: list[Planar] = (x + 1j * y).tolist()
+        self._duration_s = duration_s
+        self._home: tuple[Planar, Planar] | None = None
+
+    def step(self, time_s: float, estimate: Estimate) -> Demand | None:
+        """Return this sample's demand, or None once the time is up."""
+        if time_s > self._duration_s - PERIOD_S / 2:
+            return None
+        if self._home is None:
+            self._home = estimate.pose.position_m, cmath.rect(1, estimate.pose.yaw_rad)
+        home_m, heading = self._home
+        before, now, after = (self._offset_m(time_s + shift) for shift in (-PERIOD_S, 0, PERIOD_S))
+        feedforward = (after - 2 * now + before) / PERIOD_S**2
+        target_m = home_m + heading * now
+        target_m_s = heading * (after - before) / (2 * PERIOD_S)
+        feedback = POSITION_GAIN_PER_S2 * (target_m - estimate.pose.position_m)
+        feedback += VELOCITY_GAIN_PER_S * (target_m_s - estimate.velocity_m_s)
+        command = feedforward + estimate.to_heading_frame(feedback)
+        return Demand(command, feedforward, target_m, "excite")
+
+    def _offset_m(self, time_s: float) -> Planar:
+        share = max(0.0, min(1.0, time_s / FADE_S, (self._duration_s - time_s) / FADE_S))
+        fade = share**3 * (10 - 15 * share + 6 * share**2)
+        return fade * self._path[round(time_s / PERIOD_S) % len(self._path)]
