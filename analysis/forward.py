@@ -1,0 +1,139 @@
+"""The forward model: its first-order summary, its fit on unseen data, and its drift over time."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from analysis.identification.first_order import FirstOrder
+from analysis.identification.model import Model, fit_model, identify_vehicle
+from analysis.identification.noise import variance_inflation
+from analysis.identification.posterior import Posterior, bayesian_regression
+from analysis.identification.regression import LEAD_IN_SAMPLES, all_pole
+from analysis.results import PerAxis, Unsupported
+from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
+from flight.conventions import PERIOD_S, Flags, Floats, to_samples
+from flight.log import FlightLog
+
+__all__ = ["fit_forward_model"]
+
+TRAINING_SHARE = 0.7
+MAX_RELATIVE_GAIN_STD = 0.25
+WINDOW_S = 4.0
+MAX_WINDOWS = 200
+
+
+@dataclass(frozen=True)
+class Validation:
+    """A free simulation by a model that was chosen and fitted without the held-out samples."""
+
+    fit_percent: float
+    simulated: Floats
+    held_out: Flags
+
+
+@dataclass(frozen=True)
+class LocalModels:
+    """K and τ in sliding windows, with their standard deviations."""
+
+    times_s: Floats
+    gain: Floats
+    gain_std: Floats
+    lag_s: Floats
+    lag_std_s: Floats
+
+
+@dataclass(frozen=True)
+class AxisForward:
+    """One axis's model. `summary` and `validation` are None if the data cannot support them."""
+
+    posterior: Posterior
+    signals: Signals
+    summary: FirstOrder | None
+    summary_is_poor: bool
+    validation: Validation | None
+    local: LocalModels | None
+
+    @property
+    def relative_degree(self) -> int:
+        """The samples from a command to its first effect, the delay included."""
+        return self.posterior.mean.delay_samples + 1
+
+
+def fit_forward_model(
+    log: FlightLog, *, models: PerAxis[Model] | None = None
+) -> PerAxis[AxisForward]:
+    """Model each axis from the command that was sent to the measured acceleration.
+
+    Args:
+        log: The flight.
+        models: The log's identified models, if they are at hand.
+    """
+    return (models or identify_vehicle(log)).derive(lambda _, model: _axis_forward(model))
+
+
+def _axis_forward(model: Model) -> AxisForward:
+    summary = model.summary
+    determined = summary.gain_std <= MAX_RELATIVE_GAIN_STD * abs(summary.gain)
+    unexplained = (summary.fit.cost - model.best.mean.cost) / model.regression.cost_without_model
+    return AxisForward(
+        posterior=model.best,
+        signals=model.signals,
+        summary=summary if determined else None,
+        summary_is_poor=unexplained > 0.05,
+        validation=_validate(model.signals),
+        local=_local_models(model.signals, summary) if determined else None,
+    )
+
+
+def _settled(signals: Signals) -> Flags:
+    """The good samples that no longer respond to commands from before their segment."""
+    flags = signals.good
+    for segment in signals.segments:
+        flags[segment.start : segment.start + LEAD_IN_SAMPLES] = False
+    return flags
+
+
+def _validate(signals: Signals) -> Validation | None:
+    good = np.flatnonzero(signals.good)
+    split = int(good[int(TRAINING_SHARE * len(good))])
+    training = signals.between(0, split)
+    held_out = _settled(signals) & (np.arange(len(signals.command)) >= split)
+    if not training.segments or not held_out.any():
+        return None
+    actual = signals.response[held_out]
+    if min(signals.command[held_out].std(), actual.std()) < MIN_COMMAND_STD_M_S2 / 2:
+        return None
+    try:
+        simulated = fit_model(training).best.mean.simulate(signals.command)
+    except Unsupported:
+        return None
+    simulated += np.mean((signals.response - simulated)[_settled(training)])
+    misfit = np.linalg.norm(actual - simulated[held_out]) / np.linalg.norm(actual - actual.mean())
+    return Validation(float(100 * (1 - misfit)), simulated, held_out)
+
+
+def _local_models(signals: Signals, summary: FirstOrder) -> LocalModels | None:
+    """Regress each window on the summary's response and on its slope in τ, both free of noise."""
+    fit = summary.fit
+    unit = replace(fit, numerator=fit.numerator / summary.gain).simulate(signals.command)
+    pole = math.exp(-PERIOD_S / summary.lag_s)
+    by_pole = -all_pole(np.array([1.0, -pole]), np.diff(unit, prepend=0.0)) / (1 - pole)
+    by_lag = by_pole * pole * PERIOD_S / summary.lag_s**2
+    size, settled = to_samples(WINDOW_S), _settled(signals)
+    rows = []
+    for start in range(0, len(unit) - size + 1, max(size // 4, len(unit) // MAX_WINDOWS)):
+        window = slice(start, start + size)
+        if not settled[window].all() or signals.command[window].std() < MIN_COMMAND_STD_M_S2:
+            continue
+        columns = np.column_stack([unit[window], by_lag[window], signals.response[window]])
+        columns -= columns.mean(axis=0)
+        (gain, shift), root = bayesian_regression(columns, inflation=1.0)
+        columns[:, -1] -= columns[:, :-1] @ [gain, shift]
+        gain_std, shift_std = np.linalg.norm(root, axis=1) * math.sqrt(
+            variance_inflation([columns])
+        )
+        if gain_std < MAX_RELATIVE_GAIN_STD * abs(gain):
+            lag_s, lag_std_s = summary.lag_s + shift / gain, shift_std / abs(gain)
+            rows.append(((start + size / 2) * PERIOD_S, gain, gain_std, lag_s, lag_std_s))
+    return LocalModels(*np.array(rows).T) if rows else None

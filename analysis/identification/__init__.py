@@ -1,0 +1,1 @@
+"""A linear model of one axis, which γ, the forward model, the ν-gap and replays all rest on."""

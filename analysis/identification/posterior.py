@@ -1,0 +1,75 @@
+"""Bayesian linear regression around a fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.linear_model import BayesianRidge
+
+from analysis.identification.noise import variance_inflation
+from analysis.identification.regression import Fit, Regression, is_stable
+from flight.conventions import PERIOD_S, Floats
+
+Complexes = NDArray[np.complex128]
+DRAWS = 1000
+
+
+def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floats]:
+    """Regress the last column on the others; return the posterior mean and a covariance root.
+
+    The regressors are made orthonormal, since neighbouring lags are nearly collinear. The prior
+    is held wide: one learned from the data would shrink a gain towards zero, the unsafe side.
+    """
+    basis, sizes, rotation = np.linalg.svd(columns[:, :-1], full_matrices=False)
+    sizes = np.maximum(sizes, 1e-12 * sizes[0] + 1e-300)
+    scale = max(float(columns[:, -1].std()), 1e-12)
+    model = BayesianRidge(fit_intercept=False, lambda_init=1e-12, lambda_1=1e6, lambda_2=1e18)
+    model.fit(basis, columns[:, -1] / scale)
+    to_parameters = scale * rotation.T / sizes
+    root = to_parameters @ np.linalg.cholesky(inflation * model.sigma_)
+    return to_parameters @ model.coef_, root
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A Gaussian over the coefficients (B, then F), with covariance root·rootᵀ."""
+
+    mean: Fit
+    root: Floats
+
+    def response(self, frequencies_hz: Floats) -> Complexes:
+        """Return the mean model's frequency response."""
+        return self._linearised(frequencies_hz)[0]
+
+    def response_std(self, frequencies_hz: Floats) -> Floats:
+        """Return the standard deviation of the complex response."""
+        return np.asarray(np.linalg.norm(self._linearised(frequencies_hz)[1], axis=1))
+
+    def response_draws(self, frequencies_hz: Floats) -> Complexes:
+        """Return posterior draws of the response (draws × frequencies), the same at each call.
+
+        They are linear in the coefficients, so no draw is unstable.
+        """
+        response, spread = self._linearised(frequencies_hz)
+        normal = np.random.default_rng(0).standard_normal((DRAWS, len(self.root)))
+        return np.asarray(response + normal @ spread.T)
+
+    def _linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:
+        shift = np.exp(-2j * np.pi * PERIOD_S * frequencies_hz)[:, None]
+        by_age = shift ** np.arange(len(self.mean.denominator))
+        denominator = (by_age @ self.mean.denominator)[:, None]
+        by_numerator = shift ** np.array(self.mean.structure.lags) / denominator
+        response = by_numerator @ self.mean.numerator
+        by_denominator = -response[:, None] * by_age[:, 1:] / denominator
+        return response, np.hstack([by_numerator, by_denominator]) @ self.root
+
+
+def posterior(regression: Regression, fit: Fit) -> Posterior:
+    """Return the posterior from BLR on the model's noise-free sensitivities."""
+    blocks = regression.linearise(fit)
+    step, root = bayesian_regression(np.concatenate(blocks), variance_inflation(blocks))
+    denominator = fit.denominator + np.r_[0.0, step[fit.structure.terms :]]
+    if is_stable(denominator):
+        moved = regression.fit_numerator(denominator, fit.structure)
+        fit = moved if moved.cost < fit.cost else fit
+    return Posterior(fit, root)

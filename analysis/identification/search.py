@@ -1,0 +1,122 @@
+"""Chooses the order and the delay by the Bayesian information criterion (BIC)."""
+
+import math
+
+import numpy as np
+
+from analysis.identification.regression import (
+    LEAD_IN_SAMPLES,
+    Fit,
+    Regression,
+    Structure,
+    all_pole,
+    lagged,
+    solve,
+)
+from flight.conventions import Floats
+
+MAX_ORDER = 6
+MAX_DELAY_SAMPLES = 25
+# In units of the BIC: odds of about 150 to 1.
+RIVAL_SCORE_GAP = 10.0
+# A lag of about 0.1 s.
+TYPICAL_POLE = 0.8
+STEIGLITZ_MCBRIDE_ITERATIONS = 4
+# Errors below this share of the response's variance are rounding, and decide nothing.
+ROUNDING_SHARE = 1e-8
+
+
+def _stabilised(denominator: Floats) -> Floats:
+    poles = np.roots(denominator)
+    radius = np.maximum(np.abs(poles), 1e-9)
+    return np.asarray(
+        np.poly(poles / radius * np.minimum(0.998, np.minimum(radius, 1 / radius))).real
+    )
+
+
+def _allowed(structure: Structure) -> bool:
+    return (
+        1 <= structure.terms <= structure.order + 1
+        and 0 <= structure.delay_samples <= MAX_DELAY_SAMPLES
+        and structure.lags[-1] <= LEAD_IN_SAMPLES
+    )
+
+
+def _steiglitz_mcbride(regression: Regression, prefilter: Floats, order: int) -> tuple[Floats, int]:
+    """Return poles and a delay to start from, trying every delay in each iteration."""
+    structures = [Structure(order, order, delay) for delay in range(MAX_DELAY_SAMPLES + 1)]
+    for _ in range(STEIGLITZ_MCBRIDE_ITERATIONS):
+        blocks = [
+            lagged(all_pole(prefilter, command), range(LEAD_IN_SAMPLES + 1))
+            + lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
+            for command, response in regression.segments
+        ]
+        reduced = regression.reduce(prefilter, blocks)
+        solutions = {
+            s.delay_samples: solve(reduced[:, [*s.lags, *range(-order - 1, -1)]], reduced[:, -1])
+            for s in filter(_allowed, structures)
+        }
+        delay = min(solutions, key=lambda d: solutions[d][1])
+        prefilter = _stabilised(np.r_[1.0, -solutions[delay][0][order:]])
+    return prefilter, delay
+
+
+class Search:
+    """Fits models of growing order until two orders in a row bring nothing.
+
+    Args:
+        regression: The data.
+        inflation: By how much correlated errors overstate the evidence of each sample.
+    """
+
+    def __init__(self, regression: Regression, inflation: float) -> None:
+        self._regression = regression
+        self._independent_count = regression.count / inflation
+        self._fits: dict[Structure, Fit] = {}
+
+    def score(self, fit: Fit) -> float:
+        """Return the BIC, relative to a model in which the command does nothing."""
+        share = fit.cost / self._regression.cost_without_model + ROUNDING_SHARE
+        parameters = fit.structure.order + fit.structure.terms
+        count = self._independent_count
+        return count * math.log(share) + parameters * math.log(self._regression.count)
+
+    def run(self, max_order: int = MAX_ORDER) -> list[Fit]:
+        """Return every model that was tried, best first."""
+        best_by_order: list[Fit] = []
+        for order in range(1, max_order + 1):
+            best_by_order.append(self._best_of_order(order, best_by_order[-1:]))
+            if order - min(best_by_order, key=self.score).structure.order >= 2:
+                break
+        return sorted(self._fits.values(), key=self.score)
+
+    def _best_of_order(self, order: int, simpler: list[Fit]) -> Fit:
+        prefilters = [np.poly([TYPICAL_POLE] * min(order, 2)), *(f.denominator for f in simpler)]
+        starts = [_steiglitz_mcbride(self._regression, start, order) for start in prefilters]
+        starts += [(np.convolve(f.denominator, [1, -0.5]), f.delay_samples) for f in simpler]
+        trials = [
+            self._regression.fit_numerator(poles, structure)
+            for poles, delay in starts
+            if _allowed(structure := Structure(order, order, delay))
+        ]
+        trials = sorted(trials, key=self.score)[:2]
+        best = min((self._fit(t.denominator, t.structure) for t in trials), key=self.score)
+        if simpler and self.score(best) > self.score(simpler[0]) + RIVAL_SCORE_GAP:
+            return best
+        while True:
+            _, terms, delay = best.structure
+            moves = [(0, -1), (0, 1), (-1, 0), (-1, 1), (1, 0), (1, -1)]
+            near = [Structure(order, terms + more, delay + later) for more, later in moves]
+            fits = [
+                self._fit(best.denominator, s) for s in near if _allowed(s) and s not in self._fits
+            ]
+            challenger = min([best, *fits], key=self.score)
+            if challenger is best:
+                return best
+            best = challenger
+
+    def _fit(self, denominator: Floats, structure: Structure) -> Fit:
+        fit = self._regression.refine(denominator, structure)
+        if structure not in self._fits or fit.cost < self._fits[structure].cost:
+            self._fits[structure] = fit
+        return self._fits[structure]

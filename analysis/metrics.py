@@ -1,0 +1,116 @@
+"""How well a flight followed the reference model, how often it saturated, how it kept time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from analysis.alignment import alignment_samples
+from analysis.identification.model import Model, identify_vehicle
+from analysis.results import PerAxis, Unsupported, per_axis
+from analysis.signals import measured, rms
+from flight.control.planar import reference_trajectory
+from flight.conventions import PERIOD_S, Floats, to_samples
+from flight.log import FlightLog
+from flight.settings import ControllerSettings
+
+__all__ = ["compute_metrics"]
+
+CONVERGENCE_WINDOW_S = 4.0
+CONVERGED_RATIO = 1.25
+
+
+@dataclass(frozen=True)
+class AxisFollowing:
+    """The error a[k+d] − a_m[k] of one axis, in m/s². Only an adapted flight converges."""
+
+    rms: float
+    rms_converged: float | None
+    convergence_s: float | None
+    saturation_share: float | None
+    delay_samples: int
+    model: Floats
+    error: Floats
+
+
+@dataclass(frozen=True)
+class FlightMetrics:
+    """The figures that need no model of the vehicle, apart from its delay."""
+
+    axes: PerAxis[AxisFollowing]
+    rms_position_m: float | None
+    timing: Mapping[str, float]
+
+
+def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
+    """Return a[k+d] − a_m[k], NaN where the log has ended."""
+    return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
+
+
+def convergence_sample(error: Floats, model: Floats) -> int | None:
+    """Return where the error, relative to the model's output, first nears its level in the last half.
+
+    None if the flight is too short to tell, or if the error is still falling fast or growing.
+    """
+    window = to_samples(CONVERGENCE_WINDOW_S)
+    known = np.isfinite(error)
+    if known.sum() < 4 * window:
+        return None
+    powers = pd.DataFrame({"error": error[known] ** 2, "model": model[known] ** 2 + 1e-12})
+
+    def level(part: pd.DataFrame) -> float:
+        return float(np.sqrt(part["error"].sum() / part["model"].sum()))
+
+    half, quarter = len(powers) // 2, len(powers) // 4
+    if not 0.5 < level(powers[-quarter:]) / (level(powers[half:-quarter]) + 1e-12) < 2:
+        return None
+    sums = powers.rolling(window).sum()[window - 1 :]
+    near = np.sqrt(sums["error"] / sums["model"]) <= CONVERGED_RATIO * level(powers[half:])
+    return int(np.flatnonzero(known)[np.argmax(near)])
+
+
+def compute_metrics(
+    log: FlightLog,
+    settings: ControllerSettings | None = None,
+    *,
+    models: PerAxis[Model] | None = None,
+) -> FlightMetrics:
+    """Compute the model-following error, saturation, the position error and the loop's timing.
+
+    Args:
+        log: The flight.
+        settings: Gives the reference model for a log without adaptation; by default the log's.
+        models: The log's identified models, if they are at hand. Only an imported log needs them.
+    """
+    if log.metadata.origin == "imported":
+        models = models or identify_vehicle(log)
+    delays = alignment_samples(log, models)
+    adapted = log.controller.adapt != "none"
+
+    def following(axis: str) -> AxisFollowing:
+        if models is not None and axis not in delays:
+            raise Unsupported(models.skipped[axis])
+        model = log.column(f"model_a{axis}")
+        if not adapted and settings and settings.reference != log.controller.reference:
+            model = reference_trajectory(settings, axis, log.column(f"u_{axis}"))
+        error = model_error(measured(log, axis), model, delays[axis])
+        if np.isnan(error).all():
+            raise Unsupported("has no usable samples")
+        start = convergence_sample(error, model) if adapted else None
+        saturated = log.samples.get(f"saturated_{axis}")
+        return AxisFollowing(
+            rms=rms(error),
+            rms_converged=None if start is None else rms(error[start:]),
+            convergence_s=None if start is None else start * PERIOD_S,
+            saturation_share=None if saturated is None else float(saturated.mean()),
+            delay_samples=delays[axis],
+            model=model,
+            error=error,
+        )
+
+    rms_position_m = None
+    if "target_x" in log.samples:
+        offsets = [log.column(axis) - log.column(f"target_{axis}") for axis in "xy"]
+        rms_position_m = rms(np.hypot(*offsets))
+    return FlightMetrics(per_axis(following), rms_position_m, log.metadata.timing)

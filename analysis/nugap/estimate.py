@@ -1,0 +1,108 @@
+"""The ν-gap between a flight's response and the reference model, on the excited band."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.alignment import alignment_samples
+from analysis.identification.model import Model, fit_model, identify_vehicle
+from analysis.identification.posterior import Complexes
+from analysis.metrics import convergence_sample, model_error
+from analysis.results import PerAxis
+from analysis.signals import excited_signals, measured
+from analysis.spectrum import Band
+from flight.control.planar import reference_coefficients
+from flight.conventions import PERIOD_S, Floats
+from flight.log import FlightLog
+from flight.settings import ControllerSettings
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The peak of the chordal distance, and the distance at each excited frequency."""
+
+    value: float
+    std: float
+    distance: Floats
+    distance_std: Floats
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The 3σ interval."""
+        return max(0.0, self.value - 3 * self.std), min(1.0, self.value + 3 * self.std)
+
+
+@dataclass(frozen=True)
+class AxisGap:
+    """One axis's ν-gap, with the delay taken out (`aligned`) and left in (`raw`)."""
+
+    aligned: Gap
+    raw: Gap
+    band: Band
+    delay_samples: int
+    start_s: float
+
+
+def chordal_distance(first: Complexes, second: Complexes) -> Floats:
+    """Return |P1 − P2| / √((1 + |P1|²)(1 + |P2|²))."""
+    return np.asarray(np.abs(first - second) / np.hypot(1, abs(first)) / np.hypot(1, abs(second)))
+
+
+def reference_response(alpha: float, beta: float, frequencies_hz: Floats, delay: int) -> Complexes:
+    """Return the frequency response of α/(z − β), `delay` samples late."""
+    z = np.exp(2j * np.pi * PERIOD_S * frequencies_hz)
+    return np.asarray(alpha / (z - beta) / z**delay)
+
+
+def estimate_nu_gap(
+    log: FlightLog,
+    settings: ControllerSettings | None = None,
+    *,
+    models: PerAxis[Model] | None = None,
+) -> PerAxis[AxisGap]:
+    """Estimate the ν-gap from the reference model to the response from u to a.
+
+    Args:
+        log: The flight.
+        settings: Gives the reference model for a log without adaptation; by default the log's.
+        models: The log's identified models, if they are at hand.
+
+    Notes:
+        Data from a band cannot check the winding condition or the other frequencies, so the ν-gap
+        over all frequencies may be larger. An adapted vehicle is not linear: the figure is that of
+        its best linear model after convergence.
+    """
+    models = models or identify_vehicle(log)
+    delays = alignment_samples(log, models)
+    adapted = log.controller.adapt != "none"
+    followed = log.controller if adapted or settings is None else settings
+
+    def axis_gap(axis: str, model: Model) -> AxisGap:
+        start = 0
+        if not np.array_equal(log.column(f"u_{axis}"), log.column(f"cmd_a{axis}"), equal_nan=True):
+            response = measured(log, axis)
+            if adapted:
+                error = model_error(response, log.column(f"model_a{axis}"), delays[axis])
+                start = convergence_sample(error, log.column(f"model_a{axis}")) or 0
+                response[:start] = np.nan
+            model = fit_model(excited_signals(log.column(f"u_{axis}"), response))
+        coefficients = reference_coefficients(followed, axis)
+        aligned, raw = (
+            _gap(model, reference_response(*coefficients, model.band.frequencies_hz, delay))
+            for delay in (delays[axis], 0)
+        )
+        return AxisGap(aligned, raw, model.band, delays[axis], start * PERIOD_S)
+
+    return models.derive(axis_gap)
+
+
+def _gap(model: Model, reference: Complexes) -> Gap:
+    frequencies_hz = model.band.frequencies_hz
+    distance = chordal_distance(model.best.response(frequencies_hz), reference)
+    # The spread is that of the least sure of the models that fit, about the reported value.
+    peak_variance, variance = 0.0, np.zeros_like(distance)
+    for posterior in (model.best, *model.rivals):
+        draws = chordal_distance(posterior.response_draws(frequencies_hz), reference)
+        peak_variance = max(peak_variance, np.mean((draws.max(axis=1) - distance.max()) ** 2))
+        variance = np.maximum(variance, np.mean((draws - distance) ** 2, axis=0))
+    return Gap(float(distance.max()), float(np.sqrt(peak_variance)), distance, np.sqrt(variance))
