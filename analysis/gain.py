@@ -1,14 +1,13 @@
 """The ℓ2 gain γ from command to acceleration, and the Lipschitz constant that it allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.identification.model import Model, identify_vehicle
-from analysis.identification.posterior import Posterior
+from analysis.identification.model import DRAWS, Model, identify_vehicle
 from analysis.results import PerAxis, Unsupported
-from analysis.spectrum import Band, MeasuredGain, measured_gain
-from flight.conventions import PERIOD_S, RATE_HZ, Floats
+from analysis.spectrum import Band, MeasuredResponse, measured_response
+from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 
@@ -35,7 +34,7 @@ class AxisGain:
     frequencies_hz: Floats
     gain: Floats
     gain_std: Floats
-    measured: MeasuredGain
+    measured: MeasuredResponse
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,19 @@ def estimate_gain(
     return GainResult(axes, settings or log.controller)
 
 
-def _upper_bound(posterior: Posterior, frequencies_hz: Floats) -> float:
-    peaks = np.abs(posterior.response_draws(frequencies_hz)).max(axis=1)
-    return float(np.quantile(peaks, POSTERIOR_QUANTILE))
+def _upper_bound(draws: Complexes) -> float:
+    return float(np.quantile(np.abs(draws).max(axis=1), POSTERIOR_QUANTILE))
+
+
+def _measured_gain(model: Model) -> MeasuredResponse:
+    """Return the model's response plus what its residual still owes to the command.
+
+    Welch's method blurs peaks and is thrown by sweeps. On the residual alone, neither matters.
+    """
+    signals = model.signals
+    residual = signals.response - model.best.mean.simulate(signals.command)
+    missed = measured_response(replace(signals, response=residual))
+    return replace(missed, ratio=missed.ratio + model.best.response(missed.frequencies_hz))
 
 
 def _axis_gain(model: Model) -> AxisGain:
@@ -99,14 +108,17 @@ def _axis_gain(model: Model) -> AxisGain:
     beyond = np.abs(np.log2(grid_hz / grid_hz[peak])) <= 1
     if gain[beyond].max() > MAX_RISE_PER_OCTAVE * gain[peak]:
         raise Unsupported(f"has a gain that still rises at the edge of {band}; excite a wider band")
-    bounds = [_upper_bound(best, grid_hz[trusted])]
-    bounds += [_upper_bound(rival, band.frequencies_hz) for rival in model.rivals]
+    bounds = [
+        _upper_bound(best.response_draws(grid_hz[trusted], DRAWS)),
+        _upper_bound(model.response_draws(band.frequencies_hz)),
+    ]
     # A peak that the data shows clearly counts, even if no model caught it.
-    direct = measured_gain(model.signals)
-    missed = direct.gain - 4 * direct.std > max(bounds)
-    bounds += (direct.gain + 2 * direct.std)[missed].tolist()
+    direct = _measured_gain(model)
+    direct_gain = np.abs(direct.ratio)
+    missed = direct_gain - 4 * direct.std > max(bounds)
+    bounds += (direct_gain + 2 * direct.std)[missed].tolist()
     return AxisGain(
-        gamma=float(direct.gain[missed].max(initial=gain[peak])),
+        gamma=float(direct_gain[missed].max(initial=gain[peak])),
         gamma_upper=MODEL_MARGIN * max(bounds),
         peak_hz=float(grid_hz[peak]),
         band=band,

@@ -49,7 +49,7 @@ def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
 
 
 def convergence_sample(error: Floats, model: Floats) -> int | None:
-    """Return where the error, relative to the model's output, first nears its level in the last half.
+    """Return where the error, relative to the model, first nears its level in the last half.
 
     None if the flight is too short to tell, or if the error is still falling fast or growing.
     """

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analysis.results import Unsupported
-from flight.conventions import PERIOD_S, Flags, Floats, to_samples
+from flight.conventions import PERIOD_S, RATE_HZ, Flags, Floats, to_samples
 from flight.log import FlightLog
 
 MIN_SEGMENT_S = 2.0
 MIN_TOTAL_S = 5.0
 MIN_COMMAND_STD_M_S2 = 0.1
+MAX_CURVE_POINTS = 300
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Signals:
     @property
     def duration_s(self) -> float:
         """The total length of the segments."""
-        return PERIOD_S * sum(segment.stop - segment.start for segment in self.segments)
+        return PERIOD_S * int(sum(segment.stop - segment.start for segment in self.segments))
 
     @property
     def good(self) -> Flags:
@@ -75,3 +76,15 @@ def excited_signals(command: Floats, response: Floats) -> Signals:
 def rms(values: Floats) -> float:
     """Return the root mean square of the values that are not NaN."""
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def rms_by_window(values: Floats) -> tuple[Floats, Floats]:
+    """Return the end times and the RMS of whole-second windows, at most 300 of them.
+
+    A window that is mostly missing is left out.
+    """
+    size = RATE_HZ * max(1, -(-len(values) // (RATE_HZ * MAX_CURVE_POINTS)))
+    windows = values[: len(values) // size * size].reshape(-1, size)
+    kept = np.isfinite(windows).mean(axis=1) > 0.5
+    ends_s = (np.flatnonzero(kept) + 1.0) * size / RATE_HZ
+    return ends_s, np.sqrt(np.nanmean(windows[kept] ** 2, axis=1))

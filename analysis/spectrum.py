@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from analysis.signals import Signals
-from flight.conventions import RATE_HZ, Floats, to_samples
+from flight.conventions import RATE_HZ, Complexes, Floats, to_samples
 
 # A frequency counts as excited if the command has a tenth of its largest amplitude there.
 EXCITED_POWER_RATIO = 0.01
 RESOLUTION_SAMPLES = 4096
+TAPER_S = 3.0
+MIN_WINDOWS = 4
 
 
 @dataclass(frozen=True)
@@ -39,49 +42,43 @@ def excited_band(signals: Signals) -> Band:
     power = np.zeros_like(frequencies_hz)
     for segment in signals.segments:
         command = signals.command[segment]
-        window = min(len(command), RESOLUTION_SAMPLES)
-        # A flat top, so that the start and the end of a sweep count too.
-        _, density = signal.welch(
-            command, window=("tukey", 0.5), nperseg=window, nfft=RESOLUTION_SAMPLES
-        )
-        power += len(command) * density
-    return Band(frequencies_hz[1:][power[1:] >= EXCITED_POWER_RATIO * power[1:].max()])
+        # A short taper, so that the start and the end of a sweep count too.
+        taper = ("tukey", min(0.25, 2 * to_samples(TAPER_S) / len(command)))
+        finer = -(-len(command) // RESOLUTION_SAMPLES)
+        _, density = signal.periodogram(command, window=taper, nfft=finer * RESOLUTION_SAMPLES)
+        bins = np.rint(np.arange(len(density)) / finer).astype(int)
+        power += len(command) / finer * np.bincount(bins, density)
+    # Less than a cycle cannot be told from an offset or a drift.
+    longest = max(segment.stop - segment.start for segment in signals.segments)
+    power[frequencies_hz < RATE_HZ / longest] = 0.0
+    return Band(frequencies_hz[power >= EXCITED_POWER_RATIO * power.max()])
 
 
 @dataclass(frozen=True)
-class MeasuredGain:
-    """|response / command| by Welch's method, with its standard error."""
+class MeasuredResponse:
+    """response / command by Welch's method, with its standard error."""
 
     frequencies_hz: Floats
-    gain: Floats
+    ratio: Complexes
     std: Floats
 
 
-def measured_gain(signals: Signals) -> MeasuredGain:
-    """Return the gain at the excited frequencies, from at least six half-overlapping windows."""
+def measured_response(signals: Signals) -> MeasuredResponse:
+    """Return the response at the frequencies that several windows excite."""
     longest = max(segment.stop - segment.start for segment in signals.segments)
-    window = min(longest // 4, to_samples(20))
-    transform = signal.ShortTimeFFT(signal.get_window("hann", window), window // 2, RATE_HZ)
-    command, response = (
-        np.concatenate(
-            [
-                transform.stft_detrend(
-                    values[part],
-                    "constant",
-                    p0=transform.lower_border_end[1],
-                    p1=transform.upper_border_begin(part.stop - part.start)[1],
-                )[2:]
-                for part in signals.segments
-                if part.stop - part.start >= 2 * window
-            ],
-            axis=1,
-        )
-        for values in (signals.command, signals.response)
-    )
-    power = np.sum(np.abs(command) ** 2, axis=1)
-    excited = power > EXCITED_POWER_RATIO * power.max()
-    command, response, power = command[excited], response[excited], power[excited]
-    ratio = np.sum(response * command.conj(), axis=1) / power
-    misfit = np.sum(np.abs(response - ratio[:, None] * command) ** 2, axis=1)
-    std = np.sqrt(misfit / (command.shape[1] - 1) / power)
-    return MeasuredGain(transform.f[2:][excited], np.abs(ratio), std)
+    size = min(longest // 4, to_samples(20))
+
+    def spectra(values: Floats) -> Complexes:
+        long_enough = (values[part] for part in signals.segments if len(values[part]) >= size)
+        frames = np.concatenate([sliding_window_view(v, size)[:: size // 2] for v in long_enough])
+        return np.fft.rfft(signal.detrend(frames) * signal.get_window("hann", size))[:, 2:]
+
+    command, response = spectra(signals.command), spectra(signals.response)
+    powers = np.abs(command) ** 2 + 1e-30
+    power = powers.sum(axis=0)
+    windows = power**2 / np.sum(powers**2, axis=0)
+    kept = (power > EXCITED_POWER_RATIO * power.max()) & (windows >= MIN_WINDOWS)
+    ratio = np.sum(response * command.conj(), axis=0) / power
+    noise = np.sum(powers * np.abs(response - ratio * command) ** 2, axis=0)[kept] / power[kept]
+    std = np.sqrt(noise * windows[kept] / (windows[kept] - 1) / power[kept])
+    return MeasuredResponse(np.fft.rfftfreq(size, 1 / RATE_HZ)[2:][kept], ratio[kept], std)

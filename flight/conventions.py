@@ -1,9 +1,12 @@
 """Constants and array types that every package shares."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.inexact[Any]]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 # A horizontal vector is x + iy, so that a turn by the heading is one multiplication.

@@ -111,20 +111,21 @@ def _coarse_scan(regression: Regression) -> tuple[float, int]:
     return min(costs, key=lambda key: costs[key])
 
 
-def summarise(regression: Regression) -> FirstOrder:
+def summarise(regression: Regression, may_have_drag: bool) -> FirstOrder:
     """Fit the summary, with drag if the data shows it."""
     rate, start = _coarse_scan(regression)
     fits = {
         (with_drag, start): _fit_at_delay(regression, np.array(rates), start)
         for with_drag, rates in ((False, [rate]), (True, [rate, START_DRAG_PER_S]))
+        if may_have_drag or not with_drag
     }
-    inflation = fits[True, start][1]
+    inflation = fits[may_have_drag, start][1]
 
     def score(key: tuple[bool, int]) -> float:
         share = fits[key][0].fit.cost / regression.cost_without_model + ROUNDING_SHARE
         return regression.count / inflation * math.log(share) + key[0] * math.log(regression.count)
 
-    for with_drag in (False, True):
+    for with_drag, _ in list(fits):
         for direction in (-1, 1):
             key = (with_drag, start)
             while 0 <= key[1] + direction <= MAX_DELAY_SAMPLES:

@@ -13,10 +13,11 @@ from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, S
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import Signals, excited_signals, measured
 from analysis.spectrum import Band, excited_band
-from flight.conventions import PERIOD_S, to_samples
+from flight.conventions import PERIOD_S, Complexes, Floats, to_samples
 from flight.log import FlightLog
 
 MAX_RIVALS = 5
+DRAWS = 2000
 MIN_EVIDENCE = 20.0
 SEARCH_CHUNK_S, SEARCH_CHUNKS = 30.0, 6
 
@@ -27,14 +28,23 @@ class Model:
 
     best: Posterior
     rivals: tuple[Posterior, ...]
+    odds: Floats
+    """Of the best model and then of each rival; they sum to one."""
     signals: Signals
     regression: Regression
     band: Band
+    may_have_drag: bool
+
+    def response_draws(self, frequencies_hz: Floats) -> Complexes:
+        """Return draws of the response (draws × frequencies) from all the models, by their odds."""
+        counts = np.ceil(DRAWS * self.odds).astype(int)
+        models = zip((self.best, *self.rivals), counts, strict=True)
+        return np.concatenate([m.response_draws(frequencies_hz, count) for m, count in models])
 
     @cached_property
     def summary(self) -> FirstOrder:
         """K, τ and the delay."""
-        return summarise(self.regression)
+        return summarise(self.regression, self.may_have_drag)
 
 
 def _search_sample(signals: Signals) -> Signals:
@@ -52,7 +62,7 @@ def _search_sample(signals: Signals) -> Signals:
     return Signals(signals.command, signals.response, tuple(s for c in kept for s in c.segments))
 
 
-def fit_model(signals: Signals) -> Model:
+def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     """Choose the order and the delay, and fit them on all the segments."""
     sample = _search_sample(signals)
     plain = Regression(sample)
@@ -70,15 +80,30 @@ def fit_model(signals: Signals) -> Model:
         )
     worst_score = search.score(fits[0]) + RIVAL_SCORE_GAP
     fits = [fit for fit in fits if search.score(fit) <= worst_score][: MAX_RIVALS + 1]
+    # Half as sharp as the BIC's own odds: none of the models is the vehicle.
+    odds = np.exp([(search.score(fits[0]) - search.score(fit)) / 4 for fit in fits])
     regression = Regression(signals, whitening)
     if sample is not signals:
         fits = [regression.refine(fit.denominator, fit.structure) for fit in fits]
     best, *rivals = (posterior(regression, fit) for fit in fits)
-    return Model(best, tuple(rivals), signals, regression, excited_band(signals))
+    return Model(
+        best,
+        tuple(rivals),
+        odds / odds.sum(),
+        signals,
+        regression,
+        excited_band(signals),
+        may_have_drag,
+    )
 
 
 def identify_vehicle(log: FlightLog) -> PerAxis[Model]:
     """Model each axis from what the vehicle was sent to what was measured."""
-    return per_axis(
-        lambda axis: fit_model(excited_signals(log.column(f"cmd_a{axis}"), measured(log, axis)))
-    )
+    source = log.metadata.source
+    may_have_drag = source is None or source.acceleration_from != "tilt"
+
+    def identify(axis: str) -> Model:
+        signals = excited_signals(log.column(f"cmd_a{axis}"), measured(log, axis))
+        return fit_model(signals, may_have_drag)
+
+    return per_axis(identify)

@@ -16,7 +16,7 @@ def _autocorrelation(errors: list[Floats], lags: int) -> Floats:
     sums = np.array(
         [sum(e[lag:] @ e[: max(0, len(e) - lag)] for e in errors) for lag in range(lags)]
     )
-    return sums / sums[0] if sums[0] > 0 else np.eye(1, lags)[0]
+    return np.asarray(sums / sums[0] if sums[0] > 0 else np.eye(1, lags)[0])
 
 
 def whitening_filter(blocks: list[Floats]) -> Floats:

@@ -3,15 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.linear_model import BayesianRidge
 
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import Fit, Regression, is_stable
-from flight.conventions import PERIOD_S, Floats
-
-Complexes = NDArray[np.complex128]
-DRAWS = 1000
+from flight.conventions import PERIOD_S, Complexes, Floats
 
 
 def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floats]:
@@ -45,13 +41,13 @@ class Posterior:
         """Return the standard deviation of the complex response."""
         return np.asarray(np.linalg.norm(self._linearised(frequencies_hz)[1], axis=1))
 
-    def response_draws(self, frequencies_hz: Floats) -> Complexes:
+    def response_draws(self, frequencies_hz: Floats, count: int) -> Complexes:
         """Return posterior draws of the response (draws × frequencies), the same at each call.
 
         They are linear in the coefficients, so no draw is unstable.
         """
         response, spread = self._linearised(frequencies_hz)
-        normal = np.random.default_rng(0).standard_normal((DRAWS, len(self.root)))
+        normal = np.random.default_rng(0).standard_normal((count, len(self.root)))
         return np.asarray(response + normal @ spread.T)
 
     def _linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:

@@ -1,8 +1,8 @@
 """Least squares on the output error of a = B(q)/F(q)·u[k−d−1].
 
 The regressors are the filtered command, never the measured acceleration, so noise on the
-measurement cannot bias the fit. Each segment has its own offset and initial state, which are
-projected out.
+measurement cannot bias the fit. Each segment has its own offset, drift and initial state,
+which are projected out.
 """
 
 from collections.abc import Sequence
@@ -76,12 +76,13 @@ def solve(matrix: Floats, target: Floats) -> tuple[Floats, float]:
 
 
 def _nuisance(denominator: Floats, length: int) -> list[Floats]:
-    """Return columns that span a segment's offset and its free response."""
+    """Return columns that span a segment's offset, its drift and its free response."""
     # Not quite zero: a response that decays into subnormal numbers is very slow to compute.
     impulse = np.full(length, 1e-100)
     impulse[LEAD_IN_SAMPLES] = 1.0
     free = lagged(all_pole(denominator, impulse), range(len(denominator) - 1))
-    return [np.ones(length - LEAD_IN_SAMPLES), *free]
+    ramp = np.linspace(-1, 1, length - LEAD_IN_SAMPLES)
+    return [np.ones_like(ramp), ramp, *free]
 
 
 def _triangle(columns: list[Floats]) -> Floats:
@@ -102,14 +103,14 @@ class Regression:
         ]
         fitted = [response[LEAD_IN_SAMPLES:] for _, response in self.segments]
         self.count = sum(map(len, fitted))
-        self.cost_without_model = float(sum(len(part) * part.var() for part in fitted))
+        self.cost_without_model = float(sum(np.sum(signal.detrend(part) ** 2) for part in fitted))
 
     def reduce(self, denominator: Floats, blocks: list[list[Floats]]) -> Floats:
         """Return a small matrix whose columns have the inner products of the given ones.
 
         `blocks` has a list of columns for each segment. The nuisance is projected out first.
         """
-        skip = len(denominator)
+        skip = len(denominator) + 1
         return np.concatenate(
             [
                 _triangle(_nuisance(denominator, len(command)) + columns)[skip:, skip:]
@@ -136,7 +137,7 @@ class Regression:
             nuisance = np.array(_nuisance(fit.denominator, len(command))).T
             error = response[LEAD_IN_SAMPLES:] - forced
             weights, _ = solve(nuisance, error)
-            dynamic = np.r_[np.zeros(LEAD_IN_SAMPLES), forced + nuisance[:, 1:] @ weights[1:]]
+            dynamic = np.r_[np.zeros(LEAD_IN_SAMPLES), forced + nuisance[:, 2:] @ weights[2:]]
             ages = range(1, len(fit.denominator))
             by_denominator = lagged(-all_pole(fit.denominator, dynamic), ages)
             columns = np.array([*by_numerator, *by_denominator, error]).T

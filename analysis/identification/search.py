@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import (
     LEAD_IN_SAMPLES,
     Fit,
@@ -77,7 +78,9 @@ class Search:
     def score(self, fit: Fit) -> float:
         """Return the BIC, relative to a model in which the command does nothing."""
         share = fit.cost / self._regression.cost_without_model + ROUNDING_SHARE
-        parameters = fit.structure.order + fit.structure.terms
+        # Each pole also brings an initial state to each segment.
+        segments = len(self._regression.segments)
+        parameters = fit.structure.order * (1 + segments / 2) + fit.structure.terms
         count = self._independent_count
         return count * math.log(share) + parameters * math.log(self._regression.count)
 
@@ -88,6 +91,11 @@ class Search:
             best_by_order.append(self._best_of_order(order, best_by_order[-1:]))
             if order - min(best_by_order, key=self.score).structure.order >= 2:
                 break
+        # A model may owe its lead to frequencies where the noise is strong. Judge it by those.
+        for _ in range(3):
+            best = min(self._fits.values(), key=self.score)
+            count = self._regression.count / variance_inflation(self._regression.linearise(best))
+            self._independent_count = min(self._independent_count, count)
         return sorted(self._fits.values(), key=self.score)
 
     def _best_of_order(self, order: int, simpler: list[Fit]) -> Fit:

@@ -6,13 +6,12 @@ import numpy as np
 
 from analysis.alignment import alignment_samples
 from analysis.identification.model import Model, fit_model, identify_vehicle
-from analysis.identification.posterior import Complexes
 from analysis.metrics import convergence_sample, model_error
 from analysis.results import PerAxis
-from analysis.signals import excited_signals, measured
+from analysis.signals import excited_signals, measured, rms
 from analysis.spectrum import Band
 from flight.control.planar import reference_coefficients
-from flight.conventions import PERIOD_S, Floats
+from flight.conventions import PERIOD_S, Complexes, Floats
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 
@@ -99,10 +98,7 @@ def estimate_nu_gap(
 def _gap(model: Model, reference: Complexes) -> Gap:
     frequencies_hz = model.band.frequencies_hz
     distance = chordal_distance(model.best.response(frequencies_hz), reference)
-    # The spread is that of the least sure of the models that fit, about the reported value.
-    peak_variance, variance = 0.0, np.zeros_like(distance)
-    for posterior in (model.best, *model.rivals):
-        draws = chordal_distance(posterior.response_draws(frequencies_hz), reference)
-        peak_variance = max(peak_variance, np.mean((draws.max(axis=1) - distance.max()) ** 2))
-        variance = np.maximum(variance, np.mean((draws - distance) ** 2, axis=0))
-    return Gap(float(distance.max()), float(np.sqrt(peak_variance)), distance, np.sqrt(variance))
+    draws = chordal_distance(model.response_draws(frequencies_hz), reference)
+    # About the reported value, so that the rivals' disagreement counts.
+    spread = np.sqrt(np.mean((draws - distance) ** 2, axis=0))
+    return Gap(float(distance.max()), rms(draws.max(axis=1) - distance.max()), distance, spread)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from analysis.identification.posterior import Complexes
-from flight.conventions import Floats
+from flight.conventions import Complexes, Floats
 
 CANCELLATION_TOLERANCE = 1e-9
 MAX_PHASE_STEP_RAD = 0.2
@@ -43,7 +42,7 @@ class _Fraction:
         n, d = self.numerator, self.denominator
         roots = np.concatenate([np.roots(p) for p in (n, d, d + n, d - n)]).astype(complex)
         roots = roots[roots != 0]
-        return np.log(roots) if self.discrete else roots
+        return np.asarray(np.log(roots) if self.discrete else roots)
 
 
 def _fraction(system: Any, discrete: bool) -> _Fraction:

@@ -36,7 +36,7 @@ def draw_weights(
 
 def checked_weights(weights: Sequence[Floats], *, bias: bool) -> list[Floats]:
     """Return the weights as float matrices, having checked that they chain to one output."""
-    matrices = [np.array(matrix, dtype=np.float64) for matrix in weights]
+    matrices: list[Floats] = [np.array(matrix, dtype=np.float64) for matrix in weights]
     shapes = [matrix.shape for matrix in matrices]
     chained = (
         shapes

@@ -1,0 +1,153 @@
+"""One figure for each result. Only axes that have the result get a row."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from analysis.forward import AxisForward
+from analysis.gain import GainResult
+from analysis.metrics import FlightMetrics
+from analysis.nugap.estimate import AxisGap
+from analysis.replay import WhatIf
+from analysis.results import PerAxis
+from analysis.signals import rms_by_window
+from flight.conventions import PERIOD_S, Floats, to_samples
+
+Result = TypeVar("Result")
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8c8c8c"
+DETAIL_S = 12.0
+
+
+def _rows(
+    figure: Figure, results: PerAxis[Result], columns: int
+) -> Iterator[tuple[str, Result, Any]]:
+    figure.set_size_inches(10, 0.4 + 2.6 * len(results.found))
+    figure.subplots_adjust(
+        0.07, 0.5 / figure.get_figheight(), 0.985, 1 - 0.6 / figure.get_figheight(), 0.18, 0.5
+    )
+    grid = figure.subplots(len(results.found), columns, squeeze=False)
+    for (axis, result), panels in zip(results.found.items(), grid, strict=True):
+        yield axis, result, panels
+
+
+def label(panel: Any, title: str, x_label: str, y_label: str) -> None:
+    """Finish a panel, with room above the data for its legend."""
+    panel.set_title(title, loc="left", fontsize=10)
+    panel.set(xlabel=x_label, ylabel=y_label)
+    panel.grid(alpha=0.25)
+    if panel.get_legend_handles_labels()[0]:
+        low, high = panel.get_ylim()
+        panel.set_ylim(low, high + 0.22 * (high - low))
+        panel.legend(loc="upper center", ncols=5, fontsize=8, frameon=False, columnspacing=1)
+
+
+def _log_frequency(panel: Any) -> None:
+    panel.set_xscale("log")
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    panel.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _with_spread(panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str) -> None:
+    panel.plot(x, y, color=colour, label=name)
+    panel.fill_between(x, np.maximum(0, y - spread), y + spread, color=colour, alpha=0.2, lw=0)
+
+
+def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
+    """Return the times and the samples of a late stretch, short enough to read."""
+    indices = np.flatnonzero(known)
+    stop = int(indices[-1]) + 1
+    start = max(int(indices[0]), stop - to_samples(DETAIL_S))
+    return np.arange(start, stop) * PERIOD_S, slice(start, stop)
+
+
+def gain_figure(result: GainResult) -> Figure:
+    """The gain over frequency, its peak's upper bound, and the limit that L sets."""
+    figure = Figure()
+    for axis, gain, (panel,) in _rows(figure, result.axes, 1):
+        panel.axvspan(gain.band.low_hz, gain.band.high_hz, color=GREY, alpha=0.12, label="excited")
+        _with_spread(panel, gain.frequencies_hz, gain.gain, 2 * gain.gain_std, BLUE, "model ± 2σ")
+        measured = gain.measured
+        panel.plot(measured.frequencies_hz, abs(measured.ratio), "k.", ms=3, label="data")
+        panel.axhline(gain.gamma_upper, color=RED, ls="--", label="upper bound on γ")
+        if result.settings.adapt != "nnet" and 1 / result.settings.lipschitz < 3 * gain.gamma_upper:
+            panel.axhline(1 / result.settings.lipschitz, color=GREEN, label="1/L")
+        _log_frequency(panel)
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+        label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain")
+    return figure
+
+
+def forward_figure(results: PerAxis[AxisForward]) -> Figure:
+    """The free simulation on held-out data, and K and τ over time."""
+    figure = Figure()
+    for axis, forward, (left, right) in _rows(figure, results, 2):
+        signals, validation = forward.signals, forward.validation
+        times_s, shown = _last_detail(validation.held_out if validation else signals.good)
+        simulated = (
+            validation.simulated if validation else forward.posterior.mean.simulate(signals.command)
+        )
+        left.plot(times_s, signals.command[shown], color=GREY, lw=0.8, label="command")
+        left.plot(times_s, signals.response[shown], color=BLUE, lw=1, label="measured")
+        left.plot(times_s, simulated[shown], color=RED, lw=1, ls="--", label="model")
+        data = "held-out" if validation else "the fitted"
+        label(left, f"{axis}: free simulation on {data} data", "time (s)", "m/s²")
+        if local := forward.local:
+            _with_spread(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
+            _with_spread(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
+            right.set_ylim(bottom=0)
+        else:
+            right.text(0.5, 0.5, "no window is long and excited enough", ha="center")
+        label(right, f"{axis}: local model in 4 s windows, ± 2σ", "time (s)", "")
+    return figure
+
+
+def what_if_figure(result: WhatIf) -> Figure:
+    """The predicted error over time, with the settings and without adaptation."""
+    figure = Figure()
+    for axis, what_if, (panel,) in _rows(figure, result.axes, 1):
+        panel.plot(*rms_by_window(what_if.error_unadapted), ".-", color=GREY, label="no adaptation")
+        panel.plot(*rms_by_window(what_if.error), ".-", color=BLUE, label=result.settings.adapt)
+        panel.set_ylim(bottom=0)
+        label(panel, f"{axis}: predicted model-following error", "time (s)", "RMS (m/s²)")
+    return figure
+
+
+def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
+    """The chordal distance at the excited frequencies; its peak is the ν-gap."""
+    figure = Figure()
+    for axis, gap, (panel,) in _rows(figure, results, 1):
+        for part, colour, name in ((gap.aligned, BLUE, "delay aligned"), (gap.raw, GREY, "raw")):
+            spread = 3 * part.distance_std
+            _with_spread(
+                panel, gap.band.frequencies_hz, part.distance, spread, colour, f"{name} ± 3σ"
+            )
+        _log_frequency(panel)
+        panel.set_ylim(bottom=0)
+        label(
+            panel, f"{axis}: distance to the reference model", "frequency (Hz)", "chordal distance"
+        )
+    return figure
+
+
+def following_figure(result: FlightMetrics) -> Figure:
+    """The response against the reference model, and the error over time."""
+    figure = Figure()
+    for axis, following, (left, right) in _rows(figure, result.axes, 2):
+        times_s, shown = _last_detail(np.isfinite(following.error))
+        response = following.model + following.error
+        left.plot(
+            times_s, following.model[shown], color=RED, lw=1, ls="--", label="reference model"
+        )
+        left.plot(times_s, response[shown], color=BLUE, lw=1, label="measured, delay aligned")
+        label(left, f"{axis}: acceleration", "time (s)", "m/s²")
+        right.plot(*rms_by_window(following.error), ".-", color=BLUE)
+        if following.convergence_s is not None:
+            right.axvline(following.convergence_s, color=GREEN, ls=":", label="converged")
+        right.set_ylim(bottom=0)
+        label(right, f"{axis}: model-following error", "time (s)", "RMS (m/s²)")
+    return figure
