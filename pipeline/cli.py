@@ -1,0 +1,170 @@
+"""The `lipflight` command. Jobs are imported when they run, so that start-up stays quick."""
+
+import inspect
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from flight.errors import InputError
+from flight.settings import ControllerSettings, Settings
+from flight.version import __version__
+from pipeline.config import load_options
+from pipeline.options import FlyOptions, ImportOptions
+from pipeline.outcome import JobFailed, Outcome
+
+__all__ = ["main"]
+
+Flags = dict[str, Any]
+Job = Callable[..., Outcome]
+
+STAGE_HELP = {
+    "gamma": "Estimate the gain γ, and check L against it.",
+    "forward": "Fit the forward model.",
+    "replay": "Audit the logged adaptation, and replay it with other settings.",
+    "nugap": "Estimate the ν-gap to the reference model.",
+    "metrics": "Compute the RMS errors, saturation and loop timing.",
+}
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _parameter(name: str, kind: Any, option: Any, default: Any = None) -> inspect.Parameter:
+    annotation = Annotated[kind, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
+    """Return a flag that passes its text on: the settings parse flags and files alike."""
+    default = field.default
+    text = ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
+    shown = show_default and default not in (None, "") and default is not False
+    help_text = f"{field.description} [default: {text}]" if shown else field.description
+    if field.annotation is bool:
+        return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    option = typer.Option(
+        "--" + name.replace("_", "-"), help=help_text, metavar="|".join(choices) or "VALUE"
+    )
+    return _parameter(name, str | None, option)
+
+
+def command(
+    name: str, options: type[Settings] | None = None, *, show_defaults: bool = True
+) -> Callable[[Job], Job]:
+    """Register a job, with `--json` and, given `options`, their flags and `--config`."""
+    fields = options.model_fields if options else {}
+
+    def register(job: Job) -> Job:
+        def run(as_json: bool, **arguments: Any) -> int:
+            if options:
+                given = {key: arguments.pop(key) for key in fields}
+                arguments["flags"] = {k: v for k, v in given.items() if v is not None}
+            # Whatever a library prints is progress, and must not mix with the result.
+            with redirect_stdout(sys.stderr):
+                outcome = job(**arguments)
+            return outcome.show(as_json)
+
+        own = inspect.signature(job).parameters
+        parameters = [value for key, value in own.items() if key not in ("flags", "config")]
+        parameters += [_flag(key, field, show_defaults) for key, field in fields.items()]
+        if options:
+            config = typer.Option(metavar="FILE.yaml", help="Options in a file; flags win.")
+            parameters.append(_parameter("config", Path | None, config))
+        as_json = typer.Option("--json", help="Print one JSON object, and nothing else.")
+        parameters.append(_parameter("as_json", bool, as_json, default=False))
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        app.command(name, help=job.__doc__)(run)
+        return job
+
+    return register
+
+
+@app.callback(invoke_without_command=True)
+def overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Fly, import and analyse LipNet-MRAC flights, and track them in MLflow."""
+    if version or context.invoked_subcommand is None:
+        print(f"lipflight {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@command("demo")
+def demo() -> Outcome:
+    """Fly the simulated Bebop without and with adaptation, and compare."""
+    from pipeline.jobs.demo import run_demo
+
+    return run_demo()
+
+
+@command("fly", FlyOptions)
+def fly(config: Path | None, flags: Flags) -> Outcome:
+    """Fly once, and record the log and a run."""
+    options = load_options(FlyOptions, config, flags)
+    from pipeline.jobs.fly import run_fly
+
+    return run_fly(options)
+
+
+@command("import", ImportOptions)
+def import_(
+    file: Annotated[Path, typer.Argument(help="A CSV file, a MATLAB .mat file or a ROS bag.")],
+    config: Path | None,
+    flags: Flags,
+) -> Outcome:
+    """Convert a flight that was recorded elsewhere into a log."""
+    options = load_options(ImportOptions, config, flags)
+    from pipeline.jobs.import_ import run_import
+
+    return run_import(file, options)
+
+
+def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None:
+    def analyze(
+        sources: Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")],
+        config: Path | None,
+        flags: Flags,
+    ) -> Outcome:
+        from pipeline.jobs.analyze import run_analysis
+
+        return run_analysis(name, stages, sources, config, flags)
+
+    analyze.__doc__ = (
+        f"{help_text}\n\nThe options describe the controller to certify and to replay. Each "
+        "defaults to the flight's own setting, and an unadapted flight is replayed with the LipNet."
+    )
+    command(name, ControllerSettings, show_defaults=False)(analyze)
+
+
+_register_analysis("analyze", list(STAGE_HELP), "Run every stage, and write a report.")
+for _stage, _help in STAGE_HELP.items():
+    _register_analysis(_stage, [_stage], _help)
+
+
+def _complain(message: str, exit_code: int) -> int:
+    print("lipflight: " + " ".join(message.split("\n")), file=sys.stderr)
+    return exit_code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input."""
+    # The matrices are small: more threads only cost time, and change the rounding.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return int(app(arguments, prog_name="lipflight", standalone_mode=False) or 0)
+    except typer.TyperException as error:
+        return _complain(f"{error.format_message()} See --help.", 2)
+    except InputError as error:
+        return _complain(str(error), 2)
+    except (JobFailed, OSError) as error:
+        return _complain(str(error), 1)

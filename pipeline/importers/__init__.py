@@ -1,0 +1,1 @@
+"""Other people's flights, read through a declarative mapping."""

@@ -1,0 +1,1 @@
+"""One module for each command. A job does the work, records it, and returns an `Outcome`."""

@@ -1,0 +1,118 @@
+"""`lipflight analyze`, and each stage on its own."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from flight.log import read_log
+from flight.settings import ControllerSettings
+from pipeline.config import load_options, read_yaml
+from pipeline.hashing import sha256
+from pipeline.jobs.comparison import record_comparison
+from pipeline.outcome import Outcome
+from pipeline.progress import progress
+from pipeline.report import describe, render_report, warnings_of
+from pipeline.stages import forward, gamma, metrics, nugap, replay
+from pipeline.stages.stage import Findings, Stage, Subject
+from pipeline.tracking.location import locate_store
+from pipeline.tracking.run import Run
+from pipeline.tracking.store import Store, open_store
+
+STAGES: dict[str, Stage] = {
+    "gamma": gamma.run,
+    "forward": forward.run,
+    "replay": replay.run,
+    "nugap": nugap.run,
+    "metrics": metrics.run,
+}
+
+
+def _is_run_id(source: str) -> bool:
+    return bool(re.fullmatch("[0-9a-f]{32}", source)) and not Path(source).exists()
+
+
+def _subject(path: Path, config: Path | None, flags: Mapping[str, Any]) -> Subject:
+    log = read_log(path)
+    settings = load_options(ControllerSettings, config, flags, log.controller.model_dump())
+    return Subject(log, settings, frozenset([*flags, *(read_yaml(config) if config else ())]))
+
+
+def _record_findings(run: Run, findings: Findings) -> None:
+    run.log_metrics(findings.metrics, findings.curves)
+    run.log_files(findings.files)
+    run.failed |= findings.failure is not None
+
+
+def record_analysis(
+    store: Store,
+    job: str,
+    name: str,
+    subject: Subject,
+    path: Path,
+    stages: Sequence[str] = tuple(STAGES),
+    tags: Mapping[str, str] | None = None,
+) -> Outcome:
+    """Run stages as nested runs, under a parent that carries everything."""
+    log = subject.log
+    found: dict[str, Findings] = {}
+    with store.run(name, job) as parent, progress(f"Analysing {path.name}", len(stages)) as show:
+        parent.log_flight(log, path)
+        parent.set_tags(tags or {})
+        # Under `mlflow run` an option's own key holds what was typed, so keep the flight's apart.
+        parameters = log.metadata.config | {
+            f"flown_{key}": log.metadata.config.get(key) for key in sorted(subject.chosen)
+        }
+        for stage in stages:
+            with store.run(stage, stage, parent) as child:
+                found[stage] = findings = STAGES[stage](subject)
+                child.log_parameters(findings.parameters)
+                _record_findings(child, findings)
+            _record_findings(parent, findings)
+            parameters |= findings.parameters
+            show(len(found))
+        parent.log_parameters(parameters)
+        parent.log_files({"report.html": render_report(name, log, sha256(path), found)})
+        recorded = parent.metrics()
+    lines = describe(log) + [f"! {warning}" for warning in warnings_of(log, found)]
+    lines += [f"- {line}" for findings in found.values() for line in findings.conclusions]
+    failure = next((findings.failure for findings in found.values() if findings.failure), None)
+    return Outcome(parent.id, path, recorded, [*lines, "", f"Run: {parent.id}"], failure)
+
+
+def run_analysis(
+    job: str,
+    stages: Sequence[str],
+    sources: Sequence[str],
+    config: Path | None,
+    flags: Mapping[str, Any],
+) -> Outcome:
+    """Analyse each log or run. Nothing is recorded unless all of them can be read."""
+    location = locate_store()
+    paths = {s: Path(s).expanduser().absolute() for s in sources if not _is_run_id(s)}
+    for path in paths.values():
+        _subject(path, config, flags)
+    with open_store(location) as store:
+        for run_id in filter(_is_run_id, sources):
+            paths[run_id] = store.fetch_log(run_id)
+            _subject(paths[run_id], config, flags)
+
+        def analyse(source: str) -> Outcome:
+            path = paths[source]
+            subject = _subject(path, config, flags)
+            name = f"{job} {subject.log.metadata.config.get('name') or path.stem}"
+            tags = {"lipflight.source_run_id": source} if _is_run_id(source) else {}
+            return record_analysis(store, job, name, subject, path, stages, tags)
+
+        if len(sources) == 1:
+            outcome = analyse(sources[0])
+        else:
+            with store.run(f"{job} {len(sources)} flights", job) as run:
+                outcomes = {f"flight{n}": analyse(source) for n, source in enumerate(sources, 1)}
+                outcome = record_comparison(run, outcomes)
+            each = [
+                line for n, one in outcomes.items() for line in (f"{n}: {one.log}", *one.lines, "")
+            ]
+            outcome = replace(outcome, lines=[*each, *outcome.lines])
+    return replace(outcome, lines=[*outcome.lines, location.how_to_browse])

@@ -1,0 +1,32 @@
+"""`lipflight demo`."""
+
+from dataclasses import replace
+
+from pipeline.jobs.analyze import record_analysis
+from pipeline.jobs.comparison import record_comparison
+from pipeline.jobs.fly import flight_name, fly_and_save
+from pipeline.options import FlyOptions
+from pipeline.outcome import Outcome
+from pipeline.stages.stage import Subject
+from pipeline.tracking.location import locate_store
+from pipeline.tracking.store import open_store
+
+
+def run_demo() -> Outcome:
+    """Fly the same multisine without and with the LipNet, and analyse both flights."""
+    location = locate_store()
+    outcomes = {}
+    with open_store(location) as store, store.run("demo", "demo") as run:
+        for adapt in ("none", "lipnet"):
+            options = FlyOptions(plant="bebop-paper", adapt=adapt)
+            log, path = fly_and_save(options)
+            subject = Subject(log, log.controller)
+            outcomes[adapt] = record_analysis(store, "fly", flight_name(options), subject, path)
+        outcome = record_comparison(run, outcomes)
+    title = [
+        "",
+        "Simulated Bebop (bebop-paper), 60 s of multisine, without and with adaptation:",
+        "",
+    ]
+    lines = [*title, *outcome.lines, location.how_to_browse]
+    return replace(outcome, log=path, lines=lines)

@@ -1,0 +1,34 @@
+"""The options of each command. A field is both a flag and a key of the config file."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from flight.settings import FlightSettings, Settings
+
+
+class LogOptions(Settings):
+    """For a command that makes a log."""
+
+    out: Path | None = Field(None, description="The log to write; by default one in flights/.")
+    name: str = Field("", max_length=200, description="The flight's name in MLflow.")
+    notes: str = Field("", max_length=100_000, description="Free text, kept in the log.")
+
+
+class FlyOptions(LogOptions, FlightSettings):
+    """For `lipflight fly`."""
+
+
+class ImportOptions(LogOptions):
+    """For `lipflight import`."""
+
+    map: str | None = Field(None, description="A shipped mapping's name, or a YAML file.")
+    start: float | None = Field(None, ge=0, description="Seconds from the file's first sample.")
+    end: float | None = Field(None, gt=0, description="Seconds from the file's first sample.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.start is not None and self.end is not None and self.start >= self.end:
+            raise ValueError(f"--start {self.start:g} must come before --end {self.end:g}")
+        return self

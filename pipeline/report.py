@@ -1,0 +1,71 @@
+"""The HTML report of a flight: one file, conclusions first."""
+
+from base64 import b64encode
+from collections.abc import Mapping
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from flight.conventions import PERIOD_S
+from flight.log import FlightLog
+from flight.version import code_version
+from pipeline.stages.stage import Findings
+
+TITLES = {
+    "gamma": "Gain and certificate",
+    "forward": "Forward model",
+    "replay": "Replay",
+    "nugap": "ν-gap",
+    "metrics": "Model following",
+}
+
+
+def describe(log: FlightLog) -> list[str]:
+    """Return sentences that say what the flight was."""
+    metadata, config = log.metadata, log.metadata.config
+    duration_s = len(log.samples) * PERIOD_S
+    if metadata.source:
+        usable_s = log.samples["valid"].sum() * PERIOD_S
+        return [
+            f"Imported from {metadata.source.file_name}: {duration_s:.1f} s, of which "
+            f"{usable_s:.1f} s are usable.",
+            *metadata.source.notes,
+        ]
+    return [
+        f"Simulated flight of {duration_s:g} s: task {config['task']}, plant {config['plant']}, "
+        f"adaptation {config['adapt']}, seed {metadata.seed}."
+    ]
+
+
+def warnings_of(log: FlightLog, stages: Mapping[str, Findings]) -> list[str]:
+    """Return each warning once: several stages skip an axis for the same reason."""
+    reason = log.metadata.abort_reason
+    aborted = [f"The flight was aborted: {reason}."] if reason else []
+    return list(dict.fromkeys(aborted + [w for stage in stages.values() for w in stage.warnings]))
+
+
+def render_report(title: str, log: FlightLog, sha256: str, stages: Mapping[str, Findings]) -> bytes:
+    """Return the page. It loads nothing and runs no script, and all its text is escaped."""
+    environment = Environment(autoescape=True, undefined=StrictUndefined)
+    template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    sections = [
+        {
+            "title": TITLES[name],
+            "conclusions": findings.conclusions,
+            "metrics": findings.metrics,
+            "images": [
+                b64encode(v).decode() for k, v in findings.files.items() if k.endswith(".png")
+            ],
+        }
+        for name, findings in stages.items()
+    ]
+    return template.render(
+        title=title,
+        description=describe(log),
+        warnings=warnings_of(log, stages),
+        sections=sections,
+        config=log.metadata.config,
+        sha256=sha256,
+        log_version=log.metadata.code_version,
+        analysis_version=code_version(),
+    ).encode()

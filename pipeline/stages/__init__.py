@@ -1,0 +1,1 @@
+"""Each stage turns one analysis into metrics, curves, a figure and plain sentences."""

@@ -1,0 +1,109 @@
+"""The forward model."""
+
+import json
+
+from analysis.forward import AxisForward, fit_forward_model
+from analysis.identification.first_order import FirstOrder
+from analysis.plots import forward_figure
+from flight.conventions import PERIOD_S, to_samples
+from pipeline.stages.stage import Findings, Subject
+
+PLAUSIBLE_GAIN = (0.25, 3.0)
+POOR_FIT_PERCENT = 50.0
+
+
+def run(subject: Subject) -> Findings:
+    """Fit the forward model of each axis."""
+    results = fit_forward_model(subject.log, models=subject.models)
+    findings = Findings()
+    findings.explain_skipped(results)
+    for axis, forward in results.found.items():
+        order = forward.posterior.mean.structure.order
+        findings.add(
+            {"forward_order": order, "forward_relative_degree": forward.relative_degree}, axis
+        )
+        if forward.summary:
+            _summary(axis, forward.summary, subject, findings)
+        else:
+            findings.warnings.append(f"On {axis}, the data does not determine K, τ and the delay.")
+        if forward.summary and forward.summary_is_poor:
+            findings.warnings.append(
+                f"The {axis} axis is not of first order, so its K and τ are only a rough summary."
+            )
+        _validation(axis, forward, findings)
+        if forward.local:
+            findings.curves[f"curve_forward_gain_{axis}"] = (
+                forward.local.times_s,
+                forward.local.gain,
+            )
+            findings.curves[f"curve_forward_tau_s_{axis}"] = (
+                forward.local.times_s,
+                forward.local.lag_s,
+            )
+    if results.found:
+        findings.add_figure("forward", forward_figure(results), subject.log)
+        models = {axis: _posterior(forward) for axis, forward in results.found.items()}
+        findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
+    return findings
+
+
+def _summary(axis: str, summary: FirstOrder, subject: Subject, findings: Findings) -> None:
+    delay_s = round(summary.delay_samples * PERIOD_S, 6)
+    values = {
+        "forward_gain": summary.gain,
+        "forward_gain_std": summary.gain_std,
+        "forward_tau_s": summary.lag_s,
+        "forward_tau_std_s": summary.lag_std_s,
+        "forward_delay_s": delay_s,
+        "forward_drag_per_s": summary.drag_per_s,
+    }
+    findings.add(values, axis)
+    drag = f", with drag of {summary.drag_per_s:.2f} /s" if summary.drag_per_s else ""
+    findings.conclusions.append(
+        f"On {axis}, the vehicle has K = {summary.gain:.3f} ± {summary.gain_std:.3f}, τ = "
+        f"{summary.lag_s:.3f} ± {summary.lag_std_s:.3f} s and a delay of {delay_s:g} s{drag}."
+    )
+    if summary.gain < 0:
+        findings.warnings.append(
+            f"The {axis} axis moves against its command; check the mapping's signs. The adaptation "
+            "assumes a positive gain."
+        )
+    if not PLAUSIBLE_GAIN[0] < abs(summary.gain) < PLAUSIBLE_GAIN[1]:
+        findings.warnings.append(
+            f"A gain of {summary.gain:.3g} on {axis} is unlikely for a quadrotor; check the units "
+            "(degrees, percent, g) before you trust γ."
+        )
+    flown_delay_s = subject.log.controller.delay_s
+    mismatch = abs(to_samples(flown_delay_s) - summary.delay_samples)
+    if subject.log.metadata.origin != "imported" and mismatch > 1:
+        findings.warnings.append(
+            f"The controller assumed a delay of {flown_delay_s:g} s, but {axis} shows {delay_s:g} "
+            "s; set --delay-s."
+        )
+
+
+def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
+    if forward.validation is None:
+        findings.warnings.append(
+            f"The {axis} model is not validated: the log has too little excited data to hold some "
+            "out."
+        )
+        return
+    fit_percent = forward.validation.fit_percent
+    findings.add({"forward_fit": fit_percent}, axis)
+    sentence = f"On {axis}, the model fits {fit_percent:.0f} % of data that it was not fitted to."
+    if fit_percent < POOR_FIT_PERCENT:
+        findings.warnings.append(f"{sentence} That is poor, so doubt every figure for this axis.")
+    else:
+        findings.conclusions.append(sentence)
+
+
+def _posterior(forward: AxisForward) -> dict[str, object]:
+    mean, root = forward.posterior.mean, forward.posterior.root
+    return {
+        "period_s": PERIOD_S,
+        "delay_samples": mean.delay_samples,
+        "numerator": mean.numerator.tolist(),
+        "denominator": mean.denominator.tolist(),
+        "covariance": (root @ root.T).tolist(),
+    }

@@ -1,0 +1,59 @@
+"""The gain and the certificate."""
+
+from analysis.gain import GainResult, estimate_gain
+from analysis.plots import gain_figure
+from pipeline.stages.stage import Findings, Subject
+
+
+def run(subject: Subject) -> Findings:
+    """Estimate γ, and check L against it."""
+    result = estimate_gain(subject.log, subject.settings, models=subject.models)
+    findings = Findings()
+    findings.explain_skipped(result.axes)
+    for axis, gain in result.axes.found.items():
+        values = {
+            "gamma": gain.gamma,
+            "gamma_upper": gain.gamma_upper,
+            "gamma_peak_hz": gain.peak_hz,
+            "gamma_band_low_hz": gain.band.low_hz,
+            "gamma_band_high_hz": gain.band.high_hz,
+        }
+        findings.add(values, axis)
+        findings.conclusions.append(
+            f"On {axis}, the gain γ is {gain.gamma:.2f}, and at most {gain.gamma_upper:.2f} with "
+            f"95 % confidence. This rests on {gain.band}; a resonance outside that may be missed."
+        )
+    if result.lipschitz_max is None:
+        findings.warnings.append("There is no γ, and so no certificate.")
+        return findings
+    _certify(result, result.lipschitz_max, subject, findings)
+    findings.add_figure("gamma", gain_figure(result), subject.log)
+    return findings
+
+
+def _certify(result: GainResult, largest: float, subject: Subject, findings: Findings) -> None:
+    lipschitz, flown = result.settings.lipschitz, subject.log.controller
+    findings.add(
+        {
+            "lipschitz_max": largest,
+            "lipschitz_checked": None if result.settings.adapt == "nnet" else lipschitz,
+            "certified": result.certified,
+            "gamma_axes": len(result.axes.found),
+        }
+    )
+    scope = f" on {next(iter(result.axes.found))} only" if result.axes.skipped else ""
+    if result.settings.adapt == "nnet":
+        findings.warnings.append(
+            f"The tanh network has no certificate. A LipNet would need L below {largest:.3f}."
+        )
+    elif result.certified:
+        findings.conclusions.insert(
+            0, f"L = {lipschitz:g} is certified{scope}: it is below the limit of {largest:.3f}."
+        )
+    else:
+        findings.warnings.append(
+            f"L = {lipschitz:g} is not certified: it must be below {largest:.3f}{scope}."
+        )
+    flown_is_safe = flown.adapt == "none" or (flown.adapt == "lipnet" and flown.lipschitz < largest)
+    if result.certified and not flown_is_safe:
+        findings.warnings.append("The controller that flew is another one, and is not certified.")

@@ -1,0 +1,60 @@
+"""RMS errors, saturation and loop timing."""
+
+from analysis.metrics import compute_metrics
+from analysis.plots import following_figure
+from analysis.signals import rms_by_window
+from flight.conventions import PERIOD_S
+from pipeline.stages.stage import Findings, Subject
+
+HEAVY_SATURATION_SHARE = 0.05
+
+
+def run(subject: Subject) -> Findings:
+    """Compute how well the flight followed the reference model."""
+    log = subject.log
+    imported, adapted = log.metadata.origin == "imported", log.controller.adapt != "none"
+    result = compute_metrics(log, subject.settings, models=subject.models if imported else None)
+    findings = Findings()
+    findings.explain_skipped(result.axes)
+    for axis, following in result.axes.found.items():
+        values = {
+            "rms_model": following.rms,
+            "rms_model_converged": following.rms_converged,
+            "convergence_s": following.convergence_s,
+            "saturation": following.saturation_share,
+        }
+        findings.add(values, axis)
+        findings.curves[f"curve_rms_model_{axis}"] = rms_by_window(following.error)
+        ending = ""
+        if adapted:
+            findings.curves[f"curve_rms_du_{axis}"] = rms_by_window(log.column(f"du_{axis}"))
+            ending = "; the flight is too short or too unsteady to show convergence"
+        if following.rms_converged is not None:
+            ending = f", and {following.rms_converged:.3f} once converged"
+            ending += f", after {following.convergence_s:.0f} s"
+        findings.conclusions.append(
+            f"On {axis}, the error against the reference model is {following.rms:.3f} m/s² RMS "
+            f"with a delay of {following.delay_samples * PERIOD_S:g} s aligned{ending}."
+        )
+        if (following.saturation_share or 0) > HEAVY_SATURATION_SHARE:
+            findings.warnings.append(
+                f"The {axis} command was at the tilt limit in {following.saturation_share:.0%} of "
+                "the samples."
+            )
+    findings.add({"rms_position": result.rms_position_m, **result.timing})
+    if imported:
+        findings.conclusions.append("An imported log has no record of saturation or loop timing.")
+    elif result.timing:
+        missed = result.timing.get("missed_deadline_share")
+        pace = (
+            "the flight was not in real time"
+            if missed is None
+            else f"{missed:.2%} missed their deadline"
+        )
+        findings.conclusions.append(
+            f"99 % of the ticks took under {result.timing['tick_p99_ms']:.2f} ms of their 20 ms; "
+            f"{pace}."
+        )
+    if result.axes.found:
+        findings.add_figure("metrics", following_figure(result), log)
+    return findings

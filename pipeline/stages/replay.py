@@ -1,0 +1,65 @@
+"""The audit and the what-if replay."""
+
+from analysis.plots import what_if_figure
+from analysis.replay import AUDIT_TOLERANCE_M_S2, audit_replay, what_if_replay
+from analysis.signals import rms_by_window
+from pipeline.stages.stage import Findings, Subject
+
+
+def run(subject: Subject) -> Findings:
+    """Audit the logged adaptation, and predict what the chosen settings would have done."""
+    findings = Findings()
+    _audit(subject, findings)
+    settings = subject.what_if
+    findings.parameters = {f"whatif_{key}": value for key, value in settings.model_dump().items()}
+    result = what_if_replay(
+        subject.log,
+        settings,
+        delay_from_settings="delay_s" in subject.chosen,
+        models=subject.models,
+    )
+    if subject.log.metadata.origin == "imported" and "delay_s" not in subject.chosen:
+        findings.parameters["whatif_delay_s"] = "identified"
+    findings.explain_skipped(result.axes)
+    if subject.models.found:
+        findings.add({"whatif_diverged": result.diverged_at_s is not None})
+    controller = {
+        "lipnet": f"a LipNet with L = {settings.lipschitz:g} and λ = {settings.learning_rate:g}",
+        "nnet": f"a tanh network with λ = {settings.learning_rate:g}",
+        "none": "the vehicle alone",
+    }[settings.adapt]
+    for axis, what_if in result.axes.found.items():
+        values = {
+            "whatif_rms_model": what_if.rms,
+            "whatif_rms_unadapted": what_if.rms_unadapted,
+            "whatif_peak_command": what_if.peak_command,
+        }
+        findings.add(values, axis)
+        findings.curves[f"curve_whatif_rms_model_{axis}"] = rms_by_window(what_if.error)
+        findings.conclusions.append(
+            f"On {axis}, a what-if replay predicts an error of {what_if.rms:.3f} m/s² RMS for "
+            f"{controller}, against {what_if.rms_unadapted:.3f} without adaptation. Its commands "
+            f"reach {what_if.peak_command:.1f} m/s²; the flight's reached "
+            f"{what_if.flown_peak_command:.1f}."
+        )
+    if result.axes.found:
+        findings.add_figure("replay", what_if_figure(result), subject.log)
+    return findings
+
+
+def _audit(subject: Subject, findings: Findings) -> None:
+    audit = audit_replay(subject.log)
+    if audit is None:
+        findings.conclusions.append("There is no audit: the log holds no step of our controller.")
+        return
+    findings.add({"replay_max_diff": audit.max_difference})
+    difference = f"the replayed δu differs from the logged one by {audit.max_difference:.2g} m/s²"
+    if audit.passed:
+        findings.conclusions.append(f"The audit passed: {difference}.")
+    else:
+        findings.failure = (
+            f"The audit failed: {difference}, over the limit of {AUDIT_TOLERANCE_M_S2:g}. The log "
+            "was edited, or the controller has changed since version "
+            f"{subject.log.metadata.code_version}."
+        )
+        findings.warnings.append(findings.failure)

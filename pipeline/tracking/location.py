@@ -1,0 +1,51 @@
+"""Where the store is. Working this out needs no MLflow, and creates nothing."""
+
+import os
+import shlex
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from flight.errors import InputError
+
+SQLITE = "sqlite:///"
+
+
+@dataclass(frozen=True)
+class Location:
+    """A tracking URI and, for SQLite, its file."""
+
+    uri: str
+    database: Path | None
+
+    def __str__(self) -> str:
+        """The location without any password."""
+        parts = urlsplit(self.uri)
+        return str(self.database or f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
+
+    @property
+    def how_to_browse(self) -> str:
+        """The command or the address that shows this very store; a bare `mlflow ui` may not."""
+        if self.uri.startswith("http"):
+            return f"Browse the runs at {self}"
+        program = shutil.which("mlflow", path=str(Path(sys.executable).parent)) or "mlflow"
+        uri = shlex.quote(self.uri) if self.database else '"$MLFLOW_TRACKING_URI"'
+        return f"Browse the runs with: {shlex.quote(program)} ui --backend-store-uri {uri}"
+
+
+def locate_store() -> Location:
+    """Return `MLFLOW_TRACKING_URI`, or else mlflow.db in the working directory."""
+    uri = os.environ.get("MLFLOW_TRACKING_URI") or f"{SQLITE}mlflow.db"
+    if uri.startswith(SQLITE):
+        file, mark, query = uri.removeprefix(SQLITE).partition("?")
+        database = Path(unquote(file)).absolute()
+        escaped = database.as_posix().replace("%", "%25").replace("?", "%3F")
+        return Location(f"{SQLITE}{escaped}{mark}{query}", database)
+    if uri.startswith("file:") or ("://" not in uri and uri != "databricks"):
+        raise InputError(
+            f"MLFLOW_TRACKING_URI={uri} is a file store, which MLflow no longer writes; unset it, "
+            "or use sqlite:///PATH/mlflow.db or a server's address."
+        )
+    return Location(uri, None)

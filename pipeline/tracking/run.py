@@ -1,0 +1,94 @@
+"""One MLflow run, written so that no value can break the store or its pages."""
+
+import hashlib
+import json
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from mlflow import MlflowClient
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
+
+from flight.conventions import Floats
+from flight.log import FlightLog
+from pipeline.hashing import sha256
+
+MAX_PARAMETER_LENGTH = 6000
+MAX_DIGEST_LENGTH = 32
+LOG_FOLDER = "log"
+SHA256_TAG = "lipflight.log_sha256"
+
+Curves = Mapping[str, tuple[Floats, Floats]]
+
+
+def _parameter_text(value: object) -> str:
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if len(text) <= MAX_PARAMETER_LENGTH:
+        return text
+    # MLflow would cut it silently, and two different values could then look the same.
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return f"{text[:200]}... (whole in parameters.json; SHA-256 {digest})"
+
+
+class Run:
+    """A run that is open for writing. Set `failed` to end it as FAILED."""
+
+    def __init__(self, client: MlflowClient, run_id: str) -> None:
+        self._client = client
+        self.id = run_id
+        self.failed = False
+
+    def log_parameters(self, parameters: Mapping[str, object]) -> None:
+        """Log the parameters, once for each run, and keep them whole in parameters.json.
+
+        What `mlflow run` logged stays as it was typed: a parameter cannot be logged twice.
+        """
+        typed = self._client.get_run(self.id).data.params
+        new = [
+            Param(key, _parameter_text(value))
+            for key, value in parameters.items()
+            if key not in typed and value not in (None, "")
+        ]
+        self._client.log_batch(self.id, params=new)
+        self.log_files({"parameters.json": json.dumps(parameters, indent=2).encode()})
+
+    def log_metrics(self, metrics: Mapping[str, float], curves: Curves | None = None) -> None:
+        """Log the finite values among metrics and curves. A curve's step is the time in s."""
+        points = [(key, 0.0, value) for key, value in metrics.items()]
+        for key, (times_s, values) in (curves or {}).items():
+            points += [(key, *point) for point in zip(times_s, values, strict=True)]
+        now_ms = int(1000 * time.time())
+        finite = [Metric(k, float(v), now_ms, round(t)) for k, t, v in points if math.isfinite(v)]
+        self._client.log_batch(self.id, metrics=finite)
+
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        """Set tags."""
+        self._client.log_batch(self.id, tags=[RunTag(*tag) for tag in tags.items()])
+
+    def log_files(self, files: Mapping[str, bytes]) -> None:
+        """Store artifacts by name."""
+        with TemporaryDirectory() as folder:
+            for name, content in files.items():
+                (Path(folder) / name).write_bytes(content)
+            self._client.log_artifacts(self.id, folder)
+
+    def log_flight(self, log: FlightLog, path: Path) -> None:
+        """Keep a copy of the log, and record it as the run's input dataset."""
+        digest = sha256(path)
+        dataset = Dataset(
+            name=path.stem,
+            digest=digest[:MAX_DIGEST_LENGTH],
+            source_type="local",
+            source=json.dumps({"uri": str(path)}),
+            profile=json.dumps({"num_rows": len(log.samples), "sha256": digest}),
+        )
+        tags = [InputTag("mlflow.data.context", "flight"), InputTag("sha256", digest)]
+        self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
+        self._client.log_artifact(self.id, str(path), LOG_FOLDER)
+        self.set_tags({SHA256_TAG: digest, "lipflight.origin": log.metadata.origin})
+
+    def metrics(self) -> dict[str, float]:
+        """Return the metrics as the store has them."""
+        return dict(sorted(self._client.get_run(self.id).data.metrics.items()))

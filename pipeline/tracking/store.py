@@ -1,0 +1,121 @@
+"""The tracking store: opens it, starts runs in it, and finds logs in it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+import mlflow
+from filelock import FileLock
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
+from sqlalchemy.exc import SQLAlchemyError
+
+from flight.errors import InputError
+from flight.version import code_version
+from pipeline.hashing import sha256
+from pipeline.outcome import JobFailed
+from pipeline.tracking.location import Location
+from pipeline.tracking.run import LOG_FOLDER, SHA256_TAG, Run
+
+DEFAULT_EXPERIMENT = "lipflight"
+PARENT_TAG = "mlflow.parentRunId"
+
+
+class Store:
+    """An open store. Use `open_store`."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
+        self._waiting_run_id = os.environ.pop("MLFLOW_RUN_ID", None)
+        lock: AbstractContextManager[object] = nullcontext()
+        if location.database:
+            location.database.parent.mkdir(parents=True, exist_ok=True)
+            # Commands that start together would race to create the tables.
+            lock = FileLock(f"{location.database}.lock")
+        with lock:
+            mlflow.set_tracking_uri(location.uri)
+            self._client = MlflowClient(location.uri)
+            self._experiment_id = self._find_experiment()
+
+    def _find_experiment(self) -> str:
+        if self._waiting_run_id:
+            return str(self._client.get_run(self._waiting_run_id).info.experiment_id)
+        if experiment_id := os.environ.get("MLFLOW_EXPERIMENT_ID"):
+            return experiment_id
+        name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
+        database = self.location.database
+        artifacts = (database.parent / "mlruns").as_uri() if database else None
+        if (experiment := self._client.get_experiment_by_name(name)) is None:
+            try:
+                return self._client.create_experiment(name, artifacts)
+            except MlflowException:
+                # Another command may have got there first.
+                if (experiment := self._client.get_experiment_by_name(name)) is None:
+                    raise
+        if experiment.lifecycle_stage != "active":
+            raise InputError(
+                f"The experiment {name!r} was deleted; restore it with `mlflow experiments "
+                f"restore -x {experiment.experiment_id}`, or set MLFLOW_EXPERIMENT_NAME."
+            )
+        return str(experiment.experiment_id)
+
+    @contextmanager
+    def run(self, name: str, job: str, parent: Run | None = None) -> Iterator[Run]:
+        """Open a run. The first one takes over the run that `mlflow run` made, if any."""
+        tags = {"lipflight.job": job, "lipflight.code_version": code_version()}
+        if parent:
+            tags[PARENT_TAG] = parent.id
+        run_id, self._waiting_run_id = self._waiting_run_id, None
+        if run_id:
+            run = Run(self._client, run_id)
+            run.set_tags(tags | {"mlflow.runName": name})
+        else:
+            tags["mlflow.source.name"] = f"lipflight {job}"
+            created = self._client.create_run(self._experiment_id, tags=tags, run_name=name)
+            run = Run(self._client, created.info.run_id)
+        try:
+            yield run
+        except BaseException:
+            with suppress(MlflowException):
+                self._client.set_terminated(run.id, "FAILED")
+            raise
+        self._client.set_terminated(run.id, "FAILED" if run.failed else "FINISHED")
+
+    def fetch_log(self, run_id: str) -> Path:
+        """Return the log of a run or of its parent, downloading it if the store is remote."""
+        try:
+            run = self._client.get_run(run_id)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            raise InputError(
+                f"There is no run {run_id} in {self.location}; check the id and "
+                "MLFLOW_TRACKING_URI."
+            ) from error
+        tags = run.data.tags
+        if SHA256_TAG not in tags and PARENT_TAG in tags:
+            return self.fetch_log(tags[PARENT_TAG])
+        files = self._client.list_artifacts(run_id, LOG_FOLDER)
+        if SHA256_TAG not in tags or not files:
+            raise InputError(
+                f"The run {run_id} holds no log; give a flight's run, or the log itself."
+            )
+        path = Path(self._client.download_artifacts(run_id, files[0].path))
+        if sha256(path) != tags[SHA256_TAG]:
+            raise InputError(f"The log of run {run_id} has changed since; restore it from a copy.")
+        return path
+
+
+@contextmanager
+def open_store(location: Location, remedy: str = "") -> Iterator[Store]:
+    """Open the store, and turn its failures into one line. `remedy` is added to that line."""
+    try:
+        yield Store(location)
+    except (MlflowException, SQLAlchemyError) as error:
+        cause = str(error).splitlines()[0].replace(location.uri, str(location))[:200]
+        raise JobFailed(
+            f"MLflow could not use the store {location} ({cause}); check MLFLOW_TRACKING_URI. "
+            f"{remedy}"
+        ) from error
