@@ -1,0 +1,33 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from flight.attitude import TiltCommand, TiltLimit
+from flight.vehicles.simulator import PLANTS, Simulator
+
+
+def step_response(plant, command, heading_rad=0.0):
+    vehicle = Simulator(PLANTS[plant], TiltLimit(20), seed=0, heading_rad=heading_rad)
+    poses = []
+    for _ in range(200):
+        poses.append(vehicle.observe().drone)
+        vehicle.send(command)
+    return poses
+
+
+@pytest.mark.parametrize(("plant", "gain"), [("bebop2", 0.94), ("bebop-paper", 0.68)])
+def test_a_step_follows_the_transfer_function(plant, gain):
+    poses = step_response(plant, TiltCommand(0, 10))
+    system = ([9.81 * gain * math.radians(2)], np.polymul([0.11, 1], [1, 0.3, 0]))
+    expected = np.r_[np.zeros(4), signal.step(system, T=np.arange(196) * 0.02)[1]]
+    error = np.array([pose.position_m.real for pose in poses]) - expected
+    assert np.abs(error).max() < 0.0025
+    assert error.std() == pytest.approx(0.0005, rel=0.3)
+
+
+def test_right_roll_at_a_heading_of_ninety_degrees_flies_along_x():
+    end = step_response("bebop2", TiltCommand(10, 0), math.pi / 2)[-1].position_m
+    assert end.real > 1
+    assert abs(end.imag) < 0.01

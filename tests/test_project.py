@@ -1,0 +1,42 @@
+"""The project's own files agree with each other."""
+
+import re
+import tomllib
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from flight.log.schema import UNITS
+from pipeline.cli import app
+from pipeline.options import FlyOptions, ImportOptions
+from tests.support import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_conda_yaml_lists_the_dependencies():
+    pip = yaml.safe_load((ROOT / "conda.yaml").read_text())["dependencies"][-1]["pip"]
+    assert pip == ["--constraint requirements.lock", *PROJECT["dependencies"]]
+
+
+def test_the_lock_pins_every_dependency_within_its_range():
+    lines = (ROOT / "requirements.lock").read_text().split()
+    pins = {canonicalize_name(name): version for name, version in (x.split("==") for x in lines)}
+    extras = PROJECT["optional-dependencies"]
+    for requirement in map(Requirement, PROJECT["dependencies"] + extras["torch"] + extras["dev"]):
+        if requirement.name != "lipflight":
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_every_command_is_an_entry_point():
+    entry_points = yaml.safe_load((ROOT / "MLproject").read_text())["entry_points"]
+    for command in app.registered_commands:
+        assert entry_points[command.name]["command"].split()[3] == command.name
+
+
+def test_the_docs_name_every_option_and_column():
+    options, columns = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "logs.md"))
+    flags = {key.replace("_", "-") for key in FlyOptions.model_fields | ImportOptions.model_fields}
+    assert flags <= set(re.findall(r"`--([\w-]+)", options))
+    assert UNITS.keys() <= set(re.findall(r"`(\w+)`", columns))
