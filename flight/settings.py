@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 
 from flight.conventions import MAX_DURATION_S
 
+__all__ = ["ControllerSettings"]
+
 
 class Settings(BaseModel):
     """Frozen, finite, and with no unknown keys."""

@@ -1,6 +1,7 @@
 """The `lipflight` command. Jobs are imported when they run, so that start-up stays quick."""
 
 import inspect
+import io
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -160,6 +161,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input."""
     # The matrices are small: more threads only cost time, and change the rounding.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console that cannot show γ must not lose the result over it.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(app(arguments, prog_name="lipflight", standalone_mode=False) or 0)
     except typer.TyperException as error:

@@ -49,8 +49,9 @@ class Excite:
         reach_m = np.hypot(x, y).max()
         if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m:
             raise InputError(
-                f"The multisine reaches {reach_m:.2f} m from the start, too far for a room of "
-                f"radius {settings.room_radius_m:g} m; lower --excite-rms-m-s2."
+                f"The multisine reaches {reach_m:.2f} m from the start, over "
+                f"{USABLE_ROOM_SHARE:.0%} of the room's radius of {settings.room_radius_m:g} m; "
+                "lower --excite-rms-m-s2."
             )
         self._path: list[Planar] = (x + 1j * y).tolist()
         self._duration_s = duration_s

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
-import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
@@ -35,7 +34,6 @@ class Store:
             # Commands that start together would race to create the tables.
             lock = FileLock(f"{location.database}.lock")
         with lock:
-            mlflow.set_tracking_uri(location.uri)
             self._client = MlflowClient(location.uri)
             self._experiment_id = self._find_experiment()
 
