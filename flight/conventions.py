@@ -11,6 +11,7 @@ Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 # A horizontal vector is x + iy, so that a turn by the heading is one multiplication.
 Planar = complex
+UNKNOWN = complex("nan+nanj")
 
 GRAVITY_M_S2 = 9.81
 RATE_HZ = 50

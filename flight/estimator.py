@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from flight.attitude import acceleration_of
-from flight.conventions import PERIOD_S, Planar
+from flight.conventions import PERIOD_S, UNKNOWN, Planar
+from flight.pendulum_estimator import PendulumEstimate, PendulumEstimator
 from flight.vehicles.vehicle import Observation, Pose
 
 POSITION_NOISE_M = 0.0005
@@ -17,7 +18,6 @@ THRUST_NOISE_M_S2 = 0.05
 NOMINAL_DRAG_PER_S = 0.3
 # How fast wind and trim may change: a random walk, in m/s² per √s.
 DISTURBANCE_WALK = 0.15
-UNKNOWN = complex(math.nan, math.nan)
 
 
 class Estimate(NamedTuple):
@@ -28,6 +28,7 @@ class Estimate(NamedTuple):
     velocity_m_s: Planar
     acceleration_m_s2: Planar
     """In the heading frame; NaN unless valid."""
+    pendulum: PendulumEstimate = PendulumEstimate()
 
     def to_heading_frame(self, world: Planar) -> Planar:
         """Turn a vector from the world frame into the heading frame."""
@@ -42,7 +43,8 @@ class StateEstimator:
     the lag of a low-pass filter. It assumes constant height.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, pendulum_length_m: float | None = None) -> None:
+        self._pendulum = PendulumEstimator(pendulum_length_m) if pendulum_length_m else None
         dt = PERIOD_S
         transition = np.array([[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]])
         thrust_noise = THRUST_NOISE_M_S2 * np.array([dt**2 / 2, dt, 0])
@@ -52,9 +54,20 @@ class StateEstimator:
         self._pose: Pose | None = None
         self._velocity = self._disturbance = self._thrust = 0j
 
+    @property
+    def tracks_pendulum(self) -> bool:
+        """Whether the estimates include a pendulum."""
+        return self._pendulum is not None
+
     def update(self, observation: Observation) -> Estimate:
         """Advance one period. Without a usable pose it coasts, and the estimate is not valid."""
-        seen = observation.drone
+        estimate = self._update_vehicle(observation.drone)
+        if self._pendulum is None:
+            return estimate
+        base = estimate.pose.position_m, estimate.velocity_m_s
+        return estimate._replace(pendulum=self._pendulum.update(observation.pendulum_m, *base))
+
+    def _update_vehicle(self, seen: Pose | None) -> Estimate:
         if seen is not None and not all(map(cmath.isfinite, seen)):
             seen = None
         thrust = self._thrust

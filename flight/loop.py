@@ -6,7 +6,7 @@ from itertools import count
 
 from flight.attitude import TiltLimit
 from flight.control.planar import PlanarController
-from flight.conventions import RATE_HZ
+from flight.conventions import RATE_HZ, UNKNOWN
 from flight.estimator import StateEstimator
 from flight.log.recorder import Recorder
 from flight.pacing import Pacer
@@ -18,6 +18,7 @@ from flight.vehicles.vehicle import Vehicle
 def run_loop(
     *,
     vehicle: Vehicle,
+    estimator: StateEstimator,
     task: Task,
     controller: PlanarController,
     limit: TiltLimit,
@@ -27,7 +28,6 @@ def run_loop(
     on_second: Callable[[float], None],
 ) -> str | None:
     """Take off, fly the task and land. Return why the flight was aborted, or None if it was not."""
-    estimator = StateEstimator()
     try:
         vehicle.take_off()
         for tick in count():
@@ -79,6 +79,14 @@ def run_loop(
                 "pose_age_s": observation.age_s,
                 "valid": estimate.valid,
             }
+            if estimator.tracks_pendulum:
+                offset_m = estimate.pendulum.offset_m if estimate.pendulum.seen else UNKNOWN
+                sample |= {
+                    "pendulum_x": offset_m.real,
+                    "pendulum_y": offset_m.imag,
+                    "target_pendulum_x": demand.pendulum_target_m.real,
+                    "target_pendulum_y": demand.pendulum_target_m.imag,
+                }
             recorder.add(sample, compute_s=time.perf_counter() - started_s, late_s=late_s)
             if tick % RATE_HZ == 0:
                 on_second(time_s)

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 from flight.attitude import TiltLimit
-from flight.control.planar import PlanarController, compile_kernels, seeded_weights
+from flight.control.planar import PlanarController, Weights, compile_kernels, seeded_weights
+from flight.estimator import StateEstimator
 from flight.log.recorder import Recorder
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
 from flight.loop import run_loop
 from flight.pacing import Pacer
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
-from flight.tasks.excite import Excite
+from flight.tasks.excite import Excite, multisine_path
+from flight.tasks.pendulum import PendulumTask
+from flight.tasks.task import Task
 from flight.vehicles.simulator import PLANTS, Simulator
 from flight.vehicles.vehicle import Vehicle
 
@@ -19,16 +22,30 @@ def fly(
     settings: FlightSettings,
     vehicle: Vehicle | None = None,
     on_second: Callable[[float], None] = lambda time_s: None,
+    *,
+    task: Task | None = None,
+    weights: Weights | None = None,
 ) -> FlightLog:
-    """Fly once, on `vehicle` or else on the simulator. An aborted flight returns its log too."""
+    """Fly once. An aborted flight returns its log too.
+
+    The vehicle, the task and the initial weights follow from the settings unless they are given.
+    """
     limit = TiltLimit(settings.max_tilt_deg)
-    weights = seeded_weights(settings)
+    weights = seeded_weights(settings) if weights is None else weights
     controller = PlanarController(settings, weights)
     recorder = Recorder(settings.realtime)
-    task = Excite(settings, settings.duration)
+    vehicle = vehicle or Simulator(PLANTS[settings.plant], settings)
+    with_pendulum = settings.task != "excite"
+    if task is None:
+        task = (
+            PendulumTask(settings, vehicle.release_pendulum)
+            if with_pendulum
+            else Excite(multisine_path(settings), settings.duration)
+        )
     compile_kernels(settings)
     abort_reason = run_loop(
-        vehicle=vehicle or Simulator(PLANTS[settings.plant], limit, settings.seed),
+        vehicle=vehicle,
+        estimator=StateEstimator(settings.pendulum_length_m if with_pendulum else None),
         task=task,
         controller=controller,
         limit=limit,

@@ -11,6 +11,9 @@ class Stream(IntEnum):
     WEIGHTS = 0
     EXCITATION = 1
     MOTION_CAPTURE = 2
+    PENDULUM = 3
+    GUSTS = 4
+    TAPS = 5
 
 
 def random_stream(seed: int, stream: Stream) -> np.random.Generator:

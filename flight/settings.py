@@ -28,14 +28,17 @@ class Settings(BaseModel):
 class ControllerSettings(Settings):
     """The adaptive controller of both horizontal axes."""
 
-    adapt: Literal["lipnet", "nnet", "none"] = Field(
-        "lipnet", description="The network: the LipNet, the tanh baseline, or no adaptation."
+    adapt: Literal["lipnet", "nnet", "linear", "none"] = Field(
+        "lipnet", description="The LipNet, the tanh network, linear MRAC, or no adaptation."
     )
     lipschitz: float = Field(0.8, gt=0, le=1e3, description="The LipNet's Lipschitz constant L.")
     learning_rate: float = Field(0.8, ge=0, le=1e9, description="The learning rate λ.")
     depth: int = Field(3, ge=1, le=10, description="Layers of weights.")
     width: int = Field(20, ge=1, le=128, description="Units in a hidden layer.")
     group_size: int = Field(0, ge=0, description="Units that GroupSort sorts; 0 is FullSort.")
+    weight_norm: Literal["free", "fixed"] = Field(
+        "free", description="Let the LipNet's raw weights grow, or keep learning quick."
+    )
     reference: tuple[float, float, float, float] = Field(
         (0.35, 0.65, 0.35, 0.65),
         description="αx,βx,αy,βy of the reference model a[k+1] = β·a[k] + α·u[k].",
@@ -54,6 +57,11 @@ class ControllerSettings(Settings):
         lt=2**63,
         description="Seeds the initial weights, the excitation and simulated noise.",
     )
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether `lipschitz` bounds the adjustment, as a certificate needs."""
+        return self.adapt in ("lipnet", "none")
 
     @field_validator("reference", mode="before")
     @classmethod
@@ -79,13 +87,31 @@ class ControllerSettings(Settings):
         return self
 
 
-class FlightSettings(ControllerSettings):
+class DisturbanceSettings(Settings):
+    """What the simulator does to a flight. Times count from its start."""
+
+    wind_m_s: float = Field(0.0, ge=-15, le=15, description="Steady wind along x.")
+    gust_m_s: float = Field(0.0, ge=0, le=10, description="The gusts' RMS on each axis.")
+    tap_m_s: float = Field(0.0, ge=0, le=5, description="The speed that a tap gives the pendulum.")
+    tap_interval_s: float = Field(
+        5.0, ge=0.1, le=MAX_DURATION_S, description="The time between taps."
+    )
+    gain_change: float = Field(1.0, gt=0, le=5, description="A factor on the plant's gain.")
+    gain_change_at_s: float = Field(30.0, ge=0, description="When the gain starts to change.")
+    gain_change_over_s: float = Field(0.0, ge=0, description="How long the change takes.")
+
+
+class FlightSettings(DisturbanceSettings, ControllerSettings):
     """One flight."""
 
     vehicle: Literal["sim"] = Field("sim", description="What flies.")
     plant: Literal["bebop2", "bebop-paper"] = Field("bebop2", description="The simulated Bebop.")
-    task: Literal["excite"] = Field("excite", description="What to fly.")
-    duration: float = Field(60.0, ge=1, le=MAX_DURATION_S, description="The task's length, in s.")
+    task: Literal["excite", "pendulum-hover", "pendulum-circle"] = Field(
+        "excite", description="What to fly."
+    )
+    duration: float = Field(
+        60.0, ge=1, le=MAX_DURATION_S, description="Seconds of multisine, or of balancing."
+    )
     realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
     excite_rms_m_s2: float = Field(
@@ -95,3 +121,15 @@ class FlightSettings(ControllerSettings):
     room_radius_m: float = Field(
         2.0, ge=0.5, le=100, description="The flight is aborted this far from where it began."
     )
+    omega: float = Field(1.25, ge=-20, le=20, description="The circle's rate, in rad/s.")
+    warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
+    pendulum_length_m: float = Field(0.565, ge=0.1, le=3, description="To the centre of mass.")
+    lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
+
+    @model_validator(mode="after")
+    def _fits_the_task(self) -> Self:
+        if self.tap_m_s and self.task == "excite":
+            raise ValueError("tap_m_s needs a pendulum; choose a pendulum task")
+        if 0 < self.warm_up_s < 6:
+            raise ValueError("warm_up_s must be 0, or at least 6 so that the multisine can fade")
+        return self

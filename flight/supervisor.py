@@ -1,11 +1,22 @@
 """Decides when a flight must end early."""
 
 import cmath
+import math
 
-from flight.conventions import Planar, to_samples
+from flight.conventions import GRAVITY_M_S2, Planar, to_samples
 from flight.estimator import Estimate
 
 MAX_BLIND_S = 0.2
+REACTION_S = 0.3
+# A vehicle may reach only part of the tilt that it is sent.
+BRAKING_SHARE = 0.5
+
+
+def stopping_point_m(estimate: Estimate, max_tilt_deg: float) -> Planar:
+    """Return where the vehicle would come to rest if it were told to brake now."""
+    braking_m_s2 = BRAKING_SHARE * GRAVITY_M_S2 * math.tan(math.radians(max_tilt_deg))
+    velocity = estimate.velocity_m_s
+    return estimate.pose.position_m + velocity * (REACTION_S + abs(velocity) / (2 * braking_m_s2))
 
 
 class FlightAborted(Exception):

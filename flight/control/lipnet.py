@@ -11,6 +11,7 @@ from flight.conventions import Floats
 
 # Rounding in V builds up over warm starts; a cold start clears it.
 UPDATES_PER_COLD_START = 500
+UPDATES_PER_RESCALING = 25
 
 
 class LipNet:
@@ -24,10 +25,17 @@ class LipNet:
         weights: Raw matrices (outputs × inputs), first layer first; the last has one row.
         lipschitz: L.
         group_size: Units that GroupSort sorts together. None sorts a whole layer (FullSort).
+        fixed_norm: Scale each W back to its first size from time to time. Every step is at right
+            angles to W, so W grows and later steps turn Q less. Scaling W leaves Q as it is.
     """
 
     def __init__(
-        self, weights: Sequence[Floats], lipschitz: float, group_size: int | None = None
+        self,
+        weights: Sequence[Floats],
+        lipschitz: float,
+        group_size: int | None = None,
+        *,
+        fixed_norm: bool = False,
     ) -> None:
         matrices = checked_weights(weights, bias=False)
         widths = {len(matrix) for matrix in matrices[:-1]} or {group_size or 1}
@@ -56,6 +64,7 @@ class LipNet:
         self._origins = np.zeros((depth, long), np.int64)
         self._scratch = np.zeros((6, long))
         self._updates = 0
+        self._fixed_norms = self._norms() if fixed_norm else []
         self._decompose()
 
     def evaluate(self, inputs: Floats) -> float:
@@ -75,12 +84,20 @@ class LipNet:
         self._differentiate(inputs)
         if kernel.add_if_finite(*self._flat, step * self._lipschitz):
             self._updates += 1
+            if self._fixed_norms and self._updates % UPDATES_PER_RESCALING == 0:
+                for layer, wanted, norm in zip(
+                    self._columns, self._fixed_norms, self._norms(), strict=True
+                ):
+                    layer *= wanted / norm if norm else 1.0
             self._decompose()
 
     @property
     def weights(self) -> list[Floats]:
         """A copy of the raw weights."""
         return [view.copy() for view in self._views(self._columns)]
+
+    def _norms(self) -> list[float]:
+        return [math.hypot(*layer.ravel().tolist()) for layer in self._columns]
 
     def _differentiate(self, inputs: Floats) -> None:
         self.evaluate(inputs)

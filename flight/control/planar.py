@@ -1,10 +1,12 @@
 """The controller of a quadrotor: one MRAC for each horizontal axis."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from flight.control.forward_model import ForwardModel
+from flight.control.linear_law import LinearLaw
 from flight.control.lipnet import LipNet
 from flight.control.mrac import Mrac
 from flight.control.network import Network, draw_weights
@@ -36,6 +38,8 @@ def seeded_weights(settings: ControllerSettings) -> Weights:
     """Return the weights that each axis starts from; none without adaptation."""
     if settings.adapt == "none":
         return {}
+    if settings.adapt == "linear":
+        return {axis: [np.zeros((1, NETWORK_INPUTS))] for axis in AXES}
     rng = random_stream(settings.seed, Stream.WEIGHTS)
     bias = settings.adapt == "nnet"
     return {
@@ -58,7 +62,14 @@ class AxisController:
         if settings.adapt == "none":
             return
         if settings.adapt == "lipnet":
-            self.network = LipNet(weights[axis], settings.lipschitz, settings.group_size or None)
+            self.network = LipNet(
+                weights[axis],
+                settings.lipschitz,
+                settings.group_size or None,
+                fixed_norm=settings.weight_norm == "fixed",
+            )
+        elif settings.adapt == "linear":
+            self.network = LinearLaw(weights[axis])
         else:
             self.network = TanhNet(weights[axis])
         forward_model = ForwardModel(
@@ -86,7 +97,7 @@ class AxisController:
     def learn(self, sent_m_s2: float) -> None:
         """Finish the sample, given what the vehicle was sent."""
         if self._mrac is None:
-            self.reference.step(self._command if np.isfinite(self._command) else 0.0)
+            self.reference.step(self._command if math.isfinite(self._command) else 0.0)
         else:
             self._mrac.learn(sent_m_s2)
 

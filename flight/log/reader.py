@@ -13,7 +13,8 @@ from flight.conventions import MAX_DURATION_S, PERIOD_S, RATE_HZ
 from flight.errors import InputError, check_readable
 from flight.log.schema import CORE_COLUMNS, FORMAT_VERSION, METADATA_KEY, FlightLog, LogMetadata
 
-MAX_ROWS = MAX_DURATION_S * RATE_HZ + 60 * RATE_HZ
+# A task adds its warm-up and its waiting to the longest duration.
+MAX_ROWS = MAX_DURATION_S * RATE_HZ + 900 * RATE_HZ
 
 
 def read_log(path: str | os.PathLike[str]) -> FlightLog:

@@ -9,7 +9,7 @@ from flight.errors import InputError
 from flight.estimator import Estimate
 from flight.seeds import Stream, random_stream
 from flight.settings import FlightSettings
-from flight.tasks.task import Demand
+from flight.tasks.task import Demand, smooth_step
 
 REPEAT_S = 20.0
 LOWEST_HZ = 0.25
@@ -22,7 +22,7 @@ POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S = 0.5, 1.0
 USABLE_ROOM_SHARE = 0.6
 
 
-def _multisine_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> Floats:
+def _axis_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> Floats:
     """Return one repeat of the position, with the drawn phases that give the least peak tilt."""
     frequency_hz = harmonics / REPEAT_S
     omega = 2 * np.pi * frequency_hz
@@ -35,25 +35,29 @@ def _multisine_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator
     return np.asarray((waves @ (-best / omega**2)).real)
 
 
-class Excite:
-    """Follows a multisine path that fades in and out, with weak feedback to stay on it.
+def multisine_path(settings: FlightSettings) -> list[Planar]:
+    """Return one repeat of the path, in m.
 
-    The axes use alternate harmonics, so one axis's motion is not mistaken for the other's
-    response.
+    The axes use alternate harmonics, so one axis's motion is not mistaken for the other's response.
     """
+    rng = random_stream(settings.seed, Stream.EXCITATION)
+    harmonics = np.arange(LOWEST_HZ * REPEAT_S, settings.excite_max_hz * REPEAT_S + 0.5)
+    x, y = (_axis_path(harmonics[i::2], settings.excite_rms_m_s2, rng) for i in (0, 1))
+    reach_m = np.hypot(x, y).max()
+    if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m:
+        raise InputError(
+            f"The multisine reaches {reach_m:.2f} m from the start, over "
+            f"{USABLE_ROOM_SHARE:.0%} of the room's radius of {settings.room_radius_m:g} m; "
+            "lower --excite-rms-m-s2."
+        )
+    return list(map(complex, x, y))
 
-    def __init__(self, settings: FlightSettings, duration_s: float) -> None:
-        rng = random_stream(settings.seed, Stream.EXCITATION)
-        harmonics = np.arange(LOWEST_HZ * REPEAT_S, settings.excite_max_hz * REPEAT_S + 0.5)
-        x, y = (_multisine_path(harmonics[i::2], settings.excite_rms_m_s2, rng) for i in (0, 1))
-        reach_m = np.hypot(x, y).max()
-        if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m:
-            raise InputError(
-                f"The multisine reaches {reach_m:.2f} m from the start, over "
-                f"{USABLE_ROOM_SHARE:.0%} of the room's radius of {settings.room_radius_m:g} m; "
-                "lower --excite-rms-m-s2."
-            )
-        self._path: list[Planar] = (x + 1j * y).tolist()
+
+class Excite:
+    """Follows a repeating path that fades in and out, with weak feedback to stay on it."""
+
+    def __init__(self, path_m: list[Planar], duration_s: float) -> None:
+        self._path = path_m
         self._duration_s = duration_s
         self._home: tuple[Planar, Planar] | None = None
 
@@ -74,6 +78,5 @@ class Excite:
         return Demand(command, feedforward, target_m, "excite")
 
     def _offset_m(self, time_s: float) -> Planar:
-        share = max(0.0, min(1.0, time_s / FADE_S, (self._duration_s - time_s) / FADE_S))
-        fade = share**3 * (10 - 15 * share + 6 * share**2)
+        fade = smooth_step(min(time_s, self._duration_s - time_s) / FADE_S)
         return fade * self._path[round(time_s / PERIOD_S) % len(self._path)]

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
-from flight.conventions import Planar
+from flight.conventions import UNKNOWN, Planar
 from flight.estimator import Estimate
+
+# Phases that the analysis looks for.
+BALANCE, FALLEN, OUT_OF_ROOM = "balance", "fallen", "out-of-room"
 
 
 class Demand(NamedTuple):
@@ -16,6 +19,14 @@ class Demand(NamedTuple):
     target_m: Planar
     """Where the vehicle should be, in the world frame."""
     phase: str
+    pendulum_target_m: Planar = UNKNOWN
+    """Where the pendulum should be, relative to the vehicle."""
+
+
+def smooth_step(progress: float) -> float:
+    """Rise from 0 to 1 as `progress` does, with no jump in slope or curvature."""
+    share = max(0.0, min(1.0, progress))
+    return share**3 * (10 - 15 * share + 6 * share**2)
 
 
 class Task(Protocol):

@@ -17,10 +17,12 @@ class Pose(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What motion capture last saw. `drone` is None while it is out of sight."""
+    """What motion capture last saw. A body that is out of sight is None."""
 
     drone: Pose | None
     age_s: float
+    pendulum_m: Planar | None = None
+    """The pendulum's centre of mass, in the world frame."""
 
 
 class Vehicle(Protocol):
@@ -34,6 +36,9 @@ class Vehicle(Protocol):
 
     def send(self, command: TiltCommand) -> None:
         """Command a tilt for the coming period."""
+
+    def release_pendulum(self) -> None:
+        """Let go of the pendulum, or tell whoever holds it to."""
 
     def land(self) -> None:
         """Level the vehicle and land it."""

@@ -33,4 +33,4 @@ def test_a_lost_pose_is_marked_and_leaves_no_trace(lost):
     estimator, still = StateEstimator(), Observation(Pose(1j, 1, 0, 0, 0), 0.0)
     estimator.update(still)
     assert not estimator.update(Observation(lost, 0.0)).valid
-    assert estimator.update(still) == (True, still.drone, 0, 0)
+    assert estimator.update(still)[:4] == (True, still.drone, 0, 0)

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from analysis.replay import audit_replay
-from flight.attitude import TiltLimit
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.vehicles.simulator import PLANTS, Simulator
@@ -14,7 +13,7 @@ class Troubled(Simulator):
     """Calls `trouble(tick, observation)` in place of each observation."""
 
     def __init__(self, trouble, heading_rad=0.0):
-        super().__init__(PLANTS["bebop2"], TiltLimit(25), 0, heading_rad)
+        super().__init__(PLANTS["bebop2"], FlightSettings(), heading_rad)
         self.trouble, self.ticks, self.landed = trouble, 0, False
 
     def observe(self):

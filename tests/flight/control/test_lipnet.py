@@ -102,6 +102,21 @@ def test_learning_reaches_the_bound_and_stops_there():
     assert 0.799 < network.evaluate(point) <= 0.8 + 1e-12
 
 
+def test_a_fixed_norm_stops_the_growth_and_changes_neither_function_nor_bound():
+    rng = np.random.default_rng(7)
+    weights = draw_weights(3, 20, 3, rng)
+    free, fixed = (LipNet(weights, 0.8, fixed_norm=flag) for flag in (False, True))
+    for step in range(1, 2001):
+        point, size = rng.standard_normal(3), 3 * rng.normal()
+        free.update(point, size)
+        fixed.update(point, size)
+        assert abs(fixed.evaluate(point)) <= 0.8 * np.linalg.norm(point) * (1 + 1e-12)
+        if step == 25:
+            assert fixed.evaluate(point) == pytest.approx(free.evaluate(point), abs=1e-12)
+    assert np.linalg.norm(free.weights[2]) > 2 * np.linalg.norm(weights[2])
+    assert np.linalg.norm(fixed.weights[2]) == pytest.approx(np.linalg.norm(weights[2]))
+
+
 def test_wrong_shapes_are_refused():
     weights = draw_weights(3, 20, 3, np.random.default_rng(6))
     with pytest.raises(ValueError, match="takes 3 inputs"):

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from flight.attitude import TiltCommand, TiltLimit
+from flight.attitude import TiltCommand
+from flight.settings import FlightSettings
 from flight.vehicles.simulator import PLANTS, Simulator
 
 
 def step_response(plant, command, heading_rad=0.0):
-    vehicle = Simulator(PLANTS[plant], TiltLimit(20), seed=0, heading_rad=heading_rad)
+    vehicle = Simulator(PLANTS[plant], FlightSettings(max_tilt_deg=20), heading_rad=heading_rad)
     poses = []
     for _ in range(200):
         poses.append(vehicle.observe().drone)
