@@ -51,10 +51,10 @@ class GainResult:
 
     @property
     def certified(self) -> bool | None:
-        """Whether the configured L is below `lipschitz_max`. A tanh network has no L."""
+        """Whether the configured L is below `lipschitz_max`. Only the LipNet has an L."""
         if self.lipschitz_max is None:
             return None
-        return self.settings.adapt != "nnet" and self.settings.lipschitz < self.lipschitz_max
+        return self.settings.is_bounded and self.settings.lipschitz < self.lipschitz_max
 
 
 def estimate_gain(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from analysis.alignment import alignment_samples
+from analysis.balance import Balance, balance_of, target_error_m
 from analysis.identification.model import Model, identify_vehicle
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import measured, rms
@@ -40,6 +41,7 @@ class FlightMetrics:
 
     axes: PerAxis[AxisFollowing]
     rms_position_m: float | None
+    balance: Balance | None
     timing: Mapping[str, float]
 
 
@@ -88,6 +90,9 @@ def compute_metrics(
     delays = alignment_samples(log, models)
     adapted = log.controller.adapt != "none"
 
+    # Balancing excites so little that its relative error says nothing about convergence.
+    balance = balance_of(log)
+
     def following(axis: str) -> AxisFollowing:
         if models is not None and axis not in delays:
             raise Unsupported(models.skipped[axis])
@@ -97,7 +102,7 @@ def compute_metrics(
         error = model_error(measured(log, axis), model, delays[axis])
         if np.isnan(error).all():
             raise Unsupported("has no usable samples")
-        start = convergence_sample(error, model) if adapted else None
+        start = convergence_sample(error, model) if adapted and not balance else None
         saturated = log.samples.get(f"saturated_{axis}")
         return AxisFollowing(
             rms=rms(error),
@@ -109,8 +114,7 @@ def compute_metrics(
             error=error,
         )
 
-    rms_position_m = None
-    if "target_x" in log.samples:
-        offsets = [log.column(axis) - log.column(f"target_{axis}") for axis in "xy"]
-        rms_position_m = rms(np.hypot(*offsets))
-    return FlightMetrics(per_axis(following), rms_position_m, log.metadata.timing)
+    rms_position_m = balance.rms_position_m if balance else None
+    if "target_x" in log.samples and "pendulum_x" not in log.samples:
+        rms_position_m = rms(np.hypot(*target_error_m(log).T))
+    return FlightMetrics(per_axis(following), rms_position_m, balance, log.metadata.timing)

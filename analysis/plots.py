@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from analysis.balance import Balance
 from analysis.forward import AxisForward
 from analysis.gain import GainResult
 from analysis.metrics import FlightMetrics
@@ -74,7 +75,7 @@ def gain_figure(result: GainResult) -> Figure:
         measured = gain.measured
         panel.plot(measured.frequencies_hz, abs(measured.ratio), "k.", ms=3, label="data")
         panel.axhline(gain.gamma_upper, color=RED, ls="--", label="upper bound on γ")
-        if result.settings.adapt != "nnet" and 1 / result.settings.lipschitz < 3 * gain.gamma_upper:
+        if result.settings.is_bounded and 1 / result.settings.lipschitz < 3 * gain.gamma_upper:
             panel.axhline(1 / result.settings.lipschitz, color=GREEN, label="1/L")
         _log_frequency(panel)
         panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
@@ -150,4 +151,26 @@ def following_figure(result: FlightMetrics) -> Figure:
             right.axvline(following.convergence_s, color=GREEN, ls=":", label="converged")
         right.set_ylim(bottom=0)
         label(right, f"{axis}: model-following error", "time (s)", "RMS (m/s²)")
+    return figure
+
+
+def draw_balance(panels: Any, balance: Balance, colour: str, name: str) -> None:
+    """Draw the position error on one panel and the pendulum's on another; a cross marks a fall."""
+    for panel, error_m in zip(
+        panels, (balance.position_error_m, balance.pendulum_error_m), strict=True
+    ):
+        times_s, distance_m = balance.times_s - balance.times_s[0], np.hypot(*error_m.T)
+        panel.plot(times_s, distance_m, color=colour, lw=1.2, label=name)
+        if balance.ending:
+            panel.plot(times_s[-1], distance_m[-1], "x", color=colour, ms=8, mew=2)
+
+
+def balance_figure(balance: Balance) -> Figure:
+    """The errors while the pendulum was balanced."""
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    panels = figure.subplots(1, 2)
+    draw_balance(panels, balance, BLUE, "")
+    for panel, title in zip(panels, ("position error", "pendulum error"), strict=True):
+        panel.set_ylim(bottom=0)
+        label(panel, title, "time since release (s)", "m")
     return figure

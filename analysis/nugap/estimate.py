@@ -76,23 +76,30 @@ def estimate_nu_gap(
     adapted = log.controller.adapt != "none"
     followed = log.controller if adapted or settings is None else settings
 
-    def axis_gap(axis: str, model: Model) -> AxisGap:
-        start = 0
-        if not np.array_equal(log.column(f"u_{axis}"), log.column(f"cmd_a{axis}"), equal_nan=True):
-            response = measured(log, axis)
-            if adapted:
-                error = model_error(response, log.column(f"model_a{axis}"), delays[axis])
-                start = convergence_sample(error, log.column(f"model_a{axis}")) or 0
-                response[:start] = np.nan
-            model = fit_model(excited_signals(log.column(f"u_{axis}"), response))
-        coefficients = reference_coefficients(followed, axis)
-        aligned, raw = (
-            _gap(model, reference_response(*coefficients, model.band.frequencies_hz, delay))
-            for delay in (delays[axis], 0)
-        )
-        return AxisGap(aligned, raw, model.band, delays[axis], start * PERIOD_S)
+    return models.derive(lambda axis, model: axis_gap(log, axis, followed, delays[axis], model))
 
-    return models.derive(axis_gap)
+
+def axis_gap(
+    log: FlightLog,
+    axis: str,
+    followed: ControllerSettings,
+    delay_samples: int,
+    vehicle: Model | None = None,
+) -> AxisGap:
+    """Return one axis's ν-gap. The model of the `vehicle` saves a fit where u is the command."""
+    start, model, command = 0, vehicle, log.column(f"u_{axis}")
+    if model is None or not np.array_equal(command, log.column(f"cmd_a{axis}"), equal_nan=True):
+        response, wanted = measured(log, axis), log.column(f"model_a{axis}")
+        if log.controller.adapt != "none":
+            start = convergence_sample(model_error(response, wanted, delay_samples), wanted) or 0
+            response[:start] = np.nan
+        model = fit_model(excited_signals(command, response))
+    coefficients = reference_coefficients(followed, axis)
+    aligned, raw = (
+        _gap(model, reference_response(*coefficients, model.band.frequencies_hz, delay))
+        for delay in (delay_samples, 0)
+    )
+    return AxisGap(aligned, raw, model.band, delay_samples, start * PERIOD_S)
 
 
 def _gap(model: Model, reference: Complexes) -> Gap:

@@ -93,7 +93,7 @@ def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
     findings.add({"forward_fit": fit_percent}, axis)
     sentence = f"On {axis}, the model fits {fit_percent:.0f} % of data that it was not fitted to."
     if fit_percent < POOR_FIT_PERCENT:
-        findings.warnings.append(f"{sentence} That is poor, so doubt every figure for this axis.")
+        findings.warnings.append(f"{sentence} Either it is poor, or that data is mostly noise.")
     else:
         findings.conclusions.append(sentence)
 

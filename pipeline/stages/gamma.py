@@ -36,15 +36,15 @@ def _certify(result: GainResult, largest: float, subject: Subject, findings: Fin
     findings.add(
         {
             "lipschitz_max": largest,
-            "lipschitz_checked": None if result.settings.adapt == "nnet" else lipschitz,
+            "lipschitz_checked": lipschitz if result.settings.is_bounded else None,
             "certified": result.certified,
             "gamma_axes": len(result.axes.found),
         }
     )
     scope = f" on {next(iter(result.axes.found))} only" if result.axes.skipped else ""
-    if result.settings.adapt == "nnet":
+    if not result.settings.is_bounded:
         findings.warnings.append(
-            f"The tanh network has no certificate. A LipNet would need L below {largest:.3f}."
+            f"Only the LipNet can be certified. It would need L below {largest:.3f}."
         )
     elif result.certified:
         findings.conclusions.insert(

@@ -1,12 +1,20 @@
 """RMS errors, saturation and loop timing."""
 
+from analysis.balance import Balance
 from analysis.metrics import compute_metrics
-from analysis.plots import following_figure
+from analysis.plots import balance_figure, following_figure
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
+from flight.log import FlightLog
+from flight.tasks.task import FALLEN, OUT_OF_ROOM
 from pipeline.stages.stage import Findings, Subject
 
 HEAVY_SATURATION_SHARE = 0.05
+ENDINGS = {
+    None: "stayed up for",
+    FALLEN: "fell after",
+    OUT_OF_ROOM: "needed more room than there is, and was let fall after",
+}
 
 
 def run(subject: Subject) -> Findings:
@@ -16,6 +24,8 @@ def run(subject: Subject) -> Findings:
     result = compute_metrics(log, subject.settings, models=subject.models if imported else None)
     findings = Findings()
     findings.explain_skipped(result.axes)
+    if result.balance:
+        _balance(result.balance, log, findings)
     for axis, following in result.axes.found.items():
         values = {
             "rms_model": following.rms,
@@ -28,6 +38,7 @@ def run(subject: Subject) -> Findings:
         ending = ""
         if adapted:
             findings.curves[f"curve_rms_du_{axis}"] = rms_by_window(log.column(f"du_{axis}"))
+        if adapted and not result.balance:
             ending = "; the flight is too short or too unsteady to show convergence"
         if following.rms_converged is not None:
             ending = f", and {following.rms_converged:.3f} once converged"
@@ -58,3 +69,18 @@ def run(subject: Subject) -> Findings:
     if result.axes.found:
         findings.add_figure("metrics", following_figure(result), log)
     return findings
+
+
+def _balance(balance: Balance, log: FlightLog, findings: Findings) -> None:
+    values = {
+        "rms_pendulum": balance.rms_pendulum_m,
+        "pendulum_fell": balance.ending is not None,
+        "balance_s": balance.duration_s,
+    }
+    findings.add(values)
+    (findings.warnings if balance.ending else findings.conclusions).append(
+        f"The pendulum {ENDINGS[balance.ending]} {balance.duration_s:.1f} s, with RMS errors of "
+        f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
+        "pendulum."
+    )
+    findings.add_figure("balance", balance_figure(balance), log)

@@ -1,7 +1,10 @@
 """The ν-gap to the reference model."""
 
+from analysis.margin import stability_margin
 from analysis.nugap import estimate_nu_gap
+from analysis.nugap.estimate import AxisGap
 from analysis.plots import nu_gap_figure
+from flight.settings import FlightSettings
 from pipeline.stages.stage import Findings, Subject
 
 
@@ -27,6 +30,31 @@ def run(subject: Subject) -> Findings:
             f"{low:.2f} to {high:.2f}) in {gap.band}{since}. With the delay left in, it is "
             f"{gap.raw.value:.2f}."
         )
+        if subject.log.metadata.origin != "imported":
+            _margin(axis, gap, subject, findings)
     if results.found:
         findings.add_figure("nugap", nu_gap_figure(results), subject.log)
     return findings
+
+
+def _margin(axis: str, gap: AxisGap, subject: Subject, findings: Findings) -> None:
+    config = subject.log.metadata.config
+    if config.get("lqr_drag_per_s"):
+        return
+    flown = subject.log.controller
+    design = FlightSettings(
+        reference=(subject.settings if flown.adapt == "none" else flown).reference,
+        delay_s=flown.delay_s,
+        **{key: config[key] for key in config.keys() & {"pendulum_length_m"}},
+    )
+    margin = stability_margin(design, axis)
+    findings.add({"stability_margin": margin}, axis)
+    verdict = (
+        "above the ν-gap's upper bound. That guarantees stability only if the vehicle is linear "
+        "and no further from the model outside the band"
+        if margin > gap.aligned.bounds[1]
+        else "not above the ν-gap's upper bound: the test is too conservative to say anything"
+    )
+    findings.conclusions.append(
+        f"On {axis}, the pendulum's LQR has a stability margin of {margin:.2f}, {verdict}."
+    )

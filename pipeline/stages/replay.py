@@ -26,6 +26,7 @@ def run(subject: Subject) -> Findings:
     controller = {
         "lipnet": f"a LipNet with L = {settings.lipschitz:g} and λ = {settings.learning_rate:g}",
         "nnet": f"a tanh network with λ = {settings.learning_rate:g}",
+        "linear": f"linear MRAC with λ = {settings.learning_rate:g}",
         "none": "the vehicle alone",
     }[settings.adapt]
     for axis, what_if in result.axes.found.items():
@@ -41,6 +42,10 @@ def run(subject: Subject) -> Findings:
             f"{controller}, against {what_if.rms_unadapted:.3f} without adaptation. Its commands "
             f"reach {what_if.peak_command:.1f} m/s²; the flight's reached "
             f"{what_if.flown_peak_command:.1f}."
+        )
+    if result.axes.found and "pendulum_x" in subject.log.samples:
+        findings.conclusions.append(
+            "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
         findings.add_figure("replay", what_if_figure(result), subject.log)

@@ -37,7 +37,12 @@ def test_the_bound_covers_the_simulators_gain(adapt):
 
 @pytest.mark.parametrize(
     ("settings", "certified"),
-    [({"lipschitz": 1.0}, True), ({"lipschitz": 1.12}, False), ({"adapt": "nnet"}, False)],
+    [
+        ({"lipschitz": 1.0}, True),
+        ({"lipschitz": 1.12}, False),
+        ({"adapt": "nnet"}, False),
+        ({"adapt": "linear"}, False),
+    ],
 )
 def test_the_certificate(settings, certified):
     result = estimate_gain(plant_log(LAG, binary_command(0)), ControllerSettings(**settings))

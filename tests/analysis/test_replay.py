@@ -15,6 +15,8 @@ from tests.support import binary_command, flown, log_of, plant_log, sampled
         {},
         {"adapt": "nnet"},
         {"adapt": "none"},
+        {"adapt": "linear"},
+        {"weight_norm": "fixed", "task": "pendulum-circle"},
         {"forward_model": "none"},
         {"input_gain": "estimated", "learning_rate": 100},
         {"width": 8, "depth": 4, "group_size": 2, "reference": (0.2, 0.8, 0.5, 0.5)},
