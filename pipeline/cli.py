@@ -16,7 +16,7 @@ from flight.errors import InputError
 from flight.settings import ControllerSettings, Settings
 from flight.version import __version__
 from pipeline.config import load_options
-from pipeline.options import FlyOptions, ImportOptions
+from pipeline.options import FlyOptions, ImportOptions, ReproduceOptions
 from pipeline.outcome import JobFailed, Outcome
 
 __all__ = ["main"]
@@ -50,7 +50,8 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
     help_text = f"{field.description} [default: {text}]" if shown else field.description
     if field.annotation is bool:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
-    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    kinds = (field.annotation, *get_args(field.annotation))
+    choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
     option = typer.Option(
         "--" + name.replace("_", "-"), help=help_text, metavar="|".join(choices) or "VALUE"
     )
@@ -128,6 +129,15 @@ def import_(
     from pipeline.jobs.import_ import run_import
 
     return run_import(file, options)
+
+
+@command("reproduce", ReproduceOptions)
+def reproduce(config: Path | None, flags: Flags) -> Outcome:
+    """Repeat the paper's experiments in simulation, and compare."""
+    options = load_options(ReproduceOptions, config, flags)
+    from pipeline.jobs.reproduce import run_reproduce
+
+    return run_reproduce(options)
 
 
 def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None:

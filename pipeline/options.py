@@ -1,7 +1,7 @@
 """The options of each command. A field is both a flag and a key of the config file."""
 
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -32,3 +32,22 @@ class ImportOptions(LogOptions):
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise ValueError(f"--start {self.start:g} must come before --end {self.end:g}")
         return self
+
+
+class ReproduceOptions(Settings):
+    """For `lipflight reproduce`."""
+
+    only: (
+        Literal[
+            "numerical",
+            "learning-rate",
+            "following",
+            "nugap",
+            "pendulum",
+            "baselines",
+            "margin",
+            "recovery",
+        ]
+        | None
+    ) = Field(None, description="Run one experiment.")
+    seeds: int = Field(20, ge=1, le=1000, description="Seeds for each case; fewer are quicker.")

@@ -9,7 +9,7 @@ from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
 from pipeline.cli import app
-from pipeline.options import FlyOptions, ImportOptions
+from pipeline.options import FlyOptions, ImportOptions, ReproduceOptions
 from tests.support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -37,6 +37,11 @@ def test_every_command_is_an_entry_point():
 
 def test_the_docs_name_every_option_and_column():
     options, columns = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "logs.md"))
-    flags = {key.replace("_", "-") for key in FlyOptions.model_fields | ImportOptions.model_fields}
+    flags = {
+        key.replace("_", "-")
+        for key in FlyOptions.model_fields
+        | ImportOptions.model_fields
+        | ReproduceOptions.model_fields
+    }
     assert flags <= set(re.findall(r"`--([\w-]+)", options))
     assert UNITS.keys() <= set(re.findall(r"`(\w+)`", columns))

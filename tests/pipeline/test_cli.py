@@ -84,6 +84,16 @@ def test_an_aborted_flight_exits_1_and_keeps_its_log(workspace):
     assert workspace.client.get_run(result["run_id"]).info.status == "FAILED"
 
 
+def test_a_fallen_pendulum_is_a_result(workspace):
+    flags = ("--task", "pendulum-circle", "--plant", "bebop-paper", "--adapt", "none")
+    flight = workspace.json("fly", *flags, "--omega", 2.09)
+    assert flight["metrics"]["pendulum_fell"] == 1
+    assert workspace.client.get_run(flight["run_id"]).info.status == "FINISHED"
+    result = workspace.json("analyze", flight["log"])
+    assert result["metrics"]["nugap_x"] > result["metrics"]["stability_margin_x"] > 0
+    assert "too conservative" in workspace.artifact(result["run_id"], "report.html").read_text()
+
+
 def test_a_failed_audit_exits_1(workspace):
     write_log(flown(duration=2), workspace.folder / "f.parquet")
     table = pq.read_table("f.parquet")

@@ -1,0 +1,91 @@
+"""`lipflight reproduce`."""
+
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+import psutil
+
+from flight.mission import fly
+from flight.settings import FlightSettings
+from pipeline.jobs.comparison import table_lines
+from pipeline.options import ReproduceOptions
+from pipeline.outcome import Outcome
+from pipeline.paper import (
+    baselines,
+    following,
+    learning_rate,
+    margin,
+    nugap,
+    numerical,
+    pendulum,
+    recovery,
+)
+from pipeline.paper.experiment import Lab, Report
+from pipeline.stages.stage import png
+from pipeline.tracking.location import locate_store
+from pipeline.tracking.store import open_store
+
+EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
+    "numerical": numerical.run,
+    "learning-rate": learning_rate.run,
+    "following": following.run,
+    "nugap": nugap.run,
+    "pendulum": pendulum.run,
+    "baselines": baselines.run,
+    "margin": margin.run,
+    "recovery": recovery.run,
+}
+MAX_WORKERS = 16
+LEGEND = (
+    "Pendulum cases give the mean RMS error of the position and of the pendulum, up to any fall.\n"
+    "ν-gaps are ratios to no adaptation; a model counts as lower only if every estimate is."
+)
+
+
+@contextmanager
+def _workers() -> Iterator[Executor]:
+    # Compile once here, and not in every worker at the same time.
+    for adapt in ("lipnet", "nnet"):
+        fly(FlightSettings(task="pendulum-hover", adapt=adapt, warm_up_s=0, duration=1))
+    pool = ProcessPoolExecutor(
+        min(psutil.cpu_count() or 1, MAX_WORKERS),
+        multiprocessing.get_context("spawn"),
+        # Ctrl-C is for this process: a worker would take it as an aborted flight and go on.
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+    )
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def run_reproduce(options: ReproduceOptions) -> Outcome:
+    """Run the experiments as nested runs, under a parent that holds the table."""
+    location = locate_store()
+    rows = [["Case", "Paper", "Ours (simulated)"]]
+    with (
+        open_store(location) as store,
+        store.run("reproduce", "reproduce") as parent,
+        _workers() as pool,
+    ):
+        parent.log_parameters(options.model_dump())
+        parent.set_tags({"lipflight.origin": "simulated"})
+        for name in [options.only] if options.only else EXPERIMENTS:
+            with store.run(name, "reproduce", parent) as child:
+                report = EXPERIMENTS[name](Lab(pool, options.seeds))
+                figures = {f"{title}.png": png(figure) for title, figure in report.figures.items()}
+                child.log_metrics(report.metrics)
+                child.log_files(
+                    figures | {"trials.csv": report.trials.to_csv(index=False).encode()}
+                )
+            parent.log_metrics({f"{name}/{key}": value for key, value in report.metrics.items()})
+            parent.log_files(figures)
+            rows += map(list, report.rows)
+        lines = ["", *table_lines(rows), "", LEGEND]
+        parent.log_files({"table.txt": "\n".join([*lines[1:], ""]).encode()})
+        metrics = parent.metrics()
+    return Outcome(parent.id, None, metrics, [*lines, f"Run: {parent.id}", location.how_to_browse])

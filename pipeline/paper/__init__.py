@@ -1,0 +1,1 @@
+"""The paper's experiments, and ours beyond it, all simulated. Each module has one `run`."""

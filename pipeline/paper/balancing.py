@@ -1,0 +1,47 @@
+"""One pendulum flight as a trial, and many as a sentence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from analysis.balance import Balance, balance_of
+from flight.mission import fly
+from flight.settings import FlightSettings
+from pipeline.outcome import JobFailed
+
+Options = Mapping[str, Any]
+# A wide room, so that a pendulum is lost by falling and not by the task giving up at a wall.
+COMMON = {"duration": 30.0, "room_radius_m": 100.0}
+
+
+def settings_of(options: Options) -> FlightSettings:
+    """Return the flight's settings."""
+    return FlightSettings.model_validate({**COMMON, **options})
+
+
+def fly_balance(options: Options) -> Balance:
+    """Fly a pendulum task."""
+    log = fly(settings_of(options))
+    balance = balance_of(log)
+    # An abort in the recovery from a fall is still a fall; any other would pass as a success.
+    if balance is None or (log.metadata.abort_reason and not balance.ending):
+        raise JobFailed(f"The flight {dict(options)} was aborted: {log.metadata.abort_reason}.")
+    return balance
+
+
+def as_row(options: Options, balance: Balance) -> dict[str, Any]:
+    """Return a trial's options, which `lipflight fly` takes as they are, and its results."""
+    return {
+        **COMMON,
+        **options,
+        "rms_position": balance.rms_position_m,
+        "rms_pendulum": balance.rms_pendulum_m,
+        "pendulum_fell": balance.ending is not None,
+        "balance_s": balance.duration_s,
+    }
+
+
+def falls(runs: pd.DataFrame) -> str:
+    """Say how many of the flights lost the pendulum."""
+    return f"falls {runs['pendulum_fell'].sum()}/{len(runs)}"

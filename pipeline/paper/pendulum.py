@@ -1,0 +1,108 @@
+"""The flying inverted pendulum: in hover, disturbed, and on the circle."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analysis.balance import Balance
+from analysis.plots import draw_balance, label
+from pipeline.paper.balancing import as_row, falls, fly_balance
+from pipeline.paper.experiment import (
+    COLOURS,
+    NAMES,
+    NOT_IN_PAPER,
+    PLANTS,
+    Lab,
+    Report,
+    Row,
+    new_figure,
+)
+
+HOVER, CIRCLE = {"task": "pendulum-hover"}, {"task": "pendulum-circle"}
+CASES: dict[str, dict[str, Any]] = {
+    "hover": HOVER,
+    "wind": HOVER | {"wind_m_s": 1.0, "gust_m_s": 0.5},
+    "taps": HOVER | {"tap_m_s": 0.1},
+    "circle 1.25": CIRCLE | {"omega": 1.25},
+    "circle 2.09": CIRCLE | {"omega": 2.09},
+}
+PAPER = {
+    ("hover", "none"): "unstable",
+    ("hover", "lipnet"): "0.08 m, 0.02 m",
+    ("wind", "lipnet"): "holds",
+    ("taps", "lipnet"): "holds",
+    ("circle 1.25", "lipnet"): "0.27 m, 0.04 m",
+    ("circle 2.09", "lipnet"): "holds",
+}
+ADAPTS = ("none", "lipnet")
+RATES_RAD_S = np.arange(5.0, 0.2, -0.25).tolist()
+
+Shown = dict[tuple[str, str, str], Balance]
+
+
+def _highest_rate(trial: tuple[str, str, int]) -> float:
+    """Return the fastest circle on which no seed falls; NaN if there is none."""
+    plant, adapt, seeds = trial
+    for omega in RATES_RAD_S:
+        options = CIRCLE | {"plant": plant, "adapt": adapt, "omega": omega}
+        if not any(fly_balance(options | {"seed": seed}).ending for seed in range(seeds)):
+            return float(omega)
+    return np.nan
+
+
+def run(lab: Lab) -> Report:
+    """Fly every case on both plants, with the same LQR, without and with the LipNet."""
+    trials = [
+        (case, options | {"plant": plant, "adapt": adapt, "seed": seed})
+        for plant in PLANTS
+        for case, options in CASES.items()
+        for adapt in ADAPTS
+        for seed in range(lab.seeds)
+    ]
+    balances = lab.map("Pendulum", fly_balance, (options for _, options in trials))
+    results = list(zip(trials, balances, strict=True))
+    table = pd.DataFrame({"case": case} | as_row(options, b) for (case, options), b in results)
+    rows = []
+    metrics: dict[str, float] = {}
+    for (plant, case, adapt), runs in table.groupby(["plant", "case", "adapt"], sort=False):
+        position_m, pendulum_m = runs["rms_position"].mean(), runs["rms_pendulum"].mean()
+        key = f"{plant}/{case.replace(' ', '_')}/{adapt}"
+        metrics |= {
+            f"rms_position/{key}": position_m,
+            f"rms_position_max/{key}": runs["rms_position"].max(),
+            f"rms_pendulum/{key}": pendulum_m,
+            f"rms_pendulum_max/{key}": runs["rms_pendulum"].max(),
+            f"falls/{key}": runs["pendulum_fell"].sum(),
+        }
+        paper = PAPER.get((case, adapt), NOT_IN_PAPER) if plant == PLANTS[0] else NOT_IN_PAPER
+        ours = f"{position_m:.3f} m, {pendulum_m:.3f} m; {falls(runs)}"
+        rows.append(Row(f"{case.capitalize()}, {plant}: {NAMES[adapt]}", paper, ours))
+    ladders = [(plant, adapt, lab.seeds) for plant in PLANTS for adapt in ADAPTS]
+    for (plant, adapt, _), omega in zip(
+        ladders, lab.map("Fastest circle", _highest_rate, ladders), strict=True
+    ):
+        metrics[f"highest_omega/{plant}/{adapt}"] = omega
+        paper = "2.09 rad/s" if (plant, adapt) == (PLANTS[0], "lipnet") else NOT_IN_PAPER
+        ours = f"{omega:g} rad/s" if np.isfinite(omega) else "none holds"
+        rows.append(Row(f"Fastest circle, {plant}: {NAMES[adapt]}", paper, ours))
+    shown = {(o["plant"], case, o["adapt"]): b for (case, o), b in results if o["seed"] == 0}
+    figures = {f"pendulum_{plant}": _figure(shown, plant, list(CASES)) for plant in PLANTS}
+    figures["headline"] = _figure(shown, PLANTS[0], ["hover", "circle 1.25"])
+    return Report(rows, metrics, figures, table)
+
+
+def _figure(shown: Shown, plant: str, cases: list[str]) -> Figure:
+    figure, grid = new_figure(len(cases), 2, 2.3, sharex=True)
+    for case, panels in zip(cases, grid, strict=True):
+        for adapt in ADAPTS:
+            balance = shown[plant, case, adapt]
+            name = "LQR alone" if adapt == "none" else "LQR with LipNet"
+            draw_balance(panels, balance, COLOURS[adapt], name + " (× lost)" * bool(balance.ending))
+        title = case.replace("circle", "circle at") + " rad/s" * case.startswith("circle")
+        x_label = "time since release (s)" if case == cases[-1] else ""
+        for panel, error in zip(panels, ("position", "pendulum"), strict=True):
+            panel.set_ylim(bottom=0)
+            label(panel, f"{plant}, {title}: {error} error", x_label, "m")
+    return figure

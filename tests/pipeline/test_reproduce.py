@@ -1,0 +1,35 @@
+import pandas as pd
+import pytest
+
+from analysis.balance import balance_of
+from pipeline.jobs.reproduce import EXPERIMENTS
+from tests.support import flown
+
+
+def test_every_experiment_is_recorded_and_agrees_with_the_paper(workspace):
+    result = workspace.mlflow_run("reproduce", seeds=1)
+    metrics = result["metrics"]
+    children = {
+        child.info.run_name: child.info.run_id for child in workspace.children(result["run_id"])
+    }
+    assert children.keys() == EXPERIMENTS.keys()
+    for run_id in children.values():
+        assert any(file.path.endswith(".png") for file in workspace.client.list_artifacts(run_id))
+    assert "0.08 m, 0.02 m" in workspace.artifact(result["run_id"], "table.txt").read_text()
+
+    # The unadapted error is a figure of an independent prototype.
+    assert metrics["numerical/rms/none"] == pytest.approx(1.91, abs=0.005)
+    assert metrics["numerical/rms/lipnet"] < 0.01
+    assert metrics["learning-rate/diverging_rates/folded/lipnet"] == 0
+    assert metrics["learning-rate/diverging_rates/folded/nnet"] >= 2
+    assert metrics["nugap/models_lower/bebop-paper/lipnet"] == 5
+    assert metrics["nugap/estimator_max_error"] < 0.02
+    assert metrics["pendulum/falls/bebop-paper/circle_1.25/none"] == 1
+    assert metrics["pendulum/highest_omega/bebop-paper/lipnet"] > 2.09
+    assert metrics["margin/below_fell/lipnet"] == 0
+    assert metrics["recovery/learning_speed/20min_fixed"] > metrics["recovery/learning_speed/20min"]
+
+    trials = pd.read_csv(workspace.artifact(children["pendulum"], "trials.csv"))
+    hover = trials.query("case == 'hover' and plant == 'bebop-paper' and adapt == 'lipnet'")
+    again = balance_of(flown(task="pendulum-hover", duration=30))
+    assert hover["rms_position"].item() == pytest.approx(again.rms_position_m)
