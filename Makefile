@@ -3,17 +3,25 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export MLFLOW_DISABLE_TELEMETRY := true
-INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+PIP := $(BIN)/python -m pip
+# Olympe needs an old protobuf, so the extra `bebop` has a lock of its own.
+BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
+PINS := pyproject.toml requirements.lock requirements-bebop.lock
 
-.PHONY: demo install test lint benchmark lock
+.PHONY: demo install install-bebop test lint benchmark lock
 
 demo: install
 	$(BIN)/mlflow run . --entry-point demo --env-manager local --experiment-name lipflight
 
 install: $(VENV)/.installed
 
+install-bebop: $(VENV)/.installed-bebop
+
+# Flights in real time must not compete with tests that compute. If the computer stalls, a flight
+# rightly aborts, so one that fails is flown again; the summary lists it.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 -m "not emulator"
+	$(BIN)/pytest --numprocesses 2 -m emulator --reruns 2 -raR
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -26,18 +34,24 @@ benchmark: $(VENV)/.installed-dev
 
 # Pins what is installed. A local build's suffix, such as +cpu, would not be found elsewhere.
 lock: $(VENV)/.installed-dev
-	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//' > requirements.lock
+	$(PIP) freeze --exclude-editable | sed 's/+.*//' > $(BEBOP_LOCK)
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("lipflight needs Python 3.11 or newer; run make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml requirements.lock | $(VENV)/pyvenv.cfg
+$(VENV)/.installed: $(PINS) | $(VENV)/pyvenv.cfg
 	@echo "Installing into $(VENV); the first time takes a few minutes."
-	$(INSTALL) .
+	$(PIP) install --quiet --editable . --constraint \
+		$(if $(wildcard $(VENV)/.installed-bebop),$(BEBOP_LOCK),requirements.lock)
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml requirements.lock | $(VENV)/pyvenv.cfg
-	@echo "Installing into $(VENV), with the development tools; the first time takes a few minutes."
-	$(INSTALL) '.[dev]'
+$(VENV)/.installed-bebop: $(PINS) | $(VENV)/pyvenv.cfg
+	@echo "Installing into $(VENV), with Olympe; the first time takes a few minutes."
+	$(PIP) install --quiet --editable '.[bebop]' --constraint $(BEBOP_LOCK)
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-dev: $(PINS) | $(VENV)/pyvenv.cfg
+	@echo "Installing into $(VENV), with the development tools; the first time takes a few minutes."
+	$(PIP) install --quiet --editable '.[dev,bebop]' --constraint $(BEBOP_LOCK)
+	@touch $@ $(VENV)/.installed-bebop $(VENV)/.installed

@@ -18,6 +18,9 @@ THRUST_NOISE_M_S2 = 0.05
 NOMINAL_DRAG_PER_S = 0.3
 # How fast wind and trim may change: a random walk, in m/s² per √s.
 DISTURBANCE_WALK = 0.15
+# A pose is rejected if it is further than this from the prediction, allowing for the time unseen.
+FLIP_RAD, MAX_TURN_RAD_S = math.radians(20), math.radians(200)
+JUMP_M, UNFORESEEN_M_S2, MAX_CLIMB_M_S = 0.06, 8.0, 2.0
 
 
 class Estimate(NamedTuple):
@@ -53,6 +56,7 @@ class StateEstimator:
         self._gains: list[float] = (prior[0] / (prior[0, 0] + POSITION_NOISE_M**2)).tolist()
         self._pose: Pose | None = None
         self._velocity = self._disturbance = self._thrust = 0j
+        self._blind_s = 0.0
 
     @property
     def tracks_pendulum(self) -> bool:
@@ -60,15 +64,17 @@ class StateEstimator:
         return self._pendulum is not None
 
     def update(self, observation: Observation) -> Estimate:
-        """Advance one period. Without a usable pose it coasts, and the estimate is not valid."""
-        estimate = self._update_vehicle(observation.drone)
+        """Advance to the present. Without a usable pose it coasts, and is not valid."""
+        estimate = self._update_vehicle(observation)
         if self._pendulum is None:
             return estimate
         base = estimate.pose.position_m, estimate.velocity_m_s
-        return estimate._replace(pendulum=self._pendulum.update(observation.pendulum_m, *base))
+        return estimate._replace(pendulum=self._pendulum.update(observation, *base))
 
-    def _update_vehicle(self, seen: Pose | None) -> Estimate:
-        if seen is not None and not all(map(cmath.isfinite, seen)):
+    def _update_vehicle(self, observation: Observation) -> Estimate:
+        seen, dt = observation.drone, observation.elapsed_s
+        self._blind_s += dt
+        if seen is not None and not self._plausible(seen, observation):
             seen = None
         thrust = self._thrust
         if seen is not None:
@@ -79,19 +85,44 @@ class StateEstimator:
             position = seen.position_m
         else:
             acceleration = (self._thrust + thrust) / 2 + self._disturbance
-            acceleration -= NOMINAL_DRAG_PER_S * (self._velocity + PERIOD_S / 2 * acceleration)
-            position = self._pose.position_m + PERIOD_S * self._velocity
-            position += PERIOD_S**2 / 2 * acceleration
-            self._velocity += PERIOD_S * acceleration
+            acceleration -= NOMINAL_DRAG_PER_S * (self._velocity + dt / 2 * acceleration)
+            position = self._pose.position_m + dt * self._velocity
+            position += dt**2 / 2 * acceleration
+            self._velocity += dt * acceleration
         self._thrust = thrust
         if seen is None:
             assert self._pose is not None
             self._pose = self._pose._replace(position_m=position)
             return Estimate(False, self._pose, self._velocity, UNKNOWN)
-        surprise = seen.position_m - position
-        self._pose = seen._replace(position_m=position + self._gains[0] * surprise)
-        self._velocity += self._gains[1] * surprise
-        self._disturbance += self._gains[2] * surprise
+        age_s = observation.age_s
+        surprise = seen.position_m + age_s * (self._velocity - age_s / 2 * thrust) - position
+        # The gains are for one period. What built up over a gap would kick the slower states.
+        periods = max(1.0, round(self._blind_s / PERIOD_S))
+        self._blind_s = 0.0
+        self._pose = seen._replace(
+            position_m=position + (1 - (1 - self._gains[0]) / periods) * surprise
+        )
+        self._velocity += self._gains[1] * surprise / periods
+        self._disturbance += self._gains[2] * surprise / periods
         acceleration = thrust + self._disturbance - NOMINAL_DRAG_PER_S * self._velocity
         acceleration *= cmath.rect(1, -seen.yaw_rad)
         return Estimate(True, self._pose, self._velocity, acceleration)
+
+    def _plausible(self, seen: Pose, observation: Observation) -> bool:
+        """Whether the vehicle can have got there. Swapped markers show as a flip or a jump."""
+        if not all(map(cmath.isfinite, seen)):
+            return False
+        if self._pose is None:
+            return True
+        last, blind_s = self._pose, self._blind_s
+        turn_rad = max(
+            abs(seen.roll_rad - last.roll_rad),
+            abs(seen.pitch_rad - last.pitch_rad),
+            abs(math.remainder(seen.yaw_rad - last.yaw_rad, math.tau)),
+        )
+        expected_m = last.position_m + (observation.elapsed_s - observation.age_s) * self._velocity
+        return (
+            turn_rad < FLIP_RAD + MAX_TURN_RAD_S * blind_s
+            and abs(seen.position_m - expected_m) < JUMP_M + UNFORESEEN_M_S2 * blind_s**2 / 2
+            and abs(seen.height_m - last.height_m) < JUMP_M + MAX_CLIMB_M_S * blind_s
+        )

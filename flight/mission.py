@@ -1,66 +1,77 @@
 """From settings to a flown log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from flight.attitude import TiltLimit
 from flight.control.planar import PlanarController, Weights, compile_kernels, seeded_weights
 from flight.estimator import StateEstimator
-from flight.log.recorder import Recorder
+from flight.log.recorder import MemoryRecorder, Recorder
+from flight.log.sample import Sample
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
-from flight.loop import run_loop
-from flight.pacing import Pacer
+from flight.loop import Loop
+from flight.pacing import Pacer, no_long_collections
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
 from flight.tasks.excite import Excite, multisine_path
 from flight.tasks.pendulum import PendulumTask
 from flight.tasks.task import Task
-from flight.vehicles.simulator import PLANTS, Simulator
+from flight.vehicles.airframe import PLANTS
+from flight.vehicles.simulator import Simulator
 from flight.vehicles.vehicle import Vehicle
 
 
 def fly(
     settings: FlightSettings,
     vehicle: Vehicle | None = None,
-    on_second: Callable[[float], None] = lambda time_s: None,
     *,
+    recorder: Recorder | None = None,
+    supervisor: Supervisor | None = None,
+    on_sample: Callable[[Sample], None] = lambda sample: None,
+    extra_config: Mapping[str, object] | None = None,
     task: Task | None = None,
     weights: Weights | None = None,
 ) -> FlightLog:
     """Fly once. An aborted flight returns its log too.
 
-    The vehicle, the task and the initial weights follow from the settings unless they are given.
+    Without a vehicle, the simulator flies. The other parts follow from the settings unless they are
+    given. `on_sample` runs on the control thread, and `extra_config` is recorded with the settings.
     """
-    limit = TiltLimit(settings.max_tilt_deg)
-    weights = seeded_weights(settings) if weights is None else weights
-    controller = PlanarController(settings, weights)
-    recorder = Recorder(settings.realtime)
+    if vehicle is None and settings.vehicle != "sim":
+        raise ValueError(f"the settings are for a {settings.vehicle}, so pass one as the vehicle")
     vehicle = vehicle or Simulator(PLANTS[settings.plant], settings)
+    keeper = recorder or MemoryRecorder()
+    weights = seeded_weights(settings) if weights is None else weights
     with_pendulum = settings.task != "excite"
-    if task is None:
-        task = (
-            PendulumTask(settings, vehicle.release_pendulum)
-            if with_pendulum
-            else Excite(multisine_path(settings), settings.duration)
-        )
-    compile_kernels(settings)
-    abort_reason = run_loop(
+    if task is None and with_pendulum:
+        task = PendulumTask(settings, vehicle.release_pendulum)
+    realtime = settings.realtime or vehicle.origin != "simulated"
+
+    def record(sample: Sample) -> None:
+        keeper.add(sample)
+        on_sample(sample)
+
+    loop = Loop(
         vehicle=vehicle,
         estimator=StateEstimator(settings.pendulum_length_m if with_pendulum else None),
-        task=task,
-        controller=controller,
-        limit=limit,
-        supervisor=Supervisor(settings.room_radius_m),
-        pacer=Pacer(settings.realtime),
-        recorder=recorder,
-        on_second=on_second,
+        task=task or Excite(multisine_path(settings), settings.duration),
+        controller=PlanarController(settings, weights),
+        limit=TiltLimit(settings.max_tilt_deg),
+        supervisor=supervisor or Supervisor(settings),
+        pacer=Pacer(realtime),
+        record=record,
     )
     metadata = LogMetadata(
-        origin="simulated",
-        config=settings.model_dump(mode="json"),
+        origin=vehicle.origin,
+        config={**settings.recorded(), "realtime": realtime, **(extra_config or {})},
         seed=settings.seed,
         initial_weights=weights_to_lists(weights),
-        final_weights=weights_to_lists(controller.weights),
-        abort_reason=abort_reason,
-        timing=recorder.timing(),
     )
-    return FlightLog(recorder.samples(), metadata)
+    compile_kernels(settings)
+    keeper.begin(metadata)
+    with no_long_collections(realtime):
+        abort_reason = loop.run()
+    ending = {
+        "abort_reason": abort_reason,
+        "final_weights": weights_to_lists(loop.controller.weights),
+    }
+    return keeper.finish(metadata.model_copy(update=ending))

@@ -1,8 +1,23 @@
 """When the loop's ticks happen."""
 
+import gc
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from flight.conventions import PERIOD_S
+
+
+@contextmanager
+def no_long_collections(wanted: bool = True) -> Iterator[None]:
+    """Hide what exists from the garbage collector: walking it all would take several periods."""
+    if wanted:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if wanted:
+            gc.unfreeze()
 
 
 class Pacer:

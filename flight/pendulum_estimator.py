@@ -7,10 +7,13 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, UNKNOWN, Planar
+from flight.vehicles.vehicle import Observation
 
 POSITION_NOISE_M = 0.0005
 # Enough to follow a tap within a few samples.
 ACCELERATION_NOISE_M_S2 = 0.3
+# A position this far from the prediction is rejected, until the prediction is too old to trust.
+JUMP_M, FORGET_S = 0.06, 0.3
 
 
 class PendulumEstimate(NamedTuple):
@@ -33,25 +36,30 @@ class PendulumEstimator:
         self._gains: list[float] = (prior[0] / (prior[0, 0] + variance)).tolist()
         self._position = self._velocity = self._offset = UNKNOWN
         self._length_m = length_m
+        self._blind_s = 0.0
 
-    def update(self, seen_m: Planar | None, base_m: Planar, base_m_s: Planar) -> PendulumEstimate:
-        """Advance one period, given the vehicle's estimated position and velocity."""
-        if seen_m is not None and not cmath.isfinite(seen_m):
-            seen_m = None
+    def update(
+        self, observation: Observation, base_m: Planar, base_m_s: Planar
+    ) -> PendulumEstimate:
+        """Advance to the present, given the vehicle's estimated position and velocity."""
+        seen_m, dt = observation.pendulum_m, observation.elapsed_s
         acceleration = self._stiffness_per_s2 * self._offset
-        self._position += PERIOD_S * self._velocity + PERIOD_S**2 / 2 * acceleration
-        self._velocity += PERIOD_S * acceleration
-        if seen_m is not None:
-            surprise = seen_m - self._position
-            if abs(surprise) < self._length_m / 4:
+        self._position += dt * self._velocity + dt**2 / 2 * acceleration
+        self._velocity += dt * acceleration
+        self._blind_s += dt
+        if seen_m is not None and cmath.isfinite(seen_m):
+            surprise = seen_m + observation.pendulum_age_s * self._velocity - self._position
+            if abs(surprise) < JUMP_M:
                 self._position += self._gains[0] * surprise
-                self._velocity += self._gains[1] * surprise
-            else:
-                # It is seen for the first time, or again after a long while.
-                self._position, self._velocity = seen_m, base_m_s
+                self._velocity += (
+                    self._gains[1] * surprise / max(1.0, round(self._blind_s / PERIOD_S))
+                )
+                self._blind_s = 0.0
+            elif cmath.isnan(surprise) or self._blind_s > FORGET_S:
+                self._position, self._velocity, self._blind_s = seen_m, base_m_s, 0.0
         self._offset = self._position - base_m
         if not abs(self._offset) <= self._length_m:
             # It is not on the vehicle.
             self._position = self._velocity = self._offset = UNKNOWN
             return PendulumEstimate()
-        return PendulumEstimate(seen_m is not None, self._offset, self._velocity - base_m_s)
+        return PendulumEstimate(self._blind_s == 0, self._offset, self._velocity - base_m_s)

@@ -1,12 +1,22 @@
 """The settings of a controller and of a flight. Each field is a flag and a config key."""
 
+from ipaddress import IPv4Address
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from flight.conventions import MAX_DURATION_S
+from flight.conventions import MAX_DURATION_S, Planar
 
 __all__ = ["ControllerSettings"]
+
+
+def _numbers(value: Any, example: str) -> Any:
+    """Split a flag's text into as many parts as the example has."""
+    parts = value.strip("[]() ").split(",") if isinstance(value, str) else value
+    count = example.count(",") + 1
+    if not isinstance(parts, list | tuple) or len(parts) != count:
+        raise ValueError(f"give {count} numbers, such as {example}")
+    return parts
 
 
 class Settings(BaseModel):
@@ -66,10 +76,7 @@ class ControllerSettings(Settings):
     @field_validator("reference", mode="before")
     @classmethod
     def _four_numbers(cls, value: Any) -> Any:
-        parts = value.strip("[]() ").split(",") if isinstance(value, str) else value
-        if not isinstance(parts, list | tuple) or len(parts) != 4:
-            raise ValueError("give four numbers, such as 0.35,0.65,0.35,0.65")
-        return parts
+        return _numbers(value, "0.35,0.65,0.35,0.65")
 
     @field_validator("reference")
     @classmethod
@@ -87,9 +94,11 @@ class ControllerSettings(Settings):
         return self
 
 
-class DisturbanceSettings(Settings):
-    """What the simulator does to a flight. Times count from its start."""
+class WorldSettings(Settings):
+    """The simulated plant, and what is done to it. Times count from the start of the flight."""
 
+    plant: Literal["bebop2", "bebop-paper"] = Field("bebop2", description="The simulated Bebop.")
+    pendulum_length_m: float = Field(0.565, ge=0.1, le=3, description="To the centre of mass.")
     wind_m_s: float = Field(0.0, ge=-15, le=15, description="Steady wind along x.")
     gust_m_s: float = Field(0.0, ge=0, le=10, description="The gusts' RMS on each axis.")
     tap_m_s: float = Field(0.0, ge=0, le=5, description="The speed that a tap gives the pendulum.")
@@ -101,11 +110,35 @@ class DisturbanceSettings(Settings):
     gain_change_over_s: float = Field(0.0, ge=0, description="How long the change takes.")
 
 
-class FlightSettings(DisturbanceSettings, ControllerSettings):
+SIMULATOR_ONLY = set(WorldSettings.model_fields) - {"pendulum_length_m"}
+
+
+class BebopSettings(Settings):
+    """How to reach a Bebop and its motion capture."""
+
+    drone_address: str = Field("192.168.42.1", description="The drone's IPv4 address.")
+    drone_port: int = Field(44444, ge=1, lt=65536, description="The port of its handshake.")
+    mocap: Literal["vicon", "optitrack", "qualisys", "vrpn"] | None = Field(
+        None, description="The motion-capture system."
+    )
+    mocap_host: str | None = Field(None, description="The computer that streams the poses.")
+    mocap_port: int | None = Field(None, ge=1, lt=65536, description="If not the system's usual.")
+    mocap_up: Literal["z", "y"] | None = Field(None, description="The stream's up axis.")
+    mocap_latency_s: float = Field(0.0, ge=0, le=0.1, description="From exposure to arrival.")
+    drone_body: str = Field("bebop", description="The drone's rigid body.")
+    pendulum_body: str = Field("pendulum", description="The pendulum's rigid body.")
+    min_battery_percent: float = Field(20.0, ge=5, le=90, description="The drone lands below it.")
+
+    @field_validator("drone_address")
+    @classmethod
+    def _numeric(cls, address: str) -> str:
+        return str(IPv4Address(address))
+
+
+class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
     """One flight."""
 
-    vehicle: Literal["sim"] = Field("sim", description="What flies.")
-    plant: Literal["bebop2", "bebop-paper"] = Field("bebop2", description="The simulated Bebop.")
+    vehicle: Literal["sim", "bebop"] = Field("sim", description="What flies.")
     task: Literal["excite", "pendulum-hover", "pendulum-circle"] = Field(
         "excite", description="What to fly."
     )
@@ -118,16 +151,36 @@ class FlightSettings(DisturbanceSettings, ControllerSettings):
         1.2, gt=0, le=3, description="The multisine's RMS acceleration on each axis."
     )
     excite_max_hz: float = Field(2.0, ge=0.5, le=10, description="The multisine's top frequency.")
-    room_radius_m: float = Field(
-        2.0, ge=0.5, le=100, description="The flight is aborted this far from where it began."
-    )
+    room_radius_m: float = Field(2.0, ge=0.5, le=100, description="The radius of the fence.")
+    room_centre: tuple[float, float] = Field((0.0, 0.0), description="x,y of the fence's centre.")
+    ceiling_m: float = Field(2.5, ge=1, le=100, description="The top of the fence.")
+    height_m: float = Field(1.0, ge=0.5, le=50, description="The height to fly at.")
+    max_speed_m_s: float = Field(4.0, ge=0.1, le=100, description="The speed limit.")
     omega: float = Field(1.25, ge=-20, le=20, description="The circle's rate, in rad/s.")
     warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
-    pendulum_length_m: float = Field(0.565, ge=0.1, le=3, description="To the centre of mass.")
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
+
+    @property
+    def room_centre_m(self) -> Planar:
+        """The fence's centre."""
+        return complex(*self.room_centre)
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the settings that apply to this vehicle, for the log."""
+        unused = set(BebopSettings.model_fields) if self.vehicle == "sim" else SIMULATOR_ONLY
+        return self.model_dump(mode="json", exclude=unused)
+
+    @field_validator("room_centre", mode="before")
+    @classmethod
+    def _two_numbers(cls, value: Any) -> Any:
+        return _numbers(value, "0,1.5")
 
     @model_validator(mode="after")
     def _fits_the_task(self) -> Self:
+        if self.vehicle != "sim" and (unused := sorted(self.model_fields_set & SIMULATOR_ONLY)):
+            raise ValueError(f"{unused[0]} is for the simulator; give it to `lipflight emulate`")
+        if self.height_m > self.ceiling_m - 0.3:
+            raise ValueError("height_m must be at least 0.3 below ceiling_m")
         if self.tap_m_s and self.task == "excite":
             raise ValueError("tap_m_s needs a pendulum; choose a pendulum task")
         if 0 < self.warm_up_s < 6:

@@ -2,14 +2,25 @@
 
 import cmath
 import math
+from collections import deque
 
-from flight.conventions import GRAVITY_M_S2, Planar, to_samples
+from flight.conventions import GRAVITY_M_S2, PERIOD_S, RATE_HZ, Planar, to_samples
 from flight.estimator import Estimate
+from flight.settings import FlightSettings
+from flight.vehicles.vehicle import Observation
 
 MAX_BLIND_S = 0.2
 REACTION_S = 0.3
 # A vehicle may reach only part of the tilt that it is sent.
 BRAKING_SHARE = 0.5
+TILT_ALLOWANCE_DEG = 10.0
+FLOOR_M = 0.25
+MAX_LATE_S = 0.2
+MAX_MISSED_PER_SECOND = 10
+
+
+class FlightAborted(Exception):
+    """The vehicle must level and land. The message is the reason."""
 
 
 def stopping_point_m(estimate: Estimate, max_tilt_deg: float) -> Planar:
@@ -19,29 +30,54 @@ def stopping_point_m(estimate: Estimate, max_tilt_deg: float) -> Planar:
     return estimate.pose.position_m + velocity * (REACTION_S + abs(velocity) / (2 * braking_m_s2))
 
 
-class FlightAborted(Exception):
-    """The vehicle must level and land. The message is the reason."""
-
-
 class Supervisor:
     """Raises `FlightAborted` when a limit is broken."""
 
-    def __init__(self, room_radius_m: float) -> None:
-        self._room_radius_m = room_radius_m
-        self._home_m: Planar | None = None
+    def __init__(self, settings: FlightSettings) -> None:
+        self._settings = settings
         self._blind_samples = 0
+        self._missed: deque[bool] = deque(maxlen=RATE_HZ)
+        self._stop_reason: str | None = None
 
-    def check_state(self, estimate: Estimate) -> None:
-        """Check that the vehicle is tracked and inside the room."""
+    def request_stop(self, reason: str) -> None:
+        """End the flight at the next tick. Safe in a signal handler or on another thread."""
+        self._stop_reason = self._stop_reason or reason
+
+    def check_timing(self, late_s: float) -> None:
+        """Check how late this tick began."""
+        self._missed.append(late_s > PERIOD_S / 2)
+        if late_s > MAX_LATE_S:
+            raise FlightAborted(f"the loop missed its deadline by {late_s:.2f} s")
+        if late_s and sum(self._missed) > MAX_MISSED_PER_SECOND:
+            raise FlightAborted(
+                f"the loop missed over {MAX_MISSED_PER_SECOND} deadlines in 50 ticks"
+            )
+
+    def check_state(self, observation: Observation, estimate: Estimate, hovering: bool) -> None:
+        """Check the link, the battery, the tracking, and the vehicle's motion."""
+        settings, pose, battery = self._settings, estimate.pose, observation.battery_percent
+        if reason := self._stop_reason or observation.trouble:
+            raise FlightAborted(reason)
+        if battery is not None and battery < settings.min_battery_percent:
+            raise FlightAborted(f"the battery is low, at {battery:g} %")
         self._blind_samples = 0 if estimate.valid else self._blind_samples + 1
-        if self._home_m is None:
-            if not estimate.valid:
-                raise FlightAborted("motion capture does not see the vehicle")
-            self._home_m = estimate.pose.position_m
+        if cmath.isnan(pose.position_m):
+            raise FlightAborted("motion capture does not see the vehicle")
         if self._blind_samples > to_samples(MAX_BLIND_S):
             raise FlightAborted(f"tracking was lost for more than {MAX_BLIND_S} s")
-        if abs(estimate.pose.position_m - self._home_m) > self._room_radius_m:
-            raise FlightAborted(f"the vehicle left the room of radius {self._room_radius_m:g} m")
+        tilt_deg = math.degrees(max(abs(pose.roll_rad), abs(pose.pitch_rad)))
+        if tilt_deg > settings.max_tilt_deg + TILT_ALLOWANCE_DEG:
+            raise FlightAborted(f"the vehicle tilted by {tilt_deg:.0f}°")
+        if abs(estimate.velocity_m_s) > settings.max_speed_m_s:
+            raise FlightAborted(f"the speed passed {settings.max_speed_m_s:g} m/s")
+        stop_m = stopping_point_m(estimate, settings.max_tilt_deg)
+        reach_m = max(abs(point - settings.room_centre_m) for point in (stop_m, pose.position_m))
+        if reach_m > settings.room_radius_m:
+            raise FlightAborted(
+                f"the vehicle was about to cross the fence at {settings.room_radius_m:g} m"
+            )
+        if pose.height_m > settings.ceiling_m or (hovering and pose.height_m < FLOOR_M):
+            raise FlightAborted(f"the height of {pose.height_m:.2f} m is outside the fence")
 
     def check_command(self, command_m_s2: Planar) -> None:
         """Check that a command can be sent."""

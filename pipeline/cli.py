@@ -16,7 +16,7 @@ from flight.errors import InputError
 from flight.settings import ControllerSettings, Settings
 from flight.version import __version__
 from pipeline.config import load_options
-from pipeline.options import FlyOptions, ImportOptions, ReproduceOptions
+from pipeline.options import EmulateOptions, FlyOptions, ImportOptions, ReproduceOptions
 from pipeline.outcome import JobFailed, Outcome
 
 __all__ = ["main"]
@@ -116,6 +116,24 @@ def fly(config: Path | None, flags: Flags) -> Outcome:
     from pipeline.jobs.fly import run_fly
 
     return run_fly(options)
+
+
+@command("preflight", FlyOptions)
+def preflight(config: Path | None, flags: Flags) -> Outcome:
+    """Check that a Bebop is ready for a flight with these options."""
+    options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"})
+    from pipeline.jobs.fly import run_preflight
+
+    return run_preflight(options)
+
+
+@command("emulate", EmulateOptions)
+def emulate(config: Path | None, flags: Flags) -> Outcome:
+    """Serve a simulated Bebop and its motion capture on loopback."""
+    options = load_options(EmulateOptions, config, flags)
+    from pipeline.jobs.emulate import run_emulate
+
+    return run_emulate(options)
 
 
 @command("import", ImportOptions)

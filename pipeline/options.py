@@ -1,11 +1,12 @@
 """The options of each command. A field is both a flag and a key of the config file."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from flight.settings import FlightSettings, Settings
+from flight.vehicles.emulator.settings import EmulatorSettings
 
 
 class LogOptions(Settings):
@@ -17,7 +18,26 @@ class LogOptions(Settings):
 
 
 class FlyOptions(LogOptions, FlightSettings):
-    """For `lipflight fly`."""
+    """For `lipflight fly` and `lipflight preflight`."""
+
+    gamma_run: str | None = Field(None, description="The analysis runs whose γ certifies L.")
+    gamma_upper: float | None = Field(None, gt=0, description="An upper bound on γ, if known.")
+    uncertified: bool = Field(False, description="Fly a Bebop without a certificate.")
+    yes: bool = Field(False, description="Take off without asking.")
+
+    def recorded(self) -> dict[str, Any]:
+        """Return what the log keeps: neither its own path, nor what only a Bebop needs."""
+        unused = {"out", "yes"}
+        if self.vehicle == "sim":
+            unused |= {"gamma_run", "gamma_upper", "uncertified"}
+        return {key: value for key, value in super().recorded().items() if key not in unused}
+
+
+class EmulateOptions(EmulatorSettings):
+    """For `lipflight emulate`."""
+
+    record: Path | None = Field(None, description="Write each command and state as a JSON line.")
+    config_out: Path | None = Field(None, description="Write a config for `fly` while running.")
 
 
 class ImportOptions(LogOptions):

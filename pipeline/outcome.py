@@ -14,9 +14,9 @@ class JobFailed(Exception):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A recorded run. `runs` holds the runs of a job that covers several flights."""
+    """What a job did. `runs` holds the runs of a job that covers several flights."""
 
-    run_id: str
+    run_id: str | None
     log: Path | None
     metrics: Mapping[str, float]
     lines: Sequence[str] = ()

@@ -9,7 +9,7 @@ from jinja2 import Environment, StrictUndefined
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.version import code_version
-from pipeline.stages.stage import Findings
+from pipeline.stages.stage import ORIGIN_LABELS, Findings
 
 TITLES = {
     "gamma": "Gain and certificate",
@@ -31,8 +31,9 @@ def describe(log: FlightLog) -> list[str]:
             f"{usable_s:.1f} s are usable.",
             *metadata.source.notes,
         ]
+    plant = f", plant {config['plant']}" if "plant" in config else ""
     return [
-        f"Simulated flight of {duration_s:g} s: task {config['task']}, plant {config['plant']}, "
+        f"{ORIGIN_LABELS[metadata.origin]} of {duration_s:g} s: task {config['task']}{plant}, "
         f"adaptation {config['adapt']}, seed {metadata.seed}."
     ]
 
@@ -40,8 +41,10 @@ def describe(log: FlightLog) -> list[str]:
 def warnings_of(log: FlightLog, stages: Mapping[str, Findings]) -> list[str]:
     """Return each warning once: several stages skip an axis for the same reason."""
     reason = log.metadata.abort_reason
-    aborted = [f"The flight was aborted: {reason}."] if reason else []
-    return list(dict.fromkeys(aborted + [w for stage in stages.values() for w in stage.warnings]))
+    first = [f"The flight was aborted: {reason}."] if reason else []
+    if log.metadata.config.get("certificate") == "overridden":
+        first.append("It flew without a certificate, by --uncertified.")
+    return list(dict.fromkeys(first + [w for stage in stages.values() for w in stage.warnings]))
 
 
 def render_report(title: str, log: FlightLog, sha256: str, stages: Mapping[str, Findings]) -> bytes:

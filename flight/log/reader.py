@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from flight.conventions import MAX_DURATION_S, PERIOD_S, RATE_HZ
 from flight.errors import InputError, check_readable
+from flight.log.journal import journal_of, read_journal
 from flight.log.schema import CORE_COLUMNS, FORMAT_VERSION, METADATA_KEY, FlightLog, LogMetadata
 
 # A task adds its warm-up and its waiting to the longest duration.
@@ -18,12 +19,14 @@ MAX_ROWS = MAX_DURATION_S * RATE_HZ + 900 * RATE_HZ
 
 
 def read_log(path: str | os.PathLike[str]) -> FlightLog:
-    """Read a Parquet log that lipflight wrote.
+    """Read a Parquet log that lipflight wrote or, after a crash, what its journal holds.
 
     Raises:
         InputError: The file is missing, damaged, of another kind, or of a newer format.
     """
     path = Path(path)
+    if not path.exists() and journal_of(path).is_file():
+        return read_journal(journal_of(path))
     check_readable(path)
     with path.open("rb") as handle:
         if handle.read(4) != b"PAR1":

@@ -32,6 +32,7 @@ UNITS = {
     "phase": "text",
     **dict.fromkeys(("saturated_x", "saturated_y"), "flag"),
     **dict.fromkeys(("pose_age_s", "tick_compute_s", "tick_late_s"), "s"),
+    "battery_percent": "%",
     "valid": "flag",
 }
 
@@ -59,13 +60,14 @@ class LogMetadata(BaseModel):
 
     format_version: int = FORMAT_VERSION
     code_version: str = Field(default_factory=code_version)
-    origin: Literal["simulated", "imported"]
+    origin: Literal["simulated", "emulated", "hardware", "imported"]
     units: dict[str, str] = UNITS
     config: dict[str, Any]
     seed: int
     initial_weights: WeightLists = {}
     final_weights: WeightLists = {}
     abort_reason: str | None = None
+    incomplete: bool = False
     timing: dict[str, float] = {}
     source: ImportSource | None = None
 

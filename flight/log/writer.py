@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flight.errors import InputError
+from flight.log.journal import journal_of
 from flight.log.schema import METADATA_KEY, FlightLog
 
 
@@ -17,6 +18,11 @@ def check_destination(path: Path) -> None:
     """Create the folder, and refuse a path that is taken or cannot be written."""
     if os.path.lexists(path):
         raise InputError(f"{path} exists and is never overwritten; give --out another name.")
+    if os.path.lexists(journal_of(path)):
+        raise InputError(
+            f"{path} is being recorded, or waits to be recovered by `lipflight analyze`; give "
+            "--out another name."
+        )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()

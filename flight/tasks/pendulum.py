@@ -18,9 +18,16 @@ CIRCLE_FADE_S = 4.0
 SETTLE_S, MAX_WAIT_S, RECOVERY_S = 2.0, 60.0, 3.0
 UPRIGHT_RAD, FALLEN_RAD = math.radians(5), math.radians(30)
 MAX_UNSEEN_S = 0.2
-# Give up early enough to stop before the wall, so that a fall is not also an abort.
+# Give up early enough to stop within the fence and the speed limit, so that a fall is not also an
+# abort.
 USABLE_ROOM_SHARE = 0.75
 HOLD_POSITION_GAIN_PER_S2, HOLD_VELOCITY_GAIN_PER_S = 2.0, 2.5
+
+
+def longest_flight_s(settings: FlightSettings) -> float:
+    """Return how long the task can last, with its warm-up, its waiting and a recovery."""
+    extra_s = settings.warm_up_s + MAX_WAIT_S + RECOVERY_S
+    return settings.duration + (0.0 if settings.task == "excite" else extra_s)
 
 
 def pendulum_lqr(settings: FlightSettings, axis: str) -> LeadLqr:
@@ -63,7 +70,7 @@ class PendulumTask:
                 return self._hold(estimate, self._home_m, "settle")
             self._release()
             self._released_s = time_s
-        if self._ending is None and (phase := self._trouble(time_s, estimate, self._home_m)):
+        if self._ending is None and (phase := self._trouble(time_s, estimate)):
             self._ending = phase, time_s + RECOVERY_S
         if self._ending:
             phase, end_s = self._ending
@@ -79,7 +86,7 @@ class PendulumTask:
         pendulum = estimate.pendulum
         return waited_s >= SETTLE_S and pendulum.seen and abs(pendulum.offset_m) < upright_m
 
-    def _trouble(self, time_s: float, estimate: Estimate, home_m: Planar) -> str | None:
+    def _trouble(self, time_s: float, estimate: Estimate) -> str | None:
         """Return why balancing must stop, as a phase."""
         settings, pendulum = self._settings, estimate.pendulum
         if pendulum.seen:
@@ -87,8 +94,11 @@ class PendulumTask:
         standing = abs(pendulum.offset_m) <= settings.pendulum_length_m * math.sin(FALLEN_RAD)
         if not standing or time_s - self._seen_s > MAX_UNSEEN_S:
             return FALLEN
-        reach_m = abs(stopping_point_m(estimate, settings.max_tilt_deg) - home_m)
-        return OUT_OF_ROOM if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m else None
+        reach_m = abs(stopping_point_m(estimate, settings.max_tilt_deg) - settings.room_centre_m)
+        used = max(
+            reach_m / settings.room_radius_m, abs(estimate.velocity_m_s) / settings.max_speed_m_s
+        )
+        return OUT_OF_ROOM if used > USABLE_ROOM_SHARE else None
 
     def _hold(self, estimate: Estimate, target_m: Planar, phase: str) -> Demand:
         command = HOLD_POSITION_GAIN_PER_S2 * (target_m - estimate.pose.position_m)

@@ -5,7 +5,7 @@ import math
 
 from flight.conventions import PERIOD_S, Planar, to_samples
 from flight.seeds import Stream, random_stream
-from flight.settings import DisturbanceSettings
+from flight.settings import WorldSettings
 
 GUST_CORRELATION_S = 1.0
 
@@ -13,7 +13,7 @@ GUST_CORRELATION_S = 1.0
 class Disturbances:
     """Call `wind_m_s` and, while a pendulum is free, `tap_m_s`, once each period."""
 
-    def __init__(self, settings: DisturbanceSettings, seed: int) -> None:
+    def __init__(self, settings: WorldSettings, seed: int) -> None:
         self._settings = settings
         self._gusts = random_stream(seed, Stream.GUSTS)
         self._taps = random_stream(seed, Stream.TAPS)

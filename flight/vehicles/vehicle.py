@@ -1,9 +1,11 @@
 """The protocol that every vehicle follows."""
 
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from flight.attitude import TiltCommand
-from flight.conventions import Planar
+from flight.conventions import PERIOD_S, Planar
+
+Origin = Literal["simulated", "emulated", "hardware"]
 
 
 class Pose(NamedTuple):
@@ -17,19 +19,37 @@ class Pose(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What motion capture last saw. A body that is out of sight is None."""
+    """What is known of the vehicle at one tick. A body that is out of sight is None."""
 
     drone: Pose | None
     age_s: float
+    """How long ago the drone was last seen, the latency of motion capture included."""
     pendulum_m: Planar | None = None
     """The pendulum's centre of mass, in the world frame."""
+    pendulum_age_s: float = 0.0
+    elapsed_s: float = PERIOD_S
+    """Since the observation before."""
+    battery_percent: float | None = None
+    trouble: str | None = None
+    """Why the vehicle cannot fly on."""
 
 
 class Vehicle(Protocol):
     """A quadrotor that holds its height and heading, and takes one tilt command a period."""
 
-    def take_off(self) -> None:
-        """Return once the vehicle hovers."""
+    @property
+    def origin(self) -> Origin:
+        """What its logs are labelled as."""
+
+    @property
+    def hovering(self) -> bool:
+        """Whether it has taken off and reached its height."""
+
+    def catch_up(self) -> None:
+        """Drop what has piled up unread. It is called before the first tick, and may wait."""
+
+    def climb(self) -> None:
+        """Take off, or go on climbing. It is called once a period until the vehicle hovers."""
 
     def observe(self) -> Observation:
         """Return the newest measurement, without waiting."""
@@ -38,7 +58,7 @@ class Vehicle(Protocol):
         """Command a tilt for the coming period."""
 
     def release_pendulum(self) -> None:
-        """Let go of the pendulum, or tell whoever holds it to."""
+        """Let go of the pendulum, if the vehicle has a way to hold it."""
 
-    def land(self) -> None:
-        """Level the vehicle and land it."""
+    def land(self) -> str | None:
+        """Level and land. Return None once on the ground, or else what went wrong."""

@@ -1,6 +1,7 @@
 """`lipflight analyze`, and each stage on its own."""
 
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from flight.settings import ControllerSettings
 from pipeline.config import load_options, read_yaml
 from pipeline.hashing import sha256
 from pipeline.jobs.comparison import record_comparison
+from pipeline.jobs.destination import save
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
 from pipeline.report import describe, render_report, warnings_of
@@ -91,8 +93,11 @@ def run_analysis(
     """Analyse each log or run. Nothing is recorded unless all of them can be read."""
     location = locate_store()
     paths = {s: Path(s).expanduser().absolute() for s in sources if not _is_run_id(s)}
-    for path in paths.values():
-        _subject(path, config, flags)
+    for source, path in paths.items():
+        log = _subject(path, config, flags).log
+        if not path.exists():
+            print(f"Recovering {path} from its journal ...", file=sys.stderr)
+            paths[source] = save(log, path)
     with open_store(location) as store:
         for run_id in filter(_is_run_id, sources):
             paths[run_id] = store.fetch_log(run_id)

@@ -29,7 +29,7 @@ def record_comparison(run: Run, outcomes: Mapping[str, Outcome]) -> Outcome:
             )
             run.log_metrics({f"{label}/{key}": value for label, value in values.items()})
     lines = table_lines(rows)
-    run.set_tags({f"lipflight.run_id.{label}": one.run_id for label, one in outcomes.items()})
+    run.set_tags({f"lipflight.run_id.{label}": str(one.run_id) for label, one in outcomes.items()})
     run.log_files({"comparison.txt": "\n".join([*lines, ""]).encode()})
     failure = next((one.failure for one in outcomes.values() if one.failure), None)
     run.failed = failure is not None

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from flight.conventions import PERIOD_S
 from pipeline.importers.importer import import_flight
+from pipeline.jobs.destination import destination, save
 from pipeline.options import ImportOptions
 from pipeline.outcome import Outcome
 from pipeline.tracking.location import locate_store
@@ -14,7 +15,7 @@ def run_import(file: Path, options: ImportOptions) -> Outcome:
     location = locate_store()
     log = import_flight(file.expanduser(), options)
     # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
-    from pipeline.jobs.saving import destination, record_new_log, save
+    from pipeline.jobs.record import record_new_log
     from pipeline.stages.stage import Findings
 
     path = save(log, destination(options.out, file.stem))

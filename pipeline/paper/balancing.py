@@ -11,8 +11,8 @@ from flight.settings import FlightSettings
 from pipeline.outcome import JobFailed
 
 Options = Mapping[str, Any]
-# A wide room, so that a pendulum is lost by falling and not by the task giving up at a wall.
-COMMON = {"duration": 30.0, "room_radius_m": 100.0}
+# No limits to speak of, so that a pendulum is lost by falling and not by the task giving up.
+COMMON = {"duration": 30.0, "room_radius_m": 100.0, "max_speed_m_s": 100.0}
 
 
 def settings_of(options: Options) -> FlightSettings:

@@ -17,7 +17,8 @@ from flight.conventions import PERIOD_S, to_samples
 from flight.log import FlightLog
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.simulator import Plant, Simulator
+from flight.vehicles.airframe import Plant
+from flight.vehicles.simulator import Simulator
 from pipeline.paper.balancing import settings_of
 from pipeline.paper.experiment import NAMES, NOT_IN_PAPER, Lab, Report, Row, new_figure
 

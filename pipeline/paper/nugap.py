@@ -10,7 +10,7 @@ from analysis.plots import BLUE, GREEN, GREY, label
 from flight.control.planar import reference_coefficients
 from flight.conventions import AXES, PERIOD_S, Floats
 from flight.settings import FlightSettings
-from flight.vehicles.simulator import PLANTS
+from flight.vehicles.airframe import PLANTS
 from pipeline.paper.experiment import NOT_IN_PAPER, Lab, Report, Row, new_figure
 from pipeline.paper.tones import BAND_HZ, fly_tones
 

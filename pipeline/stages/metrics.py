@@ -13,7 +13,7 @@ HEAVY_SATURATION_SHARE = 0.05
 ENDINGS = {
     None: "stayed up for",
     FALLEN: "fell after",
-    OUT_OF_ROOM: "needed more room than there is, and was let fall after",
+    OUT_OF_ROOM: "needed more room or speed than there is, and was let fall after",
 }
 
 

@@ -14,7 +14,12 @@ from flight.conventions import Floats
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 
-ORIGIN_LABELS = {"simulated": "Simulated flight", "imported": "Imported flight"}
+ORIGIN_LABELS = {
+    "simulated": "Simulated flight",
+    "emulated": "Simulated flight (emulator)",
+    "hardware": "Real flight",
+    "imported": "Imported flight",
+}
 
 
 @dataclass(frozen=True)

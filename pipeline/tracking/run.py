@@ -87,7 +87,12 @@ class Run:
         tags = [InputTag("mlflow.data.context", "flight"), InputTag("sha256", digest)]
         self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
         self._client.log_artifact(self.id, str(path), LOG_FOLDER)
-        self.set_tags({SHA256_TAG: digest, "lipflight.origin": log.metadata.origin})
+        metadata = log.metadata
+        self.set_tags({SHA256_TAG: digest, "lipflight.origin": metadata.origin})
+        if metadata.abort_reason:
+            self.set_tags({"lipflight.abort_reason": metadata.abort_reason})
+        if metadata.incomplete:
+            self.set_tags({"lipflight.incomplete": "true"})
 
     def metrics(self) -> dict[str, float]:
         """Return the metrics as the store has them."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 from mlflow import MlflowClient
@@ -81,10 +82,10 @@ class Store:
             raise
         self._client.set_terminated(run.id, "FAILED" if run.failed else "FINISHED")
 
-    def fetch_log(self, run_id: str) -> Path:
-        """Return the log of a run or of its parent, downloading it if the store is remote."""
+    def data_of(self, run_id: str) -> Any:
+        """Return a run's metrics, parameters and tags."""
         try:
-            run = self._client.get_run(run_id)
+            return self._client.get_run(run_id).data
         except MlflowException as error:
             if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
@@ -92,7 +93,10 @@ class Store:
                 f"There is no run {run_id} in {self.location}; check the id and "
                 "MLFLOW_TRACKING_URI."
             ) from error
-        tags = run.data.tags
+
+    def fetch_log(self, run_id: str) -> Path:
+        """Return the log of a run or of its parent, downloading it if the store is remote."""
+        tags = self.data_of(run_id).tags
         if SHA256_TAG not in tags and PARENT_TAG in tags:
             return self.fetch_log(tags[PARENT_TAG])
         files = self._client.list_artifacts(run_id, LOG_FOLDER)

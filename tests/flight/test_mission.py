@@ -5,7 +5,8 @@ import pytest
 from analysis.replay import audit_replay
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.simulator import PLANTS, Simulator
+from flight.vehicles.airframe import PLANTS
+from flight.vehicles.simulator import Simulator
 from tests.support import flown
 
 
@@ -69,7 +70,8 @@ def interrupt(seen):
     ("trouble", "reason"),
     [
         (lambda seen: seen._replace(drone=None), "tracking was lost"),
-        (lambda seen: seen._replace(drone=seen.drone._replace(position_m=9j)), "left the room"),
+        (lambda seen: seen._replace(drone=seen.drone._replace(position_m=9j)), "tracking was lost"),
+        (lambda seen: seen._replace(battery_percent=19), "battery is low"),
         (interrupt, "interrupted"),
     ],
 )

@@ -4,7 +4,8 @@ import pytest
 from analysis.balance import balance_of
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.simulator import PLANTS, Plant, Simulator
+from flight.vehicles.airframe import PLANTS, Plant
+from flight.vehicles.simulator import Simulator
 from tests.support import flown
 
 

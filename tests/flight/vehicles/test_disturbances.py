@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from flight.attitude import LEVEL
-from flight.settings import DisturbanceSettings, FlightSettings
+from flight.settings import FlightSettings, WorldSettings
+from flight.vehicles.airframe import PLANTS
 from flight.vehicles.disturbances import Disturbances
-from flight.vehicles.simulator import PLANTS, Simulator
+from flight.vehicles.simulator import Simulator
 
 
 def test_a_level_vehicle_ends_up_drifting_with_the_wind():
@@ -16,14 +17,14 @@ def test_a_level_vehicle_ends_up_drifting_with_the_wind():
 
 
 def test_gusts_have_their_strength_and_a_memory_of_one_second():
-    world = Disturbances(DisturbanceSettings(gust_m_s=0.5), seed=0)
+    world = Disturbances(WorldSettings(gust_m_s=0.5), seed=0)
     wind = np.array([world.wind_m_s().imag for _ in range(100_000)])
     assert wind.std() == pytest.approx(0.5, rel=0.05)
     assert np.corrcoef(wind[50:], wind[:-50])[0, 1] == pytest.approx(np.exp(-1), abs=0.05)
 
 
 def test_taps_come_at_their_interval():
-    world = Disturbances(DisturbanceSettings(tap_m_s=0.1, tap_interval_s=2), seed=0)
+    world = Disturbances(WorldSettings(tap_m_s=0.1, tap_interval_s=2), seed=0)
     taps = np.abs([world.tap_m_s() for _ in range(250)])
     assert np.flatnonzero(taps).tolist() == [99, 199]
     assert taps.max() == pytest.approx(0.1)
@@ -31,6 +32,6 @@ def test_taps_come_at_their_interval():
 
 @pytest.mark.parametrize(("over_s", "factors"), [(0, [1, 0.6, 0.6]), (10, [1, 0.8, 0.6])])
 def test_the_gain_steps_or_ramps(over_s, factors):
-    settings = DisturbanceSettings(gain_change=0.6, gain_change_at_s=5, gain_change_over_s=over_s)
+    settings = WorldSettings(gain_change=0.6, gain_change_at_s=5, gain_change_over_s=over_s)
     found = [Disturbances(settings, seed=0).gain_factor(time_s) for time_s in (4.98, 10, 99)]
     assert found == pytest.approx(factors, abs=0.002)

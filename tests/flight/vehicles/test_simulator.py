@@ -6,7 +6,8 @@ from scipy import signal
 
 from flight.attitude import TiltCommand
 from flight.settings import FlightSettings
-from flight.vehicles.simulator import PLANTS, Simulator
+from flight.vehicles.airframe import PLANTS
+from flight.vehicles.simulator import Simulator
 
 
 def step_response(plant, command, heading_rad=0.0):

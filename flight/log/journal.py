@@ -1,0 +1,192 @@
+"""Records a flight so that it survives a crash, which Parquet without its footer does not.
+
+A journal is `MAGIC` and then records of (length u32, CRC-32 u32, kind byte, payload). It is read up
+to the first record that is not whole. The kinds are the metadata as JSON (again at the end of the
+flight), the column names as JSON, and a sample: its values as little-endian doubles, then its
+phase.
+"""
+
+import json
+import os
+import struct
+import threading
+import time
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO
+
+from filelock import FileLock, Timeout
+
+from flight.conventions import RATE_HZ
+from flight.errors import InputError
+from flight.log.recorder import MemoryRecorder
+from flight.log.sample import Sample
+from flight.log.schema import UNITS, FlightLog, LogMetadata
+
+MAGIC = b"lipflight journal 1\n"
+HEADER = struct.Struct("<II")
+METADATA, COLUMNS, SAMPLE = b"M", b"C", b"S"
+WRITE_INTERVAL_S, SYNC_INTERVAL_S = 0.1, 1.0
+BYTES_PER_SECOND = RATE_HZ * (8 * len(UNITS) + 32)
+CUT_SHORT = "its recording stopped without warning, so the log is incomplete"
+
+
+def journal_of(log_path: Path) -> Path:
+    """Return where the journal of a log lies until the log is written."""
+    return log_path.with_name(f"{log_path.name}.journal")
+
+
+def _lock_of(journal: Path) -> FileLock:
+    return FileLock(journal.with_name(f".{journal.name}.lock"), timeout=0)
+
+
+def _record(kind: bytes, payload: bytes) -> bytes:
+    return HEADER.pack(len(payload) + 1, zlib.crc32(kind + payload)) + kind + payload
+
+
+def _records(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+    while len(header := file.read(HEADER.size)) == HEADER.size:
+        length, checksum = HEADER.unpack(header)
+        content = file.read(min(length, 1 << 28))
+        if not length or len(content) < length or zlib.crc32(content) != checksum:
+            return
+        yield content[:1], content[1:]
+
+
+def _replay(file: BinaryIO, path: Path) -> FlightLog:
+    recorder, stored = MemoryRecorder(), []
+    names: list[str] = []
+    for kind, payload in _records(file) if file.read(len(MAGIC)) == MAGIC else ():
+        if kind == METADATA:
+            stored.append(LogMetadata.model_validate_json(payload))
+        elif kind == COLUMNS:
+            names = json.loads(payload)
+        else:
+            values = dict(zip(names, struct.unpack_from(f"<{len(names)}d", payload), strict=True))
+            recorder.add(Sample(payload[8 * len(names) :].decode(), values))
+    if not stored:
+        raise InputError(
+            f"{path} holds no flight: it stopped before take-off, or a newer lipflight wrote it."
+        )
+    cut_short = {} if len(stored) > 1 else {"incomplete": True, "abort_reason": CUT_SHORT}
+    return recorder.finish(stored[-1].model_copy(update=cut_short))
+
+
+def read_journal(path: Path) -> FlightLog:
+    """Return the flight in a journal that nothing is writing any more."""
+    lock = _lock_of(path)
+    try:
+        # Without a lock file there is no writer, and the folder may be read-only.
+        if Path(lock.lock_file).exists():
+            with lock:
+                pass
+    except Timeout:
+        raise InputError(f"{path} is still being recorded; wait for the flight to end.") from None
+    except OSError:
+        pass
+    with path.open("rb") as file:
+        return _replay(file, path)
+
+
+def discard_journal(path: Path) -> None:
+    """Delete a journal whose flight is safe in a log."""
+    path.unlink(missing_ok=True)
+    Path(_lock_of(path).lock_file).unlink(missing_ok=True)
+
+
+class Journal:
+    """A `Recorder` that writes from a thread of its own. Use it as a context manager.
+
+    The whole flight's space is reserved before take-off. If a write fails all the same, the samples
+    wait in memory and are tried again; otherwise memory stays flat.
+    """
+
+    def __init__(self, path: Path, longest_s: float) -> None:
+        self.path = path
+        self._longest_s = longest_s
+        self._lock = _lock_of(path)
+        self._queue: deque[Sample] = deque()
+        self._unwritten = bytearray(MAGIC)
+        self._written = 0
+        self._has_columns = False
+        self._finished = threading.Event()
+        self._thread = threading.Thread(target=self._write_until_finished, daemon=True)
+
+    def __enter__(self) -> "Journal":
+        try:
+            self._lock.acquire()
+            self._file = self.path.open("xb+", buffering=0)
+        except (Timeout, FileExistsError) as error:
+            self._lock.release()
+            raise InputError(
+                f"{self.path} belongs to another flight; give --out another name."
+            ) from error
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop()
+        self._file.close()
+        self._lock.release()
+        if not self._thread.ident:
+            discard_journal(self.path)
+
+    def begin(self, metadata: LogMetadata) -> None:
+        """Reserve the space, write the metadata, and start the thread."""
+        self._unwritten += _record(METADATA, metadata.model_dump_json().encode())
+        if hasattr(os, "posix_fallocate"):
+            with suppress(OSError):
+                size = 3 * len(self._unwritten) + int(self._longest_s * BYTES_PER_SECOND)
+                os.posix_fallocate(self._file.fileno(), 0, size)
+        self._write()
+        self._thread.start()
+
+    def add(self, sample: Sample) -> None:
+        """Queue a sample."""
+        self._queue.append(sample)
+
+    def finish(self, metadata: LogMetadata) -> FlightLog:
+        """Return the whole flight, including anything that the disk refused."""
+        self._stop()
+        self._unwritten += _record(METADATA, metadata.model_dump_json().encode())
+        self._write()
+        with self.path.open("rb") as file:
+            whole = BytesIO(file.read(self._written) + self._unwritten) if self._unwritten else file
+            return _replay(whole, self.path)
+
+    def _stop(self) -> None:
+        self._finished.set()
+        if self._thread.ident:
+            self._thread.join()
+            self._write()
+
+    def _write_until_finished(self) -> None:
+        synced_s = time.monotonic()
+        syncing = threading.Thread()
+        while not self._finished.wait(WRITE_INTERVAL_S):
+            self._write()
+            # Against a power cut. A slow disk must not hold up the next write.
+            if time.monotonic() - synced_s > SYNC_INTERVAL_S and not syncing.is_alive():
+                synced_s, syncing = time.monotonic(), threading.Thread(target=self._sync)
+                syncing.start()
+
+    def _sync(self) -> None:
+        with suppress(OSError, ValueError):
+            os.fsync(self._file.fileno())
+
+    def _write(self) -> None:
+        for _ in range(len(self._queue)):
+            phase, values = self._queue.popleft()
+            if not self._has_columns:
+                self._has_columns = True
+                self._unwritten += _record(COLUMNS, json.dumps(list(values)).encode())
+            packed = struct.pack(f"<{len(values)}d", *values.values())
+            self._unwritten += _record(SAMPLE, packed + phase.encode())
+        with suppress(OSError):
+            while self._unwritten:
+                count = os.write(self._file.fileno(), self._unwritten[: 1 << 20])
+                self._written += count
+                del self._unwritten[:count]

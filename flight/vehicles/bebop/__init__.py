@@ -1,0 +1,1 @@
+"""A Parrot Bebop under motion capture. Olympe and the tracking client each run in a process."""

@@ -1,0 +1,101 @@
+"""The terminal during a flight: a status line, signals, and the word that cuts the motors."""
+
+import math
+import os
+import select
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from flight.log.sample import Sample
+from flight.supervisor import Supervisor
+from flight.vehicles.bebop.drone import Bebop
+
+REFRESH_S = 0.2
+CUT_WORD = b"cut"
+SIGNALS = {"SIGINT": "Ctrl-C", "SIGTERM": "SIGTERM", "SIGHUP": "a closed terminal"}
+
+
+def status_line(sample: Sample) -> str:
+    """Return the phase, the battery, the errors and the loop's timing."""
+    values = sample.values
+    parts = [f"{values['t']:.1f} s {sample.phase}"]
+    if "battery_percent" in values:
+        parts.append(f"battery {values['battery_percent']:.0f} %")
+        if sample.phase == "settle":
+            return " | ".join([*parts, "stand the pendulum up and let go"])
+    offset_m = math.hypot(values["x"] - values["target_x"], values["y"] - values["target_y"])
+    parts.append(f"error {offset_m:.2f} m" if values["valid"] else "NOT TRACKED")
+    lean_m = math.hypot(values.get("pendulum_x", math.nan), values.get("pendulum_y", math.nan))
+    if math.isfinite(lean_m):
+        parts[-1] += f", lean {lean_m:.3f}"
+    parts.append(f"tick {1e3 * values['tick_compute_s']:.1f}+{1e3 * values['tick_late_s']:.1f} ms")
+    return " | ".join(parts)
+
+
+class _Display(threading.Thread):
+    """Writes from its own thread, because a terminal can block."""
+
+    def __init__(self, bebop: Bebop | None) -> None:
+        super().__init__(daemon=True)
+        self.sample: Sample | None = None
+        self.finished = threading.Event()
+        self._bebop = bebop
+        self._listening = bebop is not None and sys.stdin is not None and sys.stdin.isatty()
+
+    def run(self) -> None:
+        on_terminal, phase = sys.stderr.isatty(), None
+        while not self.finished.wait(0 if self._listening else REFRESH_S):
+            if self._listening:
+                self._listen()
+            sample, bebop = self.sample, self._bebop
+            now, line = (sample.phase, status_line(sample)) if sample else ("taking off",) * 2
+            if bebop and bebop.landing:
+                now = line = "landing"
+            with suppress(OSError):
+                if on_terminal:
+                    width = shutil.get_terminal_size().columns - 1
+                    os.write(sys.stderr.fileno(), f"\r{line[:width]}\x1b[K".encode())
+                elif bebop and now != phase:
+                    print(line, file=sys.stderr, flush=True)
+            phase = now
+        if on_terminal:
+            with suppress(OSError):
+                os.write(sys.stderr.fileno(), b"\r\x1b[K")
+
+    def _listen(self) -> None:
+        typed = b""
+        with suppress(OSError):
+            if not select.select([sys.stdin], [], [], REFRESH_S)[0]:
+                return
+            typed = os.read(sys.stdin.fileno(), 1024)
+        self._listening = bool(typed)
+        if self._bebop and typed.strip().lower() == CUT_WORD:
+            self._bebop.cut_motors()
+
+
+@contextmanager
+def cockpit(supervisor: Supervisor, bebop: Bebop | None) -> Iterator[Callable[[Sample], None]]:
+    """Turn signals into a landing, and yield the function that takes each sample.
+
+    A signal only sets a flag, so a second Ctrl-C cannot cut the landing or the saving short.
+    """
+    previous = {}
+    for name, cause in SIGNALS.items():
+        if number := getattr(signal, name, None):
+            previous[number] = signal.signal(
+                number,
+                lambda *_, cause=cause: supervisor.request_stop(f"it was interrupted by {cause}"),
+            )
+    display = _Display(bebop)
+    display.start()
+    try:
+        yield lambda sample: setattr(display, "sample", sample)
+    finally:
+        display.finished.set()
+        display.join(1.0)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

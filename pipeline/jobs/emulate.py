@@ -1,0 +1,63 @@
+"""`lipflight emulate`."""
+
+import signal
+import sys
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TextIO
+
+import yaml
+
+from flight.errors import InputError
+from flight.pacing import no_long_collections
+from flight.vehicles.emulator import LOOPBACK
+from flight.vehicles.emulator.faults import parse_faults
+from flight.vehicles.emulator.server import Emulator
+from pipeline.options import EmulateOptions
+from pipeline.outcome import Outcome
+
+
+def _create(path: Path) -> TextIO:
+    try:
+        return path.open("x", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot create {path} ({error.strerror}); give another name.") from error
+
+
+def run_emulate(options: EmulateOptions) -> Outcome:
+    """Serve until Ctrl-C or SIGTERM."""
+    parse_faults(options.faults)
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    with ExitStack() as stack:
+        try:
+            emulator = Emulator(options)
+        except OSError as error:
+            raise InputError(
+                f"The emulator cannot listen ({error.strerror}); stop the other one, or give "
+                "--drone-port 0 --mocap-port 0."
+            ) from error
+        record = stack.enter_context(_create(options.record)) if options.record else None
+        drone_port, mocap_port = emulator.ports
+        config = {
+            "vehicle": "bebop",
+            "drone_address": LOOPBACK,
+            "drone_port": drone_port,
+            "mocap": "optitrack",
+            "mocap_host": LOOPBACK,
+            "mocap_port": mocap_port,
+            "mocap_up": options.mocap_up,
+        }
+        flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in config.items())
+        if options.config_out:
+            with _create(options.config_out) as file:
+                file.write(yaml.safe_dump(config, sort_keys=False))
+            # It names this emulator's ports, so it is of no use afterwards.
+            stack.callback(options.config_out.unlink, missing_ok=True)
+        print(f"Emulating {options.plant} until Ctrl-C. In another terminal:", file=sys.stderr)
+        print(f"  lipflight fly --adapt none {flags}", file=sys.stderr, flush=True)
+        with no_long_collections():
+            emulator.serve(stop.is_set, record)
+    return Outcome(None, None, {}, ["The emulator has stopped."])

@@ -1,0 +1,31 @@
+"""Records a new log, once it is on disk: a failure of MLflow must not cost a flight."""
+
+from pathlib import Path
+
+from flight.log import FlightLog
+from pipeline.jobs.destination import analyze_command
+from pipeline.outcome import Outcome
+from pipeline.report import describe, warnings_of
+from pipeline.stages.stage import Findings
+from pipeline.tracking.location import Location
+from pipeline.tracking.store import open_store
+
+
+def record_new_log(
+    location: Location, job: str, name: str, log: FlightLog, path: Path, findings: Findings
+) -> Outcome:
+    """Record the run of a flight or of an import."""
+    next_step = analyze_command(path)
+    remedy = f"The log is saved; record it later with `{next_step}`."
+    reason = log.metadata.abort_reason
+    failure = reason and f"The flight was aborted: {reason}. Its log is {path}."
+    with open_store(location, f"{remedy} {failure or ''}") as store, store.run(name, job) as run:
+        run.log_parameters(log.metadata.config)
+        run.log_flight(log, path)
+        run.log_metrics(findings.metrics, findings.curves)
+        run.log_files(findings.files)
+        run.failed = reason is not None
+        metrics = run.metrics()
+    lines = [*describe(log), *warnings_of(log, {job: findings}), *findings.conclusions]
+    lines += ["", f"Log: {path}", f"Run: {run.id}", f"Next: {next_step}"]
+    return Outcome(run.id, path, metrics, lines, failure)
