@@ -3,13 +3,14 @@
 import re
 import tomllib
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
 from pipeline.cli import app
-from pipeline.options import FlyOptions, ImportOptions, ReproduceOptions
+from pipeline.options import EmulateOptions, FlyOptions, ImportOptions, ReproduceOptions
 from tests.support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -20,13 +21,24 @@ def test_conda_yaml_lists_the_dependencies():
     assert pip == ["--constraint requirements.lock", *PROJECT["dependencies"]]
 
 
-def test_the_lock_pins_every_dependency_within_its_range():
-    lines = (ROOT / "requirements.lock").read_text().split()
-    pins = {canonicalize_name(name): version for name, version in (x.split("==") for x in lines)}
-    extras = PROJECT["optional-dependencies"]
-    for requirement in map(Requirement, PROJECT["dependencies"] + extras["torch"] + extras["dev"]):
+def pins_of(lock):
+    lines = (ROOT / lock).read_text().split()
+    return {canonicalize_name(name): version for name, version in (x.split("==") for x in lines)}
+
+
+@pytest.mark.parametrize("lock", ["requirements.lock", "requirements-bebop.lock"])
+def test_a_lock_pins_every_dependency_within_its_range(lock):
+    pins, extras = pins_of(lock), PROJECT["optional-dependencies"]
+    wanted = [line for name in extras if name != "bebop" or name in lock for line in extras[name]]
+    for requirement in map(Requirement, PROJECT["dependencies"] + wanted):
         if requirement.name != "lipflight":
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_the_locks_differ_only_where_olympe_forces_it():
+    plain, bebop = pins_of("requirements.lock"), pins_of("requirements-bebop.lock")
+    different = {name for name in plain if plain[name] != bebop.get(name)}
+    assert different == {"protobuf", "opentelemetry-proto", "databricks-sdk"}
 
 
 def test_every_command_is_an_entry_point():
@@ -40,6 +52,7 @@ def test_the_docs_name_every_option_and_column():
     flags = {
         key.replace("_", "-")
         for key in FlyOptions.model_fields
+        | EmulateOptions.model_fields
         | ImportOptions.model_fields
         | ReproduceOptions.model_fields
     }

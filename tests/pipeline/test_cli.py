@@ -80,7 +80,7 @@ def test_an_aborted_flight_exits_1_and_keeps_its_log(workspace):
         1,
         exit_code=1,
     )
-    assert "left the room" in read_log(result["log"]).metadata.abort_reason
+    assert "cross the fence" in read_log(result["log"]).metadata.abort_reason
     assert workspace.client.get_run(result["run_id"]).info.status == "FAILED"
 
 

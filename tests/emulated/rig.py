@@ -1,0 +1,102 @@
+"""The emulator in a process of its own, and what it saw on the wire."""
+
+import json
+import time
+from functools import cached_property
+
+import pandas as pd
+import yaml
+
+from flight.log import read_log
+from flight.mission import fly
+from flight.vehicles.bebop.drone import Bebop
+from pipeline.jobs.fly import fly_and_save
+from pipeline.options import FlyOptions
+from pipeline.preflight import check_vehicle
+from tests.support import start, wait_until
+
+PCMD = ["flag", "roll", "pitch", "yaw", "gaz"]
+
+
+def flags(options):
+    return [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+
+
+class Rig:
+    def __init__(self, folder, **options):
+        self.folder, self.config = folder, folder / "rig.yaml"
+        self.out, self._record = folder / "flight.parquet", folder / "wire.jsonl"
+        options |= {"drone_port": 0, "mocap_port": 0}
+        options |= {"config_out": self.config, "record": self._record}
+        self.processes = [start("lipflight", "emulate", *flags(options), cwd=folder)]
+
+    @cached_property
+    def address(self):
+        wait_until(lambda: self.config.exists() and self.config.stat().st_size)
+        return yaml.safe_load(self.config.read_text())
+
+    def close(self):
+        for process in reversed(self.processes):
+            process.kill()
+            process.communicate()
+
+    def options(self, **options):
+        defaults = {"adapt": "none", "duration": 20, "yes": True, "out": self.out}
+        return FlyOptions(**(self.address | defaults | options))
+
+    def fly(self, **options):
+        """Do all that `lipflight fly` does before it turns to MLflow."""
+        return read_log(fly_and_save(self.options(**options))[1])
+
+    def fly_task(self, make_task, **options):
+        options = self.options(**options)
+        with Bebop(options) as bebop:
+            assert all(check.passed for check in check_vehicle(bebop, options))
+            return fly(options, bebop, task=make_task(bebop))
+
+    def words(self, command, **options):
+        """Never without the emulator's address: the default is that of a real drone."""
+        return [command, *flags(self.address | options)]
+
+    def start_flight(self, *switches, **options):
+        """Run the command, and return once it has steered for a second."""
+        words = self.words("fly", **({"adapt": "none", "out": self.out} | options))
+        process = start("lipflight", *words, "--yes", *switches, cwd=self.folder)
+        self.processes.append(process)
+        wait_until(lambda: process.poll() is not None or self.steered >= 50)
+        assert process.poll() is None, process.stderr.read()
+        return process
+
+    @property
+    def wire(self):
+        return [json.loads(line) for line in self._record.read_text().split("\n")[:-1]]
+
+    @property
+    def steered(self):
+        return self._record.read_text().count('"PCMD", "arguments": [1,')
+
+    @property
+    def pcmds(self):
+        sent = [entry for entry in self.wire if entry.get("command") == "PCMD"]
+        rows = [[entry["time_s"], *entry["arguments"][:5]] for entry in sent]
+        return pd.DataFrame(rows, columns=["time_s", *PCMD])
+
+    def times_of(self, command):
+        return [entry["time_s"] for entry in self.wire if entry.get("command") == command]
+
+    def wait_for_landing(self):
+        def landed():
+            states = [entry["state"] for entry in self.wire if "state" in entry]
+            return "takingoff" in states and states[-1] == "landed"
+
+        wait_until(landed)
+        time.sleep(0.1)
+
+    def assert_levelled_and_landed(self):
+        self.wait_for_landing()
+        pcmds, landing_s = self.pcmds, self.times_of("Landing")[0]
+        after = pcmds[pcmds.time_s > pcmds.time_s[pcmds.flag == 1].max()]
+        assert len(after) > 10
+        assert not after[PCMD].to_numpy().any()
+        assert pcmds.time_s[pcmds.flag == 1].max() < landing_s
+        assert not self.times_of("Emergency")
