@@ -8,6 +8,7 @@ dependencies:
       - --constraint requirements.lock
       - control>=0.10.2
       - filelock>=3.16
+      - h5py>=3.12
       - jinja2>=3.1
       - matplotlib>=3.10
       - mlflow>=3.18,<4
@@ -17,6 +18,7 @@ dependencies:
       - psutil>=6
       - pyarrow>=21
       - pydantic>=2.11
+      - pyulog>=1.2
       - pyyaml>=6
       - rich>=14
       - rosbags>=0.11

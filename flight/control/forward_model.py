@@ -5,21 +5,20 @@ import math
 import numpy as np
 
 from flight.control.compiled import compiled
+from flight.control.lanes import LANES, dot
 from flight.conventions import Floats
 
 
 @compiled
 def _posterior_mean(
-    rows: Floats, prior_mean: Floats, ridge: float, normal: Floats, mean: Floats
+    window: Floats, prior_mean: Floats, ridge: float, normal: Floats, mean: Floats
 ) -> None:
-    """Solve (ΦᵀΦ + ridge·I)·mean = ΦᵀY + ridge·prior_mean, where `rows` is [Φ | Y]."""
-    features, targets = mean.shape
+    """Solve (ΦᵀΦ + ridge·I)·mean = ΦᵀY + ridge·prior_mean, where `window` is [Φ | Y]ᵀ."""
+    (features, targets), length = mean.shape, window.shape[1]
     for i in range(features):
         for j in range(i, features + targets):
-            total = ridge * prior_mean[i, j - features] if j >= features else ridge * (i == j)
-            for row in range(len(rows)):
-                total += rows[row, i] * rows[row, j]
-            normal[i, j] = total
+            prior = ridge * prior_mean[i, j - features] if j >= features else ridge * (i == j)
+            normal[i, j] = prior + dot(window, i * length, window, j * length, length)
     # The matrix is symmetric and positive definite: no pivoting, and one triangle is enough.
     for i in range(features):
         for below in range(i + 1, features):
@@ -74,6 +73,27 @@ def _predict(history: Floats, mean: Floats, delay: int, scratch: Floats) -> floa
     return float(state[size])
 
 
+@compiled
+def _step(
+    history: Floats,
+    window: Floats,
+    prior_mean: Floats,
+    ridge: float,
+    normal: Floats,
+    mean: Floats,
+    scratch: Floats,
+    slot: int,
+    delay: int,
+    lead: int,
+    state: Floats,
+    output: float,
+    sent: float,
+) -> float:
+    _record(history, window[:, slot], delay, lead, state, output, sent)
+    _posterior_mean(window, prior_mean, ridge, normal, mean)
+    return _predict(history, mean, delay, scratch)
+
+
 class ForwardModel:
     """A local affine model from (x[k], u[k−d], 1) to (x[k+1], y[k+r]).
 
@@ -113,7 +133,8 @@ class ForwardModel:
         self._ridge = float(noise_to_prior_ratio) ** 2
         self._mean = self._prior_mean.copy()
         self._history = np.full((relative_degree + delay_samples + 1, state_size + 1), np.nan)
-        self._rows = np.zeros((window_samples, sum(shape)))
+        self._window = np.zeros((sum(shape), window_samples + -window_samples % LANES))
+        self._window_samples = window_samples
         self._normal = np.zeros((shape[0], sum(shape)))
         self._scratch = np.zeros((2, state_size + 1))
         self._steps = 0
@@ -123,12 +144,22 @@ class ForwardModel:
         state = np.ascontiguousarray(state, dtype=np.float64)
         if state.shape != (self._state_size,):
             raise ValueError(f"the state needs {self._state_size} entries, not {state.shape}")
-        row = self._rows[self._steps % len(self._rows)]
         self._steps += 1
-        delay = self.delay_samples
-        _record(self._history, row, delay, self.relative_degree, state, float(output), float(sent))
-        _posterior_mean(self._rows, self._prior_mean, self._ridge, self._normal, self._mean)
-        return _predict(self._history, self._mean, delay, self._scratch)
+        return _step(
+            self._history,
+            self._window,
+            self._prior_mean,
+            self._ridge,
+            self._normal,
+            self._mean,
+            self._scratch,
+            self._steps % self._window_samples,
+            self.delay_samples,
+            self.relative_degree,
+            state,
+            float(output),
+            float(sent),
+        )
 
     @property
     def input_gain(self) -> float:

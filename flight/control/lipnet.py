@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flight.control import lipnet_kernel as kernel
+from flight.control.lanes import LANES
 from flight.control.network import checked_inputs, checked_weights
 from flight.conventions import Floats
 
@@ -53,16 +54,16 @@ class LipNet:
             [(min(m.shape), max(m.shape), m.shape[0] < m.shape[1]) for m in matrices], np.int64
         )
         depth, (short, long, _) = len(matrices), self._shapes.max(axis=0)
+        long += -long % LANES
         self._columns = np.zeros((depth, short, long))
         for stored, matrix in zip(self._views(self._columns), matrices, strict=True):
             stored[:] = matrix
         self._gradients = np.zeros_like(self._columns)
-        self._flat = (self._columns.reshape(-1), self._gradients.reshape(-1))
-        self._factors = np.zeros((depth, short, long + short))
+        self._factors = np.zeros((depth, short, long + short + -short % LANES))
         self._singular = np.zeros((depth, short))
         self._activations = np.zeros((depth + 1, long))
         self._origins = np.zeros((depth, long), np.int64)
-        self._scratch = np.zeros((6, long))
+        self._scratch = np.zeros((kernel.SCRATCH_ROWS + short, long))
         self._updates = 0
         self._fixed_norms = self._norms() if fixed_norm else []
         self._decompose()
@@ -71,7 +72,13 @@ class LipNet:
         """Return T(ξ)."""
         inputs = checked_inputs(inputs, self._input_size)
         return self._lipschitz * kernel.forward(
-            self._shapes, self._factors, self._group_size, inputs, self._activations, self._origins
+            self._shapes,
+            self._factors,
+            self._group_size,
+            inputs,
+            self._activations,
+            self._origins,
+            self._scratch,
         )
 
     def gradient(self, inputs: Floats) -> list[Floats]:
@@ -81,14 +88,25 @@ class LipNet:
 
     def update(self, inputs: Floats, step: float) -> None:
         """Add step·∂T(ξ)/∂W to the raw weights, unless that would leave one non-finite."""
-        self._differentiate(inputs)
-        if kernel.add_if_finite(*self._flat, step * self._lipschitz):
-            self._updates += 1
-            if self._fixed_norms and self._updates % UPDATES_PER_RESCALING == 0:
-                for layer, wanted, norm in zip(
-                    self._columns, self._fixed_norms, self._norms(), strict=True
-                ):
-                    layer *= wanted / norm if norm else 1.0
+        changed = kernel.update(
+            self._shapes,
+            self._factors,
+            self._group_size,
+            checked_inputs(inputs, self._input_size),
+            self._activations,
+            self._origins,
+            self._scratch,
+            self._columns,
+            self._singular,
+            self._gradients,
+            step * self._lipschitz,
+            (self._updates + 1) % UPDATES_PER_COLD_START != 0,
+        )
+        self._updates += changed
+        if changed and self._fixed_norms and self._updates % UPDATES_PER_RESCALING == 0:
+            sizes = zip(self._columns, self._fixed_norms, self._norms(), strict=True)
+            for layer, wanted, norm in sizes:
+                layer *= wanted / norm if norm else 1.0
             self._decompose()
 
     @property
@@ -113,7 +131,9 @@ class LipNet:
 
     def _decompose(self) -> None:
         warm = self._updates % UPDATES_PER_COLD_START != 0
-        kernel.decompose_layers(self._shapes, self._columns, self._factors, self._singular, warm)
+        kernel.decompose_layers(
+            self._shapes, self._columns, self._factors, self._singular, warm, self._scratch
+        )
 
     def _views(self, stored: Floats) -> list[Floats]:
         return [

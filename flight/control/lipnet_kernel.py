@@ -10,15 +10,23 @@ from flight.control import polar
 from flight.control.compiled import compiled
 from flight.conventions import Floats, Integers
 
+# `scratch` has these rows, and then room for one layer.
+SCRATCH_ROWS = 6
+
 
 @compiled
 def decompose_layers(
-    shapes: Integers, columns: Floats, factors: Floats, singular: Floats, warm: bool
+    shapes: Integers,
+    columns: Floats,
+    factors: Floats,
+    singular: Floats,
+    warm: bool,
+    scratch: Floats,
 ) -> None:
     """Bring every layer's polar factor up to date with its raw weights."""
     for layer in range(len(shapes)):
         short, long = shapes[layer, 0], shapes[layer, 1]
-        polar.decompose(columns[layer], factors[layer], singular[layer], short, long, warm)
+        polar.decompose(columns[layer], factors[layer], singular[layer], short, long, warm, scratch)
 
 
 @compiled
@@ -40,6 +48,7 @@ def forward(
     inputs: Floats,
     activations: Floats,
     origins: Integers,
+    scratch: Floats,
 ) -> float:
     """Return the 1-Lipschitz output, keeping each layer's input and sort order."""
     for k in range(len(inputs)):
@@ -48,7 +57,7 @@ def forward(
     for layer in range(depth):
         short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
         result = activations[layer + 1]
-        polar.multiply(factors[layer], short, long, wide, activations[layer], result)
+        polar.multiply(factors[layer], short, long, wide, activations[layer], result, scratch[0])
         if layer < depth - 1:
             _group_sort(result, origins[layer], short if wide else long, group_size)
     return float(activations[depth, 0])
@@ -64,17 +73,26 @@ def backward(
     gradients: Floats,
     scratch: Floats,
 ) -> None:
-    """Fill `gradients` for the input that `forward` saw last. `scratch` has six rows."""
-    upstream, downstream = scratch[4], scratch[5]
-    upstream[0] = 1.0
+    """Fill `gradients` for the input that `forward` saw last."""
+    upstream, downstream, turned = scratch[4], scratch[5], scratch[SCRATCH_ROWS:]
+    for k in range(len(upstream)):
+        upstream[k] = k == 0
     for layer in range(len(shapes) - 1, -1, -1):
         short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
         left, right = (activations[layer], upstream) if wide else (upstream, activations[layer])
         polar.bilinear_gradient(
-            factors[layer], singular[layer], short, long, left, right, gradients[layer], scratch
+            factors[layer],
+            singular[layer],
+            short,
+            long,
+            left,
+            right,
+            gradients[layer],
+            turned,
+            scratch,
         )
         if layer > 0:
-            polar.multiply(factors[layer], short, long, not wide, upstream, downstream)
+            polar.multiply(factors[layer], short, long, not wide, upstream, downstream, scratch[0])
             for place in range(long if wide else short):
                 upstream[origins[layer - 1, place]] = downstream[place]
 
@@ -89,3 +107,27 @@ def add_if_finite(weights: Floats, gradients: Floats, step: float) -> bool:
         for k in range(len(weights)):
             weights[k] += step * gradients[k]
     return finite
+
+
+@compiled
+def update(
+    shapes: Integers,
+    factors: Floats,
+    group_size: int,
+    inputs: Floats,
+    activations: Floats,
+    origins: Integers,
+    scratch: Floats,
+    columns: Floats,
+    singular: Floats,
+    gradients: Floats,
+    step: float,
+    warm: bool,
+) -> bool:
+    """Add step·gradient to the raw weights, unless any of them would stop being finite."""
+    forward(shapes, factors, group_size, inputs, activations, origins, scratch)
+    backward(shapes, factors, singular, activations, origins, gradients, scratch)
+    if not add_if_finite(columns.reshape(columns.size), gradients.reshape(columns.size), step):
+        return False
+    decompose_layers(shapes, columns, factors, singular, warm, scratch)
+    return True

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -50,14 +51,16 @@ class Mrac:
         self._learning_rate = learning_rate
         self._forward_model = forward_model
         self._estimate_input_gain = estimate_input_gain
-        self._awaited: deque[tuple[Floats, float]] = deque(maxlen=sum(timing) + 1)
-        self._sample: tuple[Floats, float, float, Floats] | None = None
+        self._awaited: deque[tuple[Floats | None, float]] = deque(maxlen=sum(timing) + 1)
+        self._sample: tuple[Floats, float, float, Floats | None] | None = None
 
-    def adjust(self, state: Floats, output: float, command: float) -> float:
+    def adjust(self, state: Floats | Sequence[float], output: float, command: float) -> float:
         """Return δu[k] for the measured x_a[k] and y_a[k] and the outer command u[k]."""
-        inputs = np.concatenate((state, self._reference.state, (command,)))
-        self._sample = (inputs[: len(state)], output, command, inputs)
-        return self._network.evaluate(inputs) if _finite(inputs) else 0.0
+        values = [*state, *self._reference.state.tolist(), command]
+        inputs = np.array(values, dtype=np.float64)
+        usable = inputs if all(map(math.isfinite, values)) else None
+        self._sample = (inputs[: len(state)], output, command, usable)
+        return 0.0 if usable is None else self._network.evaluate(usable)
 
     def learn(self, sent: float) -> None:
         """Update the network, given what the vehicle was sent, and advance the reference model."""
@@ -76,9 +79,5 @@ class Mrac:
             if self._estimate_input_gain:
                 input_gain = self._forward_model.input_gain
         step = self._learning_rate * input_gain * (target - output)
-        if math.isfinite(step) and _finite(inputs):
+        if math.isfinite(step) and inputs is not None:
             self._network.update(inputs, step)
-
-
-def _finite(vector: Floats) -> bool:
-    return all(map(math.isfinite, vector.tolist()))

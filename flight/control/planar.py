@@ -10,7 +10,7 @@ from flight.control.linear_law import LinearLaw
 from flight.control.lipnet import LipNet
 from flight.control.mrac import Mrac
 from flight.control.network import Network, draw_weights
-from flight.control.reference import linear_reference
+from flight.control.reference import FirstOrderReference
 from flight.control.tanh_net import TanhNet
 from flight.conventions import AXES, Floats, Planar, to_samples
 from flight.seeds import Stream, random_stream
@@ -29,8 +29,7 @@ def reference_coefficients(settings: ControllerSettings, axis: str) -> tuple[flo
 
 def reference_trajectory(settings: ControllerSettings, axis: str, command: Floats) -> Floats:
     """Return the reference model's output for a whole flight's commands; NaN counts as zero."""
-    alpha, beta = reference_coefficients(settings, axis)
-    reference = linear_reference(beta, alpha, 1.0)
+    reference = FirstOrderReference(*reference_coefficients(settings, axis))
     return np.array([0.0, *map(reference.step, np.nan_to_num(command).tolist())])[:-1]
 
 
@@ -55,7 +54,7 @@ class AxisController:
         self, settings: ControllerSettings, axis: str, weights: Weights, delay_samples: int
     ) -> None:
         alpha, beta = reference_coefficients(settings, axis)
-        self.reference = linear_reference(beta, alpha, 1.0)
+        self.reference = FirstOrderReference(alpha, beta)
         self.network: Network | None = None
         self._mrac: Mrac | None = None
         self._command = 0.0
@@ -92,7 +91,7 @@ class AxisController:
         self._command = command_m_s2
         if self._mrac is None:
             return 0.0
-        return self._mrac.adjust(np.array((measured_m_s2,)), measured_m_s2, command_m_s2)
+        return self._mrac.adjust((measured_m_s2,), measured_m_s2, command_m_s2)
 
     def learn(self, sent_m_s2: float) -> None:
         """Finish the sample, given what the vehicle was sent."""

@@ -46,6 +46,24 @@ class ReferenceModel:
         return float(self._output_map(ahead))
 
 
+class FirstOrderReference(ReferenceModel):
+    """y[k+1] = β·y[k] + α·u[k], without the cost of matrices."""
+
+    def __init__(self, alpha: float, beta: float) -> None:
+        super().__init__(lambda x: beta * x, lambda _: np.array([alpha]), lambda x: x[0], 1)
+        self._alpha, self._beta, self._output = alpha, beta, 0.0
+
+    @property
+    def output(self) -> float:
+        """y[k]."""
+        return self._output
+
+    def step(self, command: float) -> float:
+        """Advance one sample under u[k], and return y[k+1]."""
+        self.state[0] = self._output = self._beta * self._output + self._alpha * command
+        return self._output
+
+
 def linear_reference(
     state_matrix: ArrayLike, input_vector: ArrayLike, output_vector: ArrayLike
 ) -> ReferenceModel:

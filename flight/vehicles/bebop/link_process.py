@@ -4,6 +4,7 @@ import gc
 import math
 import os
 import signal
+import sys
 import time
 
 from flight.vehicles.bebop.channel import Channel, Message, attach
@@ -50,6 +51,8 @@ class Link:
         if self._options["only_land"]:
             self._took_off_s = self._landing_s = time.monotonic()
         gc.freeze()
+        # Olympe sends from another thread, which would otherwise wait up to 5 ms for its turn.
+        sys.setswitchinterval(2e-4)
         while self._flying or not (self._channel.closed or self.terminated):
             self._obey(self._channel.receive(TICK_S / 4))
             if self._flying:
