@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from analysis.identification.first_order import FirstOrder
 from analysis.identification.model import Model, fit_model, identify_vehicle
@@ -30,6 +31,8 @@ class Validation:
     fit_percent: float
     simulated: Floats
     held_out: Flags
+    coverage: float
+    """The share of the held-out samples that lie in the 95 % predictive interval."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def _axis_forward(model: Model) -> AxisForward:
         summary=summary if determined else None,
         summary_is_poor=unexplained > 0.05,
         validation=_validate(model.signals),
-        local=_local_models(model.signals, summary) if determined else None,
+        local=_local_models(model.fitted, summary) if determined else None,
     )
 
 
@@ -105,12 +108,23 @@ def _validate(signals: Signals) -> Validation | None:
     if min(signals.command[held_out].std(), actual.std()) < MIN_COMMAND_STD_M_S2 / 2:
         return None
     try:
-        simulated = fit_model(training).best.mean.simulate(signals.command)
+        trained = fit_model(training).best
     except Unsupported:
         return None
-    simulated += np.mean((signals.response - simulated)[_settled(training)])
+    simulated = trained.mean.simulate(signals.command)
+    errors = (signals.response - simulated)[_settled(training)]
+    simulated += errors.mean()
+    # Correlated errors say less about their own mean and size than their number suggests.
+    count = len(errors) / variance_inflation(
+        [np.column_stack([np.ones_like(errors), errors - errors.mean()])]
+    )
+    freedom = max(2.0, count - 1)
+    variance = (
+        errors.var() * (1 + 2 / freedom) + trained.simulation_variance(signals.command)[held_out]
+    )
+    inside = np.abs(actual - simulated[held_out]) <= stats.t.ppf(0.975, freedom) * np.sqrt(variance)
     misfit = np.linalg.norm(actual - simulated[held_out]) / np.linalg.norm(actual - actual.mean())
-    return Validation(float(100 * (1 - misfit)), simulated, held_out)
+    return Validation(float(100 * (1 - misfit)), simulated, held_out, float(inside.mean()))
 
 
 def _local_models(signals: Signals, summary: FirstOrder) -> LocalModels | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analysis.identification.model import DRAWS, Model, identify_vehicle
+from analysis.plausibility import doubts_about
 from analysis.results import PerAxis, Unsupported
 from analysis.spectrum import Band, MeasuredResponse, measured_response
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats
@@ -35,6 +36,9 @@ class AxisGain:
     gain: Floats
     gain_std: Floats
     measured: MeasuredResponse
+    small_signal_factor: float
+    """What γ was raised by, because the vehicle saturates."""
+    plausible: bool
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,20 @@ class GainResult:
         return min((1 / axis.gamma_upper for axis in self.axes.found.values()), default=None)
 
     @property
+    def plausible(self) -> bool:
+        """Whether no axis suggests a mistake of sign or unit."""
+        return all(axis.plausible for axis in self.axes.found.values())
+
+    @property
     def certified(self) -> bool | None:
         """Whether the configured L is below `lipschitz_max`. Only the LipNet has an L."""
         if self.lipschitz_max is None:
             return None
-        return self.settings.is_bounded and self.settings.lipschitz < self.lipschitz_max
+        return (
+            self.plausible
+            and self.settings.is_bounded
+            and self.settings.lipschitz < self.lipschitz_max
+        )
 
 
 def estimate_gain(
@@ -71,8 +84,8 @@ def estimate_gain(
         models: The log's identified models, if they are at hand.
 
     Notes:
-        A resonance far outside the excited band leaves no trace in the data, and a vehicle that
-        saturates shows less than its small-signal gain.
+        A resonance far outside the excited band leaves no trace in the data, and a command of
+        only two levels cannot show that the vehicle saturates.
     """
     axes = (models or identify_vehicle(log)).derive(lambda _, model: _axis_gain(model))
     return GainResult(axes, settings or log.controller)
@@ -87,7 +100,7 @@ def _measured_gain(model: Model) -> MeasuredResponse:
 
     Welch's method blurs peaks and is thrown by sweeps. On the residual alone, neither matters.
     """
-    signals = model.signals
+    signals = model.fitted
     residual = signals.response - model.best.mean.simulate(signals.command)
     missed = measured_response(replace(signals, response=residual))
     return replace(missed, ratio=missed.ratio + model.best.response(missed.frequencies_hz))
@@ -104,6 +117,7 @@ def _axis_gain(model: Model) -> AxisGain:
     in_band = (grid_hz >= band.low_hz) & (grid_hz <= band.high_hz)
     excited_peak = np.abs(best.response(band.frequencies_hz)).max()
     trusted = in_band | (std <= MAX_RELATIVE_STD * np.maximum(gain, excited_peak))
+    trusted &= grid_hz <= model.signals.max_hz
     peak = int(np.argmax(np.where(trusted, gain, 0.0)))
     beyond = np.abs(np.log2(grid_hz / grid_hz[peak])) <= 1
     if gain[beyond].max() > MAX_RISE_PER_OCTAVE * gain[peak]:
@@ -117,13 +131,16 @@ def _axis_gain(model: Model) -> AxisGain:
     direct_gain = np.abs(direct.ratio)
     missed = direct_gain - 4 * direct.std > max(bounds)
     bounds += (direct_gain + 2 * direct.std)[missed].tolist()
+    likeliest, largest = model.small_signal_factors
     return AxisGain(
-        gamma=float(direct_gain[missed].max(initial=gain[peak])),
-        gamma_upper=MODEL_MARGIN * max(bounds),
+        gamma=likeliest * float(direct_gain[missed].max(initial=gain[peak])),
+        gamma_upper=MODEL_MARGIN * largest * max(bounds),
         peak_hz=float(grid_hz[peak]),
         band=band,
         frequencies_hz=grid_hz,
         gain=np.where(trusted, gain, np.nan),
         gain_std=std,
         measured=direct,
+        small_signal_factor=likeliest,
+        plausible=not any(doubt.grave for doubt in doubts_about(model)),
     )

@@ -12,15 +12,18 @@ from analysis.forward import AxisForward
 from analysis.gain import GainResult
 from analysis.metrics import FlightMetrics
 from analysis.nugap.estimate import AxisGap
+from analysis.quality import Quality
 from analysis.replay import WhatIf
-from analysis.results import PerAxis
+from analysis.results import PerAxis, per_axis
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S, Floats, to_samples
+from flight.log import FlightLog
 
 Result = TypeVar("Result")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8c8c8c"
 DETAIL_S = 12.0
+MAX_POINTS = 10_000
 
 
 def _rows(
@@ -64,6 +67,24 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
     stop = int(indices[-1]) + 1
     start = max(int(indices[0]), stop - to_samples(DETAIL_S))
     return np.arange(start, stop) * PERIOD_S, slice(start, stop)
+
+
+def quality_figure(log: FlightLog, quality: Quality) -> Figure:
+    """The whole flight, with what the analysis leaves out in grey."""
+    figure = Figure()
+    logged = per_axis(lambda axis: log.column(f"cmd_a{axis}"))
+    present = {axis: v for axis, v in logged.found.items() if np.isfinite(v).any()}
+    shown = slice(None, None, 1 + len(log.samples) // MAX_POINTS)
+    times_s = log.column("t")[shown]
+    for axis, command, (panel,) in _rows(figure, PerAxis(present, {}), 1):
+        found = quality.axes.found.get(axis)
+        unused = ~found.used[shown] if found else np.ones(len(times_s), dtype=bool)
+        panel.plot(times_s, command[shown], color=RED, lw=0.7, label="command")
+        panel.plot(times_s, log.column(f"a{axis}")[shown], color=BLUE, lw=0.7, label="measured")
+        shade = {"color": GREY, "alpha": 0.3, "lw": 0, "transform": panel.get_xaxis_transform()}
+        panel.fill_between(times_s, 0, 1, where=unused, step="mid", label="left out", **shade)
+        label(panel, f"{axis}: what the analysis uses", "time (s)", "m/s²")
+    return figure
 
 
 def gain_figure(result: GainResult) -> Figure:

@@ -1,10 +1,10 @@
 """Runs the flight's controller again on the ground: as an audit, or with other settings."""
 
+import cmath
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from analysis.alignment import alignment_samples
 from analysis.identification.model import Model, identify_vehicle
@@ -13,6 +13,7 @@ from analysis.metrics import model_error
 from analysis.results import PerAxis, Unsupported
 from analysis.signals import measured, rms
 from flight.attitude import TiltLimit
+from flight.control.compiled import compiled
 from flight.control.planar import PlanarController, Weights, seeded_weights
 from flight.conventions import AXES, PERIOD_S, Floats, Planar, to_samples
 from flight.log import FlightLog
@@ -84,6 +85,15 @@ def audit_replay(log: FlightLog) -> Audit | None:
     return Audit(float(np.abs((np.array(replayed) - logged).view(np.float64)).max()))
 
 
+@compiled
+def _filter_step(rows: Floats, value: float) -> float:
+    """Do one sample of `scipy.signal.lfilter`, whose call costs more. The rows are b, a and zi."""
+    output = rows[0, 0] * value + rows[2, 0]
+    for k in range(rows.shape[1] - 1):
+        rows[2, k] = rows[2, k + 1] + rows[0, k + 1] * value - rows[1, k + 1] * output
+    return float(output)
+
+
 class _Deviation:
     """The fitted model's response to the difference between the new and the logged command.
 
@@ -91,16 +101,14 @@ class _Deviation:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._numerator = np.r_[np.zeros(fit.delay_samples), fit.numerator]
-        self._denominator = fit.denominator
-        self._state = np.zeros(max(len(self._numerator), len(self._denominator)) - 1)
+        numerator = np.r_[np.zeros(fit.delay_samples), fit.numerator]
+        self._filter = np.zeros((3, max(len(numerator), len(fit.denominator)) + 1))
+        self._filter[0, : len(numerator)] = numerator
+        self._filter[1, : len(fit.denominator)] = fit.denominator
         self.value = 0.0
 
     def step(self, difference: float) -> None:
-        output, self._state = signal.lfilter(
-            self._numerator, self._denominator, (difference,), zi=self._state
-        )
-        self.value = float(output[0])
+        self.value = _filter_step(self._filter, difference)
 
 
 def _fly_again(
@@ -122,7 +130,7 @@ def _fly_again(
         model = controller.model_m_s2
         sent = command + controller.adjust(response, command)
         sent = complex(sent.real if x else logged.real, sent.imag if y else logged.imag)
-        if limit and np.isfinite(sent):
+        if limit and cmath.isfinite(sent):
             sent = limit.acceleration(limit.command(sent))
         if not abs(sent) < DIVERGED_M_S2:
             return rows.view(np.float64).reshape(-1, 3, 2), sample

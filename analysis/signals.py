@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analysis.results import Unsupported
-from flight.conventions import PERIOD_S, RATE_HZ, Flags, Floats, to_samples
+from flight.conventions import AXES, PERIOD_S, RATE_HZ, Flags, Floats, to_samples
 from flight.log import FlightLog
 
 MIN_SEGMENT_S = 2.0
 MIN_TOTAL_S = 5.0
 MIN_COMMAND_STD_M_S2 = 0.1
 MAX_CURVE_POINTS = 300
+# Interpolation follows a signal up to about this share of its sampling rate.
+USABLE_RATE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,9 @@ class Signals:
     command: Floats
     response: Floats
     segments: tuple[slice, ...]
+    instrument: Floats | None = None
+    """What drove the command and depends on no measurement."""
+    max_hz: float = RATE_HZ / 2
 
     @property
     def duration_s(self) -> float:
@@ -71,6 +76,35 @@ def excited_signals(command: Floats, response: Floats) -> Signals:
             f"{MIN_COMMAND_STD_M_S2:g} are needed"
         )
     return signals
+
+
+def bandwidth_hz(log: FlightLog) -> float:
+    """Return the highest frequency that the measurement shows truly."""
+    source = log.metadata.source
+    timing = source.timing.get("response") if source else None
+    slow = timing and timing.rate_hz < 0.9 * RATE_HZ
+    return USABLE_RATE_SHARE * timing.rate_hz if timing and slow else RATE_HZ / 2
+
+
+def _instrument(log: FlightLog, axis: str) -> Floats | None:
+    """Return the logged excitation or else the target's velocity, if either varies."""
+    candidates = []
+    if f"feedforward_{axis}" in log.samples:
+        candidates.append(np.nan_to_num(log.column(f"feedforward_{axis}")))
+    if f"target_{axis}" in log.samples:
+        x, y = (log.samples.get(f"target_{name}", 0.0) for name in AXES)
+        velocity = np.nan_to_num(np.diff(np.asarray(x + 1j * y), prepend=np.nan)) / PERIOD_S
+        velocity *= np.exp(-1j * np.nan_to_num(log.samples.get("yaw", 0.0)))
+        candidates.append(velocity.real if axis == "x" else velocity.imag)
+    return next((values for values in candidates if values.std() > 1e-3), None)
+
+
+def axis_signals(log: FlightLog, axis: str, command: str = "cmd_a{}", start: int = 0) -> Signals:
+    """Return an axis's excited signals from the sample `start` on. `command` names the column."""
+    response = measured(log, axis)
+    response[:start] = np.nan
+    signals = excited_signals(log.column(command.format(axis)), response)
+    return replace(signals, instrument=_instrument(log, axis), max_hz=bandwidth_hz(log))
 
 
 def rms(values: Floats) -> float:

@@ -51,6 +51,7 @@ def excited_band(signals: Signals) -> Band:
     # Less than a cycle cannot be told from an offset or a drift.
     longest = max(segment.stop - segment.start for segment in signals.segments)
     power[frequencies_hz < RATE_HZ / longest] = 0.0
+    power[frequencies_hz > signals.max_hz] = 0.0
     return Band(frequencies_hz[power >= EXCITED_POWER_RATIO * power.max()])
 
 

@@ -31,6 +31,10 @@ def _gamma_upper_of_runs(run_ids: str, origin: Origin) -> float:
                 f"The run {run_id} is not the analysis of a real flight; fly this drone with "
                 "--adapt none, and analyse that log."
             )
+        if not run.metrics.get("gamma_plausible", 1):
+            raise NotCertified(
+                f"The run {run_id} suggests a mistake of sign or unit; see its report."
+            )
     bounds = []
     for axis in AXES:
         key = f"gamma_upper_{axis}"

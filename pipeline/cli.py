@@ -1,5 +1,6 @@
 """The `lipflight` command. Jobs are imported when they run, so that start-up stays quick."""
 
+import gc
 import inspect
 import io
 import os
@@ -25,6 +26,7 @@ Flags = dict[str, Any]
 Job = Callable[..., Outcome]
 
 STAGE_HELP = {
+    "quality": "Check the timing, the poses, the time on the ground and the excitation.",
     "gamma": "Estimate the gain γ, and check L against it.",
     "forward": "Fit the forward model.",
     "replay": "Audit the logged adaptation, and replay it with other settings.",
@@ -138,7 +140,7 @@ def emulate(config: Path | None, flags: Flags) -> Outcome:
 
 @command("import", ImportOptions)
 def import_(
-    file: Annotated[Path, typer.Argument(help="A CSV file, a MATLAB .mat file or a ROS bag.")],
+    file: Annotated[Path, typer.Argument(help="A ULog, a bag, .mat, CSV, Parquet or a folder.")],
     config: Path | None,
     flags: Flags,
 ) -> Outcome:
@@ -163,10 +165,14 @@ def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None
         sources: Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")],
         config: Path | None,
         flags: Flags,
+        *,
+        pool: Annotated[
+            bool, typer.Option(help="One γ and one model from all the flights.")
+        ] = False,
     ) -> Outcome:
         from pipeline.jobs.analyze import run_analysis
 
-        return run_analysis(name, stages, sources, config, flags)
+        return run_analysis(name, stages, sources, config, flags, pool)
 
     analyze.__doc__ = (
         f"{help_text}\n\nThe options describe the controller to certify and to replay. Each "
@@ -189,6 +195,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input."""
     # The matrices are small: more threads only cost time, and change the rounding.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading the libraries makes a million objects, and the collector would walk them often.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show γ must not lose the result over it.
         sys.stdout.reconfigure(errors="backslashreplace")

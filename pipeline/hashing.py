@@ -5,6 +5,9 @@ from pathlib import Path
 
 
 def sha256(path: Path) -> str:
-    """Return a file's SHA-256, in hexadecimal."""
+    """Return a file's SHA-256, in hexadecimal; of a folder, that of its files' digests by name."""
+    if path.is_dir():
+        digests = [sha256(file) for file in sorted(path.iterdir()) if file.is_file()]
+        return hashlib.sha256("".join(digests).encode()).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -44,6 +44,11 @@ class ImportOptions(LogOptions):
     """For `lipflight import`."""
 
     map: str | None = Field(None, description="A shipped mapping's name, or a YAML file.")
+    inspect: bool = Field(False, description="List the file, and write a starter mapping.")
+    commands: Path | None = Field(None, description="A second file, which holds the commands.")
+    offset_s: float | None = Field(None, description="Added to the response's clock.")
+    body: str | None = Field(None, description="The rigid body of a motion-capture export.")
+    frame: Literal["z-up", "y-up", "z-down"] | None = Field(None, description="The response's.")
     start: float | None = Field(None, ge=0, description="Seconds from the file's first sample.")
     end: float | None = Field(None, gt=0, description="Seconds from the file's first sample.")
 

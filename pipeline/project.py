@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
-SWITCHES = ("--json", "--realtime", "--yes", "--uncertified")
+SWITCHES = ("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool")
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 

@@ -12,6 +12,7 @@ from flight.version import code_version
 from pipeline.stages.stage import ORIGIN_LABELS, Findings
 
 TITLES = {
+    "quality": "Quality",
     "gamma": "Gain and certificate",
     "forward": "Forward model",
     "replay": "Replay",
@@ -24,13 +25,10 @@ def describe(log: FlightLog) -> list[str]:
     """Return sentences that say what the flight was."""
     metadata, config = log.metadata, log.metadata.config
     duration_s = len(log.samples) * PERIOD_S
+    if pooled := config.get("pooled"):
+        return [f"{ORIGIN_LABELS[metadata.origin]}s, pooled: {', '.join(pooled)}."]
     if metadata.source:
-        usable_s = log.samples["valid"].sum() * PERIOD_S
-        return [
-            f"Imported from {metadata.source.file_name}: {duration_s:.1f} s, of which "
-            f"{usable_s:.1f} s are usable.",
-            *metadata.source.notes,
-        ]
+        return [f"Imported from {metadata.source.file_name}.", *metadata.source.notes]
     plant = f", plant {config['plant']}" if "plant" in config else ""
     return [
         f"{ORIGIN_LABELS[metadata.origin]} of {duration_s:g} s: task {config['task']}{plant}, "

@@ -146,3 +146,10 @@ def summarise(regression: Regression, may_have_drag: bool) -> FirstOrder:
         gain_std=math.sqrt(np.average(gain_variances, weights=weights)),
         lag_std_s=math.sqrt(np.average(lag_variances, weights=weights)),
     )
+
+
+def refined(rough: FirstOrder, regression: Regression) -> FirstOrder:
+    """Fit a summary again on more data. Its delay was chosen on less, so its deviations stay."""
+    rates = [1 / rough.lag_s, *([rough.drag_per_s] if rough.drag_per_s else [])]
+    summary, _ = _fit_at_delay(regression, np.array(rates), rough.delay_samples)
+    return replace(summary, gain_std=rough.gain_std, lag_std_s=rough.lag_std_s)

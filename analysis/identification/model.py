@@ -1,17 +1,24 @@
 """From signals to a model, with the rivals that the data cannot rule out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from analysis.identification.first_order import FirstOrder, summarise
+from analysis.identification.first_order import FirstOrder, refined, summarise
+from analysis.identification.instrument import (
+    MIN_SHARE,
+    OPEN_LOOP_SHARE,
+    explained_command,
+    without_feedback,
+)
 from analysis.identification.noise import variance_inflation, whitening_filter
 from analysis.identification.posterior import Posterior, posterior
 from analysis.identification.regression import Regression
+from analysis.identification.saturation import small_signal_factors
 from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, Search
 from analysis.results import PerAxis, Unsupported, per_axis
-from analysis.signals import Signals, excited_signals, measured
+from analysis.signals import Signals, axis_signals
 from analysis.spectrum import Band, excited_band
 from flight.conventions import PERIOD_S, Complexes, Floats, to_samples
 from flight.log import FlightLog
@@ -31,6 +38,10 @@ class Model:
     odds: Floats
     """Of the best model and then of each rival; they sum to one."""
     signals: Signals
+    fitted: Signals
+    """The signals without what feedback added, if there is an instrument."""
+    instrument_share: float | None
+    whitening: Floats
     regression: Regression
     band: Band
     may_have_drag: bool
@@ -44,7 +55,14 @@ class Model:
     @cached_property
     def summary(self) -> FirstOrder:
         """K, τ and the delay."""
-        return summarise(self.regression, self.may_have_drag)
+        sample = _search_sample(self.fitted)
+        rough = summarise(Regression(sample, self.whitening), self.may_have_drag)
+        return rough if sample is self.fitted else refined(rough, self.regression)
+
+    @cached_property
+    def small_signal_factors(self) -> tuple[float, float]:
+        """By how much the gain is higher for small signals: likeliest, and at most."""
+        return small_signal_factors(_search_sample(self.signals), self.best.mean, self.whitening)
 
 
 def _search_sample(signals: Signals) -> Signals:
@@ -59,7 +77,7 @@ def _search_sample(signals: Signals) -> Signals:
     )
     groups = np.array_split(np.arange(len(chunks)), SEARCH_CHUNKS)
     kept = [chunks[group[energy[group].argmax()]] for group in groups if len(group)]
-    return Signals(signals.command, signals.response, tuple(s for c in kept for s in c.segments))
+    return replace(signals, segments=tuple(s for c in kept for s in c.segments))
 
 
 def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
@@ -69,6 +87,13 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     if plain.cost_without_model < 1e-12 * plain.count:
         raise Unsupported("has a measured acceleration that never changes; check the mapping")
     pilot = Search(plain, inflation=1.0).run(max_order=2)[0]
+    fitted, share = signals, None
+    if signals.instrument is not None:
+        explained, share = explained_command(signals)
+        if MIN_SHARE <= share < OPEN_LOOP_SHARE:
+            fitted = without_feedback(signals, explained, pilot)
+            sample = replace(fitted, segments=sample.segments)
+            plain = Regression(sample)
     whitening = whitening_filter(plain.linearise(pilot))
     whitened = Regression(sample, whitening)
     search = Search(whitened, variance_inflation(whitened.linearise(pilot)))
@@ -76,14 +101,14 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     if search.score(fits[0]) > -MIN_EVIDENCE:
         raise Unsupported(
             f"shows no response to its command within {MAX_DELAY_SAMPLES * PERIOD_S:g} s; "
-            "check the mapping's fields and clocks"
+            "check the mapping's fields, up axis and clocks"
         )
     worst_score = search.score(fits[0]) + RIVAL_SCORE_GAP
     fits = [fit for fit in fits if search.score(fit) <= worst_score][: MAX_RIVALS + 1]
     # Half as sharp as the BIC's own odds: none of the models is the vehicle.
     odds = np.exp([(search.score(fits[0]) - search.score(fit)) / 4 for fit in fits])
-    regression = Regression(signals, whitening)
-    if sample is not signals:
+    regression = Regression(fitted, whitening)
+    if sample.segments != signals.segments:
         fits = [regression.refine(fit.denominator, fit.structure) for fit in fits]
     best, *rivals = (posterior(regression, fit) for fit in fits)
     return Model(
@@ -91,19 +116,22 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
         tuple(rivals),
         odds / odds.sum(),
         signals,
+        fitted,
+        share,
+        whitening,
         regression,
-        excited_band(signals),
+        excited_band(fitted),
         may_have_drag,
     )
 
 
-def identify_vehicle(log: FlightLog) -> PerAxis[Model]:
-    """Model each axis from what the vehicle was sent to what was measured."""
+def identify_vehicle(log: FlightLog, rough: bool = False) -> PerAxis[Model]:
+    """Model each axis from what was sent to what was measured; if `rough`, from three minutes."""
     source = log.metadata.source
     may_have_drag = source is None or source.acceleration_from != "tilt"
 
     def identify(axis: str) -> Model:
-        signals = excited_signals(log.column(f"cmd_a{axis}"), measured(log, axis))
-        return fit_model(signals, may_have_drag)
+        signals = axis_signals(log, axis)
+        return fit_model(_search_sample(signals) if rough else signals, may_have_drag)
 
     return per_axis(identify)

@@ -1,6 +1,6 @@
 """Bayesian linear regression around a fitted model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.linear_model import BayesianRidge
@@ -49,6 +49,17 @@ class Posterior:
         response, spread = self._linearised(frequencies_hz)
         normal = np.random.default_rng(0).standard_normal((count, len(self.root)))
         return np.asarray(response + normal @ spread.T)
+
+    def simulation_variance(self, command: Floats) -> Floats:
+        """Return the variance that the coefficients' uncertainty gives a free simulation."""
+        mean, terms = self.mean, self.mean.structure.terms
+        simulated = mean.simulate(command)
+        variance = np.zeros(len(command))
+        for direction in self.root.T:
+            by_numerator = replace(mean, numerator=direction[:terms]).simulate(command)
+            by_denominator = Fit(0, direction[terms:], mean.denominator, 0.0).simulate(simulated)
+            variance += (by_numerator - by_denominator) ** 2
+        return variance
 
     def _linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:
         shift = np.exp(-2j * np.pi * PERIOD_S * frequencies_hz)[:, None]

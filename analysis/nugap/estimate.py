@@ -8,7 +8,7 @@ from analysis.alignment import alignment_samples
 from analysis.identification.model import Model, fit_model, identify_vehicle
 from analysis.metrics import convergence_sample, model_error
 from analysis.results import PerAxis
-from analysis.signals import excited_signals, measured, rms
+from analysis.signals import axis_signals, measured, rms
 from analysis.spectrum import Band
 from flight.control.planar import reference_coefficients
 from flight.conventions import PERIOD_S, Complexes, Floats
@@ -92,8 +92,7 @@ def axis_gap(
         response, wanted = measured(log, axis), log.column(f"model_a{axis}")
         if log.controller.adapt != "none":
             start = convergence_sample(model_error(response, wanted, delay_samples), wanted) or 0
-            response[:start] = np.nan
-        model = fit_model(excited_signals(command, response))
+        model = fit_model(axis_signals(log, axis, "u_{}", start))
     coefficients = reference_coefficients(followed, axis)
     aligned, raw = (
         _gap(model, reference_response(*coefficients, model.band.frequencies_hz, delay))

@@ -33,10 +33,19 @@ UNITS = {
     **dict.fromkeys(("saturated_x", "saturated_y"), "flag"),
     **dict.fromkeys(("pose_age_s", "tick_compute_s", "tick_late_s"), "s"),
     "battery_percent": "%",
+    "airborne": "flag",
     "valid": "flag",
 }
 
 WeightLists = dict[str, list[list[list[float]]]]
+
+
+class StreamTiming(BaseModel):
+    """How regularly the samples of an imported stream came."""
+
+    rate_hz: float
+    jitter_s: float
+    gaps: int
 
 
 class ImportSource(BaseModel):
@@ -51,6 +60,12 @@ class ImportSource(BaseModel):
     """The log's t = 0, counted from the first sample of the file."""
     acceleration_from: Literal["field", "tilt", "position"]
     notes: list[str]
+    commands_sha256: str | None = None
+    doubts: list[str] = []
+    timing: dict[str, StreamTiming] = {}
+    bad_poses: dict[str, int] = {}
+    lost_s: dict[str, float] = {}
+    """Unusable time, by cause."""
 
 
 class LogMetadata(BaseModel):

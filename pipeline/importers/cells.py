@@ -10,6 +10,7 @@ import numpy as np
 from flight.conventions import Floats
 
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+BOOLEANS = {"true": 1.0, "false": 0.0}
 # Spreadsheets pad, group and quote numbers with these.
 NOISE = str.maketrans({"\u2212": "-"} | dict.fromkeys(" \t\u00a0\u202f\u200b\ufeff'\u2019"))
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
@@ -46,6 +47,8 @@ def parse_cell(raw: str, decimal: str) -> float:
     cell = raw.translate(NOISE)
     if cell.lower() in MISSING:
         return math.nan
+    if cell.lower() in BOOLEANS:
+        return BOOLEANS[cell.lower()]
     if ISO_TIME.match(raw.strip()):
         moment = datetime.fromisoformat(raw.strip())
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

@@ -1,30 +1,51 @@
 """Delimited text, as loggers and spreadsheets save it."""
 
 import csv
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
-from flight.errors import InputError, nearest
+from flight.errors import InputError
 from pipeline.importers.cells import BadCell, decimal_mark, parse_cell, parse_column
-from pipeline.importers.source import MAX_FILE_BYTES, Column
-from pipeline.text import read_text
+from pipeline.importers.headings import find_heading, key_of, name_and_unit
+from pipeline.importers.source import Column, Table
 
 DELIMITERS = ",;\t| "
 MAX_TITLE_LINES = 100
-NAME_WITH_UNIT = re.compile(r"(.+?) ?[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]")
+MAX_HEADER_CHARACTERS = 100_000
 
 
-def _name_and_unit(header: str) -> tuple[str, str | None]:
-    header = unicodedata.normalize("NFKC", header[:200]).replace("\u200b", "").strip("#% \t'\"")
-    name, unit = match.groups() if (match := NAME_WITH_UNIT.fullmatch(header)) else (header, None)
-    return re.sub(r"[\s_-]+", "_", name.casefold()), unit
+class Header(NamedTuple):
+    """Where a table starts. With `ends_at_title`, a lone word after it starts another table."""
+
+    line_index: int
+    delimiter: str
+    headings: list[str]
+    ends_at_title: bool = False
 
 
-def _key(field: str) -> str:
-    return _name_and_unit(field)[0]
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one early line."""
+    text = line[:MAX_HEADER_CHARACTERS]
+    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+
+
+def find_header(lines: Sequence[str], expected_fields: Sequence[str]) -> Header:
+    """Return the early line that names most of the expected fields, or else has most names."""
+    expected = set(map(key_of, expected_fields))
+
+    def merit(header: Header) -> tuple[int, int]:
+        cells = header.headings
+        names = 0 if header.delimiter == " " else sum(cell[:1].isalpha() for cell in cells)
+        return len(expected.intersection(map(key_of, cells))), names
+
+    candidates = (
+        Header(index, delimiter, split_line(line, delimiter))
+        for index, line in enumerate(lines[:MAX_TITLE_LINES])
+        for delimiter in DELIMITERS
+    )
+    return max(candidates, key=merit)
 
 
 def _is_number(cell: str) -> bool:
@@ -36,39 +57,22 @@ def _is_number(cell: str) -> bool:
 
 
 class CsvSource:
-    """A table whose header is the early line that names most of the expected fields."""
+    """The table under a header."""
 
-    def __init__(self, path: Path, expected_fields: Sequence[str]) -> None:
-        self._path = path
-        self._lines = read_text(path, MAX_FILE_BYTES, legacy_code_page=True).split("\n")
-        expected = set(map(_key, expected_fields))
-        candidates = [
-            (
-                number,
-                delimiter,
-                next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)),
-            )
-            for number, line in enumerate(line[:100_000] for line in self._lines[:MAX_TITLE_LINES])
-            for delimiter in DELIMITERS
-        ]
+    def __init__(self, path: Path, lines: list[str], header: Header) -> None:
+        self._path, self._lines = path, lines
+        self._header_index, self._delimiter, self._header, self._ends_at_title = header
 
-        def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int]:
-            _, delimiter, cells = candidate
-            names = 0 if delimiter == " " else sum(cell[:1].isalpha() for cell in cells)
-            return len(expected.intersection(map(_key, cells))), names
-
-        self._header_index, self._delimiter, self._header = max(candidates, key=merit)
-        self._keys = list(map(_key, self._header))
-
-    def has(self, field: str) -> bool:
-        """Whether the header names a field."""
-        return _key(field) in self._keys
+    def contents(self) -> list[Table]:
+        """Return the headings."""
+        return [Table(None, None, [heading.strip() for heading in self._header])]
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
         """Return the named columns."""
-        indices = [self._index(field) for field in fields]
-        units = [_name_and_unit(self._header[index])[1] for index in indices]
+        indices = [find_heading(self._path, self._header, field) for field in fields]
+        units = [name_and_unit(self._header[index])[1] for index in indices]
         numbers: list[int] = []
+        last_cell = ""
         columns: list[list[str]] = [[] for _ in indices]
         for number, row in self._rows():
             cells = [row[index] if index < len(row) else "" for index in indices]
@@ -76,7 +80,8 @@ class CsvSource:
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
             # With no newline after it, the last line may have been cut off.
-            whole = len(row) >= len(self._header)
+            whole = len(row) >= len(self._header) and bool(row[-1] or not last_cell)
+            last_cell = row[-1]
             if number == len(self._lines) and not (
                 whole and all(map(_is_number, filter(None, cells)))
             ):
@@ -102,30 +107,18 @@ class CsvSource:
                 ) from None
         return parsed
 
-    def _index(self, field: str) -> int:
-        matches = [index for index, key in enumerate(self._keys) if key == _key(field)]
-        if len(matches) > 1:
-            matches = [
-                index for index in matches if self._header[index].strip() == field
-            ] or matches
-        if not matches:
-            names = nearest(field, (cell[:40] for cell in self._header), 3) or "none"
-            raise InputError(
-                f"{self._path} has no column {field!r} (the nearest: {names}); check --map."
-            )
-        if len(matches) > 1:
-            raise InputError(f"{self._path} has several columns {field!r}; rename all but one.")
-        return matches[0]
-
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row that has content, with its line number."""
         first = self._header_index + 1
-        reader = csv.reader(self._lines[first:], delimiter=self._delimiter, skipinitialspace=True)
+        lines = islice(self._lines, first, None)
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
             for row in reader:
                 number = first + reader.line_num
                 if not "".join(row).strip() or row == self._header or row[0].startswith("#"):
                     continue
+                if self._ends_at_title and row[0].isalpha() and not "".join(row[1:]).strip():
+                    return
                 if "".join(row[len(self._header) :]).strip():
                     raise InputError(
                         f"{self._path}, line {number}: {len(row)} cells under {len(self._header)} "

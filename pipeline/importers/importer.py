@@ -1,26 +1,24 @@
-"""Imports one file."""
+"""Imports one flight."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from flight.conventions import RATE_HZ
-from flight.errors import InputError, check_readable
-from flight.log.schema import FlightLog, ImportSource, LogMetadata
+from flight.errors import InputError
+from flight.log.schema import FlightLog, ImportSource, LogMetadata, StreamTiming
 from flight.settings import ControllerSettings
 from pipeline.hashing import sha256
-from pipeline.importers.bag_reader import BagSource
 from pipeline.importers.convert import acceleration_source, build_samples
-from pipeline.importers.csv_reader import CsvSource
-from pipeline.importers.mapping import ImportMapping, load_mapping, plain_mapping, shipped_names
-from pipeline.importers.mat_reader import MatSource
-from pipeline.importers.pose import clean_pose
-from pipeline.importers.source import Source
+from pipeline.importers.plan import FROM_COMMAND_FILE, Plan, plan_import
+from pipeline.importers.pose import clean_pose, with_euler_angles
+from pipeline.importers.resample import GAP_PERIODS, MIN_GAP_S
 from pipeline.importers.streams import Series, read_stream
+from pipeline.importers.up_axis import check_up_axis
 from pipeline.options import ImportOptions
 
 MIN_OVERLAP_S = 0.1
-OTHER_FORMATS = {b"PAR1": "Parquet", b"ULog": "PX4 ULog", b"PK\x03\x04": "zip or Excel"}
 SOURCE_NOTES = {
     "field": [],
     "tilt": ["The acceleration is g·tan(tilt) at constant height, so it leaves out drag and wind."],
@@ -31,47 +29,29 @@ SOURCE_NOTES = {
 }
 
 
-def _fields(mapping: ImportMapping) -> list[str]:
-    streams = (mapping.command, mapping.response)
-    return [signal.field for stream in streams for signal in stream.signals.values()]
-
-
-def _open(path: Path, mapping: ImportMapping | None) -> tuple[Source, ImportMapping]:
-    check_readable(path)
-    with path.open("rb") as file:
-        head = file.read(8)
-    if head[:4] in OTHER_FORMATS:
+def _read_streams(plan: Plan, offset_s: float) -> dict[str, Series]:
+    """Return the streams on one clock, which starts at the first command or response."""
+    streams = {}
+    for section, stream in plan.mapping.sections.items():
+        series = read_stream(plan.sources[section], stream, is_signal=section != "status")
+        shift_s = 0.0 if section in FROM_COMMAND_FILE else offset_s
+        series = with_euler_angles(series, getattr(stream, "nose_deg", 0.0))
+        streams[section] = replace(series, times_s=series.times_s + shift_s)
+    command_s, response_s = streams["command"].times_s, streams["response"].times_s
+    if min(command_s[-1], response_s[-1]) - max(command_s[0], response_s[0]) < MIN_OVERLAP_S:
+        spans = [f"{times[0]:.3f} to {times[-1]:.3f} s" for times in (command_s, response_s)]
         raise InputError(
-            f"{path} is a {OTHER_FORMATS[head[:4]]} file, and import reads CSV, .mat and ROS bags; "
-            "export it as CSV or, if it is a lipflight log, give it to `lipflight analyze`."
+            f"The command ({spans[0]}) and the response ({spans[1]}) hardly overlap; check the "
+            "clocks' units, or give --offset-s, which is added to the response's clock."
         )
-    is_bag = head.startswith(b"#ROSBAG") or path.suffix.lower() in (".bag", ".mcap", ".db3")
-    is_mat = head.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-    remedy = f"give --map a YAML file or one of {shipped_names()}"
-    if is_bag or is_mat:
-        if mapping is None:
-            raise InputError(f"{path} needs a mapping; {remedy}.")
-        return BagSource(path) if is_bag else MatSource(path), mapping
-    table = CsvSource(path, _fields(mapping or plain_mapping(with_y=True)))
-    if mapping is None:
-        mapping = plain_mapping(with_y=table.has("cmd_ay") and table.has("ay"))
-        if missing := [field for field in dict.fromkeys(_fields(mapping)) if not table.has(field)]:
-            raise InputError(
-                f"{path} has no column {', '.join(missing)}; rename yours, or {remedy}."
-            )
-    return table, mapping
+    origin_s = min(command_s[0], response_s[0])
+    return {name: replace(one, times_s=one.times_s - origin_s) for name, one in streams.items()}
 
 
 def _span(command: Series, response: Series, options: ImportOptions) -> tuple[float, float]:
     """Return the times that both streams cover and the user wants."""
     first_s = max(command.times_s[0], response.times_s[0])
     last_s = min(command.times_s[-1], response.times_s[-1])
-    if last_s - first_s < MIN_OVERLAP_S:
-        spans = [f"{s.times_s[0]:g} to {s.times_s[-1]:g} s" for s in (command, response)]
-        raise InputError(
-            f"The command ({spans[0]}) and the response ({spans[1]}) hardly overlap; check the "
-            "mapping's clocks, units and offset_s."
-        )
     start_s, end_s = max(first_s, options.start or 0.0), min(last_s, options.end or np.inf)
     if end_s - start_s < MIN_OVERLAP_S:
         raise InputError(
@@ -81,38 +61,60 @@ def _span(command: Series, response: Series, options: ImportOptions) -> tuple[fl
     return start_s, end_s
 
 
+def _timing(series: Series) -> StreamTiming:
+    known = np.isfinite(np.column_stack(list(series.values.values()))).any(axis=1)
+    steps_s = np.diff(series.times_s[known] if known.sum() > 1 else series.times_s)
+    gaps = steps_s > max(GAP_PERIODS * float(np.median(steps_s)), MIN_GAP_S)
+    return StreamTiming(
+        rate_hz=1 / steps_s[~gaps].mean(), jitter_s=steps_s[~gaps].std(), gaps=gaps.sum()
+    )
+
+
 def import_flight(path: Path, options: ImportOptions) -> FlightLog:
-    """Return the flight in a CSV file, a MATLAB file or a ROS bag."""
-    source, mapping = _open(path, load_mapping(options.map) if options.map else None)
-    streams = [read_stream(source, stream) for stream in (mapping.command, mapping.response)]
-    origin_s = min(stream.times_s[0] for stream in streams)
-    command, response = (Series(stream.times_s - origin_s, stream.values) for stream in streams)
-    response, notes = clean_pose(response)
-    start_s, end_s = _span(command, response, options)
+    """Return the flight in a file, or in a ROS 2 bag's folder."""
+    plan = plan_import(path, options)
+    mapping, streams = plan.mapping, _read_streams(plan, options.offset_s or 0.0)
+    doubts = check_up_axis(streams["response"], mapping.response.frame)
+    streams["response"], bad_poses = clean_pose(streams["response"])
+    start_s, end_s = _span(streams["command"], streams["response"], options)
     grid_s = start_s + np.arange(int((end_s - start_s) * RATE_HZ + 1e-4) + 1) / RATE_HZ
     settings = ControllerSettings(adapt="none")
-    samples = build_samples(mapping, command, response, grid_s, settings)
-    if not samples["valid"].any():
+    samples, lost_s = build_samples(mapping, streams, grid_s, settings)
+    if lost_s["missing"] * RATE_HZ > len(samples) - 0.5:
         raise InputError(
             f"{path} never has a command and a response on the same axis at the same time; check "
             "the mapping's fields, and --start and --end."
         )
     acceleration_from = acceleration_source(mapping.response)
+    notes = [*plan.notes, *filter(None, [mapping.note]), *SOURCE_NOTES[acceleration_from]]
     if acceleration_from == "position" and "yaw" not in samples:
         notes.append("No heading is mapped, so the vehicle is taken to face along x.")
+    if options.commands:
+        notes.append(
+            f"The commands are from {options.commands.name}; any error between the two clocks "
+            "shows as delay."
+        )
+    names = {
+        key: Path(value).name for key in ("map", "commands") if (value := getattr(options, key))
+    }
     metadata = LogMetadata(
         origin="imported",
         config=settings.model_dump(mode="json")
-        | options.model_dump(mode="json", exclude={"out", "map"}, exclude_none=True)
-        | ({"map": Path(options.map).name} if options.map else {}),
+        | options.model_dump(mode="json", exclude={"out", "inspect"}, exclude_none=True)
+        | names,
         seed=settings.seed,
         source=ImportSource(
             file_name=path.name,
             sha256=sha256(path),
+            commands_sha256=sha256(options.commands.expanduser()) if options.commands else None,
             mapping=mapping.model_dump(mode="json", exclude_none=True),
             start_s=start_s,
             acceleration_from=acceleration_from,
-            notes=notes + SOURCE_NOTES[acceleration_from],
+            notes=notes,
+            doubts=doubts,
+            timing={name: _timing(streams[name]) for name in ("command", "response")},
+            bad_poses=bad_poses,
+            lost_s=lost_s,
         ),
     )
     return FlightLog(samples, metadata)

@@ -9,19 +9,21 @@ from pydantic import field_validator, model_validator
 from flight.conventions import GRAVITY_M_S2
 from flight.errors import InputError
 from flight.settings import Settings
-from pipeline.config import read_yaml, validate
+from pipeline.config import read_yaml
 
 SHIPPED_FOLDER = Path(__file__).parent / "mappings"
 POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")
 QUATERNION, ACCELERATION = ("qx", "qy", "qz", "qw"), ("ax", "ay")
+ROTATION_VECTOR = ("rx", "ry", "rz")
+ATTITUDE = EULER + QUATERNION + ROTATION_VECTOR
 
 # Factors to SI. The first unit is the default.
 UNITS: dict[tuple[str, ...], dict[str, float]] = {
     ("time",): {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
     POSITION: {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
-    EULER: {"rad": 1.0, "deg": math.pi / 180},
+    EULER + ROTATION_VECTOR: {"rad": 1.0, "deg": math.pi / 180},
     ACCELERATION: {"m/s^2": 1.0, "g": GRAVITY_M_S2, "cm/s^2": 1e-2, "mm/s^2": 1e-3},
-    QUATERNION: {"1": 1.0},
+    (*QUATERNION, "landed"): {"1": 1.0},
 }
 
 
@@ -63,11 +65,6 @@ class Stream(Settings):
     topic: str | None = None
     time: Clock
     frame: Literal["z-up", "z-down", "y-up"] = "z-up"
-    acceleration_frame: Literal["heading", "world"] = "heading"
-    ax: Signal | None = None
-    ay: Signal | None = None
-    roll: Signal | None = None
-    pitch: Signal | None = None
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -86,29 +83,22 @@ class Stream(Settings):
                 raise ValueError(f"the unit of {quantity} must be one of {valid}")
         if self.frame == "y-up" and self.has(EULER + ACCELERATION):
             raise ValueError("the frame y-up takes only a position and a quaternion")
-        if self.acceleration_frame == "world" and not (self.ax and self.ay):
-            raise ValueError("acceleration_frame 'world' needs both ax and ay")
+        for group in (QUATERNION, ROTATION_VECTOR):
+            if self.has(group) and not self.signals.keys() >= set(group):
+                raise ValueError(f"give all of {', '.join(group)}, or none")
+        if len(self.signals) < 2:
+            raise ValueError("give a signal besides the time")
         return self
 
 
-class Command(Stream):
-    """What the vehicle was sent: accelerations, or a tilt."""
+class Motion(Stream):
+    """Accelerations, or an attitude."""
 
-    idle_when_zero: bool = False
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if self.has(ACCELERATION) == self.has(EULER):
-            raise ValueError("give either ax and ay, or roll and pitch")
-        return self
-
-
-class Response(Stream):
-    """What was measured: accelerations, an attitude, a position, or several of these."""
-
-    x: Signal | None = None
-    y: Signal | None = None
-    z: Signal | None = None
+    acceleration_frame: Literal["heading", "world"] = "heading"
+    ax: Signal | None = None
+    ay: Signal | None = None
+    roll: Signal | None = None
+    pitch: Signal | None = None
     yaw: Signal | None = None
     qx: Signal | None = None
     qy: Signal | None = None
@@ -116,41 +106,100 @@ class Response(Stream):
     qw: Signal | None = None
 
     @model_validator(mode="after")
-    def _whole_groups(self) -> Self:
-        for group in (POSITION, QUATERNION):
-            if self.has(group) and not self.signals.keys() >= set(group):
-                raise ValueError(f"give all of {', '.join(group)}, or none")
-        if self.has(QUATERNION) and self.has(EULER):
-            raise ValueError("give either a quaternion or Euler angles")
-        if not self.has(ACCELERATION + POSITION + QUATERNION + EULER[:2]):
-            raise ValueError("give an acceleration, an attitude or a position")
+    def _one_attitude(self) -> Self:
+        if sum(map(self.has, (EULER, QUATERNION, ROTATION_VECTOR))) > 1:
+            raise ValueError("give one of a quaternion, Euler angles and a rotation vector")
+        if self.acceleration_frame == "world" and not (self.ax and self.ay):
+            raise ValueError("acceleration_frame 'world' needs both ax and ay")
         return self
+
+
+class Command(Motion):
+    """What the vehicle was sent: accelerations, or a tilt."""
+
+    idle_when_zero: bool = False
+    sampled: bool = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.has(ACCELERATION) == self.has(EULER[:2] + QUATERNION):
+            raise ValueError("give either ax and ay, roll and pitch, or a quaternion")
+        return self
+
+
+class Response(Motion):
+    """What was measured: accelerations, an attitude, a position, or several of these."""
+
+    x: Signal | None = None
+    y: Signal | None = None
+    z: Signal | None = None
+    rx: Signal | None = None
+    ry: Signal | None = None
+    rz: Signal | None = None
+    nose_deg: float = 0.0
+
+    @model_validator(mode="after")
+    def _enough(self) -> Self:
+        if self.has(POSITION) and not (self.x and self.y and self.z):
+            raise ValueError("give all of x, y, z, or none")
+        if self.signals.keys() <= {"time", "yaw"}:
+            raise ValueError("give an acceleration, an attitude or a position")
+        if self.nose_deg and not (self.qw or self.rx or (self.roll and self.pitch)):
+            raise ValueError("nose_deg needs a whole attitude")
+        return self
+
+
+class Position(Stream):
+    """A position that has a topic or a clock of its own."""
+
+    x: Signal
+    y: Signal
+    z: Signal
+
+
+class Reference(Stream):
+    """What depends on no measurement: an excitation that was added, or a target position."""
+
+    ax: Signal | None = None
+    ay: Signal | None = None
+    x: Signal | None = None
+    y: Signal | None = None
+
+    @model_validator(mode="after")
+    def _planar(self) -> Self:
+        if self.frame == "y-up":
+            raise ValueError("map y to the field of z with a scale of -1, in place of y-up")
+        return self
+
+
+class Status(Stream):
+    """The autopilot's own word on whether the vehicle has landed."""
+
+    landed: Signal
 
 
 class ImportMapping(Settings):
     """A whole mapping file."""
 
     description: str = ""
+    note: str = ""
     command: Command
     response: Response
+    position: Position | None = None
+    reference: Reference | None = None
+    status: Status | None = None
+
+    @property
+    def sections(self) -> dict[str, Stream]:
+        """The streams by name."""
+        return {name: value for name, value in self if isinstance(value, Stream)}
 
     @model_validator(mode="after")
     def _heading_is_known(self) -> Self:
         frames = (self.command.acceleration_frame, self.response.acceleration_frame)
-        if "world" in frames and not self.response.has(("yaw", "qw")):
+        if "world" in frames and not self.response.has(("yaw", "qw", "rx")):
             raise ValueError("acceleration_frame 'world' needs the response's yaw or quaternion")
         return self
-
-
-def plain_mapping(with_y: bool) -> ImportMapping:
-    """Return the mapping of a CSV file that has the log's own columns."""
-    axes = ACCELERATION[: 1 + with_y]
-    return ImportMapping.model_validate(
-        {
-            "command": {"time": "t"} | {axis: f"cmd_{axis}" for axis in axes},
-            "response": {"time": "t"} | {axis: axis for axis in axes},
-        }
-    )
 
 
 def shipped_names() -> str:
@@ -158,12 +207,16 @@ def shipped_names() -> str:
     return ", ".join(sorted(path.stem for path in SHIPPED_FOLDER.glob("*.yaml")))
 
 
-def load_mapping(name_or_path: str) -> ImportMapping:
-    """Return a shipped mapping by its name, or else the one in a file."""
+def read_mapping(name_or_path: str) -> tuple[dict[str, Any], str]:
+    """Return a shipped mapping by its name, or else the one in a file, and where it is from."""
     shipped = {path.stem: path for path in SHIPPED_FOLDER.glob("*.yaml")}
-    path = shipped.get(name_or_path, Path(name_or_path))
+    name = name_or_path.replace("_", "-")
+    path = shipped.get(name) or shipped.get(f"{name}-bag") or Path(name_or_path).expanduser()
     if not path.suffix and not path.is_file():
         raise InputError(
             f"There is no mapping {name_or_path!r}; give a YAML file or one of {shipped_names()}."
         )
-    return validate(ImportMapping, read_yaml(path), origin=str(path))
+    content = read_yaml(path)
+    if "FILL_IN" in str(content):
+        raise InputError(f"{path} still has a FILL_IN; replace it with a field or a number.")
+    return content, str(path)

@@ -21,10 +21,10 @@ SPELLINGS = {
 }
 NEGATED_BY_FRAME = {
     "z-up": (),
-    "z-down": ("y", "z", "pitch", "yaw", "qy", "qz", "ay"),
-    "y-up": ("y", "qy"),
+    "z-down": ("y", "z", "pitch", "yaw", "qy", "qz", "ry", "rz", "ay"),
+    "y-up": ("y", "qy", "ry"),
 }
-SWAPPED_IF_Y_UP = {"y": "z", "z": "y", "qy": "qz", "qz": "qy"}
+SWAPPED_IF_Y_UP = {"y": "z", "z": "y", "qy": "qz", "qz": "qy", "ry": "rz", "rz": "ry"}
 SLOWEST_PERIOD_S = 0.5
 # The years 2001 to 2096, in seconds.
 UNIX_RANGE_S = (1e9, 4e9)
@@ -80,8 +80,8 @@ def _ordered_rows(times_s: Floats, table: Floats, field: str) -> Integers:
     return np.delete(order, np.flatnonzero(repeated))
 
 
-def read_stream(source: Source, stream: Stream) -> Series:
-    """Return a stream's signals."""
+def read_stream(source: Source, stream: Stream, is_signal: bool = True) -> Series:
+    """Return a stream's signals. One that is no signal may be as slow as it likes."""
     signals = stream.signals
     columns = source.read(stream.topic, [signal.field for signal in signals.values()])
     values = {}
@@ -102,8 +102,12 @@ def read_stream(source: Source, stream: Stream) -> Series:
         times_s = np.cumsum(times_s)
     rows = _ordered_rows(times_s, np.column_stack(list(values.values())), field)
     times_s = times_s[rows] + stream.time.offset_s
+    if len(rows) and not is_signal:
+        return Series(times_s, {name: column[rows] for name, column in values.items()})
     if len(rows) < 2:
-        raise InputError(f"The clock {field} has fewer than two different times; check --map.")
+        raise InputError(
+            f"The clock {field} has fewer than two different times; map another, such as bag_time."
+        )
     if (period_s := np.median(np.diff(times_s))) > SLOWEST_PERIOD_S:
         raise InputError(
             f"By {field}, samples are {period_s:g} s apart; if it is not in seconds, give its "

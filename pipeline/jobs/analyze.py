@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from analysis.pooling import pool_logs
+from flight.errors import InputError
 from flight.log import read_log
 from flight.settings import ControllerSettings
 from pipeline.config import load_options, read_yaml
@@ -16,19 +18,22 @@ from pipeline.jobs.destination import save
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
 from pipeline.report import describe, render_report, warnings_of
-from pipeline.stages import forward, gamma, metrics, nugap, replay
+from pipeline.stages import forward, gamma, metrics, nugap, quality, replay
 from pipeline.stages.stage import Findings, Stage, Subject
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store, open_store
 
 STAGES: dict[str, Stage] = {
+    "quality": quality.run,
     "gamma": gamma.run,
     "forward": forward.run,
     "replay": replay.run,
     "nugap": nugap.run,
     "metrics": metrics.run,
 }
+
+POOLED_STAGES = ("gamma", "forward")
 
 
 def _is_run_id(source: str) -> bool:
@@ -52,15 +57,19 @@ def record_analysis(
     job: str,
     name: str,
     subject: Subject,
-    path: Path,
+    path: Path | None,
     stages: Sequence[str] = tuple(STAGES),
     tags: Mapping[str, str] | None = None,
 ) -> Outcome:
     """Run stages as nested runs, under a parent that carries everything."""
     log = subject.log
     found: dict[str, Findings] = {}
-    with store.run(name, job) as parent, progress(f"Analysing {path.name}", len(stages)) as show:
-        parent.log_flight(log, path)
+    with (
+        store.run(name, job) as parent,
+        progress(f"Analysing {path.name if path else name}", len(stages)) as show,
+    ):
+        if path:
+            parent.log_flight(log, path)
         parent.set_tags(tags or {})
         # Under `mlflow run` an option's own key holds what was typed, so keep the flight's apart.
         parameters = log.metadata.config | {
@@ -75,12 +84,39 @@ def record_analysis(
             parameters |= findings.parameters
             show(len(found))
         parent.log_parameters(parameters)
-        parent.log_files({"report.html": render_report(name, log, sha256(path), found)})
+        parent.log_files(
+            {"report.html": render_report(name, log, sha256(path) if path else "", found)}
+        )
         recorded = parent.metrics()
     lines = describe(log) + [f"! {warning}" for warning in warnings_of(log, found)]
     lines += [f"- {line}" for findings in found.values() for line in findings.conclusions]
     failure = next((findings.failure for findings in found.values() if findings.failure), None)
     return Outcome(parent.id, path, recorded, [*lines, "", f"Run: {parent.id}"], failure)
+
+
+def _record_pool(
+    store: Store,
+    job: str,
+    stages: Sequence[str],
+    paths: Sequence[Path],
+    config: Path | None,
+    flags: Mapping[str, Any],
+) -> Outcome:
+    digests = [sha256(path) for path in paths]
+    if len(set(digests)) < len(paths):
+        raise InputError("A flight is given twice, which would overstate the evidence; drop one.")
+    subjects = [_subject(path, config, flags) for path in paths]
+    logs = [subject.log for subject in subjects]
+    joined = pool_logs(logs)
+    settings = joined.controller.model_dump(mode="json") | {"pooled": [p.name for p in paths]}
+    joined = replace(joined, metadata=joined.metadata.model_copy(update={"config": settings}))
+    subject = replace(subjects[0], log=joined, pooled=logs)
+    tags = {
+        "lipflight.origin": joined.metadata.origin,
+        "lipflight.pooled_sha256": ",".join(digests),
+    }
+    wanted = [stage for stage in stages if stage in POOLED_STAGES]
+    return record_analysis(store, job, f"{job} {len(logs)} pooled", subject, None, wanted, tags)
 
 
 def run_analysis(
@@ -89,8 +125,11 @@ def run_analysis(
     sources: Sequence[str],
     config: Path | None,
     flags: Mapping[str, Any],
+    pool: bool = False,
 ) -> Outcome:
     """Analyse each log or run. Nothing is recorded unless all of them can be read."""
+    if pool and not set(stages) & set(POOLED_STAGES):
+        raise InputError("--pool is for analyze, gamma and forward; leave it out.")
     location = locate_store()
     paths = {s: Path(s).expanduser().absolute() for s in sources if not _is_run_id(s)}
     for source, path in paths.items():
@@ -110,7 +149,9 @@ def run_analysis(
             tags = {"lipflight.source_run_id": source} if _is_run_id(source) else {}
             return record_analysis(store, job, name, subject, path, stages, tags)
 
-        if len(sources) == 1:
+        if pool and len(sources) > 1:
+            outcome = _record_pool(store, job, stages, [paths[s] for s in sources], config, flags)
+        elif len(sources) == 1:
             outcome = analyse(sources[0])
         else:
             with store.run(f"{job} {len(sources)} flights", job) as run:

@@ -1,25 +1,97 @@
-"""`lipflight import`."""
+"""`lipflight import`: one file, a folder of them, or a look inside one."""
 
+import os
+from collections import Counter
+from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 
-from flight.conventions import PERIOD_S
+from flight.errors import InputError
+from flight.log import FlightLog
+from pipeline.importers.formats import SUFFIXES, is_ros2_bag, open_file
 from pipeline.importers.importer import import_flight
-from pipeline.jobs.destination import destination, save
+from pipeline.importers.mapping import read_mapping
+from pipeline.importers.starter import listing, starter_mapping
+from pipeline.jobs.destination import DEFAULT_FOLDER, destination, save
 from pipeline.options import ImportOptions
 from pipeline.outcome import Outcome
-from pipeline.tracking.location import locate_store
+from pipeline.progress import progress
+from pipeline.tracking.location import Location, locate_store
+
+
+def _record(location: Location, name: str, log: FlightLog, path: Path) -> Outcome:
+    # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
+    from pipeline.jobs.record import record_new_log
+    from pipeline.stages import quality
+
+    return record_new_log(location, "import", name, log, path, quality.run_at_import(log))
+
+
+def _inspect(file: Path, options: ImportOptions) -> Outcome:
+    opened = open_file(file, ())
+    tables = opened.source.contents()
+    names = (Path(f"{file.stem}{f'-{n}' * (n > 1)}.map.yaml") for n in count(1))
+    target = options.out or next(name for name in names if not os.path.lexists(name))
+    text = starter_mapping(opened, tables)
+    try:
+        with target.expanduser().open("x", encoding="utf-8") as mapping:
+            mapping.write(text)
+    except OSError as error:
+        raise InputError(f"Cannot create {target} ({error.strerror}); change --out.") from error
+    advice = f"A starter mapping is in {target}. Check it, and then give it by --map."
+    return Outcome(None, None, {}, [*listing(file, opened, tables), "", advice])
+
+
+def _flights_in(folder: Path, output: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith(".") or path.resolve() == output.resolve():
+            continue
+        if is_ros2_bag(path) or (path.suffix.lower() in SUFFIXES and not path.is_dir()):
+            yield path
+        elif path.is_dir() and not path.is_symlink():
+            yield from _flights_in(path, output)
+
+
+def _import_folder(folder: Path, options: ImportOptions, location: Location) -> Outcome:
+    output = (options.out or DEFAULT_FOLDER / folder.resolve().name).expanduser()
+    if options.commands or output.suffix == ".parquet":
+        raise InputError("A folder takes no --commands, and its --out must be a folder.")
+    if options.map:
+        read_mapping(options.map)
+    files = list(_flights_in(folder, output))
+    if not files:
+        raise InputError(f"{folder} has no file that ends in {', '.join(sorted(SUFFIXES))}.")
+    stems = Counter(file.with_suffix("") for file in files)
+    outcomes, lines = [], []
+    with progress(f"Importing {len(files)} files", len(files)) as show:
+        for done, file in enumerate(files, 1):
+            relative = file.relative_to(folder)
+            stem = relative.stem if stems[file.with_suffix("")] == 1 else relative.name
+            try:
+                log = import_flight(file, options)
+                path = save(log, destination(output / relative.with_name(f"{stem}.parquet"), ""))
+            except InputError as error:
+                lines.append(f"FAILED  {relative}: {error}")
+            else:
+                name = f"{options.name} {relative}".strip()
+                outcomes.append(_record(location, name, log, path))
+                lines.append(f"ok      {relative} -> {path}")
+                lines += [f"        {line}" for line in outcomes[-1].lines if line[:1] == "!"]
+            show(done)
+    failed = len(files) - len(outcomes)
+    counts = {"imported": len(outcomes), "failed": failed}
+    failure = f"{failed} of {len(files)} files were not imported." if failed else None
+    return Outcome(None, None, counts, lines, failure, outcomes)
 
 
 def run_import(file: Path, options: ImportOptions) -> Outcome:
-    """Convert a file into a log, and record it."""
+    """Convert a file, or each file of a folder, into a log, and record it."""
+    file = file.expanduser()
+    if options.inspect:
+        return _inspect(file, options)
     location = locate_store()
-    log = import_flight(file.expanduser(), options)
-    # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
-    from pipeline.jobs.record import record_new_log
-    from pipeline.stages.stage import Findings
-
+    if file.is_dir() and not is_ros2_bag(file):
+        return _import_folder(file, options, location)
+    log = import_flight(file, options)
     path = save(log, destination(options.out, file.stem))
-    findings = Findings()
-    usable = log.samples["valid"]
-    findings.add({"duration_s": len(usable) * PERIOD_S, "usable_s": usable.sum() * PERIOD_S})
-    return record_new_log(location, "import", options.name or file.name, log, path, findings)
+    return _record(location, options.name or file.name, log, path)

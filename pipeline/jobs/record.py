@@ -26,6 +26,10 @@ def record_new_log(
         run.log_files(findings.files)
         run.failed = reason is not None
         metrics = run.metrics()
-    lines = [*describe(log), *warnings_of(log, {job: findings}), *findings.conclusions]
+    lines = [
+        *describe(log),
+        *(f"! {text}" for text in warnings_of(log, {job: findings})),
+        *findings.conclusions,
+    ]
     lines += ["", f"Log: {path}", f"Run: {run.id}", f"Next: {next_step}"]
     return Outcome(run.id, path, metrics, lines, failure)

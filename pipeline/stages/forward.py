@@ -8,7 +8,6 @@ from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S, to_samples
 from pipeline.stages.stage import Findings, Subject
 
-PLAUSIBLE_GAIN = (0.25, 3.0)
 POOR_FIT_PERCENT = 50.0
 
 
@@ -17,6 +16,7 @@ def run(subject: Subject) -> Findings:
     results = fit_forward_model(subject.log, models=subject.models)
     findings = Findings()
     findings.explain_skipped(results)
+    findings.qualify(subject.models)
     for axis, forward in results.found.items():
         order = forward.posterior.mean.structure.order
         findings.add(
@@ -63,16 +63,6 @@ def _summary(axis: str, summary: FirstOrder, subject: Subject, findings: Finding
         f"On {axis}, the vehicle has K = {summary.gain:.3f} ± {summary.gain_std:.3f}, τ = "
         f"{summary.lag_s:.3f} ± {summary.lag_std_s:.3f} s and a delay of {delay_s:g} s{drag}."
     )
-    if summary.gain < 0:
-        findings.warnings.append(
-            f"The {axis} axis moves against its command; check the mapping's signs. The adaptation "
-            "assumes a positive gain."
-        )
-    if not PLAUSIBLE_GAIN[0] < abs(summary.gain) < PLAUSIBLE_GAIN[1]:
-        findings.warnings.append(
-            f"A gain of {summary.gain:.3g} on {axis} is unlikely for a quadrotor; check the units "
-            "(degrees, percent, g) before you trust γ."
-        )
     flown_delay_s = subject.log.controller.delay_s
     mismatch = abs(to_samples(flown_delay_s) - summary.delay_samples)
     if subject.log.metadata.origin != "imported" and mismatch > 1:
@@ -90,7 +80,9 @@ def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
         )
         return
     fit_percent = forward.validation.fit_percent
-    findings.add({"forward_fit": fit_percent}, axis)
+    findings.add(
+        {"forward_fit": fit_percent, "forward_coverage": forward.validation.coverage}, axis
+    )
     sentence = f"On {axis}, the model fits {fit_percent:.0f} % of data that it was not fitted to."
     if fit_percent < POOR_FIT_PERCENT:
         findings.warnings.append(f"{sentence} Either it is poor, or that data is mostly noise.")

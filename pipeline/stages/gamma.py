@@ -1,6 +1,8 @@
 """The gain and the certificate."""
 
-from analysis.gain import GainResult, estimate_gain
+from dataclasses import replace
+
+from analysis.gain import MODEL_MARGIN, AxisGain, GainResult, estimate_gain
 from analysis.plots import gain_figure
 from pipeline.stages.stage import Findings, Subject
 
@@ -10,6 +12,9 @@ def run(subject: Subject) -> Findings:
     result = estimate_gain(subject.log, subject.settings, models=subject.models)
     findings = Findings()
     findings.explain_skipped(result.axes)
+    findings.qualify(subject.models)
+    if subject.pooled:
+        result = _covering_each_flight(result, subject, findings)
     for axis, gain in result.axes.found.items():
         values = {
             "gamma": gain.gamma,
@@ -18,6 +23,11 @@ def run(subject: Subject) -> Findings:
             "gamma_band_low_hz": gain.band.low_hz,
             "gamma_band_high_hz": gain.band.high_hz,
         }
+        if gain.small_signal_factor > 1.02:
+            findings.warnings.append(
+                f"The {axis} axis saturates, so its γ is that for small signals: "
+                f"{gain.small_signal_factor:.2f} times what the linear model and K show."
+            )
         findings.add(values, axis)
         findings.conclusions.append(
             f"On {axis}, the gain γ is {gain.gamma:.2f}, and at most {gain.gamma_upper:.2f} with "
@@ -31,6 +41,28 @@ def run(subject: Subject) -> Findings:
     return findings
 
 
+def _covering_each_flight(result: GainResult, subject: Subject, findings: Findings) -> GainResult:
+    """Pooling averages. If one flight clearly has more gain, the bound must be that flight's."""
+    singles = [estimate_gain(log).axes.found for log in subject.pooled]
+
+    def cover(axis: str, pooled: AxisGain) -> AxisGain:
+        own = [single[axis] for single in singles if axis in single]
+        # Its estimate is as far above its lower bound as below its upper one, without the margin.
+        higher = [g for g in own if 2 * g.gamma - g.gamma_upper / MODEL_MARGIN > pooled.gamma_upper]
+        if higher:
+            findings.warnings.append(
+                f"The flights differ on {axis}, and may not be of one vehicle; the upper bound is "
+                "that of the one with the most gain."
+            )
+        return replace(
+            pooled,
+            gamma_upper=max(gain.gamma_upper for gain in [pooled, *higher]),
+            plausible=all(gain.plausible for gain in [pooled, *own]),
+        )
+
+    return replace(result, axes=result.axes.derive(cover))
+
+
 def _certify(result: GainResult, largest: float, subject: Subject, findings: Findings) -> None:
     lipschitz, flown = result.settings.lipschitz, subject.log.controller
     findings.add(
@@ -38,11 +70,14 @@ def _certify(result: GainResult, largest: float, subject: Subject, findings: Fin
             "lipschitz_max": largest,
             "lipschitz_checked": lipschitz if result.settings.is_bounded else None,
             "certified": result.certified,
+            "gamma_plausible": result.plausible,
             "gamma_axes": len(result.axes.found),
         }
     )
     scope = f" on {next(iter(result.axes.found))} only" if result.axes.skipped else ""
-    if not result.settings.is_bounded:
+    if not result.plausible:
+        findings.warnings.append("There is no certificate until the sign and the units are right.")
+    elif not result.settings.is_bounded:
         findings.warnings.append(
             f"Only the LipNet can be certified. It would need L below {largest:.3f}."
         )

@@ -1,6 +1,6 @@
 """What a stage is given, and what it hands back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from io import BytesIO
@@ -8,7 +8,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from analysis.identification.instrument import MIN_SHARE
 from analysis.identification.model import Model, identify_vehicle
+from analysis.plausibility import doubts_about
 from analysis.results import PerAxis
 from flight.conventions import Floats
 from flight.log import FlightLog
@@ -29,6 +31,8 @@ class Subject:
     log: FlightLog
     settings: ControllerSettings
     chosen: frozenset[str] = frozenset()
+    pooled: Sequence[FlightLog] = ()
+    """The flights that `log` joins, if it does."""
 
     @cached_property
     def models(self) -> PerAxis[Model]:
@@ -63,6 +67,21 @@ class Findings:
     def explain_skipped(self, results: PerAxis[Any]) -> None:
         """Say why an axis has no result."""
         self.warnings += [f"The {axis} axis {why}." for axis, why in results.skipped.items()]
+
+    def qualify(self, models: PerAxis[Model]) -> None:
+        """Say what could make the models wrong."""
+        exposed = []
+        for axis, model in models.found.items():
+            self.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
+            self.add({"instrument_share": model.instrument_share}, axis)
+            if (model.instrument_share or 0.0) < MIN_SHARE:
+                exposed.append(axis)
+        if exposed:
+            self.warnings.append(
+                f"There is no instrument for {' and '.join(exposed)}: no logged excitation or "
+                "target explains a fifth of the command. If it was flown under feedback, the "
+                "estimates may be biased."
+            )
 
     def add_figure(self, name: str, figure: Figure, log: FlightLog) -> None:
         """Add a figure that says where its data came from, since figures travel alone."""

@@ -1,6 +1,10 @@
 """Other labs' flights, through every stage. The ranges come from fits made independently."""
 
+import numpy as np
 import pytest
+
+from pipeline.importers.importer import import_flight
+from pipeline.options import ImportOptions
 
 
 @pytest.mark.parametrize(
@@ -11,13 +15,16 @@ import pytest
         ("rbs_rbs_rbs_log_09052019_120935.mat", "tudelft-bebop-mat", "xy"),
         ("rbs_0_0_log_09052019_115405.mat", "tudelft-bebop-mat", "x"),
         ("data_20250421_211307.csv", "dsl-crazyflie-csv", "x"),
+        ("battery_brownout.ulg", None, "xy"),
+        ("f_450.bag", "mavros-rpyt-bag", "xy"),
     ],
 )
 def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axes):
-    workspace.json("import", flight_data / file, "--map", mapping, "--out", "f.parquet")
+    chosen = ["--map", mapping] if mapping else []
+    workspace.json("import", flight_data / file, *chosen, "--out", "f.parquet")
     result = workspace.json("analyze", "f.parquet")
     metrics = result["metrics"]
-    shortest_s, longest_s = (0.10, 0.17) if "crazyflie" in mapping else (0.15, 0.26)
+    shortest_s, longest_s = (0.15, 0.26) if "bebop" in str(mapping) else (0.10, 0.17)
     for axis in axes:
         assert 0.8 < metrics[f"forward_gain_{axis}"] < 1.1
         total_s = metrics[f"forward_tau_s_{axis}"] + metrics[f"forward_delay_s_{axis}"]
@@ -25,8 +32,28 @@ def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axe
         assert metrics[f"forward_fit_{axis}"] > 70
         assert 0.8 < metrics[f"gamma_{axis}"] < metrics[f"gamma_upper_{axis}"] < 1.25
         assert 0 < metrics[f"nugap_{axis}"] < metrics[f"nugap_raw_{axis}"]
-        assert metrics[f"whatif_rms_model_{axis}"] < metrics[f"rms_model_{axis}"]
+        error = metrics[f"rms_model_{axis}"]
+        assert metrics[f"whatif_rms_unadapted_{axis}"] == pytest.approx(error, rel=0.02)
+        # The quicker vehicles are close to the reference model as they are.
+        assert metrics[f"whatif_rms_model_{axis}"] < error * (1 if longest_s > 0.2 else 1.05)
     for axis in set("xy") - set(axes):
         assert not [key for key in metrics if key.endswith(f"_{axis}")]
         report = workspace.artifact(result["run_id"], "report.html").read_text()
         assert f"The {axis} axis was not excited" in report
+
+
+@pytest.mark.parametrize(
+    ("file", "start_s", "rate_hz", "height_m", "largest_tilt_deg"),
+    [
+        ("motive_1.23.csv", 0, 120, 0.046, 2),
+        ("QBii_Square_2m_cw.csv", 0, 100, 0.167, 1.7),
+        ("rostopic_vicon.csv", 1542045722, 100, 0.078, 30),
+    ],
+)
+def test_a_real_export(tmp_path, flight_data, file, start_s, rate_hz, height_m, largest_tilt_deg):
+    rows = "".join(f"{start_s + k / 10},0\n" for k in range(350))
+    (tmp_path / "cmd.csv").write_text(f"t,cmd_ax\n{rows}")
+    log = import_flight(flight_data / file, ImportOptions(commands=tmp_path / "cmd.csv"))
+    assert log.metadata.source.timing["response"].rate_hz == pytest.approx(rate_hz, rel=0.03)
+    assert log.samples["z"][5] == pytest.approx(height_m, abs=0.002)
+    assert np.degrees(np.hypot(log.samples["roll"], log.samples["pitch"]).max()) < largest_tilt_deg

@@ -55,16 +55,23 @@ class _Controller(ControllerBase):  # type: ignore[misc]
         self.heard_s = time.monotonic()
         super()._recv_cmd_cb(*arguments)
 
-    def send_emergency(self) -> None:
-        """Send Emergency as an acknowledged command. Olympe drops it for want of its own buffer."""
+    def send_now(self, message: Any, arguments: dict[str, int]) -> None:
+        """Send a command, from Olympe's thread.
+
+        Olympe's own way never frees a command, which adds up to 65 MB an hour. It also drops
+        Emergency, having no queue for its high-priority buffer; here that is sent as acknowledged.
+        """
+        if self._cmd_itf is None:
+            return
         library = olympe_deps._libraries["libarsdk.so"]
-        name = Piloting.Emergency.g_arsdk_cmd_desc
-        description = olympe_deps.struct_arsdk_cmd_desc.in_dll(library, name)
-        command = olympe_deps.struct_arsdk_cmd()
-        pointer, arguments = ctypes.pointer(command), Piloting.Emergency._encode_args({})
-        olympe_deps.arsdk_cmd_enc_argv(pointer, ctypes.pointer(description), 0, arguments)
-        command.buffer_type = olympe_deps.ARSDK_CMD_BUFFER_TYPE_ACK
+        description = olympe_deps.struct_arsdk_cmd_desc.in_dll(library, message.g_arsdk_cmd_desc)
+        command, values = olympe_deps.struct_arsdk_cmd(), message._encode_args(arguments)
+        pointer = ctypes.pointer(command)
+        olympe_deps.arsdk_cmd_enc_argv(pointer, ctypes.pointer(description), len(values), values)
+        if description.buffer_type == olympe_deps.ARSDK_CMD_BUFFER_TYPE_HIGH_PRIO:
+            command.buffer_type = olympe_deps.ARSDK_CMD_BUFFER_TYPE_ACK
         olympe_deps.arsdk_cmd_itf_send(self._cmd_itf, pointer, _IGNORE_STATUS, None)
+        olympe_deps.pomp_buffer_unref(command.buf)
 
 
 class OlympeDrone:
@@ -128,8 +135,7 @@ class OlympeDrone:
 
     def cut_motors(self) -> None:
         """Stop the motors. The drone falls."""
-        if self.connected:
-            self._controller._thread_loop.run_async(self._controller.send_emergency)
+        self._send(Piloting.Emergency)
 
     def close(self) -> None:
         """Drop the connection."""
@@ -138,7 +144,7 @@ class OlympeDrone:
     def _send(self, message: Any, **arguments: int) -> None:
         # Calling the controller would also build and schedule an expectation for every command.
         if self.connected:
-            self._controller._send_command_raw(message, arguments, quiet=True)
+            self._controller._thread_loop.run_async(self._controller.send_now, message, arguments)
 
     def _last(self, event: Any, field: str) -> Any:
         try:

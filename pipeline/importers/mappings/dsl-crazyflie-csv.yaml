@@ -12,3 +12,7 @@ response:
   roll: VICON_ROLL
   pitch: VICON_PITCH
   yaw: VICON_YAW
+reference:
+  time: TIME
+  x: DES_POS_X
+  y: DES_POS_Y

@@ -12,28 +12,8 @@ from scipy.spatial.transform import Rotation
 from flight.errors import InputError
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
+from tests.pipeline.importers.known_flight import HEADING_RAD, acceleration, attitude, position
 from tests.support import ROOT
-
-HEADING_RAD = 1.6
-
-
-def acceleration(times_s):
-    return np.column_stack([np.sin(4 * times_s), 0.5 * np.cos(7 * times_s)])
-
-
-def attitude(times_s):
-    forward, left = acceleration(times_s).T
-    angles = [
-        np.full(len(left), HEADING_RAD),
-        np.arctan(forward / 9.81),
-        np.arctan(-left / np.hypot(forward, 9.81)),
-    ]
-    return Rotation.from_euler("ZYX", np.column_stack(angles))
-
-
-def position(times_s):
-    body = np.column_stack([-acceleration(times_s) / [16, 49], np.ones(len(times_s))])
-    return Rotation.from_euler("z", HEADING_RAD).apply(body)
 
 
 def check(path, mapping, command_lag_s):

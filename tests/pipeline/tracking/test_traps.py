@@ -62,8 +62,8 @@ def test_stages_nest_under_the_run_that_mlflow_made(workspace):
     parent = workspace.client.get_run(result["run_id"])
     assert parent.data.tags["mlflow.project.entryPoint"] == "analyze"
     assert parent.data.metrics["gamma_x"] == pytest.approx(0.5, rel=0.01)
-    assert len(workspace.children(result["run_id"])) == 5
-    assert len(workspace.client.search_runs([parent.info.experiment_id])) == 7
+    assert len(workspace.children(result["run_id"])) == 6
+    assert len(workspace.client.search_runs([parent.info.experiment_id])) == 8
 
 
 def test_the_demo_names_the_store_that_it_wrote(workspace):

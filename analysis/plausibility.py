@@ -1,0 +1,49 @@
+"""Whether a model looks like a multirotor, or like a mistake of sign or unit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.identification.model import Model
+from flight.conventions import GRAVITY_M_S2, PERIOD_S
+
+SLOW_HZ = 0.2
+USUAL_GAIN, POSSIBLE_GAIN = (0.25, 3.0), (0.15, 6.0)
+MIX_UPS = {
+    "degrees taken for radians": 180 / math.pi,
+    "percent taken for a fraction": 100.0,
+    "g taken for m/s²": GRAVITY_M_S2,
+    "millimetres taken for metres": 1000.0,
+}
+
+
+class Doubt(NamedTuple):
+    """`text` completes "The x axis …". A grave doubt costs the certificate."""
+
+    text: str
+    grave: bool
+
+
+def doubts_about(model: Model) -> list[Doubt]:
+    """Return what is wrong with the sign and the size of the response to slow commands."""
+    slow_hz = np.array([SLOW_HZ, max(SLOW_HZ, model.band.low_hz)])
+    delay_s = PERIOD_S * model.best.mean.delay_samples
+    slowest, excited = model.best.response(slow_hz) * np.exp(2j * np.pi * slow_hz * delay_s)
+    doubts = []
+    if max(slowest.real, excited.real) < 0:
+        text = (
+            "moves against its command: its sign is opposite; check the mapping's signs and frame"
+        )
+        doubts.append(Doubt(text, grave=True))
+    gain = abs(excited)
+    if (
+        not USUAL_GAIN[0] < gain < USUAL_GAIN[1]
+        and not USUAL_GAIN[0] < abs(slowest) < USUAL_GAIN[1]
+    ):
+        off = abs(math.log(gain))
+        causes = [name for name, factor in MIX_UPS.items() if abs(math.log(factor) - off) < 0.75]
+        hint = f"it suggests {' or '.join(causes)}" if causes else "think of degrees or percent"
+        text = f"has a gain of {gain:.3g}, which is unlikely: {hint}; check the units"
+        doubts.append(Doubt(text, grave=not POSSIBLE_GAIN[0] < gain < POSSIBLE_GAIN[1]))
+    return doubts

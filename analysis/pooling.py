@@ -1,0 +1,40 @@
+"""Several flights of one vehicle as one log, for one γ and one model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from analysis.signals import bandwidth_hz
+from flight.conventions import PERIOD_S, to_samples
+from flight.errors import InputError
+from flight.log import FlightLog
+from flight.log.schema import CORE_COLUMNS
+
+__all__ = ["pool_logs"]
+
+PAUSE_S = 2.0
+INSTRUMENTS = ("feedforward_x", "feedforward_y", "target_x", "target_y", "yaw")
+
+
+def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
+    """Return the flights end to end, with a pause between them that no fit bridges.
+
+    The result is for `estimate_gain` and `fit_forward_model`. It has the first flight's settings.
+    """
+    if len({log.metadata.origin in ("hardware", "imported") for log in logs}) > 1:
+        raise InputError("Real and simulated flights are not of one vehicle; pool them apart.")
+    sources = [log.metadata.source for log in logs]
+    if len({bool(source and source.acceleration_from == "tilt") for source in sources}) > 1:
+        raise InputError(
+            "Some flights measure the acceleration by tilt, which leaves out drag, and some do "
+            "not; pool them apart."
+        )
+    shared = [name for name in INSTRUMENTS if all(name in log.samples for log in logs)]
+    names = [*CORE_COLUMNS, *shared]
+    pause = pd.DataFrame(np.nan, range(to_samples(PAUSE_S)), names)
+    parts = [part for log in logs for part in (log.samples[names].astype(float), pause)]
+    samples = pd.concat(parts[:-1], ignore_index=True)
+    samples = samples.assign(t=PERIOD_S * np.arange(len(samples)), valid=samples["valid"] == 1)
+    slowest = min(logs, key=bandwidth_hz).metadata.source
+    return FlightLog(samples, logs[0].metadata.model_copy(update={"source": slowest}))

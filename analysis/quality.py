@@ -1,0 +1,73 @@
+"""What in a log can be used, and what was wrong with the rest."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.results import PerAxis, per_axis
+from analysis.signals import axis_signals, runs
+from analysis.spectrum import Band, excited_band
+from flight.conventions import PERIOD_S, RATE_HZ, Flags
+from flight.log import FlightLog
+from flight.log.schema import StreamTiming
+
+__all__ = ["assess_quality"]
+
+# A command that spends longer than this at its extremes is switched, and not limited.
+SWITCHED_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class AxisQuality:
+    """The excitation of one axis, in the segments that the later stages use."""
+
+    command_rms_m_s2: float
+    band: Band
+    saturation_share: float | None
+    used: Flags
+    segments: int
+
+
+@dataclass(frozen=True)
+class Quality:
+    """`timing` is by stream, `bad_poses` counts by kind, and `lost_s` is by cause."""
+
+    duration_s: float
+    usable_s: float
+    timing: Mapping[str, StreamTiming]
+    bad_poses: Mapping[str, int]
+    lost_s: Mapping[str, float]
+    axes: PerAxis[AxisQuality]
+
+
+def _saturation_share(log: FlightLog, axis: str, used: Flags) -> float | None:
+    if f"saturated_{axis}" in log.samples:
+        return float(log.column(f"saturated_{axis}")[used].mean())
+    size = np.abs(log.column(f"cmd_a{axis}")[used])
+    share = float(np.mean(size > 0.999 * size.max()))
+    switched = np.mean((size > 0.9 * size.max()) | (size == 0)) > SWITCHED_SHARE
+    return None if switched else share
+
+
+def assess_quality(log: FlightLog) -> Quality:
+    """Sum up a log's timing, its faults, and the excitation of each axis."""
+    valid, source = log.column("valid") == 1, log.metadata.source
+
+    def axis_quality(axis: str) -> AxisQuality:
+        signals = axis_signals(log, axis)
+        used = signals.good
+        spread = float(signals.command[used].std())
+        share = _saturation_share(log, axis, used)
+        return AxisQuality(spread, excited_band(signals), share, used, len(signals.segments))
+
+    if source:
+        timing, bad_poses, lost_s = source.timing, source.bad_poses, source.lost_s
+    else:
+        late_s = log.column("tick_late_s") if "tick_late_s" in log.samples else np.zeros(0)
+        jitter_s = float(np.diff(late_s).std()) if len(late_s) > 1 else 0.0
+        loop = StreamTiming(rate_hz=RATE_HZ, jitter_s=jitter_s, gaps=len(runs(~valid)))
+        timing, bad_poses = {"response": loop}, {}
+        lost_s = {"missing": PERIOD_S * int(np.sum(~valid))}
+    duration_s, usable_s = PERIOD_S * len(valid), PERIOD_S * int(valid.sum())
+    return Quality(duration_s, usable_s, timing, bad_poses, lost_s, per_axis(axis_quality))

@@ -1,0 +1,83 @@
+"""The quality of the log."""
+
+from analysis.identification.model import Model, identify_vehicle
+from analysis.plausibility import doubts_about
+from analysis.plots import quality_figure
+from analysis.quality import Quality, assess_quality
+from analysis.results import PerAxis
+from analysis.signals import bandwidth_hz
+from flight.log import FlightLog
+from pipeline.stages.stage import Findings, Subject
+
+SLOW_RATE_HZ = 15.0
+HEAVY_SATURATION_SHARE = 0.05
+LOSSES = {
+    "missing": "in gaps or without a good pose",
+    "frozen": "with a frozen measurement",
+    "ground": "on the ground or not responding",
+    "idle": "with idle sticks",
+    "spike": "in a command spike",
+}
+BAD_POSES = {"frozen": "frozen poses", "flipped": "flipped poses", "jumps": "position jumps"}
+
+
+def run(subject: Subject) -> Findings:
+    """Say what can be used, and what looks wrong."""
+    quality = assess_quality(subject.log)
+    findings = _findings(subject.log, quality, subject.models)
+    if quality.duration_s:
+        findings.add_figure("quality", quality_figure(subject.log, quality), subject.log)
+    return findings
+
+
+def run_at_import(log: FlightLog) -> Findings:
+    """Do the same with rough models and no figure, so that a wrong mapping shows at once."""
+    return _findings(log, assess_quality(log), identify_vehicle(log, rough=True))
+
+
+def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findings:
+    findings = Findings(warnings=list(log.metadata.source.doubts if log.metadata.source else ()))
+    findings.add({"duration_s": quality.duration_s, "usable_s": quality.usable_s})
+    findings.add({f"quality_{cause}_s": lost for cause, lost in quality.lost_s.items()})
+    findings.add({f"quality_poses_{kind}": count for kind, count in quality.bad_poses.items()})
+    losses = [f"{lost:.1f} s {LOSSES[cause]}" for cause, lost in quality.lost_s.items() if lost]
+    left_out = f" Left out: {'; '.join(losses)}." if losses else ""
+    findings.conclusions.append(
+        f"{quality.usable_s:.1f} of {quality.duration_s:.1f} s are usable.{left_out}"
+    )
+    if bad := [f"{count} {BAD_POSES[kind]}" for kind, count in quality.bad_poses.items() if count]:
+        findings.conclusions.append(f"Dropped: {', '.join(bad)}.")
+    for stream, timing in quality.timing.items():
+        prefix = "quality" if stream == "response" else "quality_command"
+        values = {
+            "rate_hz": timing.rate_hz,
+            "jitter_ms": 1e3 * timing.jitter_s,
+            "gaps": timing.gaps,
+        }
+        findings.add({f"{prefix}_{key}": value for key, value in values.items()})
+        findings.conclusions.append(
+            f"The {stream} came at {timing.rate_hz:.1f} Hz, with {1e3 * timing.jitter_s:.1f} ms of "
+            f"jitter and {timing.gaps} gaps."
+        )
+        if stream == "response" and timing.rate_hz < SLOW_RATE_HZ:
+            findings.warnings.append(
+                f"A response at {timing.rate_hz:.0f} Hz shows nothing above "
+                f"{bandwidth_hz(log):.1f} Hz, and blurs τ and the delay."
+            )
+    for axis, excitation in quality.axes.found.items():
+        share = excitation.saturation_share
+        findings.add(
+            {"quality_excitation": excitation.command_rms_m_s2, "quality_saturation": share}, axis
+        )
+        findings.conclusions.append(
+            f"On {axis}, the command varies by {excitation.command_rms_m_s2:.2f} m/s² RMS, in "
+            f"{excitation.band}. Unbroken segments: {excitation.segments}."
+        )
+        if (share or 0) > HEAVY_SATURATION_SHARE:
+            findings.warnings.append(
+                f"The {axis} command was at the tilt limit in {share:.0%} of the samples."
+            )
+    findings.explain_skipped(models)
+    for axis, model in models.found.items():
+        findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
+    return findings

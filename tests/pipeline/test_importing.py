@@ -1,0 +1,76 @@
+"""`lipflight import` and the quality stage, as a user meets them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal
+
+from flight.log import read_log
+from flight.log.writer import write_log
+from tests.support import binary_command, plant_log, sampled
+
+PLANT = sampled([0.9], [0.1, 1], 4)
+
+
+def save_table(path, scale=1.0, size=1.0, names=("t", "cmd_ax", "ax")):
+    command = size * binary_command(0, 1000)
+    response = signal.lfilter(*PLANT, command) + 0.02 * np.random.default_rng(0).normal(size=1000)
+    columns = (np.arange(1000) / 50, command, scale * response)
+    path.parent.mkdir(exist_ok=True, parents=True)
+    pd.DataFrame(dict(zip(names, columns, strict=True))).to_csv(path, index=False)
+
+
+@pytest.mark.parametrize(
+    ("scale", "words"), [(-1, "sign is opposite"), (57.3, "degrees"), (0.01, "percent")]
+)
+def test_a_wrong_sign_or_unit_is_called_out_and_not_certified(workspace, scale, words):
+    save_table(workspace.folder / "f.csv", scale)
+    code, out, _ = workspace.call("import", "f.csv", "--out", "f.parquet")
+    assert (code, words in out) == (0, True)
+    result = workspace.json("gamma", "f.parquet", "--lipschitz", 0.01)
+    assert result["metrics"]["certified"] == 0
+    report = workspace.artifact(result["run_id"], "report.html").read_text()
+    assert (words in report, "no instrument" in report) == (True, True)
+
+
+def test_too_little_excitation_gives_no_gamma_and_no_certificate(workspace):
+    save_table(workspace.folder / "f.csv", size=0.05)
+    workspace.json("import", "f.csv", "--out", "f.parquet")
+    metrics = workspace.json("analyze", "f.parquet")["metrics"]
+    assert metrics["usable_s"] == 20
+    assert not [key for key in metrics if key.startswith(("gamma", "certified", "lipschitz"))]
+
+
+def test_inspect_writes_a_mapping_that_works_and_overwrites_none(workspace):
+    save_table(workspace.folder / "f.csv", names=("Time (s)", "Cmd Acc X", "IMU acc_x"))
+    assert "--inspect" in workspace.refusal("import", "f.csv")
+    for name in ("f.map.yaml", "f-2.map.yaml"):
+        code, out, _ = workspace.call("import", "f.csv", "--inspect")
+        assert (code, "Cmd Acc X" in out, name in out) == (0, True, True)
+    samples = read_log(workspace.json("import", "f.csv", "--map", "f.map.yaml")["log"]).samples
+    assert samples["cmd_ax"].tolist() == binary_command(0, 1000).tolist()
+
+
+def test_one_bad_file_does_not_stop_a_folder(workspace):
+    for name in ("a.csv", "day 2/a.csv"):
+        save_table(workspace.folder / "raw" / name)
+    (workspace.folder / "raw" / "b.ulg").write_bytes(b"ULog")
+    (workspace.folder / "raw" / "notes.md").write_text("windy")
+    result = workspace.json("import", "raw", "--out", "logs", exit_code=1)
+    assert result["metrics"] == {"imported": 2, "failed": 1}
+    logs = [workspace.folder / "logs" / name for name in ("a.parquet", "day 2/a.parquet")]
+    assert [run["log"] for run in result["runs"]] == list(map(str, logs))
+    assert workspace.json("import", "raw", "--out", "logs", exit_code=1)["metrics"]["failed"] == 3
+
+
+def test_pooling_tightens_the_bound_and_hides_no_stronger_flight(workspace):
+    names = [f"{n}.parquet" for n in range(5)]
+    for seed, name in enumerate(names):
+        plant = ((1.5 if seed == 4 else 1) * PLANT[0], PLANT[1])
+        write_log(plant_log(plant, binary_command(seed, 500), 0.3, seed), workspace.folder / name)
+    single = workspace.json("gamma", names[0])["metrics"]
+    pooled = workspace.json("analyze", *names[:4], "--pool")["metrics"]
+    assert 0.9 < pooled["gamma_upper_x"] < single["gamma_upper_x"]
+    assert pooled["forward_gain_x"] == pytest.approx(0.9, rel=0.04)
+    assert workspace.json("gamma", *names, "--pool")["metrics"]["gamma_upper_x"] > 1.35
+    assert "twice" in workspace.refusal("gamma", names[0], names[0], "--pool")
