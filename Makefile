@@ -30,7 +30,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/network_step.py
+	$(BIN)/python benchmarks/controller.py
 
 # Pins what is installed. A local build's suffix, such as +cpu, would not be found elsewhere.
 lock: $(VENV)/.installed-dev

@@ -10,7 +10,7 @@ from analysis.alignment import alignment_samples
 from analysis.balance import Balance, balance_of, target_error_m
 from analysis.identification.model import Model, identify_vehicle
 from analysis.results import PerAxis, Unsupported, per_axis
-from analysis.signals import measured, rms
+from analysis.signals import measured, model_error, rms
 from flight.control.planar import reference_trajectory
 from flight.conventions import PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
@@ -43,11 +43,6 @@ class FlightMetrics:
     rms_position_m: float | None
     balance: Balance | None
     timing: Mapping[str, float]
-
-
-def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
-    """Return a[k+d] − a_m[k], NaN where the log has ended."""
-    return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
 
 
 def convergence_sample(error: Floats, model: Floats) -> int | None:

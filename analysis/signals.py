@@ -107,6 +107,11 @@ def axis_signals(log: FlightLog, axis: str, command: str = "cmd_a{}", start: int
     return replace(signals, instrument=_instrument(log, axis), max_hz=bandwidth_hz(log))
 
 
+def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
+    """Return a[k+d] − a_m[k], NaN where the log has ended."""
+    return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
+
+
 def rms(values: Floats) -> float:
     """Return the root mean square of the values that are not NaN."""
     return float(np.sqrt(np.nanmean(np.square(values))))

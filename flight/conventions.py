@@ -17,7 +17,6 @@ GRAVITY_M_S2 = 9.81
 RATE_HZ = 50
 PERIOD_S = 1 / RATE_HZ
 AXES = ("x", "y")
-MAX_DURATION_S = 12 * 3600
 
 
 def to_samples(duration_s: float) -> int:

@@ -5,9 +5,10 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from flight.conventions import MAX_DURATION_S, Planar
-
 __all__ = ["ControllerSettings"]
+
+# This module loads no numpy, so that the command line starts quickly.
+MAX_DURATION_S = 12 * 3600
 
 
 def _numbers(value: Any, example: str) -> Any:
@@ -22,7 +23,7 @@ def _numbers(value: Any, example: str) -> Any:
 class Settings(BaseModel):
     """Frozen, finite, and with no unknown keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -161,7 +162,7 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
 
     @property
-    def room_centre_m(self) -> Planar:
+    def room_centre_m(self) -> complex:
         """The fence's centre."""
         return complex(*self.room_centre)
 

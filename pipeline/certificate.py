@@ -18,8 +18,10 @@ def _gamma_upper_of_runs(run_ids: str, origin: Origin) -> float:
     from pipeline.tracking.store import open_store
 
     try:
-        with open_store(locate_store()) as store:
-            runs = {run_id: store.data_of(run_id) for run_id in run_ids.replace(",", " ").split()}
+        with open_store(locate_store(), only_reading=True) as store:
+            runs = {
+                run_id: store.get_run(run_id).data for run_id in run_ids.replace(",", " ").split()
+            }
     except (InputError, JobFailed) as error:
         raise NotCertified(f"{str(error).strip()} Or give γ by --gamma-upper.") from error
     for run_id, run in runs.items():

@@ -1,5 +1,6 @@
 """The `lipflight` command. Jobs are imported when they run, so that start-up stays quick."""
 
+import atexit
 import gc
 import inspect
 import io
@@ -17,22 +18,25 @@ from flight.errors import InputError
 from flight.settings import ControllerSettings, Settings
 from flight.version import __version__
 from pipeline.config import load_options
-from pipeline.options import EmulateOptions, FlyOptions, ImportOptions, ReproduceOptions
+from pipeline.options import (
+    CompareOptions,
+    EmulateOptions,
+    FlyOptions,
+    ImportOptions,
+    ReproduceOptions,
+    SweepOptions,
+    TrainOptions,
+    UiOptions,
+)
 from pipeline.outcome import JobFailed, Outcome
+from pipeline.stages import STAGES
 
 __all__ = ["main"]
 
 Flags = dict[str, Any]
+Configs = Sequence[Path]
+Sources = Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")]
 Job = Callable[..., Outcome]
-
-STAGE_HELP = {
-    "quality": "Check the timing, the poses, the time on the ground and the excitation.",
-    "gamma": "Estimate the gain γ, and check L against it.",
-    "forward": "Fit the forward model.",
-    "replay": "Audit the logged adaptation, and replay it with other settings.",
-    "nugap": "Estimate the ν-gap to the reference model.",
-    "metrics": "Compute the RMS errors, saturation and loop timing.",
-}
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -48,7 +52,7 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
     """Return a flag that passes its text on: the settings parse flags and files alike."""
     default = field.default
     text = ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
-    shown = show_default and default not in (None, "") and default is not False
+    shown = show_default and default not in (None, "", ()) and default is not False
     help_text = f"{field.description} [default: {text}]" if shown else field.description
     if field.annotation is bool:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
@@ -69,6 +73,7 @@ def command(
     def register(job: Job) -> Job:
         def run(as_json: bool, **arguments: Any) -> int:
             if options:
+                arguments["config"] = arguments["config"] or []
                 given = {key: arguments.pop(key) for key in fields}
                 arguments["flags"] = {k: v for k, v in given.items() if v is not None}
             # Whatever a library prints is progress, and must not mix with the result.
@@ -80,8 +85,10 @@ def command(
         parameters = [value for key, value in own.items() if key not in ("flags", "config")]
         parameters += [_flag(key, field, show_defaults) for key, field in fields.items()]
         if options:
-            config = typer.Option(metavar="FILE.yaml", help="Options in a file; flags win.")
-            parameters.append(_parameter("config", Path | None, config))
+            config = typer.Option(
+                metavar="FILE.yaml", help="Options in a file. Flags and later files win."
+            )
+            parameters.append(_parameter("config", list[Path] | None, config))
         as_json = typer.Option("--json", help="Print one JSON object, and nothing else.")
         parameters.append(_parameter("as_json", bool, as_json, default=False))
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -112,25 +119,34 @@ def demo() -> Outcome:
 
 
 @command("fly", FlyOptions)
-def fly(config: Path | None, flags: Flags) -> Outcome:
+def fly(config: Configs, flags: Flags) -> Outcome:
     """Fly once, and record the log and a run."""
     options = load_options(FlyOptions, config, flags)
     from pipeline.jobs.fly import run_fly
+    from pipeline.weights.lookup import find_weights
 
-    return run_fly(options)
+    warm = find_weights(options.weights) if options.weights else None
+    if warm:
+        options = load_options(FlyOptions, config, flags, warm.stored.defaults)
+    return run_fly(options, warm)
 
 
 @command("preflight", FlyOptions)
-def preflight(config: Path | None, flags: Flags) -> Outcome:
+def preflight(config: Configs, flags: Flags) -> Outcome:
     """Check that a Bebop is ready for a flight with these options."""
     options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"})
     from pipeline.jobs.fly import run_preflight
+    from pipeline.weights.lookup import find_weights
 
+    if options.weights:
+        stored = find_weights(options.weights).stored
+        options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"} | stored.defaults)
+        stored.for_flight(options)
     return run_preflight(options)
 
 
 @command("emulate", EmulateOptions)
-def emulate(config: Path | None, flags: Flags) -> Outcome:
+def emulate(config: Configs, flags: Flags) -> Outcome:
     """Serve a simulated Bebop and its motion capture on loopback."""
     options = load_options(EmulateOptions, config, flags)
     from pipeline.jobs.emulate import run_emulate
@@ -141,7 +157,7 @@ def emulate(config: Path | None, flags: Flags) -> Outcome:
 @command("import", ImportOptions)
 def import_(
     file: Annotated[Path, typer.Argument(help="A ULog, a bag, .mat, CSV, Parquet or a folder.")],
-    config: Path | None,
+    config: Configs,
     flags: Flags,
 ) -> Outcome:
     """Convert a flight that was recorded elsewhere into a log."""
@@ -151,8 +167,48 @@ def import_(
     return run_import(file, options)
 
 
+@command("sweep", SweepOptions)
+def sweep(
+    source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], config: Configs, flags: Flags
+) -> Outcome:
+    """Replay a flight with many settings, and write the best certified one as a config."""
+    options = load_options(SweepOptions, config, flags)
+    from pipeline.jobs.sweep import run_sweep
+
+    return run_sweep(source, options)
+
+
+@command("train", TrainOptions, show_defaults=False)
+def train(sources: Sources, config: Configs, flags: Flags) -> Outcome:
+    """Learn LipNet weights from logged flights, and log them as a model."""
+    from pipeline.jobs.train import run_train
+
+    return run_train(sources, config, flags)
+
+
+@command("compare", CompareOptions)
+def compare(
+    config: Configs,
+    flags: Flags,
+    runs: Annotated[list[str] | None, typer.Argument(metavar="[RUN_ID]...")] = None,
+) -> Outcome:
+    """Compare runs, or the flights that a filter finds, or else all flights."""
+    options = load_options(CompareOptions, config, flags)
+    from pipeline.jobs.compare import run_compare
+
+    return run_compare(runs or [], options)
+
+
+@command("ui", UiOptions)
+def ui(config: Configs, flags: Flags) -> Outcome:
+    """Serve the MLflow UI for this store, on loopback."""
+    from pipeline.jobs.ui import run_ui
+
+    return run_ui(load_options(UiOptions, config, flags))
+
+
 @command("reproduce", ReproduceOptions)
-def reproduce(config: Path | None, flags: Flags) -> Outcome:
+def reproduce(config: Configs, flags: Flags) -> Outcome:
     """Repeat the paper's experiments in simulation, and compare."""
     options = load_options(ReproduceOptions, config, flags)
     from pipeline.jobs.reproduce import run_reproduce
@@ -162,8 +218,8 @@ def reproduce(config: Path | None, flags: Flags) -> Outcome:
 
 def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None:
     def analyze(
-        sources: Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")],
-        config: Path | None,
+        sources: Sources,
+        config: Configs,
         flags: Flags,
         *,
         pool: Annotated[
@@ -181,8 +237,8 @@ def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None
     command(name, ControllerSettings, show_defaults=False)(analyze)
 
 
-_register_analysis("analyze", list(STAGE_HELP), "Run every stage, and write a report.")
-for _stage, _help in STAGE_HELP.items():
+_register_analysis("analyze", list(STAGES), "Run every stage, and write a report.")
+for _stage, (_, _help) in STAGES.items():
     _register_analysis(_stage, [_stage], _help)
 
 
@@ -196,7 +252,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices are small: more threads only cost time, and change the rounding.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Loading the libraries makes a million objects, and the collector would walk them often.
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000, 100)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show γ must not lose the result over it.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -206,5 +263,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _complain(f"{error.format_message()} See --help.", 2)
     except InputError as error:
         return _complain(str(error), 2)
+    except typer.Abort:
+        return _complain("Interrupted.", 1)
     except (JobFailed, OSError) as error:
         return _complain(str(error), 1)

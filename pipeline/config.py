@@ -1,6 +1,6 @@
 """Reads YAML files and flags into checked settings, with a one-line message for each mistake."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -95,17 +95,36 @@ def validate(model: type[Model], values: Mapping[str, Any], origin: str = "") ->
     raise InputError(f"{origin}: {message}." if origin else f"{message}.")
 
 
+def read_configs(paths: Sequence[Path]) -> dict[str, Any]:
+    """Return the keys of several config files; a later file wins."""
+    merged: dict[str, Any] = {}
+    for path in paths:
+        content = read_yaml(path)
+        if (version := content.pop("format_version", "1")) != "1":
+            raise InputError(
+                f"{path} has config format {str(version)[:20]}, and this lipflight reads 1; "
+                "upgrade lipflight."
+            )
+        merged |= content
+    return merged
+
+
 def load_options(
     model: type[Model],
-    config: Path | None,
+    config: Sequence[Path],
     flags: Mapping[str, Any],
     defaults: Mapping[str, Any] | None = None,
+    skip: Collection[str] = (),
 ) -> Model:
-    """Merge the options. A flag beats the config file, which beats `defaults`."""
-    from_file = read_yaml(config) if config else {}
+    """Merge the options. A flag beats a config file, which beats `defaults`.
+
+    A file's keys that are in `skip` are for another command.
+    """
+    from_files = {key: value for key, value in read_configs(config).items() if key not in skip}
+    values = {**(defaults or {}), **from_files, **flags}
     try:
-        return validate(model, {**(defaults or {}), **from_file, **flags})
+        return validate(model, values)
     except InputError as error:
         if not any(f"--{key.replace('_', '-')} " in str(error) for key in flags) and config:
-            validate(model, {**(defaults or {}), **from_file, **flags}, origin=str(config))
+            validate(model, values, origin=" or ".join(map(str, config)))
         raise

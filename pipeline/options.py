@@ -1,11 +1,12 @@
 """The options of each command. A field is both a flag and a key of the config file."""
 
+import re
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from flight.settings import FlightSettings, Settings
+from flight.settings import ControllerSettings, FlightSettings, Settings
 from flight.vehicles.emulator.settings import EmulatorSettings
 
 
@@ -20,6 +21,9 @@ class LogOptions(Settings):
 class FlyOptions(LogOptions, FlightSettings):
     """For `lipflight fly` and `lipflight preflight`."""
 
+    weights: str | None = Field(
+        None, description="Start from a model's URI, a run, a log or a file."
+    )
     gamma_run: str | None = Field(None, description="The analysis runs whose γ certifies L.")
     gamma_upper: float | None = Field(None, gt=0, description="An upper bound on γ, if known.")
     uncertified: bool = Field(False, description="Fly a Bebop without a certificate.")
@@ -57,6 +61,79 @@ class ImportOptions(LogOptions):
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise ValueError(f"--start {self.start:g} must come before --end {self.end:g}")
         return self
+
+
+SWEPT = (
+    "learning_rate",
+    "lipschitz",
+    "depth",
+    "width",
+    "group_size",
+    "window_samples",
+    "reference",
+)
+
+
+class SweepOptions(Settings):
+    """For `lipflight sweep`. A setting takes values and LOW:HIGH[:COUNT] ranges."""
+
+    learning_rate: tuple[str, ...] = Field((), description="λ, such as 0.2,0.8,3 or 0.1:10:5.")
+    lipschitz: tuple[str, ...] = Field((), description="Values or ranges of L.")
+    depth: tuple[str, ...] = Field((), description="Layers of weights.")
+    width: tuple[str, ...] = Field((), description="Units in a hidden layer.")
+    group_size: tuple[str, ...] = Field((), description="Units that GroupSort sorts.")
+    window_samples: tuple[str, ...] = Field((), description="The BLR's window.")
+    reference: tuple[str, ...] = Field((), description="Models αx,βx,αy,βy, separated by /.")
+    samples: int | None = Field(None, ge=1, description="Draw this many settings, not the grid.")
+    seeds: int = Field(3, ge=1, le=1000, description="Initial weights for each setting.")
+    draws: int = Field(3, ge=1, le=1000, description="Models: the mean, then posterior draws.")
+    seed: int = Field(0, ge=0, lt=2**62, description="The first seed; it also seeds the sample.")
+    workers: int | None = Field(
+        None, ge=1, le=64, description="Local processes; by default one a core."
+    )
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler.")
+    out: Path | None = Field(None, description="The config to write for the best setting.")
+
+    @field_validator(*SWEPT, mode="before")
+    @classmethod
+    def _as_texts(cls, value: Any, info: ValidationInfo) -> Any:
+        several = info.field_name == "reference"
+        if isinstance(value, str):
+            value = re.split("[/;]" if several else ",", value.strip("[] "))
+        elif (
+            several
+            and isinstance(value, list)
+            and not any(isinstance(v, list) or "," in str(v) for v in value)
+        ):
+            value = [value]
+        if not isinstance(value, list | tuple):
+            return value
+        return [",".join(map(str, v)) if isinstance(v, list) else str(v).strip() for v in value]
+
+
+class TrainOptions(ControllerSettings):
+    """For `lipflight train`. The controller's settings default to the first flight's."""
+
+    steps: int = Field(150, ge=1, le=100_000, description="Steps of the optimiser; 150 by default.")
+    register_as: str | None = Field(
+        None, pattern=r"^[^/:@]+$", description="Register the model by this name."
+    )
+    out: Path | None = Field(None, description="Also write the weights to this JSON file.")
+
+
+class CompareOptions(Settings):
+    """For `lipflight compare`."""
+
+    filter: str | None = Field(None, description="An MLflow filter: params.adapt = 'lipnet'.")
+    metrics: str = Field("", description="The metrics to show, separated by commas.")
+    out: Path | None = Field(None, description="Also write the HTML report to this file.")
+    csv: Path | None = Field(None, description="Write a row for each run to this file.")
+
+
+class UiOptions(Settings):
+    """For `lipflight ui`."""
+
+    port: int = Field(5000, ge=1, lt=65536, description="The port on 127.0.0.1.")
 
 
 class ReproduceOptions(Settings):

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ class Outcome:
     lines: Sequence[str] = ()
     failure: str | None = None
     runs: Sequence["Outcome"] = ()
+    extra: Mapping[str, str] = field(default_factory=dict)
 
     def show(self, as_json: bool) -> int:
         """Print the outcome, and return the exit code."""
@@ -37,5 +38,6 @@ class Outcome:
             "run_id": self.run_id,
             "log": self.log and str(self.log),
             "metrics": self.metrics,
+            **self.extra,
         }
         return content | ({"runs": [run._as_dict() for run in self.runs]} if self.runs else {})

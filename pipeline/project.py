@@ -29,10 +29,13 @@ def _caller_folder() -> str:
 def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:
     """Turn MLflow's `--key value` pairs into flags. An empty value means the default."""
     pairs = words[1 + positional_count :]
-    yield words[0]
+    arguments = list(words[1 : 1 + positional_count])
+    yield from words[0].split("-")
     for key, value in zip(pairs[::2], pairs[1::2], strict=True):
         flag = key.replace("_", "-")
-        if flag in SWITCHES and value.lower() in BOOLEANS:
+        if flag == "--runs":
+            arguments += value.replace(",", " ").split()
+        elif flag in SWITCHES and value.lower() in BOOLEANS:
             if BOOLEANS[value.lower()]:
                 yield flag
             elif flag != "--json":
@@ -40,7 +43,7 @@ def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:
         elif value:
             yield f"{flag}={value}"
     yield "--"
-    yield from words[1 : 1 + positional_count]
+    yield from arguments
 
 
 def main(words: Sequence[str]) -> int:

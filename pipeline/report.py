@@ -4,21 +4,27 @@ from base64 import b64encode
 from collections.abc import Mapping
 from pathlib import Path
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.version import code_version
-from pipeline.stages.stage import ORIGIN_LABELS, Findings
+from pipeline.findings import Findings
+from pipeline.stages import STAGES
 
-TITLES = {
-    "quality": "Quality",
-    "gamma": "Gain and certificate",
-    "forward": "Forward model",
-    "replay": "Replay",
-    "nugap": "ν-gap",
-    "metrics": "Model following",
+ORIGIN_LABELS = {
+    "simulated": "Simulated flight",
+    "emulated": "Simulated flight (emulator)",
+    "hardware": "Real flight",
+    "imported": "Imported flight",
 }
+
+
+def render(template: str, **values: object) -> bytes:
+    """Return a page. It loads nothing and runs no script, and all its text is escaped."""
+    loader = FileSystemLoader(Path(__file__).with_name("templates"))
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    return environment.get_template(template).render(values).encode()
 
 
 def describe(log: FlightLog) -> list[str]:
@@ -46,12 +52,10 @@ def warnings_of(log: FlightLog, stages: Mapping[str, Findings]) -> list[str]:
 
 
 def render_report(title: str, log: FlightLog, sha256: str, stages: Mapping[str, Findings]) -> bytes:
-    """Return the page. It loads nothing and runs no script, and all its text is escaped."""
-    environment = Environment(autoescape=True, undefined=StrictUndefined)
-    template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    """Return the page of one flight."""
     sections = [
         {
-            "title": TITLES[name],
+            "title": STAGES[name][0],
             "conclusions": findings.conclusions,
             "metrics": findings.metrics,
             "images": [
@@ -60,7 +64,8 @@ def render_report(title: str, log: FlightLog, sha256: str, stages: Mapping[str, 
         }
         for name, findings in stages.items()
     ]
-    return template.render(
+    return render(
+        "report.html",
         title=title,
         description=describe(log),
         warnings=warnings_of(log, stages),
@@ -69,4 +74,4 @@ def render_report(title: str, log: FlightLog, sha256: str, stages: Mapping[str, 
         sha256=sha256,
         log_version=log.metadata.code_version,
         analysis_version=code_version(),
-    ).encode()
+    )

@@ -14,7 +14,7 @@ from analysis.identification.instrument import (
 )
 from analysis.identification.noise import variance_inflation, whitening_filter
 from analysis.identification.posterior import Posterior, posterior
-from analysis.identification.regression import Regression
+from analysis.identification.regression import Fit, Regression, is_stable
 from analysis.identification.saturation import small_signal_factors
 from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, Search
 from analysis.results import PerAxis, Unsupported, per_axis
@@ -24,7 +24,7 @@ from flight.conventions import PERIOD_S, Complexes, Floats, to_samples
 from flight.log import FlightLog
 
 MAX_RIVALS = 5
-DRAWS = 2000
+DRAWS, MAX_DRAW_ATTEMPTS = 2000, 100
 MIN_EVIDENCE = 20.0
 SEARCH_CHUNK_S, SEARCH_CHUNKS = 30.0, 6
 
@@ -52,20 +52,33 @@ class Model:
         models = zip((self.best, *self.rivals), counts, strict=True)
         return np.concatenate([m.response_draws(frequencies_hz, count) for m, count in models])
 
+    def draw(self, rng: np.random.Generator) -> Fit:
+        """Return a stable model from the posterior, rivals included."""
+        chosen = (self.best, *self.rivals)[rng.choice(len(self.odds), p=self.odds)]
+        mean, terms = chosen.mean, chosen.mean.structure.terms
+        for _ in range(MAX_DRAW_ATTEMPTS):
+            step = chosen.root @ rng.standard_normal(len(chosen.root))
+            denominator = mean.denominator + np.r_[0.0, step[terms:]]
+            if is_stable(denominator):
+                return replace(
+                    mean, numerator=mean.numerator + step[:terms], denominator=denominator
+                )
+        return mean
+
     @cached_property
     def summary(self) -> FirstOrder:
         """K, τ and the delay."""
-        sample = _search_sample(self.fitted)
+        sample = search_sample(self.fitted)
         rough = summarise(Regression(sample, self.whitening), self.may_have_drag)
         return rough if sample is self.fitted else refined(rough, self.regression)
 
     @cached_property
     def small_signal_factors(self) -> tuple[float, float]:
         """By how much the gain is higher for small signals: likeliest, and at most."""
-        return small_signal_factors(_search_sample(self.signals), self.best.mean, self.whitening)
+        return small_signal_factors(search_sample(self.signals), self.best.mean, self.whitening)
 
 
-def _search_sample(signals: Signals) -> Signals:
+def search_sample(signals: Signals) -> Signals:
     """Of a long flight, keep the liveliest piece of each sixth, so the search's cost is bounded."""
     if signals.duration_s <= SEARCH_CHUNK_S * SEARCH_CHUNKS:
         return signals
@@ -82,7 +95,7 @@ def _search_sample(signals: Signals) -> Signals:
 
 def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     """Choose the order and the delay, and fit them on all the segments."""
-    sample = _search_sample(signals)
+    sample = search_sample(signals)
     plain = Regression(sample)
     if plain.cost_without_model < 1e-12 * plain.count:
         raise Unsupported("has a measured acceleration that never changes; check the mapping")
@@ -132,6 +145,6 @@ def identify_vehicle(log: FlightLog, rough: bool = False) -> PerAxis[Model]:
 
     def identify(axis: str) -> Model:
         signals = axis_signals(log, axis)
-        return fit_model(_search_sample(signals) if rough else signals, may_have_drag)
+        return fit_model(search_sample(signals) if rough else signals, may_have_drag)
 
     return per_axis(identify)

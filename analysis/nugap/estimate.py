@@ -6,9 +6,9 @@ import numpy as np
 
 from analysis.alignment import alignment_samples
 from analysis.identification.model import Model, fit_model, identify_vehicle
-from analysis.metrics import convergence_sample, model_error
+from analysis.metrics import convergence_sample
 from analysis.results import PerAxis
-from analysis.signals import axis_signals, measured, rms
+from analysis.signals import axis_signals, measured, model_error, rms
 from analysis.spectrum import Band
 from flight.control.planar import reference_coefficients
 from flight.conventions import PERIOD_S, Complexes, Floats

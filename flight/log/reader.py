@@ -9,10 +9,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flight.conventions import MAX_DURATION_S, PERIOD_S, RATE_HZ
+from flight.conventions import PERIOD_S, RATE_HZ
 from flight.errors import InputError, check_readable
 from flight.log.journal import journal_of, read_journal
 from flight.log.schema import CORE_COLUMNS, FORMAT_VERSION, METADATA_KEY, FlightLog, LogMetadata
+from flight.settings import MAX_DURATION_S
 
 # A task adds its warm-up and its waiting to the longest duration.
 MAX_ROWS = MAX_DURATION_S * RATE_HZ + 900 * RATE_HZ

@@ -72,7 +72,9 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
     if main.bodies and "response" not in content:
         content["response"] = chosen_body(main.bodies, options.body, path)
     elif options.body:
-        raise InputError("--body is for a motion-capture export without a mapped response; drop it.")
+        raise InputError(
+            "--body is for a motion-capture export without a mapped response; drop it."
+        )
     if "command" not in content and (options.commands or not options.map):
         content["command"] = _plain_section("command", commands, command_path)
         content.setdefault("reference", _plain_section("reference", commands, command_path))

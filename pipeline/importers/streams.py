@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flight.conventions import MAX_DURATION_S, Floats, Integers
+from flight.conventions import Floats, Integers
 from flight.errors import InputError
+from flight.settings import MAX_DURATION_S
 from pipeline.importers.mapping import Signal, Stream, units_of
 from pipeline.importers.source import Column, Source
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyulog import ULog
 
-from flight.conventions import MAX_DURATION_S
 from flight.errors import InputError, check_readable
+from flight.settings import MAX_DURATION_S
 from pipeline.importers.source import MAX_FILE_BYTES, Column, Table, find_topic, unknown
 
 SETPOINT, ATTITUDE = "vehicle_attitude_setpoint", "vehicle_attitude"

@@ -1,9 +1,13 @@
 """Several analysed flights, side by side."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from pipeline.outcome import Outcome
-from pipeline.tracking.run import Run
+from pipeline.tables import table_lines
+
+if TYPE_CHECKING:
+    from pipeline.tracking.run import Run
 
 HEADLINE_METRICS = (
     *("rms_model_x", "rms_model_y", "nugap_x", "nugap_y", "gamma_upper_x", "gamma_upper_y"),
@@ -12,13 +16,7 @@ HEADLINE_METRICS = (
 )
 
 
-def table_lines(rows: list[list[str]]) -> list[str]:
-    """Return the rows with their columns aligned."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def record_comparison(run: Run, outcomes: Mapping[str, Outcome]) -> Outcome:
+def record_comparison(run: "Run", outcomes: Mapping[str, Outcome]) -> Outcome:
     """Record the headline metrics of each flight, under its label, on the job's own run."""
     rows = [["metric", *outcomes]]
     for key in HEADLINE_METRICS:

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-from pipeline.jobs.analyze import record_analysis
+from pipeline.jobs.analyze import Analysis
 from pipeline.jobs.comparison import record_comparison
 from pipeline.jobs.fly import flight_name, fly_and_save
 from pipeline.options import FlyOptions
 from pipeline.outcome import Outcome
-from pipeline.stages.stage import Subject
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 
@@ -20,8 +19,10 @@ def run_demo() -> Outcome:
         for adapt in ("none", "lipnet"):
             options = FlyOptions(plant="bebop-paper", adapt=adapt)
             log, path = fly_and_save(options)
-            subject = Subject(log, log.controller)
-            outcomes[adapt] = record_analysis(store, "fly", flight_name(options), subject, path)
+            analysis = Analysis(log, path, log.controller)
+            outcomes[adapt] = analysis.record(
+                store, "fly", flight_name(options), analysis.evaluate()
+            )
         outcome = record_comparison(run, outcomes)
     title = [
         "",

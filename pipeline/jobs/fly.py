@@ -17,12 +17,17 @@ from pipeline.options import FlyOptions
 from pipeline.outcome import JobFailed, Outcome
 from pipeline.preflight import check_vehicle, run_checks
 from pipeline.tracking.location import locate_store
+from pipeline.weights.lookup import WarmStart
 
 
 def flight_name(options: FlyOptions) -> str:
     """Return the user's name for the flight, or one that tells it from its neighbours."""
     vehicle = options.plant if options.vehicle == "sim" else options.vehicle
-    return options.name or f"{options.task} {vehicle} {options.adapt} seed {options.seed}"
+    controller: str = options.adapt
+    if options.adapt != "none":
+        bound = f" L {options.lipschitz:g}" * options.is_bounded
+        controller += f"{bound} λ {options.learning_rate:g}" + " warm" * bool(options.weights)
+    return options.name or f"{options.task} {vehicle} {controller} seed {options.seed}"
 
 
 def _check_bebop_options(options: FlyOptions) -> None:
@@ -56,12 +61,13 @@ def _clear_for_take_off(bebop: Bebop, options: FlyOptions, path: Path) -> dict[s
     return checklist.certificate
 
 
-def fly_and_save(options: FlyOptions) -> tuple[FlightLog, Path]:
+def fly_and_save(options: FlyOptions, warm: WarmStart | None = None) -> tuple[FlightLog, Path]:
     """Fly, and write the log."""
     if options.vehicle == "bebop":
         _check_bebop_options(options)
         if not options.yes and not (sys.stdin and sys.stdin.isatty()):
             raise InputError("There is no terminal to confirm the take-off on; give --yes.")
+    weights = warm.stored.for_flight(options) if warm else None
     path = destination(options.out, f"{options.task}-{options.adapt}")
     supervisor = Supervisor(options)
     with ExitStack() as stack:
@@ -76,15 +82,16 @@ def fly_and_save(options: FlyOptions) -> tuple[FlightLog, Path]:
             recorder=journal,
             supervisor=supervisor,
             on_sample=show,
-            extra_config=certificate,
+            extra_config=certificate | (warm.lineage if warm else {}),
+            weights=weights,
         )
         return log, save(log, path)
 
 
-def run_fly(options: FlyOptions) -> Outcome:
+def run_fly(options: FlyOptions, warm: WarmStart | None) -> Outcome:
     """Fly once. Nothing is written to the store until the log is on disk."""
     location = locate_store()
-    log, path = fly_and_save(options)
+    log, path = fly_and_save(options, warm)
     # MLflow and matplotlib take seconds to load, which a refusal or a take-off need not wait for.
     from pipeline.jobs.record import record_new_log
     from pipeline.stages import metrics

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
+from pipeline.files import write_new
 from pipeline.importers.formats import SUFFIXES, is_ros2_bag, open_file
 from pipeline.importers.importer import import_flight
 from pipeline.importers.mapping import read_mapping
@@ -32,12 +33,7 @@ def _inspect(file: Path, options: ImportOptions) -> Outcome:
     tables = opened.source.contents()
     names = (Path(f"{file.stem}{f'-{n}' * (n > 1)}.map.yaml") for n in count(1))
     target = options.out or next(name for name in names if not os.path.lexists(name))
-    text = starter_mapping(opened, tables)
-    try:
-        with target.expanduser().open("x", encoding="utf-8") as mapping:
-            mapping.write(text)
-    except OSError as error:
-        raise InputError(f"Cannot create {target} ({error.strerror}); change --out.") from error
+    write_new(target, starter_mapping(opened, tables).encode())
     advice = f"A starter mapping is in {target}. Check it, and then give it by --map."
     return Outcome(None, None, {}, [*listing(file, opened, tables), "", advice])
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from flight.log import FlightLog
+from pipeline.findings import Findings
 from pipeline.jobs.destination import analyze_command
 from pipeline.outcome import Outcome
 from pipeline.report import describe, warnings_of
-from pipeline.stages.stage import Findings
 from pipeline.tracking.location import Location
 from pipeline.tracking.store import open_store
 
@@ -22,14 +22,11 @@ def record_new_log(
     with open_store(location, f"{remedy} {failure or ''}") as store, store.run(name, job) as run:
         run.log_parameters(log.metadata.config)
         run.log_flight(log, path)
-        run.log_metrics(findings.metrics, findings.curves)
-        run.log_files(findings.files)
+        run.log_findings(findings)
+        warnings = [f"! {text}" for text in warnings_of(log, {job: findings})]
+        lines = [*describe(log), *warnings, *findings.conclusions]
+        run.describe(lines)
         run.failed = reason is not None
         metrics = run.metrics()
-    lines = [
-        *describe(log),
-        *(f"! {text}" for text in warnings_of(log, {job: findings})),
-        *findings.conclusions,
-    ]
     lines += ["", f"Log: {path}", f"Run: {run.id}", f"Next: {next_step}"]
     return Outcome(run.id, path, metrics, lines, failure)

@@ -1,16 +1,11 @@
 """`lipflight reproduce`."""
 
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
-
-import psutil
 
 from flight.mission import fly
 from flight.settings import FlightSettings
-from pipeline.jobs.comparison import table_lines
 from pipeline.options import ReproduceOptions
 from pipeline.outcome import Outcome
 from pipeline.paper import (
@@ -25,8 +20,10 @@ from pipeline.paper import (
 )
 from pipeline.paper.experiment import Lab, Report
 from pipeline.stages.stage import png
+from pipeline.tables import table_lines
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
+from pipeline.workers import local_workers
 
 EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "numerical": numerical.run,
@@ -38,7 +35,6 @@ EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "margin": margin.run,
     "recovery": recovery.run,
 }
-MAX_WORKERS = 16
 LEGEND = (
     "Pendulum cases give the mean RMS error of the position and of the pendulum, up to any fall.\n"
     "ν-gaps are ratios to no adaptation; a model counts as lower only if every estimate is."
@@ -50,17 +46,8 @@ def _workers() -> Iterator[Executor]:
     # Compile once here, and not in every worker at the same time.
     for adapt in ("lipnet", "nnet"):
         fly(FlightSettings(task="pendulum-hover", adapt=adapt, warm_up_s=0, duration=1))
-    pool = ProcessPoolExecutor(
-        min(psutil.cpu_count() or 1, MAX_WORKERS),
-        multiprocessing.get_context("spawn"),
-        # Ctrl-C is for this process: a worker would take it as an aborted flight and go on.
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),
-    )
-    try:
+    with local_workers() as pool:
         yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def run_reproduce(options: ReproduceOptions) -> Outcome:

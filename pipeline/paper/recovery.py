@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from analysis.metrics import model_error
 from analysis.plots import BLUE, GREY, RED, label
-from analysis.signals import rms
+from analysis.signals import model_error, rms
 from flight.control import LipNet
 from flight.conventions import AXES, RATE_HZ, Floats, to_samples
 from flight.log import FlightLog

@@ -6,7 +6,8 @@ from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.first_order import FirstOrder
 from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S, to_samples
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png, qualify
 
 POOR_FIT_PERCENT = 50.0
 
@@ -16,7 +17,7 @@ def run(subject: Subject) -> Findings:
     results = fit_forward_model(subject.log, models=subject.models)
     findings = Findings()
     findings.explain_skipped(results)
-    findings.qualify(subject.models)
+    qualify(findings, subject.models)
     for axis, forward in results.found.items():
         order = forward.posterior.mean.structure.order
         findings.add(
@@ -41,7 +42,7 @@ def run(subject: Subject) -> Findings:
                 forward.local.lag_s,
             )
     if results.found:
-        findings.add_figure("forward", forward_figure(results), subject.log)
+        findings.files["forward.png"] = labelled_png(forward_figure(results), subject.log)
         models = {axis: _posterior(forward) for axis, forward in results.found.items()}
         findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
     return findings

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from analysis.gain import MODEL_MARGIN, AxisGain, GainResult, estimate_gain
 from analysis.plots import gain_figure
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png, qualify
 
 
 def run(subject: Subject) -> Findings:
@@ -12,7 +13,7 @@ def run(subject: Subject) -> Findings:
     result = estimate_gain(subject.log, subject.settings, models=subject.models)
     findings = Findings()
     findings.explain_skipped(result.axes)
-    findings.qualify(subject.models)
+    qualify(findings, subject.models)
     if subject.pooled:
         result = _covering_each_flight(result, subject, findings)
     for axis, gain in result.axes.found.items():
@@ -37,7 +38,7 @@ def run(subject: Subject) -> Findings:
         findings.warnings.append("There is no γ, and so no certificate.")
         return findings
     _certify(result, result.lipschitz_max, subject, findings)
-    findings.add_figure("gamma", gain_figure(result), subject.log)
+    findings.files["gamma.png"] = labelled_png(gain_figure(result), subject.log)
     return findings
 
 

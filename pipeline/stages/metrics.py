@@ -7,7 +7,8 @@ from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png
 
 HEAVY_SATURATION_SHARE = 0.05
 ENDINGS = {
@@ -67,7 +68,7 @@ def run(subject: Subject) -> Findings:
             f"{pace}."
         )
     if result.axes.found:
-        findings.add_figure("metrics", following_figure(result), log)
+        findings.files["metrics.png"] = labelled_png(following_figure(result), log)
     return findings
 
 
@@ -83,4 +84,4 @@ def _balance(balance: Balance, log: FlightLog, findings: Findings) -> None:
         f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
         "pendulum."
     )
-    findings.add_figure("balance", balance_figure(balance), log)
+    findings.files["balance.png"] = labelled_png(balance_figure(balance), log)

@@ -5,7 +5,8 @@ from analysis.nugap import estimate_nu_gap
 from analysis.nugap.estimate import AxisGap
 from analysis.plots import nu_gap_figure
 from flight.settings import FlightSettings
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png
 
 
 def run(subject: Subject) -> Findings:
@@ -33,7 +34,7 @@ def run(subject: Subject) -> Findings:
         if subject.log.metadata.origin != "imported":
             _margin(axis, gap, subject, findings)
     if results.found:
-        findings.add_figure("nugap", nu_gap_figure(results), subject.log)
+        findings.files["nugap.png"] = labelled_png(nu_gap_figure(results), subject.log)
     return findings
 
 

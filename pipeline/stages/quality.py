@@ -7,7 +7,8 @@ from analysis.quality import Quality, assess_quality
 from analysis.results import PerAxis
 from analysis.signals import bandwidth_hz
 from flight.log import FlightLog
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png
 
 SLOW_RATE_HZ = 15.0
 HEAVY_SATURATION_SHARE = 0.05
@@ -26,7 +27,9 @@ def run(subject: Subject) -> Findings:
     quality = assess_quality(subject.log)
     findings = _findings(subject.log, quality, subject.models)
     if quality.duration_s:
-        findings.add_figure("quality", quality_figure(subject.log, quality), subject.log)
+        findings.files["quality.png"] = labelled_png(
+            quality_figure(subject.log, quality), subject.log
+        )
     return findings
 
 

@@ -3,7 +3,8 @@
 from analysis.plots import what_if_figure
 from analysis.replay import AUDIT_TOLERANCE_M_S2, audit_replay, what_if_replay
 from analysis.signals import rms_by_window
-from pipeline.stages.stage import Findings, Subject
+from pipeline.findings import Findings
+from pipeline.stages.stage import Subject, labelled_png
 
 
 def run(subject: Subject) -> Findings:
@@ -48,7 +49,7 @@ def run(subject: Subject) -> Findings:
             "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
-        findings.add_figure("replay", what_if_figure(result), subject.log)
+        findings.files["replay.png"] = labelled_png(what_if_figure(result), subject.log)
     return findings
 
 

@@ -1,10 +1,9 @@
-"""What a stage is given, and what it hands back."""
+"""What a stage is given, and what several stages say alike."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from io import BytesIO
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -12,16 +11,10 @@ from analysis.identification.instrument import MIN_SHARE
 from analysis.identification.model import Model, identify_vehicle
 from analysis.plausibility import doubts_about
 from analysis.results import PerAxis
-from flight.conventions import Floats
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
-
-ORIGIN_LABELS = {
-    "simulated": "Simulated flight",
-    "emulated": "Simulated flight (emulator)",
-    "hardware": "Real flight",
-    "imported": "Imported flight",
-}
+from pipeline.findings import Findings
+from pipeline.report import ORIGIN_LABELS
 
 
 @dataclass(frozen=True)
@@ -46,56 +39,38 @@ class Subject:
             return self.settings.model_copy(update={"adapt": "lipnet"})
         return self.settings
 
+    def with_settings(self, settings: ControllerSettings) -> "Subject":
+        """Return the subject with other settings, and the same models."""
+        other = replace(self, settings=settings)
+        vars(other)["models"] = self.models
+        return other
 
-@dataclass
-class Findings:
-    """A stage's output. `warnings` are the conclusions that a reader must not miss."""
 
-    metrics: dict[str, float] = field(default_factory=dict)
-    curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
-    parameters: dict[str, Any] = field(default_factory=dict)
-    conclusions: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    files: dict[str, bytes] = field(default_factory=dict)
-    failure: str | None = None
-
-    def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
-        """Add the metrics that exist, with the axis as their suffix."""
-        suffix = f"_{axis}" if axis else ""
-        self.metrics |= {key + suffix: float(v) for key, v in values.items() if v is not None}
-
-    def explain_skipped(self, results: PerAxis[Any]) -> None:
-        """Say why an axis has no result."""
-        self.warnings += [f"The {axis} axis {why}." for axis, why in results.skipped.items()]
-
-    def qualify(self, models: PerAxis[Model]) -> None:
-        """Say what could make the models wrong."""
-        exposed = []
-        for axis, model in models.found.items():
-            self.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
-            self.add({"instrument_share": model.instrument_share}, axis)
-            if (model.instrument_share or 0.0) < MIN_SHARE:
-                exposed.append(axis)
-        if exposed:
-            self.warnings.append(
-                f"There is no instrument for {' and '.join(exposed)}: no logged excitation or "
-                "target explains a fifth of the command. If it was flown under feedback, the "
-                "estimates may be biased."
-            )
-
-    def add_figure(self, name: str, figure: Figure, log: FlightLog) -> None:
-        """Add a figure that says where its data came from, since figures travel alone."""
-        figure.suptitle(
-            ORIGIN_LABELS[log.metadata.origin], x=0.985, ha="right", color="0.4", size=9
+def qualify(findings: Findings, models: PerAxis[Model]) -> None:
+    """Say what could make the models wrong."""
+    exposed = []
+    for axis, model in models.found.items():
+        findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
+        findings.add({"instrument_share": model.instrument_share}, axis)
+        if (model.instrument_share or 0.0) < MIN_SHARE:
+            exposed.append(axis)
+    if exposed:
+        findings.warnings.append(
+            f"There is no instrument for {' and '.join(exposed)}: no logged excitation or target "
+            "explains a fifth of the command. If it was flown under feedback, the estimates may be "
+            "biased."
         )
-        self.files[f"{name}.png"] = png(figure)
 
 
-def png(figure: Figure) -> bytes:
-    """Return a figure as a PNG file."""
+def png(figure: Figure, origin: str = "") -> bytes:
+    """Return a figure as a PNG file. Figures travel alone, so it says where its data came from."""
+    if origin:
+        figure.suptitle(origin, x=0.985, ha="right", color="0.4", size=9)
     image = BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    figure.savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return image.getvalue()
 
 
-Stage = Callable[[Subject], Findings]
+def labelled_png(figure: Figure, log: FlightLog) -> bytes:
+    """Return the figure of one flight as a PNG file."""
+    return png(figure, ORIGIN_LABELS[log.metadata.origin])

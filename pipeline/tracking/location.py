@@ -30,9 +30,8 @@ class Location:
         """The command or the address that shows this very store; a bare `mlflow ui` may not."""
         if self.uri.startswith("http"):
             return f"Browse the runs at {self}"
-        program = shutil.which("mlflow", path=str(Path(sys.executable).parent)) or "mlflow"
-        uri = shlex.quote(self.uri) if self.database else '"$MLFLOW_TRACKING_URI"'
-        return f"Browse the runs with: {shlex.quote(program)} ui --backend-store-uri {uri}"
+        program = shutil.which("lipflight", path=str(Path(sys.executable).parent)) or "lipflight"
+        return f"Browse the runs in {self} with: {shlex.quote(program)} ui"
 
 
 def locate_store() -> Location:

@@ -4,27 +4,33 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mlflow import MlflowClient
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
+from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelInput, Metric, Param, RunTag
+from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
 from flight.log import FlightLog
+from pipeline.findings import Findings
 from pipeline.hashing import sha256
+from pipeline.markup import markdown_text
+from pipeline.tables import as_text
 
 MAX_PARAMETER_LENGTH = 6000
-MAX_DIGEST_LENGTH = 32
+MAX_DIGEST_LENGTH, MAX_NOTE_LENGTH = 32, 5000
 LOG_FOLDER = "log"
 SHA256_TAG = "lipflight.log_sha256"
 
 Curves = Mapping[str, tuple[Floats, Floats]]
 
 
-def _parameter_text(value: object) -> str:
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+def parameter_text(value: object) -> str:
+    """Return a value as a parameter holds it."""
+    text = as_text(value)
     if len(text) <= MAX_PARAMETER_LENGTH:
         return text
     # MLflow would cut it silently, and two different values could then look the same.
@@ -47,9 +53,9 @@ class Run:
         """
         typed = self._client.get_run(self.id).data.params
         new = [
-            Param(key, _parameter_text(value))
+            Param(key, parameter_text(value))
             for key, value in parameters.items()
-            if key not in typed and value not in (None, "")
+            if key not in typed and value not in (None, "", ())
         ]
         self._client.log_batch(self.id, params=new)
         self.log_files({"parameters.json": json.dumps(parameters, indent=2).encode()})
@@ -74,8 +80,19 @@ class Run:
                 (Path(folder) / name).write_bytes(content)
             self._client.log_artifacts(self.id, folder)
 
-    def log_flight(self, log: FlightLog, path: Path) -> None:
-        """Keep a copy of the log, and record it as the run's input dataset."""
+    def log_findings(self, findings: Findings) -> None:
+        """Log a stage's metrics, curves and files."""
+        self.log_metrics(findings.metrics, findings.curves)
+        self.log_files(findings.files)
+        self.failed |= findings.failure is not None
+
+    def describe(self, lines: Sequence[str]) -> None:
+        """Set the description that the UI shows."""
+        texts = [markdown_text(line.removeprefix("- ")) for line in lines if line]
+        self.set_tags({"mlflow.note.content": "\n\n".join(texts)[:MAX_NOTE_LENGTH]})
+
+    def log_dataset(self, log: FlightLog, path: Path) -> str:
+        """Record a log as an input, and return its SHA-256."""
         digest = sha256(path)
         dataset = Dataset(
             name=path.stem,
@@ -86,13 +103,23 @@ class Run:
         )
         tags = [InputTag("mlflow.data.context", "flight"), InputTag("sha256", digest)]
         self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
+        return digest
+
+    def log_flight(self, log: FlightLog, path: Path) -> None:
+        """Keep a copy of the log, and record it and what it says of itself."""
+        metadata, config = log.metadata, log.metadata.config
+        tags = {
+            SHA256_TAG: self.log_dataset(log, path),
+            "lipflight.origin": metadata.origin,
+            "lipflight.abort_reason": metadata.abort_reason,
+            "lipflight.incomplete": "true" if metadata.incomplete else None,
+        } | {f"lipflight.{key}": config.get(key) for key in ("task", "adapt", "weights")}
         self._client.log_artifact(self.id, str(path), LOG_FOLDER)
-        metadata = log.metadata
-        self.set_tags({SHA256_TAG: digest, "lipflight.origin": metadata.origin})
-        if metadata.abort_reason:
-            self.set_tags({"lipflight.abort_reason": metadata.abort_reason})
-        if metadata.incomplete:
-            self.set_tags({"lipflight.incomplete": "true"})
+        self.set_tags({key: text for key, text in tags.items() if text})
+        if model_id := config.get("weights_model_id"):
+            # The model may be in another store.
+            with suppress(MlflowException):
+                self._client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
 
     def metrics(self) -> dict[str, float]:
         """Return the metrics as the store has them."""

@@ -32,7 +32,14 @@ def test_a_flight_goes_through_every_stage_into_mlflow(workspace):
     assert run.data.tags["lipflight.code_version"] == read_log(flight["log"]).metadata.code_version
 
     children = workspace.children(result["run_id"])
-    assert {c.info.run_name for c in children} == {"gamma", "forward", "replay", "nugap", "metrics"}
+    assert {c.info.run_name for c in children} == {
+        "quality",
+        "gamma",
+        "forward",
+        "replay",
+        "nugap",
+        "metrics",
+    }
     assert {k: v for c in children for k, v in c.data.metrics.items()} == run.data.metrics
     curve = workspace.client.get_metric_history(result["run_id"], "curve_rms_model_x")
     assert sorted(point.step for point in curve) == list(range(1, 21))

@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import os
-import shlex
 import signal
 import time
 import urllib.request
@@ -72,8 +71,7 @@ def test_the_demo_names_the_store_that_it_wrote(workspace):
     assert adapted["rms_model_x"] < 0.5 * plain["rms_model_x"]
     assert adapted["nugap_x"] < plain["nugap_x"]
     assert "rms_model_x" in workspace.artifact(result["run_id"], "comparison.txt").read_text()
-    uri = shlex.split(locate_store().how_to_browse)[-1]
-    assert uri == f"sqlite:///{workspace.folder}/mlflow.db"
+    assert f"{workspace.folder}/mlflow.db" in locate_store().how_to_browse
 
 
 def test_a_file_store_is_refused_and_an_old_one_is_passed_over(workspace, monkeypatch):

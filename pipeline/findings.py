@@ -1,0 +1,30 @@
+"""What a stage hands back. It loads nothing heavy, so another process can record it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from analysis.results import PerAxis
+from flight.conventions import Floats
+
+
+@dataclass
+class Findings:
+    """A stage's output. `warnings` are the conclusions that a reader must not miss."""
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
+    conclusions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+    failure: str | None = None
+
+    def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
+        """Add the metrics that exist, with the axis as their suffix."""
+        suffix = f"_{axis}" if axis else ""
+        self.metrics |= {key + suffix: float(v) for key, v in values.items() if v is not None}
+
+    def explain_skipped(self, results: PerAxis[Any]) -> None:
+        """Say why an axis has no result."""
+        self.warnings += [f"The {axis} axis {why}." for axis, why in results.skipped.items()]

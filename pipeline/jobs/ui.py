@@ -1,0 +1,46 @@
+"""`lipflight ui`."""
+
+import os
+import socket
+import sys
+
+from flight.errors import InputError
+from pipeline.options import UiOptions
+from pipeline.outcome import Outcome
+from pipeline.tracking.location import locate_store
+
+LOOPBACK = "127.0.0.1"
+
+
+def run_ui(options: UiOptions) -> Outcome:
+    """Become MLflow's server for this very store, reachable from this computer only."""
+    location = locate_store()
+    if location.uri.startswith("http"):
+        return Outcome(None, None, {}, [location.how_to_browse])
+    if location.database and not location.database.is_file():
+        raise InputError(
+            f"There is no store {location}; go to the folder that has your mlflow.db, set "
+            "MLFLOW_TRACKING_URI, or run `lipflight demo`."
+        )
+    try:
+        socket.create_server((LOOPBACK, options.port)).close()
+    except OSError as error:
+        raise InputError(f"Port {options.port} is taken; give another by --port.") from error
+    print(f"Serving {location} until Ctrl-C. Open http://{LOOPBACK}:{options.port}", flush=True)
+    command = [
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        LOOPBACK,
+        "--port",
+        str(options.port),
+        "--workers",
+        "1",
+    ]
+    # In the environment, a password does not show in the list of processes.
+    settings = {
+        "MLFLOW_BACKEND_STORE_URI": location.uri,
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    os.execve(sys.executable, [sys.executable, *command], os.environ | settings)

@@ -1,0 +1,1 @@
+"""Replays one log with many settings, and ranks them."""

@@ -1,0 +1,87 @@
+"""The settings that a sweep tries."""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from flight.errors import InputError
+from flight.settings import ControllerSettings
+from pipeline.config import validate
+from pipeline.options import SWEPT, SweepOptions
+
+MAX_TRIALS = 100_000
+GRID_POINTS = 5
+DEFAULT_RATES = ("0.2", "0.8", "3", "10")
+DEFAULT_SHARES_OF_LIMIT = (0.5, 0.75, 0.95)
+
+
+def _range(key: str, text: str) -> tuple[float, float, int] | None:
+    if ":" not in text:
+        return None
+    try:
+        low, high, count = [*text.split(":", 2), str(GRID_POINTS)][:3]
+        if 0 < float(low) < float(high) < math.inf and 2 <= int(count) <= MAX_TRIALS:
+            return float(low), float(high), int(count)
+    except ValueError:
+        pass
+    flag = key.replace("_", "-")
+    raise InputError(
+        f"--{flag} cannot be {text[:40]!r}; write LOW:HIGH[:COUNT], with 0 < LOW < HIGH."
+    )
+
+
+def _rounded(key: str, value: float) -> float:
+    return (
+        round(value)
+        if ControllerSettings.model_fields[key].annotation is int
+        else float(f"{value:.3g}")
+    )
+
+
+def _grid(key: str, texts: tuple[str, ...]) -> list[Any]:
+    values: list[Any] = []
+    for text in texts:
+        span = _range(key, text)
+        values += [_rounded(key, value) for value in np.geomspace(*span)] if span else [text]
+    return values
+
+
+def _draw(key: str, texts: tuple[str, ...], rng: np.random.Generator) -> Any:
+    text = texts[rng.integers(len(texts))]
+    span = _range(key, text)
+    return _rounded(key, math.exp(rng.uniform(*np.log(span[:2])))) if span else text
+
+
+def candidates(
+    options: SweepOptions, base: ControllerSettings, lipschitz_max: float | None
+) -> list[ControllerSettings]:
+    """Return each distinct setting once. What is not swept comes from `base`."""
+    space: dict[str, tuple[str, ...]] = {
+        key: getattr(options, key) for key in SWEPT if getattr(options, key)
+    }
+    if not space:
+        limits = (
+            [share * lipschitz_max for share in DEFAULT_SHARES_OF_LIMIT]
+            if lipschitz_max
+            else [base.lipschitz]
+        )
+        space = {"learning_rate": DEFAULT_RATES, "lipschitz": tuple(f"{v:.3g}" for v in limits)}
+        if options.samples:
+            space = {"learning_rate": ("0.1:20",), "lipschitz": (f"{limits[0] / 2}:{limits[-1]}",)}
+    grids = {} if options.samples else {key: _grid(key, texts) for key, texts in space.items()}
+    count = (options.samples or math.prod(map(len, grids.values()))) * options.seeds * options.draws
+    if count > MAX_TRIALS:
+        raise InputError(f"That is {count} trials, over the limit of {MAX_TRIALS}; use --samples.")
+    rng = np.random.default_rng(options.seed)
+    chosen = (
+        [
+            {key: _draw(key, texts, rng) for key, texts in space.items()}
+            for _ in range(options.samples)
+        ]
+        if options.samples
+        else [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
+    )
+    settings = (validate(ControllerSettings, base.model_dump() | values) for values in chosen)
+    return list(dict.fromkeys(settings))

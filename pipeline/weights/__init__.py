@@ -1,0 +1,1 @@
+"""Stored weights. They are plain JSON, so loading them runs no code from the file."""

@@ -1,0 +1,37 @@
+"""Finds the weights that `fly --weights` names."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from pipeline.hashing import sha256, sha256_of
+from pipeline.jobs.analyze import is_run_id
+from pipeline.tracking.location import locate_store
+from pipeline.weights.stored import StoredWeights, read_weights
+
+
+class WarmStart(NamedTuple):
+    """The weights, and what the log records of where they came from."""
+
+    stored: StoredWeights
+    lineage: dict[str, str]
+
+
+def find_weights(source: str) -> WarmStart:
+    """Return the weights of a model's URI, a run, a log, a weights file or a model's folder."""
+    lineage, is_uri = {"weights": source}, source.startswith(("models:/", "runs:/"))
+    if is_uri or is_run_id(source):
+        from pipeline.tracking.models import fetch_weights
+        from pipeline.tracking.store import open_store
+
+        with open_store(locate_store(), only_reading=True) as store, TemporaryDirectory() as folder:
+            path, found = fetch_weights(store, source, Path(folder))
+            stored = read_weights(path)
+        lineage |= found
+    else:
+        path = Path(source).expanduser()
+        stored, lineage["weights"] = read_weights(path), path.name
+        if path.is_file():
+            lineage["weights_file_sha256"] = sha256(path)
+    lineage["weights_sha256"] = sha256_of(stored.model_dump_json(include={"weights"}).encode())
+    return WarmStart(stored, lineage)

@@ -1,0 +1,90 @@
+"""The weights file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from flight.control.planar import Weights, seeded_weights
+from flight.conventions import AXES
+from flight.errors import InputError, check_readable
+from flight.log import read_log
+from flight.log.schema import WeightLists, weights_from_lists
+from flight.settings import ControllerSettings
+from pipeline.text import read_text
+
+FORMAT_VERSION = 1
+FILE_NAME = "weights.json"
+MAX_BYTES = 50_000_000
+# With others, the same weights are another function, or serve another purpose.
+DEFINING = ("adapt", "depth", "width", "group_size", "lipschitz", "reference", "delay_s")
+
+
+class StoredWeights(BaseModel):
+    """Raw weights by axis, their controller, and the SHA-256 of the logs that they learned from."""
+
+    format_version: int = FORMAT_VERSION
+    controller: ControllerSettings
+    weights: WeightLists
+    learned_from: list[str] = []
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The settings that a flight takes over, unless it is given others."""
+        return self.controller.model_dump(include=set(DEFINING))
+
+    def for_flight(self, settings: ControllerSettings) -> Weights:
+        """Return the weights, having checked that they fit. An axis without any starts cold."""
+        cold, own = seeded_weights(settings), self.controller
+        if any(getattr(settings, key) != getattr(own, key) for key in DEFINING[:4]):
+            wanted = " ".join(f"--{k.replace('_', '-')} {getattr(own, k)}" for k in DEFINING[:4])
+            raise InputError(f"The weights are for {wanted}; leave those options out.")
+        try:
+            warm = weights_from_lists(self.weights)
+        except ValueError:
+            warm = {}
+        fits = all(
+            axis in cold
+            and [m.shape for m in layers] == [m.shape for m in cold[axis]]
+            and all(np.isfinite(m).all() for m in layers)
+            for axis, layers in warm.items()
+        )
+        if not warm or not fits:
+            raise InputError(
+                "The weights are not finite, or not of their stated shape; train again."
+            )
+        return {axis: warm.get(axis, cold[axis]) for axis in AXES}
+
+
+def read_weights(path: Path) -> StoredWeights:
+    """Read a weights file, a model's folder, or the final weights in a log."""
+    if path.is_dir():
+        path = next(
+            (p for p in (path / FILE_NAME, path / "data" / FILE_NAME) if p.is_file()),
+            path / FILE_NAME,
+        )
+    check_readable(path)
+    with path.open("rb") as file:
+        is_log = file.read(4) == b"PAR1"
+    if is_log:
+        log = read_log(path)
+        if not log.metadata.final_weights:
+            raise InputError(f"{path} has no final weights; give an adaptive flight that ended.")
+        return StoredWeights(controller=log.controller, weights=log.metadata.final_weights)
+    try:
+        content = json.loads(read_text(path, MAX_BYTES))
+        version = int(content["format_version"])
+        if version <= FORMAT_VERSION:
+            return StoredWeights.model_validate(content)
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not a lipflight weights file of up to {MAX_BYTES // 10**6} MB; give one "
+            "that "
+            "`lipflight train` wrote, or a log. Pickles are never loaded."
+        ) from error
+    raise InputError(
+        f"{path} has weights format {version}, and this lipflight reads up to {FORMAT_VERSION}; "
+        "upgrade lipflight."
+    )
