@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip
 BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
 PINS := pyproject.toml requirements.lock requirements-bebop.lock
 
-.PHONY: demo install install-bebop test lint benchmark lock
+.PHONY: demo install install-bebop test test-slow lint benchmark lock
 
 demo: install
 	$(BIN)/mlflow run . --entry-point demo --env-manager local --experiment-name lipflight
@@ -20,8 +20,11 @@ install-bebop: $(VENV)/.installed-bebop
 # Flights in real time must not compete with tests that compute. If the computer stalls, a flight
 # rightly aborts, so one that fails is flown again; the summary lists it.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 -m "not emulator"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not emulator and not slow"
 	$(BIN)/pytest --numprocesses 2 -m emulator --reruns 2 -raR
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

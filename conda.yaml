@@ -14,6 +14,7 @@ dependencies:
       - mlflow>=3.18,<4
       - numba>=0.62
       - numpy>=2.2
+      - packaging>=24.2
       - pandas>=2.3
       - psutil>=6
       - pyarrow>=21

@@ -14,7 +14,7 @@ import numpy as np
 
 from flight.log.journal import Journal
 from flight.mission import fly
-from flight.pacing import Pacer, no_long_collections
+from flight.pacing import Pacer, no_long_pauses
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
 from pipeline.preflight import check_vehicle
@@ -50,7 +50,7 @@ def jitter_ms(rig):
 
 def bare_olympe(rig):
     drone, pacer = OlympeDrone("127.0.0.1", rig.address["drone_port"]), Pacer(realtime=True)
-    with no_long_collections():
+    with no_long_pauses():
         for _ in range(50 * DURATION_S):
             pacer.wait()
             drone.pilot(1, 0, 0, 0, 0)

@@ -9,7 +9,7 @@ from flight.log.recorder import MemoryRecorder, Recorder
 from flight.log.sample import Sample
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
 from flight.loop import Loop
-from flight.pacing import Pacer, no_long_collections
+from flight.pacing import Pacer, no_long_pauses
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
 from flight.tasks.excite import Excite, multisine_path
@@ -68,7 +68,7 @@ def fly(
     )
     compile_kernels(settings)
     keeper.begin(metadata)
-    with no_long_collections(realtime):
+    with no_long_pauses(realtime):
         abort_reason = loop.run()
     ending = {
         "abort_reason": abort_reason,

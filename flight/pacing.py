@@ -1,23 +1,33 @@
 """When the loop's ticks happen."""
 
 import gc
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from flight.conventions import PERIOD_S
 
+SWITCH_INTERVAL_S = 2e-4
+
 
 @contextmanager
-def no_long_collections(wanted: bool = True) -> Iterator[None]:
-    """Hide what exists from the garbage collector: walking it all would take several periods."""
+def no_long_pauses(wanted: bool = True) -> Iterator[None]:
+    """Keep the interpreter from holding up a thread that is due.
+
+    The garbage collector would take several periods to walk all that exists, and a busy thread
+    would keep its turn for 5 ms.
+    """
+    interval_s = sys.getswitchinterval()
     if wanted:
         gc.freeze()
+        sys.setswitchinterval(SWITCH_INTERVAL_S)
     try:
         yield
     finally:
         if wanted:
             gc.unfreeze()
+            sys.setswitchinterval(interval_s)
 
 
 class Pacer:

@@ -19,10 +19,12 @@ from flight.settings import ControllerSettings, Settings
 from flight.version import __version__
 from pipeline.config import load_options
 from pipeline.options import (
+    REPEATED_FLAGS,
     CompareOptions,
     EmulateOptions,
     FlyOptions,
     ImportOptions,
+    ReleaseOptions,
     ReproduceOptions,
     SweepOptions,
     TrainOptions,
@@ -34,11 +36,16 @@ from pipeline.stages import STAGES
 __all__ = ["main"]
 
 Flags = dict[str, Any]
+ReleasePath = Annotated[Path, typer.Argument(help="A release's folder or archive.")]
 Configs = Sequence[Path]
 Sources = Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")]
 Job = Callable[..., Outcome]
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+releases = typer.Typer(
+    rich_markup_mode=None, help="Create, verify, reproduce and compare datasets."
+)
+app.add_typer(releases, name="release")
 
 
 def _parameter(name: str, kind: Any, option: Any, default: Any = None) -> inspect.Parameter:
@@ -58,10 +65,9 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
-    option = typer.Option(
-        "--" + name.replace("_", "-"), help=help_text, metavar="|".join(choices) or "VALUE"
-    )
-    return _parameter(name, str | None, option)
+    spellings = ["--" + name.replace("_", "-"), *["--licence"] * (name == "license")]
+    option = typer.Option(*spellings, help=help_text, metavar="|".join(choices) or "VALUE")
+    return _parameter(name, list[str] | None if name in REPEATED_FLAGS else str | None, option)
 
 
 def command(
@@ -75,7 +81,7 @@ def command(
             if options:
                 arguments["config"] = arguments["config"] or []
                 given = {key: arguments.pop(key) for key in fields}
-                arguments["flags"] = {k: v for k, v in given.items() if v is not None}
+                arguments["flags"] = {k: v for k, v in given.items() if v not in (None, [])}
             # Whatever a library prints is progress, and must not mix with the result.
             with redirect_stdout(sys.stderr):
                 outcome = job(**arguments)
@@ -93,7 +99,8 @@ def command(
         parameters.append(_parameter("as_json", bool, as_json, default=False))
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(name, help=job.__doc__)(run)
+        group, _, word = name.rpartition(" ")
+        (releases if group else app).command(word, help=job.__doc__)(run)
         return job
 
     return register
@@ -214,6 +221,43 @@ def reproduce(config: Configs, flags: Flags) -> Outcome:
     from pipeline.jobs.reproduce import run_reproduce
 
     return run_reproduce(options)
+
+
+@command("release create", ReleaseOptions)
+def release_create(
+    config: Configs,
+    flags: Flags,
+    sources: Annotated[list[str] | None, typer.Argument(metavar="[LOG_OR_RUN_ID]...")] = None,
+) -> Outcome:
+    """Write flights and their metrics as a dataset that others can verify."""
+    options = load_options(ReleaseOptions, config, flags)
+    from pipeline.jobs.release_create import run_release_create
+
+    return run_release_create(sources or [], options)
+
+
+@command("release verify")
+def release_verify(release: ReleasePath) -> Outcome:
+    """Hash every file again, and name those that are changed, missing or extra."""
+    from pipeline.jobs.release_check import run_release_verify
+
+    return run_release_verify(release)
+
+
+@command("release reproduce")
+def release_reproduce(release: ReleasePath) -> Outcome:
+    """Run every stage again, and compare every metric."""
+    from pipeline.jobs.release_reproduce import run_release_reproduce
+
+    return run_release_reproduce(release)
+
+
+@command("release diff")
+def release_diff(old: ReleasePath, new: ReleasePath) -> Outcome:
+    """Show what changed from one version to another."""
+    from pipeline.jobs.release_check import run_release_diff
+
+    return run_release_diff(old, new)
 
 
 def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None:

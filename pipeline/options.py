@@ -1,10 +1,11 @@
 """The options of each command. A field is both a flag and a key of the config file."""
 
+import datetime
 import re
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from flight.settings import ControllerSettings, FlightSettings, Settings
 from flight.vehicles.emulator.settings import EmulatorSettings
@@ -128,6 +129,30 @@ class CompareOptions(Settings):
     metrics: str = Field("", description="The metrics to show, separated by commas.")
     out: Path | None = Field(None, description="Also write the HTML report to this file.")
     csv: Path | None = Field(None, description="Write a row for each run to this file.")
+
+
+Repeated = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+REPEATED_FLAGS = ("author", "exclude")
+
+
+class ReleaseOptions(Settings):
+    """For `lipflight release create`."""
+
+    out: Path | None = Field(None, description="The new folder.")
+    filter: str | None = Field(None, description="Add the flights that an MLflow filter finds.")
+    exclude: Repeated = Field((), description="LOG_OR_RUN_ID=REASON; may be repeated.")
+    archive: bool = Field(False, description="Also write the folder as one zip file.")
+    title: str = Field(
+        "Flight logs", min_length=1, max_length=200, description="The dataset's title."
+    )
+    version: str = Field(
+        "1.0.0", pattern=r"^[0-9A-Za-z][0-9A-Za-z.+-]{0,40}$", description="Its version."
+    )
+    description: str = Field("", max_length=10_000, description="What it is.")
+    license: str | None = Field(None, description="An SPDX id, such as CC-BY-4.0, or a URL.")
+    author: Repeated = Field((), description="'Family, Given' or an organisation; may be repeated.")
+    credit: str = Field("", max_length=10_000, description="Whose imported flights it holds.")
+    date: datetime.date | None = Field(None, description="The day of publication, YYYY-MM-DD.")
 
 
 class UiOptions(Settings):

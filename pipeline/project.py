@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
-SWITCHES = ("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool")
+SWITCHES = ("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive")
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -33,8 +33,10 @@ def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:
     yield from words[0].split("-")
     for key, value in zip(pairs[::2], pairs[1::2], strict=True):
         flag = key.replace("_", "-")
-        if flag == "--runs":
-            arguments += value.replace(",", " ").split()
+        if flag == "--argument":
+            arguments.append(value)
+        elif flag in ("--runs", "--logs"):
+            arguments += filter(None, map(str.strip, value.split(",")))
         elif flag in SWITCHES and value.lower() in BOOLEANS:
             if BOOLEANS[value.lower()]:
                 yield flag

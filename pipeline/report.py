@@ -12,6 +12,7 @@ from flight.version import code_version
 from pipeline.findings import Findings
 from pipeline.stages import STAGES
 
+TEMPLATES = Path(__file__).with_name("templates")
 ORIGIN_LABELS = {
     "simulated": "Simulated flight",
     "emulated": "Simulated flight (emulator)",
@@ -22,7 +23,7 @@ ORIGIN_LABELS = {
 
 def render(template: str, **values: object) -> bytes:
     """Return a page. It loads nothing and runs no script, and all its text is escaped."""
-    loader = FileSystemLoader(Path(__file__).with_name("templates"))
+    loader = FileSystemLoader(TEMPLATES)
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     return environment.get_template(template).render(values).encode()
 

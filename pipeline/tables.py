@@ -3,9 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
@@ -34,12 +35,12 @@ def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def frame_rows(table: pd.DataFrame) -> list[list[str]]:
+def frame_rows(table: "pd.DataFrame") -> list[list[str]]:
     """Return the headings and the cells."""
     return [list(map(cell, row)) for row in (table.columns, *table.itertuples(index=False))]
 
 
-def csv_bytes(table: pd.DataFrame) -> bytes:
+def csv_bytes(table: "pd.DataFrame") -> bytes:
     """Return CSV in which no text can be taken for a formula: such text gets a leading quote."""
 
     def inert(value: Any) -> Any:

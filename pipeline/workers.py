@@ -5,13 +5,15 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 Result = TypeVar("Result")
-MAX_WORKERS = 64
+Item = TypeVar("Item")
+MAX_WORKERS, FEW_ITEMS = 64, 6
 
 
 def core_count() -> int:
@@ -32,14 +34,30 @@ def _serve_parent_only() -> None:
 
 
 @contextmanager
-def local_workers(count: int | None = None, method: str = "spawn") -> Iterator[Executor]:
+def local_workers(count: int | None = None) -> Iterator[Executor]:
     """Yield a pool whose workers end with this process, however it ends."""
-    context = multiprocessing.get_context(method)
+    context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(count or core_count(), context, _serve_parent_only)
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def ordered_map(
+    work: Callable[[Item], Result], items: Iterable[Item], count: int
+) -> Iterator[Result]:
+    """Yield the results in order, with only a few in memory. A few items are not worth workers."""
+    if count <= FEW_ITEMS or core_count() < 2:
+        yield from map(work, items)
+        return
+    with local_workers(min(count, core_count())) as pool:
+        waiting: deque[Future[Result]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 2 * core_count():
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 @contextmanager

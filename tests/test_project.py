@@ -9,8 +9,9 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
-from pipeline.cli import app
-from pipeline.options import EmulateOptions, FlyOptions, ImportOptions, ReproduceOptions
+from pipeline import options
+from pipeline.cli import app, releases
+from pipeline.release.columns import MEANINGS
 from tests.support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -43,18 +44,15 @@ def test_the_locks_differ_only_where_olympe_forces_it():
 
 def test_every_command_is_an_entry_point():
     entry_points = yaml.safe_load((ROOT / "MLproject").read_text())["entry_points"]
-    for command in app.registered_commands:
-        assert entry_points[command.name]["command"].split()[3] == command.name
+    names = [command.name for command in app.registered_commands]
+    for name in names + [f"release-{command.name}" for command in releases.registered_commands]:
+        assert entry_points[name]["command"].split()[3] == name
 
 
 def test_the_docs_name_every_option_and_column():
-    options, columns = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "logs.md"))
-    flags = {
-        key.replace("_", "-")
-        for key in FlyOptions.model_fields
-        | EmulateOptions.model_fields
-        | ImportOptions.model_fields
-        | ReproduceOptions.model_fields
-    }
-    assert flags <= set(re.findall(r"`--([\w-]+)", options))
+    flags, columns = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "logs.md"))
+    models = [model for name, model in vars(options).items() if name.endswith("Options")]
+    keys = {key.replace("_", "-") for model in models for key in model.model_fields}
+    assert keys <= set(re.findall(r"`--([\w-]+)", flags))
+    assert UNITS.keys() == MEANINGS.keys()
     assert UNITS.keys() <= set(re.findall(r"`(\w+)`", columns))

@@ -32,6 +32,18 @@ def check_destination(path: Path) -> None:
         ) from error
 
 
+def publish(draft: Path, path: Path) -> None:
+    """Give a finished file its name. Raises `FileExistsError` if that is taken."""
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        raise
+    except OSError:
+        # FAT and some network drives have no hard links.
+        with draft.open("rb") as source, path.open("xb") as target:
+            shutil.copyfileobj(source, target)
+
+
 def write_log(log: FlightLog, path: Path) -> None:
     """Write a new Parquet file. Raises `FileExistsError` if the path is taken."""
     units = {name: log.metadata.units[name] for name in log.samples}
@@ -44,13 +56,6 @@ def write_log(log: FlightLog, path: Path) -> None:
             pq.write_table(table, file, compression="zstd", write_page_checksum=True)
             file.flush()
             os.fsync(file.fileno())
-        try:
-            os.link(draft, path)
-        except FileExistsError:
-            raise
-        except OSError:
-            # FAT and some network drives have no hard links.
-            with draft.open("rb") as source, path.open("xb") as target:
-                shutil.copyfileobj(source, target)
+        publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)

@@ -4,7 +4,7 @@ import importlib
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,13 +44,13 @@ class Analysis:
     pooled: Sequence[FlightLog] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
 
-    def evaluate(self) -> Found:
+    def evaluate(self, figures: bool = True, quiet: bool = False) -> Found:
         """Run the stages."""
         from pipeline.stages.stage import Subject
 
-        subject, found = Subject(self.log, self.settings, self.chosen, self.pooled), {}
-        title = self.path.name if self.path else "the pool"
-        with progress(f"Analysing {title}", len(self.stages)) as show:
+        subject, found = Subject(self.log, self.settings, self.chosen, self.pooled, figures), {}
+        title = f"Analysing {self.path.name if self.path else 'the pool'}"
+        with nullcontext(float) if quiet else progress(title, len(self.stages)) as show:
             for stage in self.stages:
                 found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
                 show(len(found))
@@ -74,9 +74,8 @@ class Analysis:
                 parent.log_findings(findings)
                 parameters |= findings.parameters
             parent.log_parameters(parameters)
-            chosen = self.settings.model_dump_json(include=set(self.chosen)).encode()
             report = render_report(name, log, sha256(path) if path else "", found)
-            parent.log_files({"report.html": report, "chosen.json": chosen})
+            parent.log_files({"report.html": report})
             lines = describe(log) + [f"! {warning}" for warning in warnings_of(log, found)]
             lines += [f"- {line}" for findings in found.values() for line in findings.conclusions]
             parent.describe(lines)

@@ -10,7 +10,7 @@ from typing import TextIO
 import yaml
 
 from flight.errors import InputError
-from flight.pacing import no_long_collections
+from flight.pacing import no_long_pauses
 from flight.vehicles.emulator import LOOPBACK
 from flight.vehicles.emulator.faults import parse_faults
 from flight.vehicles.emulator.server import Emulator
@@ -58,6 +58,6 @@ def run_emulate(options: EmulateOptions) -> Outcome:
             stack.callback(options.config_out.unlink, missing_ok=True)
         print(f"Emulating {options.plant} until Ctrl-C. In another terminal:", file=sys.stderr)
         print(f"  lipflight fly --adapt none {flags}", file=sys.stderr, flush=True)
-        with no_long_collections():
+        with no_long_pauses():
             emulator.serve(stop.is_set, record)
     return Outcome(None, None, {}, ["The emulator has stopped."])

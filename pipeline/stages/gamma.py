@@ -5,7 +5,7 @@ from dataclasses import replace
 from analysis.gain import MODEL_MARGIN, AxisGain, GainResult, estimate_gain
 from analysis.plots import gain_figure
 from pipeline.findings import Findings
-from pipeline.stages.stage import Subject, labelled_png, qualify
+from pipeline.stages.stage import Subject, qualify
 
 
 def run(subject: Subject) -> Findings:
@@ -38,7 +38,7 @@ def run(subject: Subject) -> Findings:
         findings.warnings.append("There is no γ, and so no certificate.")
         return findings
     _certify(result, result.lipschitz_max, subject, findings)
-    findings.files["gamma.png"] = labelled_png(gain_figure(result), subject.log)
+    subject.illustrate(findings, "gamma", lambda: gain_figure(result))
     return findings
 
 

@@ -5,12 +5,10 @@ from analysis.metrics import compute_metrics
 from analysis.plots import balance_figure, following_figure
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
-from flight.log import FlightLog
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
 from pipeline.findings import Findings
-from pipeline.stages.stage import Subject, labelled_png
+from pipeline.stages.stage import Subject, warn_of_saturation
 
-HEAVY_SATURATION_SHARE = 0.05
 ENDINGS = {
     None: "stayed up for",
     FALLEN: "fell after",
@@ -26,7 +24,7 @@ def run(subject: Subject) -> Findings:
     findings = Findings()
     findings.explain_skipped(result.axes)
     if result.balance:
-        _balance(result.balance, log, findings)
+        _balance(result.balance, subject, findings)
     for axis, following in result.axes.found.items():
         values = {
             "rms_model": following.rms,
@@ -35,6 +33,7 @@ def run(subject: Subject) -> Findings:
             "saturation": following.saturation_share,
         }
         findings.add(values, axis)
+        warn_of_saturation(findings, axis, following.saturation_share)
         findings.curves[f"curve_rms_model_{axis}"] = rms_by_window(following.error)
         ending = ""
         if adapted:
@@ -48,11 +47,6 @@ def run(subject: Subject) -> Findings:
             f"On {axis}, the error against the reference model is {following.rms:.3f} m/s² RMS "
             f"with a delay of {following.delay_samples * PERIOD_S:g} s aligned{ending}."
         )
-        if (following.saturation_share or 0) > HEAVY_SATURATION_SHARE:
-            findings.warnings.append(
-                f"The {axis} command was at the tilt limit in {following.saturation_share:.0%} of "
-                "the samples."
-            )
     findings.add({"rms_position": result.rms_position_m, **result.timing})
     if imported:
         findings.conclusions.append("An imported log has no record of saturation or loop timing.")
@@ -68,11 +62,11 @@ def run(subject: Subject) -> Findings:
             f"{pace}."
         )
     if result.axes.found:
-        findings.files["metrics.png"] = labelled_png(following_figure(result), log)
+        subject.illustrate(findings, "metrics", lambda: following_figure(result))
     return findings
 
 
-def _balance(balance: Balance, log: FlightLog, findings: Findings) -> None:
+def _balance(balance: Balance, subject: Subject, findings: Findings) -> None:
     values = {
         "rms_pendulum": balance.rms_pendulum_m,
         "pendulum_fell": balance.ending is not None,
@@ -84,4 +78,4 @@ def _balance(balance: Balance, log: FlightLog, findings: Findings) -> None:
         f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
         "pendulum."
     )
-    findings.files["balance.png"] = labelled_png(balance_figure(balance), log)
+    subject.illustrate(findings, "balance", lambda: balance_figure(balance))

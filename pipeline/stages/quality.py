@@ -8,10 +8,9 @@ from analysis.results import PerAxis
 from analysis.signals import bandwidth_hz
 from flight.log import FlightLog
 from pipeline.findings import Findings
-from pipeline.stages.stage import Subject, labelled_png
+from pipeline.stages.stage import Subject, warn_of_saturation
 
 SLOW_RATE_HZ = 15.0
-HEAVY_SATURATION_SHARE = 0.05
 LOSSES = {
     "missing": "in gaps or without a good pose",
     "frozen": "with a frozen measurement",
@@ -27,9 +26,7 @@ def run(subject: Subject) -> Findings:
     quality = assess_quality(subject.log)
     findings = _findings(subject.log, quality, subject.models)
     if quality.duration_s:
-        findings.files["quality.png"] = labelled_png(
-            quality_figure(subject.log, quality), subject.log
-        )
+        subject.illustrate(findings, "quality", lambda: quality_figure(subject.log, quality))
     return findings
 
 
@@ -76,10 +73,7 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
             f"On {axis}, the command varies by {excitation.command_rms_m_s2:.2f} m/s² RMS, in "
             f"{excitation.band}. Unbroken segments: {excitation.segments}."
         )
-        if (share or 0) > HEAVY_SATURATION_SHARE:
-            findings.warnings.append(
-                f"The {axis} command was at the tilt limit in {share:.0%} of the samples."
-            )
+        warn_of_saturation(findings, axis, share)
     findings.explain_skipped(models)
     for axis, model in models.found.items():
         findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]

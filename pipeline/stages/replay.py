@@ -4,7 +4,7 @@ from analysis.plots import what_if_figure
 from analysis.replay import AUDIT_TOLERANCE_M_S2, audit_replay, what_if_replay
 from analysis.signals import rms_by_window
 from pipeline.findings import Findings
-from pipeline.stages.stage import Subject, labelled_png
+from pipeline.stages.stage import Subject
 
 
 def run(subject: Subject) -> Findings:
@@ -49,7 +49,7 @@ def run(subject: Subject) -> Findings:
             "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
-        findings.files["replay.png"] = labelled_png(what_if_figure(result), subject.log)
+        subject.illustrate(findings, "replay", lambda: what_if_figure(result))
     return findings
 
 

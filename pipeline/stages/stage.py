@@ -1,6 +1,6 @@
 """What a stage is given, and what several stages say alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from io import BytesIO
@@ -16,6 +16,8 @@ from flight.settings import ControllerSettings
 from pipeline.findings import Findings
 from pipeline.report import ORIGIN_LABELS
 
+HEAVY_SATURATION_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class Subject:
@@ -26,6 +28,7 @@ class Subject:
     chosen: frozenset[str] = frozenset()
     pooled: Sequence[FlightLog] = ()
     """The flights that `log` joins, if it does."""
+    wants_figures: bool = True
 
     @cached_property
     def models(self) -> PerAxis[Model]:
@@ -38,6 +41,11 @@ class Subject:
         if self.settings.adapt == "none" and "adapt" not in self.chosen:
             return self.settings.model_copy(update={"adapt": "lipnet"})
         return self.settings
+
+    def illustrate(self, findings: Findings, name: str, draw: Callable[[], Figure]) -> None:
+        """Add a figure, if figures are wanted."""
+        if self.wants_figures:
+            findings.files[f"{name}.png"] = labelled_png(draw(), self.log)
 
     def with_settings(self, settings: ControllerSettings) -> "Subject":
         """Return the subject with other settings, and the same models."""
@@ -59,6 +67,14 @@ def qualify(findings: Findings, models: PerAxis[Model]) -> None:
             f"There is no instrument for {' and '.join(exposed)}: no logged excitation or target "
             "explains a fifth of the command. If it was flown under feedback, the estimates may be "
             "biased."
+        )
+
+
+def warn_of_saturation(findings: Findings, axis: str, share: float | None) -> None:
+    """Say if a command was often at its limit."""
+    if (share or 0) > HEAVY_SATURATION_SHARE:
+        findings.warnings.append(
+            f"The {axis} command was at the tilt limit in {share:.0%} of the samples."
         )
 
 

@@ -6,6 +6,13 @@ from pipeline.jobs.reproduce import EXPERIMENTS
 from tests.support import flown
 
 
+def test_the_numerical_example_agrees_with_the_paper(workspace):
+    metrics = workspace.json("reproduce", "--only=numerical", "--seeds=1")["metrics"]
+    assert metrics["numerical/rms/none"] == pytest.approx(1.91, abs=0.005)
+    assert metrics["numerical/rms/lipnet"] < 0.01
+
+
+@pytest.mark.slow
 def test_every_experiment_is_recorded_and_agrees_with_the_paper(workspace):
     result = workspace.mlflow_run("reproduce", seeds=1)
     metrics = result["metrics"]

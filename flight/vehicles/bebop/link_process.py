@@ -11,7 +11,7 @@ from flight.vehicles.bebop.channel import Channel, Message, attach
 from flight.vehicles.bebop.link_limits import MAX_CLIMB_M_S, MAX_TURN_DEG_S
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
 
-TICK_S = 0.02
+TICK_S, SENDING_S = 0.02, 0.002
 LEVEL_AFTER_S, LAND_AFTER_S = 0.07, 0.5
 # The drone reports at 5 Hz.
 LINK_LOST_S, RECONNECT_AFTER_S = 0.9, 3.0
@@ -54,10 +54,15 @@ class Link:
         # Olympe sends from another thread, which would otherwise wait up to 5 ms for its turn.
         sys.setswitchinterval(2e-4)
         while self._flying or not (self._channel.closed or self.terminated):
-            self._obey(self._channel.receive(TICK_S / 4))
+            messages = self._channel.receive(TICK_S / 4)
+            self._obey(messages)
+            if messages:
+                # Let Olympe's thread send, before this one competes with it.
+                time.sleep(SENDING_S)
             if self._flying:
                 self._watch()
-            if time.monotonic() - self._reported_s > STATUS_INTERVAL_S:
+            # Right after a command, the next one is furthest away.
+            if time.monotonic() - self._reported_s > STATUS_INTERVAL_S * (1 if messages else 1.3):
                 self._report()
         self._report()
         self._drone.close()

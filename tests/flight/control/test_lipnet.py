@@ -125,3 +125,21 @@ def test_wrong_shapes_are_refused():
         LipNet(weights[:2], 1.0)
     with pytest.raises(ValueError, match="does not divide"):
         LipNet(weights, 1.0, group_size=3)
+
+
+@pytest.mark.slow
+def test_parity_and_the_bound_hold_after_a_million_steps():
+    rng = np.random.default_rng(0)
+    network = LipNet(draw_weights(3, 20, 3, rng), 0.8)
+    # It ends just before a cold start, where the most rounding has built up.
+    points = rng.standard_normal((1_000_499, 3))
+    for point, target in zip(
+        points, points @ [-0.3, 0.2, 0.5] + 0.1 * rng.standard_normal(len(points)), strict=True
+    ):
+        network.update(point, 0.8 * (target - network.evaluate(point)))
+    for point, other in rng.standard_normal((50, 2, 3)):
+        output, gradients = autograd(network.weights, None, point)
+        assert network.evaluate(point) == pytest.approx(output, abs=1e-11)
+        for ours, theirs in zip(network.gradient(point), gradients, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-11)
+        assert abs(output - network.evaluate(other)) <= 0.8 * np.linalg.norm(point - other)

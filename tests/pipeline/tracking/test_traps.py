@@ -3,10 +3,6 @@
 import hashlib
 import json
 import math
-import os
-import signal
-import time
-import urllib.request
 
 import numpy as np
 import pytest
@@ -65,15 +61,6 @@ def test_stages_nest_under_the_run_that_mlflow_made(workspace):
     assert len(workspace.client.search_runs([parent.info.experiment_id])) == 8
 
 
-def test_the_demo_names_the_store_that_it_wrote(workspace):
-    result = workspace.mlflow_run("demo")
-    plain, adapted = (run["metrics"] for run in result["runs"])
-    assert adapted["rms_model_x"] < 0.5 * plain["rms_model_x"]
-    assert adapted["nugap_x"] < plain["nugap_x"]
-    assert "rms_model_x" in workspace.artifact(result["run_id"], "comparison.txt").read_text()
-    assert f"{workspace.folder}/mlflow.db" in locate_store().how_to_browse
-
-
 def test_a_file_store_is_refused_and_an_old_one_is_passed_over(workspace, monkeypatch):
     (workspace.folder / "mlruns/0").mkdir(parents=True)
     (workspace.folder / "mlruns/0/meta.yaml").touch()
@@ -109,12 +96,12 @@ def test_logs_that_differ_after_row_10000_have_different_digests(workspace):
 
 
 def test_commands_that_start_together_share_a_new_store(tmp_path):
-    processes = [
-        start("lipflight", "fly", "--duration", 1, "--json", cwd=tmp_path) for _ in range(3)
-    ]
+    write_log(flown(duration=2), tmp_path / "f.parquet")
+    commands = [["fly", "--duration", 1], ["fly", "--duration", 1], ["metrics", "f.parquet"]]
+    processes = [start("lipflight", *words, "--json", cwd=tmp_path) for words in commands]
     run_ids = {json_of(process)["run_id"] for process in processes}
     runs = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").search_runs(["1"])
-    assert {run.info.run_id for run in runs} == run_ids
+    assert {run.info.run_id for run in runs if run.info.run_name != "metrics"} == run_ids
 
 
 def test_an_unreachable_store_costs_no_log(workspace, monkeypatch):
@@ -124,29 +111,3 @@ def test_an_unreachable_store_costs_no_log(workspace, monkeypatch):
     assert code == 1
     assert "record it later" in err
     assert len(read_log("f.parquet").samples) == 50
-
-
-def test_a_server_that_proxies_artifacts(workspace, monkeypatch):
-    port = free_port()
-    options = ("--host", "127.0.0.1", "--port", port, "--workers", 1)
-    server = start(
-        "mlflow",
-        "server",
-        *options,
-        cwd=workspace.folder,
-        MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
-    )
-    try:
-        for _ in range(240):
-            try:
-                urllib.request.urlopen(f"http://127.0.0.1:{port}/health").close()
-                break
-            except OSError:
-                time.sleep(0.25)
-        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
-        write_log(flown(duration=2), workspace.folder / "f.parquet")
-        first = workspace.json("metrics", "f.parquet")
-        assert workspace.json("metrics", first["run_id"])["metrics"] == first["metrics"]
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.communicate()

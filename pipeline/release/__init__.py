@@ -1,0 +1,1 @@
+"""Dataset releases: folders that a stranger can verify and reproduce."""

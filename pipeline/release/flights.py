@@ -1,0 +1,104 @@
+"""Puts one flight into a release that is being built."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from flight.conventions import PERIOD_S
+from flight.log import FlightLog, read_log
+from flight.log.writer import write_log
+from flight.settings import FlightSettings
+from pipeline.jobs.analyze import Analysis
+from pipeline.release.manifest import Exclusion, FlightRecord
+from pipeline.release.privacy import REMOVED, scrub, scrub_text
+
+KINDS = {
+    "simulated": "simulated",
+    "emulated": "simulated",
+    "hardware": "real",
+    "imported": "imported",
+}
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A log that was named, or that runs hold. With a `reason`, the user has excluded it."""
+
+    path: Path
+    sha256: str
+    run_ids: tuple[str, ...] = ()
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Included:
+    """A flight's entry in the manifest, its row of the index, and its metrics."""
+
+    record: FlightRecord
+    row: dict[str, Any]
+    metrics: dict[str, float]
+    columns: list[str]
+    scrubbed: bool
+
+
+def _config_text(log: FlightLog) -> str:
+    """Return a flown log's settings as `fly --config` takes them, or an import's as they are."""
+    config = log.metadata.config
+    if not log.metadata.source:
+        config = {k: v for k, v in config.items() if k in FlightSettings.model_fields}
+    return yaml.safe_dump({"format_version": 1, **config}, sort_keys=False, allow_unicode=True)
+
+
+def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
+    """Scrub a log, run every stage on it, and write it and its config."""
+    original = read_log(offer.path)
+    log, stem = scrub(original), scrub_text(offer.path.stem, original)
+    metadata, source = log.metadata, log.metadata.source
+    name = str(metadata.config.get("name") or stem)
+    if offer.reason or not log.samples["valid"].any():
+        return Exclusion(name=name, reason=offer.reason or "It has no usable sample.")
+    found = Analysis(log, None, log.controller).evaluate(figures=False, quiet=True)
+    if failure := next(filter(None, (findings.failure for findings in found.values())), None):
+        return Exclusion(name=name, reason=failure)
+    plain = unicodedata.normalize("NFKD", stem.replace(REMOVED, "")).lower()
+    flight_id = "-".join([*re.findall("[a-z0-9]+", plain[:60]), offer.sha256[:10]])
+    record = FlightRecord(
+        id=flight_id,
+        log=f"logs/{flight_id}.parquet",
+        original_sha256=offer.sha256,
+        run_ids=sorted(offer.run_ids),
+        source_file=source.file_name if source else None,
+        source_sha256=source.sha256 if source else None,
+        commands_sha256=source.commands_sha256 if source else None,
+        weights_sha256=metadata.config.get("weights_sha256"),
+        written_by=metadata.code_version,
+    )
+    write_log(log, folder / record.log)
+    (folder / f"configs/{flight_id}.yaml").write_bytes(_config_text(log).encode())
+    row = {
+        "flight": flight_id,
+        "name": name,
+        "kind": KINDS[metadata.origin],
+        **{key: str(metadata.config.get(key, "")) for key in ("task", "plant", "adapt")},
+        "duration_s": round(PERIOD_S * len(log.samples), 6),
+        "incomplete": metadata.incomplete,
+        "abort_reason": metadata.abort_reason or "",
+        "notes": str(metadata.config.get("notes", "")),
+        "log": record.log,
+    }
+    metrics = {
+        key: value
+        for one in found.values()
+        for key, value in one.metrics.items()
+        if math.isfinite(value)
+    }
+    changed = metadata.model_dump(exclude={"units"}) != original.metadata.model_dump(
+        exclude={"units"}
+    )
+    changed |= log.samples.shape != original.samples.shape
+    return Included(record, row, metrics, list(log.samples), changed)

@@ -1,0 +1,195 @@
+import getpass
+import json
+import shutil
+import socket
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+import yaml
+
+from flight.log import read_log
+from flight.log.writer import write_log
+from pipeline.cli import main
+from pipeline.hashing import sha256
+from pipeline.release import build
+from pipeline.release.container import digest_line
+from pipeline.release.privacy import scrub
+from tests.support import binary_command, flown, plant_log, sampled
+
+SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774", "rig-7"]
+HOSTILE = '=cmd|x <script>alert(1)</script> [a](http:b) | "c"'
+ABOUT = ["--license", "cc-by-4.0", "--author", "Test lab", "--title", HOSTILE, "--archive"]
+
+
+def with_config(log, **config):
+    return replace(
+        log, metadata=log.metadata.model_copy(update={"config": log.metadata.config | config})
+    )
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory, empty_store):
+    """A folder with three logs, one of them edited, and their release `v1`."""
+    folder = tmp_path_factory.mktemp("release")
+    notes = (
+        f"{getpass.getuser()} on {socket.gethostname()} and rig-7, {Path.home()}/a "
+        "/home/somebody/b "
+        "https://me:hunter2@10.1.2.3/ password=hunter2 at 47.39774, 8.54559; windy"
+    )
+    flight = with_config(flown(duration=8), name=HOSTILE, notes=notes, mocap_host="rig-7")
+    write_log(flight, folder / "a.parquet")
+    write_log(plant_log(sampled([0.9], [0.1, 1], 4), binary_command(0, 500)), folder / "b.parquet")
+    edited = flown(duration=2)
+    write_log(replace(edited, samples=edited.samples.assign(du_x=0.0)), folder / "c.parquet")
+    shutil.copy(empty_store, folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        assert (
+            main(["release", "create", *(f"{n}.parquet" for n in "abc"), "--out=v1", *ABOUT]) == 0
+        )
+    return folder
+
+
+@pytest.fixture
+def copy(made, workspace):
+    return shutil.copytree(made / "v1", workspace.folder / "v1")
+
+
+def edit_manifest(folder, change):
+    manifest = json.loads((folder / "manifest.json").read_text())
+    change(manifest)
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    (folder / "manifest.sha256").write_bytes(digest_line(sha256(folder / "manifest.json")))
+
+
+def test_the_same_inputs_give_the_same_bytes_and_overwrite_nothing(made, workspace):
+    words = ["release", "create", *(made / f"{n}.parquet" for n in "cba"), "--out=again", *ABOUT]
+    result = workspace.json(*words)
+    assert result["metrics"] == {"flights": 2, "excluded": 1}
+    assert Path("again.zip").read_bytes() == (made / "v1.zip").read_bytes()
+    tags = workspace.client.get_run(result["run_id"]).data.tags
+    assert tags["lipflight.manifest_sha256"] == sha256(made / "v1/manifest.json")
+    assert "never overwritten" in workspace.refusal(*words)
+
+
+def test_nothing_private_is_in_it_and_text_stays_text(made):
+    folder = made / "v1"
+    index = pd.read_parquet(folder / "flights.parquet")
+    texts = [file.read_bytes().decode(errors="replace") for file in folder.rglob("*.*")]
+    texts += [str(pq.read_schema(folder / log).metadata) for log in index["log"]] + list(
+        index["notes"]
+    )
+    assert not [secret for secret in SECRETS for text in texts if secret in text]
+    assert not {getpass.getuser(), socket.gethostname()} & set(index["notes"][0].split())
+    assert index["notes"][0].endswith("windy")
+    assert (index["name"][0], list(index["kind"])) == (HOSTILE, ["simulated", "imported"])
+    assert pd.read_csv(folder / "flights.csv")["name"][0] == f"'{HOSTILE}"
+    card = (folder / "README.md").read_text()
+    assert ("<script" in card, "[a](" in card, "c: The audit failed" in card) == (
+        False,
+        False,
+        True,
+    )
+    citation = yaml.safe_load((folder / "CITATION.cff").read_text())
+    assert (citation["license"], citation["authors"]) == ("CC-BY-4.0", [{"name": "Test lab"}])
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(folder / index["log"][0]), flown(duration=8).samples
+    )
+
+
+def test_a_position_on_the_globe_is_dropped():
+    log = flown(duration=2)
+    assert "x" not in scrub(replace(log, samples=log.samples.assign(y=5.2e6))).samples
+
+
+def test_mlcroissant_validates_it_and_loads_its_records(made):
+    import mlcroissant
+
+    dataset = mlcroissant.Dataset(made / "v1/croissant.json")
+    assert [one["flights/kind"] for one in dataset.records("flights")] == [
+        b"simulated",
+        b"imported",
+    ]
+    assert list(dataset.records("metrics"))[1]["metrics/gamma_x"] == pytest.approx(0.9, rel=0.03)
+    assert sum(1 for _ in dataset.records("samples")) == 400 + 500
+
+
+def test_verify_names_each_changed_missing_and_extra_file(made, copy, workspace):
+    assert workspace.call("release", "verify", copy)[0] == 0
+    card = copy / "README.md"
+    card.write_bytes(card.read_bytes().swapcase())
+    (copy / "CITATION.cff").unlink()
+    (copy / "logs/.more").touch()
+    (copy / "flights.csv").unlink()
+    (copy / "flights.csv").symlink_to(made / "v1/flights.csv")
+    for command in ("verify", "reproduce"):
+        code, out, _ = workspace.call("release", command, copy)
+        lines = [
+            "changed: README.md",
+            "changed: flights.csv",
+            "missing: CITATION.cff",
+            "extra: logs/.more",
+        ]
+        assert (code, out.splitlines()) == (1, lines)
+
+
+@pytest.mark.parametrize("name", ["../outside", "/outside", "C:outside", "logs\\..\\..\\outside"])
+def test_no_path_reaches_outside(made, copy, workspace, name):
+    edit_manifest(
+        copy, lambda manifest: manifest["files"].update({name: {"sha256": "", "bytes": 0}})
+    )
+    assert "outside" in workspace.refusal("release", "verify", copy)
+    with zipfile.ZipFile(shutil.copy(made / "v1.zip", "."), "a") as archive:
+        archive.writestr(name, "")
+    assert "outside" in workspace.refusal("release", "verify", "v1.zip")
+
+
+def test_reproduce_agrees_from_the_archive_and_notices_a_false_metric(made, copy, workspace):
+    metrics = workspace.json("release", "reproduce", made / "v1.zip")["metrics"]
+    assert (metrics["metrics_different"], metrics["metrics_compared"] > 80) == (0, True)
+    assert len(workspace.client.search_runs(["1"], "tags.lipflight.job = 'analyze'")) == 2
+    path = copy / "metrics.parquet"
+    table = pd.read_parquet(path)
+    table.loc[1, "gamma_x"] *= 0.99
+    table.to_parquet(path)
+    record = {"sha256": sha256(path), "bytes": path.stat().st_size}
+
+    def only_the_import(manifest):
+        manifest["files"][path.name] = record
+        del manifest["flights"][0]
+
+    edit_manifest(copy, only_the_import)
+    code, out, _ = workspace.call("release", "reproduce", copy)
+    assert (code, "gamma_x: released" in out) == (1, True)
+    code, out, _ = workspace.call("release", "diff", made / "v1", copy)
+    assert (code, "removed flight a-" in out, "gamma_x: " in out) == (0, True, True)
+
+
+def test_a_filter_gives_lineage_and_nothing_is_invented(workspace):
+    runs = [workspace.json("fly", "--duration=1", f"--seed={seed}") for seed in range(3)]
+    excluded = f"--exclude={runs[1]['run_id']}=a marker fell off"
+    code, out, _ = workspace.call(
+        "release", "create", "--filter=params.seed != '2'", excluded, "--out=r"
+    )
+    assert (code, "No licence" in out, "No author" in out) == (0, True, True)
+    manifest = json.loads(Path("r/manifest.json").read_text())
+    assert [flight["run_ids"] for flight in manifest["flights"]] == [[runs[0]["run_id"]]]
+    assert manifest["excluded"][0]["reason"] == "a marker fell off"
+    assert "license" not in Path("r/CITATION.cff").read_text()
+    (config,) = Path("r/configs").iterdir()
+    again = read_log(workspace.json("fly", "--config", config)["log"])
+    assert again.samples.equals(read_log(runs[0]["log"]).samples)
+
+
+def test_a_release_that_fails_halfway_leaves_nothing(workspace, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    write_log(flown(duration=2), workspace.folder / "f.parquet")
+    monkeypatch.setattr(build, "write_archive", full)
+    assert workspace.call("release", "create", "f.parquet", "--out=out/r", "--archive")[0] == 1
+    assert not list(Path("out").iterdir())

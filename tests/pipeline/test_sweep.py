@@ -1,0 +1,91 @@
+import os
+import signal
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from flight.log import read_log
+from flight.log.writer import write_log
+from pipeline.tracking.store import Store
+from tests.support import flown, free_port, start
+
+GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]
+
+
+@pytest.fixture
+def log(workspace):
+    write_log(flown(adapt="none", duration=20), workspace.folder / "f.parquet")
+    return "f.parquet"
+
+
+def ranking(workspace, result):
+    return pd.read_csv(workspace.artifact(result["run_id"], "ranking.csv"))
+
+
+def after_trials(monkeypatch, count, action):
+    record, done = Store.record_child, []
+
+    def counted(*arguments):
+        record(*arguments)
+        done.append(1)
+        if len(done) == count:
+            action()
+
+    monkeypatch.setattr(Store, "record_child", counted)
+    return done
+
+
+def test_the_best_certified_setting_is_recommended_and_flies_as_predicted(workspace, log):
+    words = ["--learning-rate=0.1,3", "--lipschitz=0.5,2", "--seeds=1", "--draws=2"]
+    result = workspace.json("sweep", log, *words, "--out=best.yaml")
+    table = ranking(workspace, result)
+    assert table[["lipschitz", "certified"]].iloc[0].tolist() == [2, False]
+    assert (table["worst"] > table["mean"]).all()
+    flight = workspace.json("fly", "--config=best.yaml", "--duration=20")
+    settings = read_log(flight["log"]).controller
+    assert (settings.lipschitz, settings.learning_rate) == (0.5, 3)
+    predicted = table[table["certified"]].iloc[0]["whatif_rms_model_x"]
+    assert flight["metrics"]["rms_model_x"] == pytest.approx(predicted, rel=0.15)
+    assert len(workspace.children(result["run_id"])) == 8
+    words = ["--lipschitz=2:3", "--samples=2", "--seeds=1", "--draws=1", "--out=none.yaml"]
+    assert workspace.json("sweep", log, *words, exit_code=1)["metrics"]["settings"] == 2
+    assert not Path("none.yaml").exists()
+    assert "limit" in workspace.refusal("sweep", log, "--learning-rate=1:2:99999", "--width=4:9")
+
+
+def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
+    workspace, log, monkeypatch, tmp_path_factory
+):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    address, local = (
+        f"tcp://127.0.0.1:{free_port()}",
+        ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"],
+    )
+    commands = [["scheduler", f"--port={address.rpartition(':')[2]}", *local]]
+    commands += [["worker", address, "--no-nanny", "--nthreads=1", *local]] * 2
+    with ExitStack() as stack:
+        cluster = [start("dask", *words, cwd=tmp_path_factory.mktemp("dask")) for words in commands]
+        for process in cluster:
+            stack.callback(process.communicate)
+            stack.callback(process.kill)
+        with monkeypatch.context() as patch:
+            done = after_trials(patch, 2, interrupt)
+            assert workspace.call("sweep", log, *GRID, "--workers=1")[0] != 0
+            resumed = workspace.json("sweep", log, *GRID)
+        assert len(done) == len(workspace.children(resumed["run_id"])) == 36
+
+        from distributed import Client
+
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(2, 60)
+        after_trials(monkeypatch, 1, lambda: os.kill(cluster[1].pid, signal.SIGKILL))
+        remote = workspace.json("sweep", log, *GRID, f"--scheduler={address}")
+        assert cluster[1].wait(5) == -signal.SIGKILL
+    assert remote["run_id"] != resumed["run_id"]
+    pd.testing.assert_frame_equal(
+        ranking(workspace, remote), ranking(workspace, resumed), check_exact=True
+    )
