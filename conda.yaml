@@ -2,7 +2,7 @@ name: lipflight
 channels:
   - conda-forge
 dependencies:
-  - python=3.11
+  - python=3.11.7
   - pip
   - pip:
       - --constraint requirements.lock

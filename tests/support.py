@@ -73,15 +73,15 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def start(*command, cwd, **environment):
+def start(*command, cwd, output=subprocess.PIPE, **environment):
     """Start a program of this Python environment, as if that were activated."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     return subprocess.Popen(
         [str(word) for word in command],
         cwd=cwd,
         env=os.environ | {"PATH": path} | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
+        stdout=output,
+        stderr=output,
         text=True,
         start_new_session=True,
     )

@@ -30,7 +30,7 @@ def install(folder, package):
 @pytest.fixture
 def git_url(tmp_path):
     """The committed state of this checkout."""
-    run("git", "clone", "--bare", ROOT, tmp_path / "lipflight.git")
+    run("git", "clone", ROOT, tmp_path / "lipflight.git")
     return (tmp_path / "lipflight.git").as_uri()
 
 

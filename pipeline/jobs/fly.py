@@ -27,7 +27,7 @@ def flight_name(options: FlyOptions) -> str:
     if options.adapt != "none":
         bound = f" L {options.lipschitz:g}" * options.is_bounded
         controller += f"{bound} λ {options.learning_rate:g}" + " warm" * bool(options.weights)
-    return options.name or f"{options.task} {vehicle} {controller} seed {options.seed}"
+    return options.name or f"{controller}, {options.task}, {vehicle}, seed {options.seed}"
 
 
 def _check_bebop_options(options: FlyOptions) -> None:

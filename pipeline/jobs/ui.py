@@ -26,18 +26,10 @@ def run_ui(options: UiOptions) -> Outcome:
         socket.create_server((LOOPBACK, options.port)).close()
     except OSError as error:
         raise InputError(f"Port {options.port} is taken; give another by --port.") from error
-    print(f"Serving {location} until Ctrl-C. Open http://{LOOPBACK}:{options.port}", flush=True)
-    command = [
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        LOOPBACK,
-        "--port",
-        str(options.port),
-        "--workers",
-        "1",
-    ]
+    address = f"http://{LOOPBACK}:{options.port}/#/experiments?workflowType=machine_learning"
+    print(f"Serving {location} until Ctrl-C. In a few seconds, open {address}", flush=True)
+    command = ["-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={options.port}"]
+    command += ["--workers=1", "--uvicorn-opts=--no-access-log"]
     # In the environment, a password does not show in the list of processes.
     settings = {
         "MLFLOW_BACKEND_STORE_URI": location.uri,

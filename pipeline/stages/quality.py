@@ -65,13 +65,13 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
                 f"{bandwidth_hz(log):.1f} Hz, and blurs τ and the delay."
             )
     for axis, excitation in quality.axes.found.items():
-        share = excitation.saturation_share
+        share, count = excitation.saturation_share, excitation.segments
         findings.add(
             {"quality_excitation": excitation.command_rms_m_s2, "quality_saturation": share}, axis
         )
         findings.conclusions.append(
             f"On {axis}, the command varies by {excitation.command_rms_m_s2:.2f} m/s² RMS, in "
-            f"{excitation.band}. Unbroken segments: {excitation.segments}."
+            f"{excitation.band}" + (f", over {count} segments." if count > 1 else ".")
         )
         warn_of_saturation(findings, axis, share)
     findings.explain_skipped(models)

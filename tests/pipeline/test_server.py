@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import subprocess
 import urllib.request
 from contextlib import suppress
 
@@ -18,7 +19,7 @@ def served(tmp_path_factory, empty_store):
     folder, port = tmp_path_factory.mktemp("served"), free_port()
     shutil.copy(empty_store, folder)
     server, address = (
-        start("lipflight", "ui", "--port", port, cwd=folder),
+        start("lipflight", "ui", "--port", port, cwd=folder, output=subprocess.DEVNULL),
         f"http://127.0.0.1:{port}",
     )
 
@@ -56,7 +57,7 @@ def page():
         loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
         browser = playwright.chromium.launch(executable_path=program, args=[loopback_only])
         page = browser.new_page(viewport={"width": 1500, "height": 900})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(60_000)
         yield page
         browser.close()
 

@@ -1,5 +1,6 @@
 import os
 import signal
+import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -68,7 +69,10 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
     commands = [["scheduler", f"--port={address.rpartition(':')[2]}", *local]]
     commands += [["worker", address, "--no-nanny", "--nthreads=1", *local]] * 2
     with ExitStack() as stack:
-        cluster = [start("dask", *words, cwd=tmp_path_factory.mktemp("dask")) for words in commands]
+        cluster = [
+            start("dask", *words, cwd=tmp_path_factory.mktemp("dask"), output=subprocess.DEVNULL)
+            for words in commands
+        ]
         for process in cluster:
             stack.callback(process.communicate)
             stack.callback(process.kill)
