@@ -3,6 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export MLFLOW_DISABLE_TELEMETRY := true
+# The development tools are installed without bytecode, which saves a minute if it can be cached later.
+unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip
 # Olympe needs an old protobuf, so the extra `bebop` has a lock of its own.
 BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
@@ -17,11 +19,14 @@ install: $(VENV)/.installed
 
 install-bebop: $(VENV)/.installed-bebop
 
-# Flights in real time must not compete with tests that compute. If the computer stalls, a flight
-# rightly aborts, so one that fails is flown again; the summary lists it.
+# Flights in real time mostly sleep, so the other tests run beside them at the lowest priority. If the
+# computer stalls, a flight rightly aborts, so one that fails is flown again; the summary lists it.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not emulator and not slow"
-	$(BIN)/pytest --numprocesses 2 -m emulator --reruns 2 -raR
+	@# Compile the kernels once, and not in four processes.
+	$(BIN)/python -c 'import tests.support as s; s.flown(task="pendulum-hover", duration=1)'
+	$(BIN)/pytest -n 2 -m emulator --reruns 2 -raR --basetemp=$(VENV)/flights > $(VENV)/flights.txt & \
+	nice -n 19 $(BIN)/pytest -n 2 --dist loadfile -m "not emulator and not slow"; status=$$?; \
+	wait $$! || status=1; cat $(VENV)/flights.txt; exit $$status
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses 2 -m slow
@@ -56,5 +61,5 @@ $(VENV)/.installed-bebop: $(PINS) | $(VENV)/pyvenv.cfg
 
 $(VENV)/.installed-dev: $(PINS) | $(VENV)/pyvenv.cfg
 	@echo "Installing into $(VENV), with the development tools; the first time takes a few minutes."
-	$(PIP) install --quiet --editable '.[dev,bebop]' --constraint $(BEBOP_LOCK)
+	$(PIP) install --quiet --no-compile --editable '.[dev,bebop]' --constraint $(BEBOP_LOCK)
 	@touch $@ $(VENV)/.installed-bebop $(VENV)/.installed

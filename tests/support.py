@@ -83,7 +83,7 @@ def start(*command, cwd, output=subprocess.PIPE, **environment):
         stdout=output,
         stderr=output,
         text=True,
-        start_new_session=True,
+        process_group=0,
     )
 
 

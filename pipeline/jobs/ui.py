@@ -8,6 +8,7 @@ from flight.errors import InputError
 from pipeline.options import UiOptions
 from pipeline.outcome import Outcome
 from pipeline.tracking.location import locate_store
+from pipeline.tracking.store import open_store
 
 LOOPBACK = "127.0.0.1"
 
@@ -26,7 +27,10 @@ def run_ui(options: UiOptions) -> Outcome:
         socket.create_server((LOOPBACK, options.port)).close()
     except OSError as error:
         raise InputError(f"Port {options.port} is taken; give another by --port.") from error
-    address = f"http://{LOOPBACK}:{options.port}/#/experiments?workflowType=machine_learning"
+    with open_store(location, only_reading=True) as store:
+        # The UI's front door leads to its pages for language models.
+        page = f"#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
+    address = f"http://{LOOPBACK}:{options.port}/{page}"
     print(f"Serving {location} until Ctrl-C. In a few seconds, open {address}", flush=True)
     command = ["-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={options.port}"]
     command += ["--workers=1", "--uvicorn-opts=--no-access-log"]

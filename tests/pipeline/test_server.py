@@ -71,8 +71,7 @@ def test_the_ui_lists_compares_and_renders_the_demo(served, page):
         page.get_by_role("link", name=name).wait_for()
 
     page.goto(f'{address}/#/compare-runs?runs=["{ids[0]}","{ids[1]}"]&experiments=["1"]')
-    row = page.locator("tr", has=page.locator("th", has_text="rms_model_converged_x"))
-    row.wait_for(state="attached")
+    page.get_by_role("link", name="certified", exact=True).wait_for(state="attached")
     adapt = page.locator("tr", has=page.get_by_text("adapt", exact=True)).first
     assert adapt.locator("td").all_text_contents() == ["none", "lipnet"]
 
@@ -85,10 +84,12 @@ def test_the_ui_lists_compares_and_renders_the_demo(served, page):
 
     page.goto(f"{run}/artifacts/gamma.png")
     page.wait_for_function("[...document.images].some(image => image.naturalWidth == 1100)")
-    page.goto(f"{run}/artifacts/report.html")
+    page.get_by_text("report.html", exact=True).click()
     report = page.frame_locator("iframe").first
     report.get_by_text("is certified").wait_for()
-    assert report.locator("img").evaluate_all("all => all.filter(i => i.naturalWidth).length") == 6
+    widths = "all => Promise.all(all.map(i => i.decode().then(() => i.naturalWidth)))"
+    report.get_by_text("Provenance").wait_for()
+    assert report.locator("img").evaluate_all(widths) == [1100] * 6
 
 
 def test_the_pipeline_works_through_a_server_that_proxies_artifacts(served, workspace, monkeypatch):
