@@ -2,24 +2,21 @@
 
 import atexit
 import gc
-import inspect
 import io
 import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any
 
 import typer
-from pydantic.fields import FieldInfo
 
 from flight.errors import InputError
-from flight.settings import ControllerSettings, Settings
+from flight.settings import ControllerSettings
 from flight.version import __version__
 from pipeline.config import load_options
+from pipeline.flags import command
 from pipeline.options import (
-    REPEATED_FLAGS,
     CompareOptions,
     EmulateOptions,
     FlyOptions,
@@ -39,71 +36,12 @@ Flags = dict[str, Any]
 ReleasePath = Annotated[Path, typer.Argument(help="A release's folder or archive.")]
 Configs = Sequence[Path]
 Sources = Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID...")]
-Job = Callable[..., Outcome]
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 releases = typer.Typer(
     rich_markup_mode=None, help="Create, verify, reproduce and compare datasets."
 )
 app.add_typer(releases, name="release")
-
-
-def _parameter(name: str, kind: Any, option: Any, default: Any = None) -> inspect.Parameter:
-    annotation = Annotated[kind, option]
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
-    )
-
-
-def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
-    """Return a flag that passes its text on: the settings parse flags and files alike."""
-    default = field.default
-    text = ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
-    shown = show_default and default not in (None, "", ()) and default is not False
-    help_text = f"{field.description} [default: {text}]" if shown else field.description
-    if field.annotation is bool:
-        return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
-    kinds = (field.annotation, *get_args(field.annotation))
-    choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
-    spellings = ["--" + name.replace("_", "-"), *["--licence"] * (name == "license")]
-    option = typer.Option(*spellings, help=help_text, metavar="|".join(choices) or "VALUE")
-    return _parameter(name, list[str] | None if name in REPEATED_FLAGS else str | None, option)
-
-
-def command(
-    name: str, options: type[Settings] | None = None, *, show_defaults: bool = True
-) -> Callable[[Job], Job]:
-    """Register a job, with `--json` and, given `options`, their flags and `--config`."""
-    fields = options.model_fields if options else {}
-
-    def register(job: Job) -> Job:
-        def run(as_json: bool, **arguments: Any) -> int:
-            if options:
-                arguments["config"] = arguments["config"] or []
-                given = {key: arguments.pop(key) for key in fields}
-                arguments["flags"] = {k: v for k, v in given.items() if v not in (None, [])}
-            # Whatever a library prints is progress, and must not mix with the result.
-            with redirect_stdout(sys.stderr):
-                outcome = job(**arguments)
-            return outcome.show(as_json)
-
-        own = inspect.signature(job).parameters
-        parameters = [value for key, value in own.items() if key not in ("flags", "config")]
-        parameters += [_flag(key, field, show_defaults) for key, field in fields.items()]
-        if options:
-            config = typer.Option(
-                metavar="FILE.yaml", help="Options in a file. Flags and later files win."
-            )
-            parameters.append(_parameter("config", list[Path] | None, config))
-        as_json = typer.Option("--json", help="Print one JSON object, and nothing else.")
-        parameters.append(_parameter("as_json", bool, as_json, default=False))
-        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        group, _, word = name.rpartition(" ")
-        (releases if group else app).command(word, help=job.__doc__)(run)
-        return job
-
-    return register
 
 
 @app.callback(invoke_without_command=True)
@@ -117,7 +55,7 @@ def overview(
         raise typer.Exit
 
 
-@command("demo")
+@command(app, "demo")
 def demo() -> Outcome:
     """Fly the simulated Bebop without and with adaptation, and compare."""
     from pipeline.jobs.demo import run_demo
@@ -125,7 +63,7 @@ def demo() -> Outcome:
     return run_demo()
 
 
-@command("fly", FlyOptions)
+@command(app, "fly", FlyOptions)
 def fly(config: Configs, flags: Flags) -> Outcome:
     """Fly once, and record the log and a run."""
     options = load_options(FlyOptions, config, flags)
@@ -138,7 +76,7 @@ def fly(config: Configs, flags: Flags) -> Outcome:
     return run_fly(options, warm)
 
 
-@command("preflight", FlyOptions)
+@command(app, "preflight", FlyOptions)
 def preflight(config: Configs, flags: Flags) -> Outcome:
     """Check that a Bebop is ready for a flight with these options."""
     options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"})
@@ -152,7 +90,7 @@ def preflight(config: Configs, flags: Flags) -> Outcome:
     return run_preflight(options)
 
 
-@command("emulate", EmulateOptions)
+@command(app, "emulate", EmulateOptions)
 def emulate(config: Configs, flags: Flags) -> Outcome:
     """Serve a simulated Bebop and its motion capture on loopback."""
     options = load_options(EmulateOptions, config, flags)
@@ -161,7 +99,7 @@ def emulate(config: Configs, flags: Flags) -> Outcome:
     return run_emulate(options)
 
 
-@command("import", ImportOptions)
+@command(app, "import", ImportOptions)
 def import_(
     file: Annotated[Path, typer.Argument(help="A ULog, a bag, .mat, CSV, Parquet or a folder.")],
     config: Configs,
@@ -174,7 +112,7 @@ def import_(
     return run_import(file, options)
 
 
-@command("sweep", SweepOptions)
+@command(app, "sweep", SweepOptions)
 def sweep(
     source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], config: Configs, flags: Flags
 ) -> Outcome:
@@ -185,7 +123,7 @@ def sweep(
     return run_sweep(source, options)
 
 
-@command("train", TrainOptions, show_defaults=False)
+@command(app, "train", TrainOptions, show_defaults=False)
 def train(sources: Sources, config: Configs, flags: Flags) -> Outcome:
     """Learn LipNet weights from logged flights, and log them as a model."""
     from pipeline.jobs.train import run_train
@@ -193,7 +131,7 @@ def train(sources: Sources, config: Configs, flags: Flags) -> Outcome:
     return run_train(sources, config, flags)
 
 
-@command("compare", CompareOptions)
+@command(app, "compare", CompareOptions)
 def compare(
     config: Configs,
     flags: Flags,
@@ -206,7 +144,7 @@ def compare(
     return run_compare(runs or [], options)
 
 
-@command("ui", UiOptions)
+@command(app, "ui", UiOptions)
 def ui(config: Configs, flags: Flags) -> Outcome:
     """Serve the MLflow UI for this store, on loopback."""
     from pipeline.jobs.ui import run_ui
@@ -214,7 +152,7 @@ def ui(config: Configs, flags: Flags) -> Outcome:
     return run_ui(load_options(UiOptions, config, flags))
 
 
-@command("reproduce", ReproduceOptions)
+@command(app, "reproduce", ReproduceOptions)
 def reproduce(config: Configs, flags: Flags) -> Outcome:
     """Repeat the paper's experiments in simulation, and compare."""
     options = load_options(ReproduceOptions, config, flags)
@@ -223,7 +161,7 @@ def reproduce(config: Configs, flags: Flags) -> Outcome:
     return run_reproduce(options)
 
 
-@command("release create", ReleaseOptions)
+@command(releases, "create", ReleaseOptions)
 def release_create(
     config: Configs,
     flags: Flags,
@@ -236,7 +174,7 @@ def release_create(
     return run_release_create(sources or [], options)
 
 
-@command("release verify")
+@command(releases, "verify")
 def release_verify(release: ReleasePath) -> Outcome:
     """Hash every file again, and name those that are changed, missing or extra."""
     from pipeline.jobs.release_check import run_release_verify
@@ -244,7 +182,7 @@ def release_verify(release: ReleasePath) -> Outcome:
     return run_release_verify(release)
 
 
-@command("release reproduce")
+@command(releases, "reproduce")
 def release_reproduce(release: ReleasePath) -> Outcome:
     """Run every stage again, and compare every metric."""
     from pipeline.jobs.release_reproduce import run_release_reproduce
@@ -252,7 +190,7 @@ def release_reproduce(release: ReleasePath) -> Outcome:
     return run_release_reproduce(release)
 
 
-@command("release diff")
+@command(releases, "diff")
 def release_diff(old: ReleasePath, new: ReleasePath) -> Outcome:
     """Show what changed from one version to another."""
     from pipeline.jobs.release_check import run_release_diff
@@ -278,7 +216,7 @@ def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None
         f"{help_text}\n\nThe options describe the controller to certify and to replay. Each "
         "defaults to the flight's own setting, and an unadapted flight is replayed with the LipNet."
     )
-    command(name, ControllerSettings, show_defaults=False)(analyze)
+    command(app, name, ControllerSettings, show_defaults=False)(analyze)
 
 
 _register_analysis("analyze", list(STAGES), "Run every stage, and write a report.")

@@ -80,7 +80,7 @@ class CsvSource:
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
             # With no newline after it, the last line may have been cut off.
-            whole = len(row) >= len(self._header) and bool(row[-1] or not last_cell)
+            whole = len(row) >= len(self._header) and bool(row[-1].strip("-") or not last_cell)
             last_cell = row[-1]
             if number == len(self._lines) and not (
                 whole and all(map(_is_number, filter(None, cells)))

@@ -13,6 +13,7 @@ from pipeline.report import ORIGIN_LABELS, render
 from pipeline.stages.stage import png
 from pipeline.tables import csv_bytes, frame_rows, printable, table_lines
 from pipeline.tracking.location import locate_store
+from pipeline.tracking.queries import find_flights, read_curve
 from pipeline.tracking.run import SHA256_TAG
 from pipeline.tracking.store import Store, open_store
 
@@ -22,7 +23,7 @@ MAX_RUNS, MAX_PLOTTED = 2000, 100
 def _entry(store: Store, run: Any, with_curves: bool) -> Entry:
     data, run_id = run.data, run.info.run_id
     curves = {
-        key: store.curve(run_id, key) for key in CURVES if with_curves and key in data.metrics
+        key: read_curve(store, run_id, key) for key in CURVES if with_curves and key in data.metrics
     }
     return Entry(
         run_id,
@@ -43,7 +44,7 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
         if options.filter or not runs:
             runs += [
                 run
-                for run in store.flights(options.filter or "", MAX_RUNS)
+                for run in find_flights(store, options.filter or "", MAX_RUNS)
                 if run.info.run_id not in run_ids
             ]
         if not runs:

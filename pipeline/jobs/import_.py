@@ -17,6 +17,7 @@ from pipeline.jobs.destination import DEFAULT_FOLDER, destination, save
 from pipeline.options import ImportOptions
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
+from pipeline.tables import printable
 from pipeline.tracking.location import Location, locate_store
 
 
@@ -66,8 +67,8 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
             try:
                 log = import_flight(file, options)
                 path = save(log, destination(output / relative.with_name(f"{stem}.parquet"), ""))
-            except InputError as error:
-                lines.append(f"FAILED  {relative}: {error}")
+            except (ValueError, OSError, MemoryError) as error:
+                lines.append(printable(f"FAILED  {relative}: {error}"))
             else:
                 name = f"{options.name} {relative}".strip()
                 outcomes.append(_record(location, name, log, path))

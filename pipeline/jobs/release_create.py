@@ -18,6 +18,7 @@ from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
 from pipeline.release.privacy import scrub_text
 from pipeline.tables import printable
 from pipeline.tracking.location import locate_store
+from pipeline.tracking.queries import find_flights
 from pipeline.tracking.store import Store, open_store
 
 MAX_RUNS = 50_000
@@ -53,7 +54,7 @@ def _gather(
 ) -> tuple[list[Offer], list[Exclusion]]:
     """Return each distinct log once, and the copies that were left out."""
     found = (
-        [run.info.run_id for run in store.flights(options.filter, MAX_RUNS)]
+        [run.info.run_id for run in find_flights(store, options.filter, MAX_RUNS)]
         if options.filter
         else []
     )

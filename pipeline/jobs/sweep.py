@@ -12,10 +12,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from analysis.alignment import alignment_samples
 from analysis.rehearsal import Rehearsal
-from flight.conventions import PERIOD_S
-from flight.errors import InputError
 from flight.log import FlightLog, read_log
 from flight.settings import ControllerSettings
 from flight.version import code_version
@@ -33,21 +30,12 @@ from pipeline.sweep.space import candidates
 from pipeline.sweep.trials import Bench, Scores, Trial
 from pipeline.tables import as_text, csv_bytes, frame_rows, table_lines
 from pipeline.tracking.location import locate_store
+from pipeline.tracking.resumable import finished_children, record_child, resumable_run
 from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store, open_store
 
 KEY_TAG, TRIAL_TAG = "lipflight.sweep_key", "lipflight.trial"
 SHOWN_ROWS = 15
-
-
-def base_settings(subject: Subject) -> ControllerSettings:
-    """Return the LipNet for this vehicle: the flight's settings, with the identified delay."""
-    if not subject.models.found:
-        reasons = "; ".join(f"{axis} {why}" for axis, why in subject.models.skipped.items())
-        raise InputError(f"The flight gives no model ({reasons}); fly the task excite.")
-    delays = alignment_samples(subject.log, subject.models).values()
-    delay_s = round(max(delays) * PERIOD_S, 6)
-    return subject.log.controller.model_copy(update={"adapt": "lipnet", "delay_s": delay_s})
 
 
 def _run_trials(
@@ -60,7 +48,7 @@ def _run_trials(
 ) -> dict[int, Scores]:
     scores = {
         int(run.data.tags[TRIAL_TAG]): dict(run.data.metrics)
-        for run in store.finished_children(parent)
+        for run in finished_children(store, parent)
     }
     if scores:
         print(f"Resuming: {len(scores)} of {len(trials)} trials are done.", file=sys.stderr)
@@ -74,7 +62,8 @@ def _run_trials(
         for batch in results:
             for number, result in batch:
                 _, setting, settings, draw = trials[number]
-                store.record_child(
+                record_child(
+                    store,
                     parent,
                     f"λ {settings.learning_rate:g} L {settings.lipschitz:g} seed {settings.seed} "
                     f"draw {draw}",
@@ -114,7 +103,7 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
         path = path or store.fetch_log(source)
         log = read_log(path)
         subject = Subject(log, log.controller)
-        base = base_settings(subject)
+        base = subject.starting_settings()
         gain = gamma.run(subject.with_settings(base.model_copy(update={"lipschitz": 1e-9})))
         limit = gain.metrics.get("lipschitz_max") if gain.metrics.get("gamma_plausible") else None
         settings = candidates(options, base, limit)
@@ -134,7 +123,7 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
             for draw in range(options.draws)
         ]
         key = hashlib.sha256(repr((sha256(path), code_version(), trials)).encode()).hexdigest()
-        with store.resumable_run(f"sweep {path.stem}", "sweep", KEY_TAG, key) as parent:
+        with resumable_run(store, f"sweep {path.stem}", "sweep", KEY_TAG, key) as parent:
             parent.log_flight(log, path)
             parent.log_parameters(options.model_dump(exclude={"out", "scheduler", "workers"}))
             scores = _run_trials(

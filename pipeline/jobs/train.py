@@ -25,7 +25,6 @@ from pipeline.files import check_free, write_new
 from pipeline.findings import Findings
 from pipeline.hashing import sha256
 from pipeline.jobs.analyze import is_run_id, local_log
-from pipeline.jobs.sweep import base_settings
 from pipeline.options import TrainOptions
 from pipeline.outcome import JobFailed, Outcome
 from pipeline.progress import progress
@@ -97,7 +96,7 @@ def run_train(sources: Sequence[str], config: Sequence[Path], flags: Mapping[str
         log = logs[0] if len(logs) == 1 else pool_logs(logs)
         first = Subject(log, log.controller, pooled=logs if len(logs) > 1 else ())
         options = load_options(
-            TrainOptions, config, flags, base_settings(first).model_dump(), NOT_FOR_TRAINING
+            TrainOptions, config, flags, first.starting_settings().model_dump(), NOT_FOR_TRAINING
         )
         if options.adapt != "lipnet":
             raise InputError("Only the LipNet can be trained; leave --adapt out.")

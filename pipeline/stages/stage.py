@@ -11,6 +11,8 @@ from analysis.identification.instrument import MIN_SHARE
 from analysis.identification.model import Model, identify_vehicle
 from analysis.plausibility import doubts_about
 from analysis.results import PerAxis
+from flight.conventions import PERIOD_S, to_samples
+from flight.errors import InputError
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 from pipeline.findings import Findings
@@ -41,6 +43,18 @@ class Subject:
         if self.settings.adapt == "none" and "adapt" not in self.chosen:
             return self.settings.model_copy(update={"adapt": "lipnet"})
         return self.settings
+
+    def starting_settings(self) -> ControllerSettings:
+        """Return the LipNet to tune from: the flight's settings, with the vehicle's delay."""
+        if not self.models.found:
+            reasons = "; ".join(f"{axis} {why}" for axis, why in self.models.skipped.items())
+            raise InputError(f"The flight gives no model ({reasons}); fly the task excite.")
+        flown = self.log.controller
+        delay = max(model.summary.delay_samples for model in self.models.found.values())
+        # τ and the delay trade off, so one sample is no reason to change what flew.
+        close = not self.log.metadata.source and abs(delay - to_samples(flown.delay_s)) <= 1
+        delay_s = flown.delay_s if close else round(delay * PERIOD_S, 6)
+        return flown.model_copy(update={"adapt": "lipnet", "delay_s": delay_s})
 
     def illustrate(self, findings: Findings, name: str, draw: Callable[[], Figure]) -> None:
         """Add a figure, if figures are wanted."""

@@ -1,26 +1,22 @@
 """The tracking store: opens it, starts runs in it, and finds logs in it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
-from flight.conventions import Floats
 from flight.errors import InputError
 from flight.version import code_version
 from pipeline.hashing import sha256
 from pipeline.outcome import JobFailed
 from pipeline.tracking.location import Location
-from pipeline.tracking.run import LOG_FOLDER, SHA256_TAG, Run, parameter_text
+from pipeline.tracking.run import LOG_FOLDER, SHA256_TAG, Run
 
 DEFAULT_EXPERIMENT = "lipflight"
 PARENT_TAG = "mlflow.parentRunId"
@@ -35,7 +31,7 @@ class Store:
         self.location = location
         # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
         take = os.environ.get if only_reading else os.environ.pop
-        self._waiting_run_id: str | None = take("MLFLOW_RUN_ID", None)
+        self.waiting_run_id: str | None = take("MLFLOW_RUN_ID", None)
         lock: AbstractContextManager[object] = nullcontext()
         if location.database:
             location.database.parent.mkdir(parents=True, exist_ok=True)
@@ -48,8 +44,8 @@ class Store:
             self.experiment_id = self._find_experiment()
 
     def _find_experiment(self) -> str:
-        if self._waiting_run_id:
-            return str(self.client.get_run(self._waiting_run_id).info.experiment_id)
+        if self.waiting_run_id:
+            return str(self.client.get_run(self.waiting_run_id).info.experiment_id)
         if experiment_id := os.environ.get("MLFLOW_EXPERIMENT_ID"):
             return experiment_id
         name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
@@ -75,7 +71,7 @@ class Store:
         tags = {"lipflight.job": job, "lipflight.code_version": code_version()}
         if parent:
             tags[PARENT_TAG] = parent.id
-        run_id, self._waiting_run_id = self._waiting_run_id, None
+        run_id, self.waiting_run_id = self.waiting_run_id, None
         if run_id:
             run = Run(self.client, run_id)
             run.set_tags(tags | {"mlflow.runName": name})
@@ -90,86 +86,6 @@ class Store:
                 self.client.set_terminated(run.id, "FAILED")
             raise
         self.client.set_terminated(run.id, "FAILED" if run.failed else "FINISHED")
-
-    @contextmanager
-    def resumable_run(self, name: str, job: str, tag: str, key: str) -> Iterator[Run]:
-        """Open the unfinished run that has this key, or else a new one."""
-        unfinished = f"tags.`{tag}` = '{key}' and attributes.status != 'FINISHED'"
-        if earlier := next(self._search(unfinished), None):
-            self._waiting_run_id = earlier.info.run_id
-            self.client.update_run(earlier.info.run_id, "RUNNING")
-        with self.run(name, job) as run:
-            run.set_tags({tag: key})
-            yield run
-
-    def record_child(
-        self,
-        parent: Run,
-        name: str,
-        tags: Mapping[str, str],
-        parameters: Mapping[str, object],
-        metrics: Mapping[str, float],
-    ) -> None:
-        """Record a small nested run, with all its values in one batch."""
-        created = self.client.create_run(
-            self.experiment_id, tags={**tags, PARENT_TAG: parent.id}, run_name=name
-        )
-        run_id, now_ms = created.info.run_id, created.info.start_time
-        self.client.log_batch(
-            run_id,
-            [Metric(key, value, now_ms, 0) for key, value in metrics.items()],
-            [Param(key, parameter_text(value)) for key, value in parameters.items()],
-        )
-        self.client.set_terminated(run_id)
-
-    def finished_children(self, parent: Run) -> list[Any]:
-        """Return a run's finished children. Any that was cut off is deleted."""
-        children = list(self._search(f"tags.`{PARENT_TAG}` = '{parent.id}'"))
-        for child in children:
-            if child.info.status != "FINISHED":
-                self.client.delete_run(child.info.run_id)
-        return [child for child in children if child.info.status == "FINISHED"]
-
-    def flights(self, filter_text: str, limit: int) -> list[Any]:
-        """Return the runs of a flight that an MLflow filter finds, oldest first."""
-        ours = f"tags.`{SHA256_TAG}` != '' and tags.`lipflight.job` != 'sweep'"
-        try:
-            found = list(
-                islice(
-                    self._search(f"{filter_text} and {ours}" if filter_text else ours), limit + 1
-                )
-            )
-        except MlflowException as error:
-            if error.error_code != "INVALID_PARAMETER_VALUE":
-                raise
-            raise InputError(
-                f"--filter is not an MLflow filter ({error.message[:150]}); write one such as "
-                "params.adapt = 'lipnet' and metrics.rms_model_x < 0.3."
-            ) from error
-        if len(found) > limit:
-            raise InputError(f"Over {limit} runs match; narrow --filter.")
-        return found
-
-    def curve(self, run_id: str, key: str) -> tuple[Floats, Floats]:
-        """Return a curve's steps and values."""
-        points = sorted(
-            (point.step, point.value) for point in self.client.get_metric_history(run_id, key)
-        )
-        steps, values = np.array(points, dtype=float).T
-        return steps, values
-
-    def _search(self, filter_text: str) -> Iterator[Any]:
-        token = None
-        while True:
-            page = self.client.search_runs(
-                [self.experiment_id],
-                filter_text,
-                order_by=["attributes.start_time ASC"],
-                page_token=token,
-            )
-            yield from page
-            if not (token := page.token):
-                return
 
     def get_run(self, run_id: str) -> Any:
         """Return MLflow's record of a run."""

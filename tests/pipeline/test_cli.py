@@ -48,7 +48,7 @@ def test_a_flight_goes_through_every_stage_into_mlflow(workspace):
     assert {tag.key: tag.value for tag in run.inputs.dataset_inputs[0].tags}["sha256"] == digest
     report = workspace.artifact(result["run_id"], "report.html").read_text()
     assert report.index("L = 0.8 is certified") < report.index("<img")
-    assert re.findall(r'(?:src|href)="(.{5})', report) == ["data:"] * 5
+    assert re.findall(r'(?:src|href)="(.{5})', report) == ["data:"] * 6
     assert "<script" not in report
     assert "Simulated flight" in report
 
@@ -138,7 +138,7 @@ def test_a_wrong_sign_or_unit_is_called_out(workspace):
         ("analyze", "Missing argument"),
         ("import missing.csv", "does not exist"),
         ("import empty", "is empty"),
-        ("import text.mat", "needs a mapping"),
+        ("import text.mat", "not a MATLAB file"),
         ("import text.mat --map tudelft-bebop-mat", "not a MATLAB file"),
         ("import text.mat --map bebop", "bebop-mocap-bag"),
         ("import text.mat --start 3 --end 2", "must come before"),

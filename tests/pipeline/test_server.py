@@ -66,16 +66,17 @@ def test_the_ui_lists_compares_and_renders_the_demo(served, page):
     address, demo = served
     ids = [run["run_id"] for run in demo["runs"]]
     names = [MlflowClient(address).get_run(run_id).info.run_name for run_id in ids]
-    page.goto(f"{address}/#/experiments/1/runs")
+    experiment = MlflowClient(address).get_run(ids[0]).info.experiment_id
+    page.goto(f"{address}/#/experiments/{experiment}/runs")
     for name in names:
         page.get_by_role("link", name=name).wait_for()
 
-    page.goto(f'{address}/#/compare-runs?runs=["{ids[0]}","{ids[1]}"]&experiments=["1"]')
+    page.goto(f'{address}/#/compare-runs?runs=["{ids[0]}","{ids[1]}"]&experiments=["{experiment}"]')
     page.get_by_role("link", name="certified", exact=True).wait_for(state="attached")
     adapt = page.locator("tr", has=page.get_by_text("adapt", exact=True)).first
     assert adapt.locator("td").all_text_contents() == ["none", "lipnet"]
 
-    run = f"{address}/#/experiments/1/runs/{ids[1]}"
+    run = f"{address}/#/experiments/{experiment}/runs/{ids[1]}"
     page.goto(f"{run}/model-metrics")
     page.get_by_placeholder("Search metric charts").fill("curve_rms_model_x")
     line = page.locator(".scatterlayer path.js-line").first

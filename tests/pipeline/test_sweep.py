@@ -9,7 +9,7 @@ import pytest
 
 from flight.log import read_log
 from flight.log.writer import write_log
-from pipeline.tracking.store import Store
+from pipeline.jobs import sweep
 from tests.support import flown, free_port, start
 
 GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]
@@ -26,7 +26,7 @@ def ranking(workspace, result):
 
 
 def after_trials(monkeypatch, count, action):
-    record, done = Store.record_child, []
+    record, done = sweep.record_child, []
 
     def counted(*arguments):
         record(*arguments)
@@ -34,7 +34,7 @@ def after_trials(monkeypatch, count, action):
         if len(done) == count:
             action()
 
-    monkeypatch.setattr(Store, "record_child", counted)
+    monkeypatch.setattr(sweep, "record_child", counted)
     return done
 
 
