@@ -1,6 +1,7 @@
 """Delimited text, as loggers and spreadsheets save it."""
 
 import csv
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -72,20 +73,16 @@ class CsvSource:
         indices = [find_heading(self._path, self._header, field) for field in fields]
         units = [name_and_unit(self._header[index])[1] for index in indices]
         numbers: list[int] = []
-        last_cell = ""
+        last_cells: deque[str] = deque(maxlen=50)
         columns: list[list[str]] = [[] for _ in indices]
         for number, row in self._rows():
             cells = [row[index] if index < len(row) else "" for index in indices]
             if not numbers and not any(map(_is_number, cells)):
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
-            # With no newline after it, the last line may have been cut off.
-            whole = len(row) >= len(self._header) and bool(row[-1].strip("-") or not last_cell)
-            last_cell = row[-1]
-            if number == len(self._lines) and not (
-                whole and all(map(_is_number, filter(None, cells)))
-            ):
+            if number == len(self._lines) and self._is_cut_off(row, cells, last_cells):
                 continue
+            last_cells.append(row[-1])
             numbers.append(number)
             for column, cell in zip(columns, cells, strict=True):
                 column.append(cell)
@@ -106,6 +103,12 @@ class CsvSource:
                     f"not a number with the decimal mark {decimal!r}; mend or delete that line."
                 ) from None
         return parsed
+
+    def _is_cut_off(self, row: list[str], cells: list[str], last_cells: Sequence[str]) -> bool:
+        """Judge a last line that has no newline, given how the lines before it ended."""
+        shortest = min((len(cell.strip(" -")) for cell in last_cells), default=0)
+        short = len(row) < len(self._header) or len(row[-1].strip(" -")) < shortest
+        return short or not all(map(_is_number, filter(None, cells)))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row that has content, with its line number."""
