@@ -17,7 +17,10 @@ METRICS = (
 )
 CURVES = ("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_whatif_rms_model_x")
 # They tell runs apart, but not one case from another.
-INCIDENTAL = {"seed", "whatif_seed", "name", "notes", "out", "log", "json", "config", "draw"}
+INCIDENTAL = {
+    *("seed", "whatif_seed", "draw", "name", "notes", "out", "log", "json", "config"),
+    *("weights_file_sha256", "weights_model_id", "weights_run_id"),
+}
 COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", GREY, "black")
 
 
@@ -65,6 +68,8 @@ def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
         )
     ]
     table = table.drop(columns=echoes).fillna("-")
+    if "weights_sha256" in table:
+        table["weights_sha256"] = table["weights_sha256"].str[:10]
     return table.loc[:, table.nunique() > 1]
 
 
