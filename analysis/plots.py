@@ -14,9 +14,9 @@ from analysis.metrics import FlightMetrics
 from analysis.nugap.estimate import AxisGap
 from analysis.quality import Quality
 from analysis.replay import WhatIf
-from analysis.results import PerAxis, per_axis
+from analysis.results import PerAxis
 from analysis.signals import rms_by_window
-from flight.conventions import PERIOD_S, Floats, to_samples
+from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
 Result = TypeVar("Result")
@@ -72,8 +72,8 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
 def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     """The whole flight, with what the analysis leaves out in grey."""
     figure = Figure()
-    logged = per_axis(lambda axis: log.column(f"cmd_a{axis}"))
-    present = {axis: v for axis, v in logged.found.items() if np.isfinite(v).any()}
+    logged = {axis: log.column(f"cmd_a{axis}") for axis in AXES}
+    present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()}
     shown = slice(None, None, 1 + len(log.samples) // MAX_POINTS)
     times_s = log.column("t")[shown]
     for axis, command, (panel,) in _rows(figure, PerAxis(present, {}), 1):

@@ -15,8 +15,7 @@ from flight.settings import ControllerSettings
 
 MEMORY_S = 10.0
 # δu changes a, which changes δu. With L·γ < 1 that is a contraction; each step of the optimiser
-# goes
-# on from the last one's δu, and differentiates through this many rounds.
+# goes on from the last one's δu, and differentiates through this many rounds.
 ROUNDS = 2
 STEP_SIZE = 0.15
 

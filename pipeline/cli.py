@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -29,6 +29,9 @@ from pipeline.options import (
 )
 from pipeline.outcome import JobFailed, Outcome
 from pipeline.stages import STAGES
+
+if TYPE_CHECKING:
+    from pipeline.weights.lookup import WarmStart
 
 __all__ = ["main"]
 
@@ -63,30 +66,36 @@ def demo() -> Outcome:
     return run_demo()
 
 
+def _flight_options(
+    config: Configs, flags: Flags, defaults: Flags
+) -> tuple[FlyOptions, "WarmStart | None"]:
+    """Return the options and any weights that they name, whose settings become defaults."""
+    options = load_options(FlyOptions, config, flags, defaults)
+    if not options.weights:
+        return options, None
+    from pipeline.weights.lookup import find_weights
+
+    warm = find_weights(options.weights)
+    return load_options(FlyOptions, config, flags, defaults | warm.stored.defaults), warm
+
+
 @command(app, "fly", FlyOptions)
 def fly(config: Configs, flags: Flags) -> Outcome:
     """Fly once, and record the log and a run."""
-    options = load_options(FlyOptions, config, flags)
+    options, warm = _flight_options(config, flags, {})
     from pipeline.jobs.fly import run_fly
-    from pipeline.weights.lookup import find_weights
 
-    warm = find_weights(options.weights) if options.weights else None
-    if warm:
-        options = load_options(FlyOptions, config, flags, warm.stored.defaults)
     return run_fly(options, warm)
 
 
 @command(app, "preflight", FlyOptions)
 def preflight(config: Configs, flags: Flags) -> Outcome:
     """Check that a Bebop is ready for a flight with these options."""
-    options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"})
+    options, warm = _flight_options(config, flags, {"vehicle": "bebop"})
     from pipeline.jobs.fly import run_preflight
-    from pipeline.weights.lookup import find_weights
 
-    if options.weights:
-        stored = find_weights(options.weights).stored
-        options = load_options(FlyOptions, config, flags, {"vehicle": "bebop"} | stored.defaults)
-        stored.for_flight(options)
+    if warm:
+        warm.stored.for_flight(options)
     return run_preflight(options)
 
 

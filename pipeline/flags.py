@@ -13,6 +13,7 @@ from pydantic.fields import FieldInfo
 from flight.settings import Settings
 from pipeline.options import REPEATED_FLAGS
 from pipeline.outcome import Outcome
+from pipeline.tables import as_text
 
 Job = Callable[..., Outcome]
 
@@ -27,9 +28,8 @@ def _parameter(name: str, kind: Any, option: Any, default: Any = None) -> inspec
 def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
     """Return a flag that passes its text on: the settings parse flags and files alike."""
     default = field.default
-    text = ",".join(map(str, default)) if isinstance(default, tuple) else str(default)
     shown = show_default and default not in (None, "", ()) and default is not False
-    help_text = f"{field.description} [default: {text}]" if shown else field.description
+    help_text = f"{field.description} [default: {as_text(default)}]" if shown else field.description
     if field.annotation is bool:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
     kinds = (field.annotation, *get_args(field.annotation))

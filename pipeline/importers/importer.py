@@ -13,7 +13,7 @@ from pipeline.hashing import sha256
 from pipeline.importers.convert import acceleration_source, build_samples
 from pipeline.importers.plan import FROM_COMMAND_FILE, Plan, plan_import
 from pipeline.importers.pose import clean_pose, with_euler_angles
-from pipeline.importers.resample import GAP_PERIODS, MIN_GAP_S
+from pipeline.importers.resample import longest_step_s
 from pipeline.importers.streams import Series, read_stream
 from pipeline.importers.up_axis import check_up_axis
 from pipeline.options import ImportOptions
@@ -64,7 +64,7 @@ def _span(command: Series, response: Series, options: ImportOptions) -> tuple[fl
 def _timing(series: Series) -> StreamTiming:
     known = np.isfinite(np.column_stack(list(series.values.values()))).any(axis=1)
     steps_s = np.diff(series.times_s[known] if known.sum() > 1 else series.times_s)
-    gaps = steps_s > max(GAP_PERIODS * float(np.median(steps_s)), MIN_GAP_S)
+    gaps = steps_s > longest_step_s(float(np.median(steps_s)))
     return StreamTiming(
         rate_hz=1 / steps_s[~gaps].mean(), jitter_s=steps_s[~gaps].std(), gaps=gaps.sum()
     )

@@ -32,11 +32,10 @@ class MatSource:
     def __init__(self, path: Path) -> None:
         self._path = path
         check_readable(path, MAX_FILE_BYTES)
-        self._is_hdf5 = h5py.is_hdf5(path)
         self._arrays: dict[str, Any] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         with self._reading():
-            if self._is_hdf5:
+            if h5py.is_hdf5(path):
                 with h5py.File(path) as file:
                     self._list_group(file, "")
             else:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
 from pipeline.importers.mapping import ATTITUDE, EULER, POSITION, QUATERNION, ROTATION_VECTOR
-from pipeline.importers.resample import GAP_PERIODS, MIN_GAP_S
+from pipeline.importers.resample import longest_step_s
 from pipeline.importers.streams import Series
 
 MAX_TILT_RAD = math.radians(75)
@@ -104,7 +104,7 @@ def _around_jumps(times_s: Floats, positions_m: Floats) -> tuple[Flags, int]:
     usual_m = elapsed_s * median_filter(steps_m / elapsed_s, size=(7, 1), mode="mirror")
     allowed_m = JUMP_M + MAX_ACCELERATION_M_S2 * elapsed_s[:, 0] ** 2
     jumps = np.flatnonzero(np.linalg.norm(steps_m - usual_m, axis=1) > allowed_m)
-    reach_s = max(MIN_GAP_S, GAP_PERIODS * float(np.median(elapsed_s))) / 2
+    reach_s = longest_step_s(float(np.median(elapsed_s))) / 2
     edges = np.zeros(len(times_s) + 1)
     np.add.at(edges, np.searchsorted(times_s, seen_s[jumps] - reach_s), 1)
     np.add.at(edges, np.searchsorted(times_s, seen_s[jumps + 1] + reach_s), -1)

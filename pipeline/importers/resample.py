@@ -13,6 +13,11 @@ MIN_COMMAND_GAP_S = 0.25
 TOLERANCE_S = 2e-6
 
 
+def longest_step_s(period_s: float) -> float:
+    """Return the longest step between measurements that is not a gap."""
+    return max(GAP_PERIODS * period_s, MIN_GAP_S)
+
+
 def _known(times_s: Floats, values: Floats) -> tuple[Floats, Floats, float]:
     finite = np.isfinite(values)
     period_s = float(np.median(np.diff(times_s[finite]))) if finite.sum() > 1 else np.inf
@@ -62,5 +67,4 @@ def interpolate(times_s: Floats, values: Floats, grid_s: Floats) -> Floats:
         result /= high - low
     else:
         result = Akima1DInterpolator(times_s, values, method="makima")(inside_s)
-    gap_s = max(GAP_PERIODS * period_s, MIN_GAP_S)
-    return np.where(_covered(times_s, grid_s, gap_s), result, np.nan)
+    return np.where(_covered(times_s, grid_s, longest_step_s(period_s)), result, np.nan)

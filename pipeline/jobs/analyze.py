@@ -1,8 +1,6 @@
 """`lipflight analyze`, and each stage on its own."""
 
 import importlib
-import re
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
@@ -17,7 +15,7 @@ from pipeline.config import load_options, read_configs
 from pipeline.findings import Findings
 from pipeline.hashing import sha256
 from pipeline.jobs.comparison import record_comparison
-from pipeline.jobs.destination import save
+from pipeline.jobs.sources import is_run_id, local_log
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
 from pipeline.report import describe, render_report, warnings_of
@@ -60,8 +58,7 @@ class Analysis:
         """Record the stages as nested runs, under a parent that carries everything."""
         log, path = self.log, self.path
         with store.run(name, job) as parent:
-            if path:
-                parent.log_flight(log, path)
+            digest = parent.log_flight(log, path) if path else ""
             parent.set_tags(self.tags)
             # Under `mlflow run` an option's key holds what was typed, so keep the flight's apart.
             parameters = log.metadata.config | {
@@ -74,7 +71,7 @@ class Analysis:
                 parent.log_findings(findings)
                 parameters |= findings.parameters
             parent.log_parameters(parameters)
-            report = render_report(name, log, sha256(path) if path else "", found)
+            report = render_report(name, log, digest, found)
             parent.log_files({"report.html": report})
             lines = describe(log) + [f"! {warning}" for warning in warnings_of(log, found)]
             lines += [f"- {line}" for findings in found.values() for line in findings.conclusions]
@@ -82,21 +79,6 @@ class Analysis:
             recorded = parent.metrics()
         failure = next((findings.failure for findings in found.values() if findings.failure), None)
         return Outcome(parent.id, path, recorded, [*lines, "", f"Run: {parent.id}"], failure)
-
-
-def is_run_id(source: str) -> bool:
-    """Whether an argument names a run, and not a file."""
-    return bool(re.fullmatch("[0-9a-f]{32}", source)) and not Path(source).exists()
-
-
-def local_log(source: str) -> Path:
-    """Return the path of a log, having recovered it from its journal if need be."""
-    path = Path(source).expanduser().absolute()
-    if path.exists():
-        return path
-    log = read_log(path)
-    print(f"Recovering {path} from its journal ...", file=sys.stderr)
-    return save(log, path)
 
 
 def _pool(analyses: Sequence[Analysis]) -> Analysis:

@@ -12,7 +12,6 @@ import yaml
 from flight.errors import InputError
 from flight.pacing import no_long_pauses
 from flight.vehicles.emulator import LOOPBACK
-from flight.vehicles.emulator.faults import parse_faults
 from flight.vehicles.emulator.server import Emulator
 from pipeline.options import EmulateOptions
 from pipeline.outcome import Outcome
@@ -27,7 +26,6 @@ def _create(path: Path) -> TextIO:
 
 def run_emulate(options: EmulateOptions) -> Outcome:
     """Serve until Ctrl-C or SIGTERM."""
-    parse_faults(options.faults)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())

@@ -9,7 +9,7 @@ from packaging.licenses import InvalidLicenseExpression, canonicalize_license_ex
 from flight.errors import InputError, check_readable
 from pipeline.files import check_free
 from pipeline.hashing import sha256
-from pipeline.jobs.analyze import is_run_id, local_log
+from pipeline.jobs.sources import is_run_id, local_log
 from pipeline.options import ReleaseOptions
 from pipeline.outcome import Outcome
 from pipeline.release.build import archive_of, build_release

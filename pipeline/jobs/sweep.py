@@ -1,6 +1,5 @@
 """`lipflight sweep`."""
 
-import hashlib
 import shlex
 import sys
 from collections.abc import Sequence
@@ -17,8 +16,8 @@ from flight.log import FlightLog, read_log
 from flight.settings import ControllerSettings
 from flight.version import code_version
 from pipeline.files import check_free, write_new
-from pipeline.hashing import sha256
-from pipeline.jobs.analyze import is_run_id, local_log
+from pipeline.hashing import sha256, sha256_of
+from pipeline.jobs.sources import is_run_id, local_log
 from pipeline.options import SweepOptions
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
@@ -122,7 +121,7 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
             {axis: model.draw(rng) if draw else model.best.mean for axis, model in models.items()}
             for draw in range(options.draws)
         ]
-        key = hashlib.sha256(repr((sha256(path), code_version(), trials)).encode()).hexdigest()
+        key = sha256_of(repr((sha256(path), code_version(), trials)).encode())
         with resumable_run(store, f"sweep {path.stem}", "sweep", KEY_TAG, key) as parent:
             parent.log_flight(log, path)
             parent.log_parameters(options.model_dump(exclude={"out", "scheduler", "workers"}))

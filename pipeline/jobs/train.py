@@ -24,7 +24,7 @@ from pipeline.config import load_options
 from pipeline.files import check_free, write_new
 from pipeline.findings import Findings
 from pipeline.hashing import sha256
-from pipeline.jobs.analyze import is_run_id, local_log
+from pipeline.jobs.sources import is_run_id, local_log
 from pipeline.options import TrainOptions
 from pipeline.outcome import JobFailed, Outcome
 from pipeline.progress import progress

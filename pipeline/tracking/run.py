@@ -105,11 +105,11 @@ class Run:
         self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
         return digest
 
-    def log_flight(self, log: FlightLog, path: Path) -> None:
-        """Keep a copy of the log, and record it and what it says of itself."""
-        metadata, config = log.metadata, log.metadata.config
+    def log_flight(self, log: FlightLog, path: Path) -> str:
+        """Keep a copy of the log, record it and what it says of itself, and return its SHA-256."""
+        metadata, config, digest = log.metadata, log.metadata.config, self.log_dataset(log, path)
         tags = {
-            SHA256_TAG: self.log_dataset(log, path),
+            SHA256_TAG: digest,
             "lipflight.origin": metadata.origin,
             "lipflight.abort_reason": metadata.abort_reason,
             "lipflight.incomplete": "true" if metadata.incomplete else None,
@@ -120,6 +120,7 @@ class Run:
             # The model may be in another store.
             with suppress(MlflowException):
                 self._client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
+        return digest
 
     def metrics(self) -> dict[str, float]:
         """Return the metrics as the store has them."""

@@ -5,7 +5,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from pipeline.hashing import sha256, sha256_of
-from pipeline.jobs.analyze import is_run_id
+from pipeline.jobs.sources import is_run_id
 from pipeline.tracking.location import locate_store
 from pipeline.weights.stored import StoredWeights, read_weights
 

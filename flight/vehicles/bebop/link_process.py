@@ -1,12 +1,11 @@
 """Owns the drone, and levels and lands it whatever happens to the controller."""
 
-import gc
 import math
 import os
 import signal
-import sys
 import time
 
+from flight.pacing import no_long_pauses
 from flight.vehicles.bebop.channel import Channel, Message, attach
 from flight.vehicles.bebop.link_limits import MAX_CLIMB_M_S, MAX_TURN_DEG_S
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
@@ -50,9 +49,12 @@ class Link:
             )
         if self._options["only_land"]:
             self._took_off_s = self._landing_s = time.monotonic()
-        gc.freeze()
-        # Olympe sends from another thread, which would otherwise wait up to 5 ms for its turn.
-        sys.setswitchinterval(2e-4)
+        with no_long_pauses():
+            self._serve()
+        self._report()
+        self._drone.close()
+
+    def _serve(self) -> None:
         while self._flying or not (self._channel.closed or self.terminated):
             messages = self._channel.receive(TICK_S / 4)
             self._obey(messages)
@@ -64,12 +66,14 @@ class Link:
             # Right after a command, the next one is furthest away.
             if time.monotonic() - self._reported_s > STATUS_INTERVAL_S * (1 if messages else 1.3):
                 self._report()
-        self._report()
-        self._drone.close()
 
     @property
     def _flying(self) -> bool:
         return self._took_off_s is not None and not self._done
+
+    @property
+    def _heard(self) -> bool:
+        return self._drone.connected and self._drone.silence_s < LINK_LOST_S
 
     def _connect(self) -> OlympeDrone:
         return OlympeDrone(self._options["address"], self._options["port"])
@@ -111,7 +115,7 @@ class Link:
             self._start_landing("the link process was terminated")
         elif now_s - self._commanded_s > LAND_AFTER_S:
             self._start_landing("the controller stalled")
-        elif not self._drone.connected or self._drone.silence_s > LINK_LOST_S:
+        elif not self._heard:
             self._start_landing("the link to the drone was lost")
         elif self._was_airborne and state not in AIRBORNE_STATES:
             self._start_landing(f"the drone went into the state {state} by itself")
@@ -124,7 +128,7 @@ class Link:
             self._go_on_landing(now_s, now_s - self._landing_s, state)
 
     def _go_on_landing(self, now_s: float, spent_s: float, state: str | None) -> None:
-        heard = self._drone.connected and self._drone.silence_s < LINK_LOST_S
+        heard = self._heard
         settled = self._was_airborne or spent_s > TAKE_OFF_GRACE_S
         if (heard and settled and state in ("landed", "emergency")) or spent_s > GIVE_UP_S:
             self._done = True
@@ -142,7 +146,7 @@ class Link:
 
     def _report(self) -> None:
         self._reported_s = time.monotonic()
-        heard = self._drone.connected and self._drone.silence_s < LINK_LOST_S
+        heard = self._heard
         status = self._drone.describe()
         down = self._done and heard and status["state"] in ("landed", "emergency")
         self._channel.send(**status, connected=heard, trouble=self._trouble, down=down)

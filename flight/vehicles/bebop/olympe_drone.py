@@ -142,7 +142,6 @@ class OlympeDrone:
         self._controller.destroy()
 
     def _send(self, message: Any, **arguments: int) -> None:
-        # Calling the controller would also build and schedule an expectation for every command.
         if self.connected:
             self._controller._thread_loop.run_async(self._controller.send_now, message, arguments)
 
