@@ -15,7 +15,7 @@ from flight.supervisor import Supervisor
 from flight.tasks.excite import Excite, multisine_path
 from flight.tasks.pendulum import PendulumTask
 from flight.tasks.task import Task
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
 from flight.vehicles.vehicle import Vehicle
 
@@ -38,7 +38,7 @@ def fly(
     """
     if vehicle is None and settings.vehicle != "sim":
         raise ValueError(f"the settings are for a {settings.vehicle}, so pass one as the vehicle")
-    vehicle = vehicle or Simulator(PLANTS[settings.plant], settings)
+    vehicle = vehicle or Simulator(plant_named(settings.plant), settings)
     keeper = recorder or MemoryRecorder()
     weights = seeded_weights(settings) if weights is None else weights
     with_pendulum = settings.task != "excite"

@@ -9,6 +9,10 @@ __all__ = ["ControllerSettings"]
 
 # This module loads no numpy, so that the command line starts quickly.
 MAX_DURATION_S = 12 * 3600
+CERTIFIED_LAWS = ("lipnet", "hybrid")
+BEBOP_PLANTS = ("bebop-lopsided", "bebop2", "bebop-paper")
+ROTORPY_PLANTS = ("rotorpy-hummingbird", "rotorpy-crazyflie")
+PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
 
 
 def _numbers(value: Any, example: str) -> Any:
@@ -39,8 +43,10 @@ class Settings(BaseModel):
 class ControllerSettings(Settings):
     """The adaptive controller of both horizontal axes."""
 
-    adapt: Literal["lipnet", "nnet", "linear", "none"] = Field(
-        "lipnet", description="The LipNet, the tanh network, linear MRAC, or no adaptation."
+    adapt: Literal["lipnet", "hybrid", "linear", "observer", "nnet", "none"] = Field(
+        "lipnet",
+        description="The paper's LipNet, our hybrid of it and a feedforward, linear MRAC, a "
+        "disturbance observer, the tanh network, or no adaptation.",
     )
     lipschitz: float = Field(0.8, gt=0, le=1e3, description="The LipNet's Lipschitz constant L.")
     learning_rate: float = Field(0.8, ge=0, le=1e9, description="The learning rate λ.")
@@ -71,8 +77,8 @@ class ControllerSettings(Settings):
 
     @property
     def is_bounded(self) -> bool:
-        """Whether `lipschitz` bounds the adjustment, as a certificate needs."""
-        return self.adapt in ("lipnet", "none")
+        """Whether `lipschitz` bounds the feedback in the adjustment, as a certificate needs."""
+        return self.adapt in (*CERTIFIED_LAWS, "none")
 
     @field_validator("reference", mode="before")
     @classmethod
@@ -98,7 +104,11 @@ class ControllerSettings(Settings):
 class WorldSettings(Settings):
     """The simulated plant, and what is done to it. Times count from the start of the flight."""
 
-    plant: Literal["bebop2", "bebop-paper"] = Field("bebop2", description="The simulated Bebop.")
+    plant: str = Field(
+        "bebop2",
+        min_length=1,
+        description=f"{', '.join(PLANT_NAMES)}; or a log or a run id, to fly its vehicle's twin.",
+    )
     pendulum_length_m: float = Field(0.565, ge=0.1, le=3, description="To the centre of mass.")
     wind_m_s: float = Field(0.0, ge=-15, le=15, description="Steady wind along x.")
     gust_m_s: float = Field(0.0, ge=0, le=10, description="The gusts' RMS on each axis.")

@@ -82,7 +82,8 @@ class Autopilot:
             airframe.height_m += dt * speeds[self.state]
         if self.state == "flying":
             scale = gain * math.radians(self.settings["MaxTilt"][0]) / 100
-            roll_rad, pitch_rad = scale * roll + upset_rad, scale * pitch
+            roll_rad = scale * airframe.plant.effective_percent(roll) + upset_rad
+            pitch_rad = scale * airframe.plant.effective_percent(pitch)
         else:
             brake = -BRAKE_GAIN_PER_S * airframe.velocity_m_s * cmath.rect(1, -airframe.heading_rad)
             roll_rad, pitch_rad = (

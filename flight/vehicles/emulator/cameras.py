@@ -5,7 +5,8 @@ from collections.abc import Container
 
 import numpy as np
 
-from flight.vehicles.airframe import POSITION_NOISE_M, Airframe
+from flight.vehicles.airframe import Airframe
+from flight.vehicles.body import POSITION_NOISE_M
 from flight.vehicles.vehicle import Pose
 
 BODY_NAMES = ("bebop", "pendulum")

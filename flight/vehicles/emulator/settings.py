@@ -10,6 +10,9 @@ from flight.settings import WorldSettings
 class EmulatorSettings(WorldSettings):
     """A Bebop on loopback. Times count from the first tilt command of a flight."""
 
+    plant: Literal["bebop2", "bebop-paper", "bebop-lopsided"] = Field(
+        "bebop2", description="The simulated Bebop."
+    )
     drone_port: int = Field(44444, ge=0, lt=65536, description="0 takes a free port.")
     mocap_port: int = Field(1510, ge=0, lt=65536, description="0 takes a free port.")
     mocap_up: Literal["z", "y"] = Field("z", description="The up axis of the stream.")
