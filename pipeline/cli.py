@@ -60,7 +60,7 @@ def overview(
 
 @command(app, "demo")
 def demo() -> Outcome:
-    """Fly the simulated Bebop without and with adaptation, and compare."""
+    """Fly the simulated Bebop with no adaptation, the LipNet and the hybrid, and compare."""
     from pipeline.jobs.demo import run_demo
 
     return run_demo()
@@ -134,7 +134,7 @@ def sweep(
 
 @command(app, "train", TrainOptions, show_defaults=False)
 def train(sources: Sources, config: Configs, flags: Flags) -> Outcome:
-    """Learn LipNet weights from logged flights, and log them as a model."""
+    """Learn a controller's weights from logged flights, and log them as a model."""
     from pipeline.jobs.train import run_train
 
     return run_train(sources, config, flags)

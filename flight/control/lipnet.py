@@ -83,7 +83,8 @@ class LipNet:
 
     def gradient(self, inputs: Floats) -> list[Floats]:
         """Return ∂T(ξ)/∂W for each layer."""
-        self._differentiate(inputs)
+        self.evaluate(inputs)
+        self._backward()
         return [self._lipschitz * view for view in self._views(self._gradients)]
 
     def update(self, inputs: Floats, step: float) -> None:
@@ -117,8 +118,7 @@ class LipNet:
     def _norms(self) -> list[float]:
         return [math.hypot(*layer.ravel().tolist()) for layer in self._columns]
 
-    def _differentiate(self, inputs: Floats) -> None:
-        self.evaluate(inputs)
+    def _backward(self) -> None:
         kernel.backward(
             self._shapes,
             self._factors,

@@ -51,7 +51,7 @@ class FirstOrderReference(ReferenceModel):
 
     def __init__(self, alpha: float, beta: float) -> None:
         super().__init__(lambda x: beta * x, lambda _: np.array([alpha]), lambda x: x[0], 1)
-        self._alpha, self._beta, self._output = alpha, beta, 0.0
+        self.alpha, self.beta, self._output = alpha, beta, 0.0
 
     @property
     def output(self) -> float:
@@ -60,7 +60,7 @@ class FirstOrderReference(ReferenceModel):
 
     def step(self, command: float) -> float:
         """Advance one sample under u[k], and return y[k+1]."""
-        self.state[0] = self._output = self._beta * self._output + self._alpha * command
+        self.state[0] = self._output = self.beta * self._output + self.alpha * command
         return self._output
 
 

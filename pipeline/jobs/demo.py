@@ -12,11 +12,11 @@ from pipeline.tracking.store import open_store
 
 
 def run_demo() -> Outcome:
-    """Fly the same multisine without and with the LipNet, and analyse both flights."""
+    """Fly the same multisine with no adaptation, the LipNet and the hybrid; analyse each."""
     location = locate_store()
     outcomes = {}
     with open_store(location) as store, store.run("demo", "demo") as run:
-        for adapt in ("none", "lipnet"):
+        for adapt in ("none", "lipnet", "hybrid"):
             options = FlyOptions(plant="bebop-paper", adapt=adapt)
             log, path = fly_and_save(options)
             analysis = Analysis(log, path, log.controller)
@@ -26,7 +26,7 @@ def run_demo() -> Outcome:
         outcome = record_comparison(run, outcomes)
     title = [
         "",
-        "Simulated Bebop (bebop-paper), 60 s of multisine, without and with adaptation:",
+        "Simulated Bebop (bebop-paper), 60 s of multisine: no adaptation, the paper's law, ours.",
         "",
     ]
     lines = [*title, *outcome.lines, location.how_to_browse]

@@ -19,7 +19,7 @@ from flight.conventions import AXES, to_samples
 from flight.errors import InputError
 from flight.log import read_log
 from flight.log.schema import weights_to_lists
-from flight.settings import ControllerSettings
+from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.config import load_options
 from pipeline.files import check_free, write_new
 from pipeline.findings import Findings
@@ -98,8 +98,10 @@ def run_train(sources: Sequence[str], config: Sequence[Path], flags: Mapping[str
         options = load_options(
             TrainOptions, config, flags, first.starting_settings().model_dump(), NOT_FOR_TRAINING
         )
-        if options.adapt != "lipnet":
-            raise InputError("Only the LipNet can be trained; leave --adapt out.")
+        if options.adapt not in CERTIFIED_LAWS:
+            raise InputError(
+                f"--adapt {options.adapt} has nothing to train; give --adapt lipnet or hybrid."
+            )
         settings = ControllerSettings(
             **options.model_dump(include=set(ControllerSettings.model_fields))
         )
@@ -127,9 +129,10 @@ def run_train(sources: Sequence[str], config: Sequence[Path], flags: Mapping[str
                         f"On {axis}, a replay of the first 5 s, which it learned from, has an "
                         f"error of {warm:.3f} m/s² RMS, against {cold:.3f} from a cold start."
                     )
+            certificate = "" if log.is_twin else f" --gamma-run {run.id}"
             lines += [
                 f"Model: {uri}",
-                f"Next: lipflight fly --weights {shlex.quote(uri)} --gamma-run {run.id}",
+                f"Next: lipflight fly --weights {shlex.quote(uri)}{certificate}",
             ]
             run.describe(lines)
     return Outcome(run.id, found[0], metrics, [*lines, f"Run: {run.id}"], extra={"model_uri": uri})

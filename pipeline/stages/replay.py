@@ -26,6 +26,8 @@ def run(subject: Subject) -> Findings:
         findings.add({"whatif_diverged": result.diverged_at_s is not None})
     controller = {
         "lipnet": f"a LipNet with L = {settings.lipschitz:g} and λ = {settings.learning_rate:g}",
+        "hybrid": f"the hybrid with L = {settings.lipschitz:g} and λ = {settings.learning_rate:g}",
+        "observer": f"a disturbance observer with λ = {settings.learning_rate:g}",
         "nnet": f"a tanh network with λ = {settings.learning_rate:g}",
         "linear": f"linear MRAC with λ = {settings.learning_rate:g}",
         "none": "the vehicle alone",

@@ -14,7 +14,7 @@ from analysis.results import PerAxis
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog
-from flight.settings import ControllerSettings
+from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.findings import Findings
 from pipeline.report import ORIGIN_LABELS
 
@@ -45,7 +45,7 @@ class Subject:
         return self.settings
 
     def starting_settings(self) -> ControllerSettings:
-        """Return the LipNet to tune from: the flight's settings, with the vehicle's delay."""
+        """Return the flight's settings with the vehicle's delay, and a certified law, to tune."""
         if not self.models.found:
             reasons = "; ".join(f"{axis} {why}" for axis, why in self.models.skipped.items())
             raise InputError(f"The flight gives no model ({reasons}); fly the task excite.")
@@ -54,7 +54,8 @@ class Subject:
         # τ and the delay trade off, so one sample is no reason to change what flew.
         close = not self.log.metadata.source and abs(delay - to_samples(flown.delay_s)) <= 1
         delay_s = flown.delay_s if close else round(delay * PERIOD_S, 6)
-        return flown.model_copy(update={"adapt": "lipnet", "delay_s": delay_s})
+        adapt = flown.adapt if flown.adapt in CERTIFIED_LAWS else "lipnet"
+        return flown.model_copy(update={"adapt": adapt, "delay_s": delay_s})
 
     def illustrate(self, findings: Findings, name: str, draw: Callable[[], Figure]) -> None:
         """Add a figure, if figures are wanted."""

@@ -7,33 +7,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flight.control.hybrid import HybridLaw
 from flight.control.lipnet import LipNet
-from flight.conventions import AXES
+from flight.control.planar import reference_coefficients
+from flight.control.reference import FirstOrderReference
+from flight.conventions import Floats, to_samples
+from flight.settings import ControllerSettings
 from flight.version import __version__
 from pipeline.weights.stored import FILE_NAME, StoredWeights, read_weights
 
-INPUTS = {axis: [f"a{axis}", f"model_a{axis}", f"u_{axis}"] for axis in AXES}
+
+def _input_columns(settings: ControllerSettings, axis: str) -> list[str]:
+    """The hybrid works the reference model out for itself, from the commands so far."""
+    if settings.adapt == "hybrid":
+        return [f"a{axis}", f"u_{axis}"]
+    return [f"a{axis}", f"model_a{axis}", f"u_{axis}"]
 
 
 class _Adjustment:
-    """Maps a log's columns to δu, with the weights held constant."""
+    """Maps a log's columns to δu, with the weights held constant.
+
+    The hybrid has a memory, so its rows must be those of one flight, in order and from its start.
+    """
 
     def __init__(self, stored: StoredWeights) -> None:
-        settings, weights = stored.controller, stored.for_flight(stored.controller)
-        self._networks = {
-            axis: LipNet(weights[axis], settings.lipschitz, settings.group_size or None)
-            for axis in stored.weights
-        }
+        self._settings = stored.controller.model_copy(update={"learning_rate": 0.0})
+        weights = stored.for_flight(stored.controller)
+        self._weights = {axis: weights[axis] for axis in stored.weights}
 
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        adjust = self._hybrid if self._settings.adapt == "hybrid" else self._lipnet
         return pd.DataFrame(
             {
-                f"du_{axis}": np.array(
-                    [*map(network.evaluate, model_input[INPUTS[axis]].to_numpy())]
-                )
-                for axis, network in self._networks.items()
+                f"du_{axis}": adjust(axis, model_input[_input_columns(self._settings, axis)])
+                for axis in self._weights
             }
         )
+
+    def _lipnet(self, axis: str, inputs: pd.DataFrame) -> Floats:
+        settings = self._settings
+        network = LipNet(self._weights[axis], settings.lipschitz, settings.group_size or None)
+        return np.array([network.evaluate(row) for row in inputs.to_numpy()])
+
+    def _hybrid(self, axis: str, inputs: pd.DataFrame) -> Floats:
+        settings, adjustments = self._settings, []
+        reference = FirstOrderReference(*reference_coefficients(settings, axis))
+        law = HybridLaw(settings, reference, self._weights[axis], to_samples(settings.delay_s))
+        for measured, command in inputs.to_numpy().tolist():
+            adjustments.append(law.adjust(measured, command))
+            law.learn(command + adjustments[-1])
+        return np.array(adjustments)
 
 
 def _load_pyfunc(path: str) -> _Adjustment:
@@ -47,7 +70,8 @@ def save_model(stored: StoredWeights, folder: Path) -> Path:
     from mlflow.types import ColSpec, Schema
 
     (folder / FILE_NAME).write_text(stored.model_dump_json())
-    inputs = Schema([ColSpec("double", name) for axis in stored.weights for name in INPUTS[axis]])
+    names = [name for axis in stored.weights for name in _input_columns(stored.controller, axis)]
+    inputs = Schema([ColSpec("double", name) for name in names])
     outputs = Schema([ColSpec("double", f"du_{axis}") for axis in stored.weights])
     # An example would have MLflow load and run the model as it saves it.
     warnings.filterwarnings("ignore", ".*An input example was not provided")
