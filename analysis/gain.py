@@ -47,10 +47,14 @@ class GainResult:
 
     axes: PerAxis[AxisGain]
     settings: ControllerSettings
+    of_twin: bool = False
+    """A twin only repeats its model, without that model's uncertainty, so it certifies nothing."""
 
     @property
     def lipschitz_max(self) -> float | None:
-        """1 / the largest upper bound."""
+        """1 / the largest upper bound. None without a γ, and for a twin."""
+        if self.of_twin:
+            return None
         return min((1 / axis.gamma_upper for axis in self.axes.found.values()), default=None)
 
     @property
@@ -60,7 +64,9 @@ class GainResult:
 
     @property
     def certified(self) -> bool | None:
-        """Whether the configured L is below `lipschitz_max`. Only the LipNet has an L."""
+        """Whether the configured L is below `lipschitz_max`. Only a LipNet has an L."""
+        if self.of_twin:
+            return False
         if self.lipschitz_max is None:
             return None
         return (
@@ -88,7 +94,7 @@ def estimate_gain(
         only two levels cannot show that the vehicle saturates.
     """
     axes = (models or identify_vehicle(log)).derive(lambda _, model: _axis_gain(model))
-    return GainResult(axes, settings or log.controller)
+    return GainResult(axes, settings or log.controller, log.is_twin)
 
 
 def _upper_bound(draws: Complexes) -> float:

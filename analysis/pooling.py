@@ -22,6 +22,10 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
 
     The result is for `estimate_gain` and `fit_forward_model`. It has the first flight's settings.
     """
+    if any(log.is_twin for log in logs):
+        raise InputError(
+            "A twin's flight adds nothing to its source's; pool that log in its place."
+        )
     if len({log.metadata.origin in ("hardware", "imported") for log in logs}) > 1:
         raise InputError("Real and simulated flights are not of one vehicle; pool them apart.")
     sources = [log.metadata.source for log in logs]

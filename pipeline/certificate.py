@@ -25,6 +25,11 @@ def _gamma_upper_of_runs(run_ids: str, origin: Origin) -> float:
     except (InputError, JobFailed) as error:
         raise NotCertified(f"{str(error).strip()} Or give γ by --gamma-upper.") from error
     for run_id, run in runs.items():
+        if run.metrics.get("gamma_of_twin"):
+            raise NotCertified(
+                f"The run {run_id} is of a twin's flight, which certifies nothing; give the "
+                "analysis of the log that the twin was made from."
+            )
         if origin == "hardware" and run.tags.get("lipflight.origin") not in (
             "hardware",
             "imported",
@@ -51,10 +56,10 @@ def _gamma_upper_of_runs(run_ids: str, origin: Origin) -> float:
 
 
 def certify(options: FlyOptions, origin: Origin) -> float:
-    """Return the upper bound on γ that certifies the LipNet, or raise `NotCertified`."""
+    """Return the upper bound on γ that certifies L, or raise `NotCertified`."""
     if not options.is_bounded:
         raise NotCertified(
-            f"--adapt {options.adapt} has no certificate; use the LipNet, {OVERRIDE}."
+            f"--adapt {options.adapt} has no certificate; use lipnet or hybrid, {OVERRIDE}."
         )
     bounds = [options.gamma_upper] if options.gamma_upper else []
     if options.gamma_run:

@@ -8,6 +8,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
+from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
 from flight.version import code_version
 from pipeline.findings import Findings
 from pipeline.stages import STAGES
@@ -37,6 +38,8 @@ def describe(log: FlightLog) -> list[str]:
     if metadata.source:
         return [f"Imported from {metadata.source.file_name}.", *metadata.source.notes]
     plant = f", plant {config['plant']}" if "plant" in config else ""
+    if log.is_twin:
+        plant = f", the twin of {config['plant']} (SHA-256 {config[TWIN_SHA256_KEY][:12]}…)"
     return [
         f"{ORIGIN_LABELS[metadata.origin]} of {duration_s:g} s: task {config['task']}{plant}, "
         f"adaptation {config['adapt']}, seed {metadata.seed}."
@@ -49,6 +52,7 @@ def warnings_of(log: FlightLog, stages: Mapping[str, Findings]) -> list[str]:
     first = [f"The flight was aborted: {reason}."] if reason else []
     if log.metadata.config.get("certificate") == "overridden":
         first.append("It flew without a certificate, by --uncertified.")
+    first += log.metadata.config.get(TWIN_CAVEATS_KEY, [])
     return list(dict.fromkeys(first + [w for stage in stages.values() for w in stage.warnings]))
 
 

@@ -14,6 +14,8 @@ from flight.version import code_version
 
 FORMAT_VERSION = 1
 METADATA_KEY = b"lipflight"
+# In the config of a twin's flight: its source log, and what had to be assumed.
+TWIN_SHA256_KEY, TWIN_CAVEATS_KEY = "plant_sha256", "plant_caveats"
 
 CORE_COLUMNS = (
     *("t", "u_x", "u_y", "du_x", "du_y", "cmd_ax", "cmd_ay"),
@@ -100,6 +102,11 @@ class FlightLog:
         config = self.metadata.config
         known = config.keys() & ControllerSettings.model_fields.keys()
         return ControllerSettings.model_validate({key: config[key] for key in known})
+
+    @property
+    def is_twin(self) -> bool:
+        """Whether a model of another log's vehicle flew. Such a flight certifies nothing."""
+        return TWIN_SHA256_KEY in self.metadata.config
 
     def column(self, name: str) -> Floats:
         """Return a column as floats."""

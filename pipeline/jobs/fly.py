@@ -11,10 +11,12 @@ from flight.mission import fly
 from flight.supervisor import Supervisor
 from flight.tasks.pendulum import longest_flight_s
 from flight.vehicles.bebop.drone import Bebop, check_installed
+from flight.vehicles.simulator import Simulator
 from pipeline.cockpit import cockpit
 from pipeline.jobs.destination import DEFAULT_FOLDER, destination, save
 from pipeline.options import FlyOptions
 from pipeline.outcome import JobFailed, Outcome
+from pipeline.plant import find_plant, plant_label
 from pipeline.preflight import check_vehicle, run_checks
 from pipeline.tracking.location import locate_store
 from pipeline.weights.lookup import WarmStart
@@ -22,7 +24,7 @@ from pipeline.weights.lookup import WarmStart
 
 def flight_name(options: FlyOptions) -> str:
     """Return the user's name for the flight, or one that tells it from its neighbours."""
-    vehicle = options.plant if options.vehicle == "sim" else options.vehicle
+    vehicle = plant_label(options.plant) if options.vehicle == "sim" else options.vehicle
     controller: str = options.adapt
     if options.adapt != "none":
         bound = f" L {options.lipschitz:g}" * options.is_bounded
@@ -68,6 +70,10 @@ def fly_and_save(options: FlyOptions, warm: WarmStart | None = None) -> tuple[Fl
         if not options.yes and not (sys.stdin and sys.stdin.isatty()):
             raise InputError("There is no terminal to confirm the take-off on; give --yes.")
     weights = warm.stored.for_flight(options) if warm else None
+    simulator, lineage = None, dict[str, object]()
+    if options.vehicle == "sim":
+        plant, lineage = find_plant(options.plant)
+        simulator = Simulator(plant, options)
     path = destination(options.out, f"{options.task}-{options.adapt}")
     supervisor = Supervisor(options)
     with ExitStack() as stack:
@@ -78,11 +84,11 @@ def fly_and_save(options: FlyOptions, warm: WarmStart | None = None) -> tuple[Fl
         show = stack.enter_context(cockpit(supervisor, bebop))
         log = fly(
             options,
-            bebop,
+            bebop or simulator,
             recorder=journal,
             supervisor=supervisor,
             on_sample=show,
-            extra_config=certificate | (warm.lineage if warm else {}),
+            extra_config=certificate | lineage | (warm.lineage if warm else {}),
             weights=weights,
         )
         return log, save(log, path)

@@ -80,11 +80,14 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
     )
     write_log(log, folder / record.log)
     (folder / f"configs/{flight_id}.yaml").write_bytes(_config_text(log).encode())
+    plant = str(metadata.config.get("plant", ""))
     row = {
         "flight": flight_id,
         "name": name,
         "kind": KINDS[metadata.origin],
-        **{key: str(metadata.config.get(key, "")) for key in ("task", "plant", "adapt")},
+        "task": str(metadata.config.get("task", "")),
+        "plant": f"twin of {plant}" if log.is_twin else plant,
+        "adapt": str(metadata.config.get("adapt", "")),
         "duration_s": round(PERIOD_S * len(log.samples), 6),
         "incomplete": metadata.incomplete,
         "abort_reason": metadata.abort_reason or "",

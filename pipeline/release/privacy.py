@@ -95,8 +95,10 @@ def _tells_the_place(log: FlightLog) -> bool:
 def scrub(log: FlightLog) -> FlightLog:
     """Return the log as it may be published. Of the samples, only geodetic positions go."""
     metadata, words = log.metadata, _private_words(log)
+    # A twin's plant is the name of a user's file.
+    free_text_keys = (*FREE_TEXT_KEYS, "plant") if log.is_twin else FREE_TEXT_KEYS
     config = {
-        key: _scrubbed(value, words if key in FREE_TEXT_KEYS else ())
+        key: _scrubbed(value, words if key in free_text_keys else ())
         for key, value in metadata.config.items()
         if key not in PRIVATE_KEYS
     }

@@ -34,11 +34,18 @@ def run(subject: Subject) -> Findings:
             f"On {axis}, the gain γ is {gain.gamma:.2f}, and at most {gain.gamma_upper:.2f} with "
             f"95 % confidence. This rests on {gain.band}; a resonance outside that may be missed."
         )
-    if result.lipschitz_max is None:
+    if result.of_twin:
+        findings.add({"certified": False, "gamma_of_twin": True})
+        findings.warnings.append(
+            "A twin's flight certifies nothing: its γ is only that of the model. Analyse the log "
+            "that the twin was made from."
+        )
+    elif result.lipschitz_max is None:
         findings.warnings.append("There is no γ, and so no certificate.")
-        return findings
-    _certify(result, result.lipschitz_max, subject, findings)
-    subject.illustrate(findings, "gamma", lambda: gain_figure(result))
+    else:
+        _certify(result, result.lipschitz_max, subject, findings)
+    if result.axes.found:
+        subject.illustrate(findings, "gamma", lambda: gain_figure(result))
     return findings
 
 
@@ -80,7 +87,7 @@ def _certify(result: GainResult, largest: float, subject: Subject, findings: Fin
         findings.warnings.append("There is no certificate until the sign and the units are right.")
     elif not result.settings.is_bounded:
         findings.warnings.append(
-            f"Only the LipNet can be certified. It would need L below {largest:.3f}."
+            f"Only lipnet and hybrid can be certified. They would need L below {largest:.3f}."
         )
     elif result.certified:
         findings.conclusions.insert(
@@ -90,6 +97,6 @@ def _certify(result: GainResult, largest: float, subject: Subject, findings: Fin
         findings.warnings.append(
             f"L = {lipschitz:g} is not certified: it must be below {largest:.3f}{scope}."
         )
-    flown_is_safe = flown.adapt == "none" or (flown.adapt == "lipnet" and flown.lipschitz < largest)
+    flown_is_safe = flown.adapt == "none" or (flown.is_bounded and flown.lipschitz < largest)
     if result.certified and not flown_is_safe:
         findings.warnings.append("The controller that flew is another one, and is not certified.")
