@@ -22,7 +22,17 @@ from flight.log import FlightLog
 Result = TypeVar("Result")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8c8c8c"
+PURPLE, ORANGE = "#CC79A7", "#E69F00"
+LAW_COLOURS = {
+    "none": GREY,
+    "lipnet": BLUE,
+    "hybrid": GREEN,
+    "linear": RED,
+    "observer": ORANGE,
+    "nnet": PURPLE,
+}
 DETAIL_S = 12.0
+LEGEND_COLUMNS = 6
 MAX_POINTS = 10_000
 
 
@@ -46,7 +56,9 @@ def label(panel: Any, title: str, x_label: str, y_label: str) -> None:
     if panel.get_legend_handles_labels()[0]:
         low, high = panel.get_ylim()
         panel.set_ylim(low, high + 0.22 * (high - low))
-        panel.legend(loc="upper center", ncols=5, fontsize=8, frameon=False, columnspacing=1)
+        panel.legend(
+            loc="upper center", ncols=LEGEND_COLUMNS, fontsize=8, frameon=False, columnspacing=1
+        )
 
 
 def _log_frequency(panel: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, GREY, RED
+from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from flight.conventions import Floats
 from pipeline.tables import cell
 
@@ -19,9 +19,9 @@ CURVES = ("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_wha
 # They tell runs apart, but not one case from another.
 INCIDENTAL = {
     *("seed", "whatif_seed", "draw", "name", "notes", "out", "log", "json", "config"),
-    *("weights_file_sha256", "weights_model_id", "weights_run_id"),
+    *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
 }
-COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", GREY, "black")
+COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56B4E9", GREY, "black")
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from flight.settings import ControllerSettings, FlightSettings, Settings
+from flight.settings import CERTIFIED_LAWS, ControllerSettings, FlightSettings, Settings
 from flight.vehicles.emulator.settings import EmulatorSettings
 
 
@@ -65,6 +65,7 @@ class ImportOptions(LogOptions):
 
 
 SWEPT = (
+    "adapt",
     "learning_rate",
     "lipschitz",
     "depth",
@@ -78,6 +79,7 @@ SWEPT = (
 class SweepOptions(Settings):
     """For `lipflight sweep`. A setting takes values and LOW:HIGH[:COUNT] ranges."""
 
+    adapt: tuple[str, ...] = Field((), description="The certified laws: lipnet, hybrid or both.")
     learning_rate: tuple[str, ...] = Field((), description="λ, such as 0.2,0.8,3 or 0.1:10:5.")
     lipschitz: tuple[str, ...] = Field((), description="Values or ranges of L.")
     depth: tuple[str, ...] = Field((), description="Layers of weights.")
@@ -110,6 +112,13 @@ class SweepOptions(Settings):
         if not isinstance(value, list | tuple):
             return value
         return [",".join(map(str, v)) if isinstance(v, list) else str(v).strip() for v in value]
+
+    @field_validator("adapt")
+    @classmethod
+    def _certified(cls, laws: tuple[str, ...]) -> tuple[str, ...]:
+        if not set(laws) <= {*CERTIFIED_LAWS, "none"} or set(laws) == {"none"}:
+            raise ValueError("give lipnet, hybrid or both; no adaptation is always tried too")
+        return tuple(law for law in laws if law != "none")
 
 
 class TrainOptions(ControllerSettings):
@@ -174,7 +183,9 @@ class ReproduceOptions(Settings):
             "baselines",
             "margin",
             "recovery",
+            "vehicles",
+            "stress",
         ]
         | None
-    ) = Field(None, description="Run one experiment.")
+    ) = Field(None, description="Run one experiment. vehicles and stress run only when named.")
     seeds: int = Field(20, ge=1, le=1000, description="Seeds for each case; fewer are quicker.")

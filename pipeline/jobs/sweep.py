@@ -8,7 +8,6 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import yaml
 
 from analysis.rehearsal import Rehearsal
@@ -23,18 +22,19 @@ from pipeline.outcome import Outcome
 from pipeline.progress import progress
 from pipeline.stages import gamma
 from pipeline.stages.stage import Subject, labelled_png
+from pipeline.sweep.advice import edge_warnings, ranking_lines, recommendation
 from pipeline.sweep.execution import run_locally, run_on_cluster
-from pipeline.sweep.ranking import rank, recommended, sweep_figure, swept_columns
-from pipeline.sweep.space import candidates
-from pipeline.sweep.trials import Bench, Scores, Trial
-from pipeline.tables import as_text, csv_bytes, frame_rows, table_lines
+from pipeline.sweep.figure import sweep_figure
+from pipeline.sweep.ranking import best_metrics, rank, recommended
+from pipeline.sweep.space import candidates, unadapted
+from pipeline.sweep.trials import Bench, Scores, Trial, run_batch
+from pipeline.tables import csv_bytes
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.resumable import finished_children, record_child, resumable_run
 from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store, open_store
 
 KEY_TAG, TRIAL_TAG = "lipflight.sweep_key", "lipflight.trial"
-SHOWN_ROWS = 15
 
 
 def _run_trials(
@@ -64,8 +64,8 @@ def _run_trials(
                 record_child(
                     store,
                     parent,
-                    f"λ {settings.learning_rate:g} L {settings.lipschitz:g} seed {settings.seed} "
-                    f"draw {draw}",
+                    f"{settings.adapt} λ {settings.learning_rate:g} L {settings.lipschitz:g} "
+                    f"seed {settings.seed} draw {draw}",
                     {"lipflight.job": "trial", TRIAL_TAG: str(number)},
                     settings.model_dump() | {"setting": setting, "draw": draw},
                     result | {"certified": float(certified[setting])},
@@ -83,14 +83,46 @@ def _config_text(settings: ControllerSettings, log: FlightLog, run_id: str) -> s
     return comment + yaml.safe_dump(config, sort_keys=False)
 
 
-def _summary(table: pd.DataFrame) -> list[str]:
-    columns = [*swept_columns(table), "mean", "worst", "rank_mean", "rank_worst", "diverged"]
-    marks = np.where(table["certified"], "yes", "NOT CERTIFIED")
-    shown = table[columns].assign(certified=marks)[:SHOWN_ROWS]
-    title = (
-        f"Predicted error over the reference model's RMS; the best {len(shown)} of {len(table)}:"
+def _trials(
+    settings: Sequence[ControllerSettings], options: SweepOptions
+) -> tuple[list[Trial], list[Trial]]:
+    """Return the trials that adapt, and those that do not. Only the first have seeds."""
+    seeds, trials = range(options.seed, options.seed + options.seeds), list[Trial]()
+    for index, one in enumerate(settings):
+        for seed, draw in product(
+            seeds[:1] if one.adapt == "none" else seeds, range(options.draws)
+        ):
+            trials.append(Trial(len(trials), index, one.model_copy(update={"seed": seed}), draw))
+    return (
+        [trial for trial in trials if trial.settings.adapt != "none"],
+        [trial for trial in trials if trial.settings.adapt == "none"],
     )
-    return ["", title, *table_lines(frame_rows(shown)), ""]
+
+
+def _bench(subject: Subject, options: SweepOptions) -> Bench:
+    rng, models = np.random.default_rng(options.seed), subject.models.found
+    draws = [
+        {axis: model.draw(rng) if draw else model.best.mean for axis, model in models.items()}
+        for draw in range(options.draws)
+    ]
+    return Bench(Rehearsal.of(subject.log), draws)
+
+
+def _why_no_pick(log: FlightLog, limit: float | None) -> str:
+    if log.is_twin:
+        remedy = "sweep the log that the twin was made from"
+    elif limit:
+        remedy = f"try --lipschitz below {limit:.3f}"
+    else:
+        remedy = "the flight gives no usable γ"
+    return f"No setting is certified and stable, so none is recommended; {remedy}."
+
+
+def _next_steps(target: Path, source: str, log: FlightLog) -> list[str]:
+    command = f"lipflight fly --config {shlex.quote(str(target))}"
+    if "plant" in log.metadata.config:
+        return [f"Next: {command}"]
+    return [f"Next, on this vehicle's simulated twin: {command} --plant {shlex.quote(source)}"]
 
 
 def run_sweep(source: str, options: SweepOptions) -> Outcome:
@@ -105,68 +137,46 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
         base = subject.starting_settings()
         gain = gamma.run(subject.with_settings(base.model_copy(update={"lipschitz": 1e-9})))
         limit = gain.metrics.get("lipschitz_max") if gain.metrics.get("gamma_plausible") else None
-        settings = candidates(options, base, limit)
-        certified = [one.lipschitz < (limit or 0) for one in settings]
-        cases = product(
-            enumerate(settings),
-            range(options.seed, options.seed + options.seeds),
-            range(options.draws),
-        )
-        trials = [
-            Trial(number, index, one.model_copy(update={"seed": seed}), draw)
-            for number, ((index, one), seed, draw) in enumerate(cases)
-        ]
-        rng, models = np.random.default_rng(options.seed), subject.models.found
-        draws = [
-            {axis: model.draw(rng) if draw else model.best.mean for axis, model in models.items()}
-            for draw in range(options.draws)
-        ]
+        swept = candidates(options, base, limit)
+        settings = [*swept, *unadapted(swept, base)]
+        certified = [one.adapt == "none" or one.lipschitz < (limit or 0) for one in settings]
+        trials, baselines = _trials(settings, options)
+        bench = _bench(subject, options)
         key = sha256_of(repr((sha256(path), code_version(), trials)).encode())
         with resumable_run(store, f"sweep {path.stem}", "sweep", KEY_TAG, key) as parent:
             parent.log_flight(log, path)
             parent.log_parameters(options.model_dump(exclude={"out", "scheduler", "workers"}))
-            scores = _run_trials(
-                store, parent, Bench(Rehearsal.of(log), draws), trials, options, certified
-            )
-            table = rank(settings, trials, scores, certified)
+            scores = _run_trials(store, parent, bench, trials, options, certified)
+            scores |= dict(run_batch(bench, baselines))
+            table = rank(settings, [*trials, *baselines], scores, certified)
             best = recommended(table)
             metrics = {
                 k: v for k, v in gain.metrics.items() if k not in ("certified", "lipschitz_checked")
             }
             metrics |= {
                 "trials": len(trials),
-                "settings": len(settings),
-                "settings_certified": sum(certified),
+                "settings": len(swept),
+                "settings_certified": sum(certified[: len(swept)]),
             }
             files = {
                 "ranking.csv": csv_bytes(table),
                 "sweep.png": labelled_png(sweep_figure(table, best), log),
             }
             lines, failure = [f"! {warning}" for warning in gain.warnings], None
-            if best is None:
-                remedy = (
-                    f"try --lipschitz below {limit:.3f}"
-                    if limit
-                    else "the flight gives no usable γ"
-                )
-                failure = f"No setting is certified and stable, so none is recommended; {remedy}."
+            if best is None or limit is None:
+                failure = _why_no_pick(log, limit)
             else:
-                keys = ("mean", "worst", "learning_rate", "lipschitz")
-                metrics |= {f"best_{name}": float(table[name][best]) for name in keys}
+                edges = edge_warnings(table, best, limit)
+                metrics |= best_metrics(table, best) | {"best_at_edge": float(bool(edges))}
                 files["best.yaml"] = _config_text(settings[best], log, parent.id).encode()
                 target = options.out or Path(f"sweep-{parent.id[:8]}.yaml")
-                chosen = ", ".join(
-                    f"{name} {as_text(table[name][best])}" for name in swept_columns(table)
-                )
                 scope = "" if metrics["gamma_axes"] == 2 else " It is certified on one axis only."
-                lines += [
-                    f"Recommended: {chosen}.{scope}",
-                    f"Next: lipflight fly --config {shlex.quote(str(target))}",
-                ]
+                lines += [f"! {warning}" for warning in edges]
+                lines += [recommendation(table, best) + scope, *_next_steps(target, source, log)]
             parent.log_metrics(metrics)
             parent.log_files(files)
             parent.describe([*lines, failure or ""])
-            if best is not None:
+            if not failure:
                 write_new(target, files["best.yaml"])
-    lines = [*_summary(table), *lines, f"Run: {parent.id}", location.how_to_browse]
+    lines = [*ranking_lines(table), *lines, f"Run: {parent.id}", location.how_to_browse]
     return Outcome(parent.id, path, metrics, lines, failure)

@@ -1,16 +1,21 @@
-"""The table and the figure of a sweep."""
+"""The table of a sweep, and the setting that it recommends."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, RED
 from flight.settings import ControllerSettings
 from pipeline.options import SWEPT
 from pipeline.sweep.trials import Scores, Trial
 from pipeline.tables import as_text
+
+# To pay for twice the jitter, a setting must have √2 times less error.
+JITTER_EXPONENT = 0.5
+# A replay is wrong by a few percent, so a smaller gain is no reason to adapt.
+MIN_BENEFIT = 0.03
+# What a controller without adaptation has too.
+UNADAPTED_KEYS = ("adapt", "reference")
 
 
 def rank(
@@ -19,67 +24,68 @@ def rank(
     scores: Mapping[int, Scores],
     certified: Sequence[bool],
 ) -> pd.DataFrame:
-    """Return a row for each setting, best first by the average of its mean and its worst case."""
+    """Return a row for each setting, lowest cost first. One of them must be without adaptation.
+
+    The cost is the average of the mean and the worst relative error, raised for any jitter beyond
+    that without adaptation.
+    """
     results = pd.DataFrame([scores[trial.number] | {"setting": trial.setting} for trial in trials])
-    results["error"] = results.reindex(columns=["relative_error"])["relative_error"].fillna(np.inf)
+    results = results.reindex(columns=results.columns.union(["relative_error", "whatif_jitter"]))
+    results["error"] = results["relative_error"].fillna(np.inf)
     groups = results.groupby("setting")
-    table = pd.DataFrame([one.model_dump(include=set(SWEPT)) for one in settings])[list(SWEPT)]
-    table["reference"] = table["reference"].map(as_text)
+    table = pd.DataFrame([_swept_values(one) for one in settings], columns=list(SWEPT))
+    jitter = groups["whatif_jitter"].mean()
     table = table.assign(
         mean=groups["error"].mean(),
         worst=groups["error"].max(),
+        jitter=jitter / jitter[table["adapt"] == "none"].mean(),
         diverged=groups["whatif_diverged"].sum().astype(int),
         certified=certified,
     )
+    busyness = table["jitter"].fillna(1.0).clip(lower=1.0) ** JITTER_EXPONENT
+    table["cost"] = (table["mean"] + table["worst"]) / 2 * busyness
     for column in ("mean", "worst"):
         table[f"rank_{column}"] = table[column].rank(method="min").astype(int)
     for column in sorted(results.filter(like="whatif_rms_model")):
         table[column] = groups[column].mean()
-    order = (table["mean"] + table["worst"]).sort_values(kind="stable").index
-    return table.loc[order].replace(np.inf, np.nan)
+    whole_numbers = {key: "Int64" for key in SWEPT if isinstance(getattr(settings[0], key), int)}
+    ordered = table.sort_values("cost", kind="stable")
+    return ordered.replace(np.inf, np.nan).astype(whole_numbers)
+
+
+def _swept_values(settings: ControllerSettings) -> dict[str, object]:
+    keys = UNADAPTED_KEYS if settings.adapt == "none" else SWEPT
+    return settings.model_dump(include=set(keys)) | {"reference": as_text(settings.reference)}
+
+
+def adapted_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the settings that were swept, without those that they are held against."""
+    return table[table["adapt"] != "none"]
 
 
 def recommended(table: pd.DataFrame) -> int | None:
-    """Return the best setting that is certified and never diverged."""
-    safe = table.index[table["certified"] & (table["diverged"] == 0)]
-    return int(safe[0]) if len(safe) else None
+    """Return the best setting that is certified and never diverged; None if there is none.
+
+    If it does not clearly beat flying without adaptation, return that.
+    """
+    adapted = adapted_rows(table)
+    safe = adapted[adapted["certified"] & (adapted["diverged"] == 0)]
+    if safe.empty:
+        return None
+    plain = table[table["adapt"] == "none"]
+    if safe["cost"].iloc[0] > (1 - MIN_BENEFIT) * plain["cost"].iloc[0]:
+        return int(plain.index[0])
+    return int(safe.index[0])
+
+
+def best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:
+    """Return the figures of the pick. Without adaptation it has no λ and no L."""
+    row = table.loc[best]
+    keys = ("mean", "worst", "jitter", "cost", "learning_rate", "lipschitz")
+    metrics = {f"best_{key}": float(row[key]) for key in keys if pd.notna(row[key])}
+    return metrics | {"best_adapts": float(row["adapt"] != "none")}
 
 
 def swept_columns(table: pd.DataFrame) -> list[str]:
     """Return the settings that differ, or else λ."""
-    return [key for key in SWEPT if table[key].nunique() > 1] or ["learning_rate"]
-
-
-def sweep_figure(table: pd.DataFrame, best: int | None) -> Figure:
-    """The error against each swept setting: a dot for the mean, and a line up to the worst case."""
-    keys = swept_columns(table)
-    columns = min(3, len(keys))
-    rows = -(-len(keys) // columns)
-    figure = Figure(figsize=(10, 0.6 + 3 * rows), layout="constrained")
-    for index, key in enumerate(keys, 1):
-        panel = figure.add_subplot(rows, columns, index)
-        for flag, colour, marker, name in (
-            (True, BLUE, "o", "certified"),
-            (False, RED, "x", "not certified"),
-        ):
-            part = table[table["certified"] == flag]
-            panel.vlines(part[key], part["mean"], part["worst"], color=colour, alpha=0.4)
-            panel.plot(part[key], part["mean"], marker, color=colour, ms=4, label=name)
-        if best is not None:
-            panel.plot(
-                [table[key][best]],
-                [table["mean"][best]],
-                "*",
-                color=GREEN,
-                ms=14,
-                label="recommended",
-            )
-        if key != "reference" and 0 < 8 * table[key].min() < table[key].max():
-            panel.set_xscale("log")
-        panel.set(xlabel=key, ylabel="relative error: mean to worst", ylim=(0, None))
-        panel.tick_params(axis="x", labelrotation=20 * (key == "reference"))
-        panel.grid(alpha=0.25)
-    figure.legend(
-        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    return figure
+    return [key for key in SWEPT if adapted_rows(table)[key].nunique() > 1] or ["learning_rate"]

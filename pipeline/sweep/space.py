@@ -1,13 +1,14 @@
 """The settings that a sweep tries."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from flight.errors import InputError
-from flight.settings import ControllerSettings
+from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.config import validate
 from pipeline.options import SWEPT, SweepOptions
 
@@ -61,7 +62,7 @@ def candidates(
     space: dict[str, tuple[str, ...]] = {
         key: getattr(options, key) for key in SWEPT if getattr(options, key)
     }
-    if not space:
+    if not space.keys() - {"adapt"}:
         limits = (
             [share * lipschitz_max for share in DEFAULT_SHARES_OF_LIMIT]
             if lipschitz_max
@@ -70,6 +71,7 @@ def candidates(
         space = {"learning_rate": DEFAULT_RATES, "lipschitz": tuple(f"{v:.3g}" for v in limits)}
         if options.samples:
             space = {"learning_rate": ("0.1:20",), "lipschitz": (f"{limits[0] / 2}:{limits[-1]}",)}
+        space = {"adapt": options.adapt or CERTIFIED_LAWS, **space}
     grids = {} if options.samples else {key: _grid(key, texts) for key, texts in space.items()}
     count = (options.samples or math.prod(map(len, grids.values()))) * options.seeds * options.draws
     if count > MAX_TRIALS:
@@ -84,4 +86,19 @@ def candidates(
         else [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
     )
     settings = (validate(ControllerSettings, base.model_dump() | values) for values in chosen)
-    return list(dict.fromkeys(settings))
+    return list(dict.fromkeys(_without_unused(one, base) for one in settings))
+
+
+def _without_unused(settings: ControllerSettings, base: ControllerSettings) -> ControllerSettings:
+    """The hybrid has no BLR, so its settings that differ only in the window are one."""
+    if settings.adapt == "hybrid":
+        return settings.model_copy(update={"window_samples": base.window_samples})
+    return settings
+
+
+def unadapted(
+    swept: Sequence[ControllerSettings], base: ControllerSettings
+) -> list[ControllerSettings]:
+    """Return what the settings are held against: no adaptation, for each reference model."""
+    references = dict.fromkeys(one.reference for one in swept)
+    return [base.model_copy(update={"adapt": "none", "reference": one}) for one in references]

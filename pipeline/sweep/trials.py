@@ -35,21 +35,26 @@ class Bench:
     version: str = __version__
 
     def score(self, trial: Trial) -> Scores:
-        """Return the errors. The relative one lets reference models be compared."""
+        """Return the errors. The relative one lets reference models be compared.
+
+        The jitter is the RMS change of the sent command from one sample to the next, in m/s².
+        """
         settings, fits = trial.settings, self.draws[trial.draw]
         flown = self.rehearsal.fly(fits, PlanarController(settings, seeded_weights(settings)))
         if flown.diverged_at is not None:
             return {"whatif_diverged": 1.0}
-        scores, errors, wanted = {"whatif_diverged": 0.0}, [], []
+        scores, errors, wanted, jumps = {"whatif_diverged": 0.0}, [], [], []
         for axis in fits:
             response, model, sent = (values[:, AXES.index(axis)] for values in flown[:3])
             error = model_error(response, model, to_samples(settings.delay_s))
             errors.append(error)
             wanted.append(model[np.isfinite(error)])
+            jumps.append(np.diff(sent)[np.isfinite(response[1:] + response[:-1])])
             scores[f"whatif_rms_model_{axis}"] = rms(error)
             scores[f"whatif_peak_command_{axis}"] = float(np.abs(sent).max())
         return scores | {
-            "relative_error": rms(np.concatenate(errors)) / rms(np.concatenate(wanted))
+            "relative_error": rms(np.concatenate(errors)) / rms(np.concatenate(wanted)),
+            "whatif_jitter": rms(np.concatenate(jumps)),
         }
 
 

@@ -1,0 +1,69 @@
+"""What a sweep says of its table and of its pick."""
+
+import numpy as np
+import pandas as pd
+
+from pipeline.sweep.ranking import MIN_BENEFIT, adapted_rows, swept_columns
+from pipeline.tables import cell, frame_rows, table_lines
+
+SHOWN_ROWS = 15
+# From this share of the largest certified L on, it is the certificate that ends the grid.
+NEAR_LIMIT_SHARE = 0.9
+# No grid can go below these.
+LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
+
+
+def ranking_lines(table: pd.DataFrame) -> list[str]:
+    """Return the best rows, and the best one without adaptation wherever it ranks."""
+    settings = dict.fromkeys(["adapt", *swept_columns(table)])
+    adapted = adapted_rows(table).index
+    wanted = [*adapted[:SHOWN_ROWS], table.index.difference(adapted, sort=False)[0]]
+    shown = table[table.index.isin(wanted)]
+    marks = np.where(shown["certified"], "yes", "NOT CERTIFIED")
+    cells = shown[[*settings, "cost", "mean", "worst", "jitter", "diverged"]].assign(
+        certified=np.where(shown["adapt"] == "none", "not needed", marks)
+    )
+    return [
+        "",
+        f"The best {len(wanted) - 1} of {len(adapted)} settings, and no adaptation:",
+        *table_lines(frame_rows(cells.astype(object).where(cells.notna(), np.nan))),
+        "mean, worst: predicted error over the reference model's RMS. jitter: the command's, over",
+        "that without adaptation. cost: the average of mean and worst, times √jitter if above 1.",
+        "",
+    ]
+
+
+def recommendation(table: pd.DataFrame, best: int) -> str:
+    """Return the sentence that names the pick."""
+    row = table.loc[best]
+    if row["adapt"] == "none":
+        model = f", with reference {row['reference']}" if table["reference"].nunique() > 1 else ""
+        return (
+            f"Recommended: no adaptation{model}. No certified setting lowers the cost by "
+            f"{MIN_BENEFIT:.0%}."
+        )
+    keys = dict.fromkeys(["adapt", *swept_columns(table)])
+    chosen = ", ".join(f"{key} {cell(row[key])}" for key in keys)
+    return f"Recommended: {chosen}. Its commands have {row['jitter']:.2f} times the jitter."
+
+
+def edge_warnings(table: pd.DataFrame, best: int, lipschitz_max: float) -> list[str]:
+    """Return a warning for each setting that might be better beyond the values that were tried."""
+    row = table.loc[best]
+    same_law, warnings = table[table["adapt"] == row["adapt"]], []
+    for key in swept_columns(table):
+        tried = same_law[key].dropna()
+        if not pd.api.types.is_numeric_dtype(tried) or tried.nunique() < 2:
+            continue
+        held_by_certificate = key == "lipschitz" and row[key] >= NEAR_LIMIT_SHARE * lipschitz_max
+        if row[key] == tried.max() and not held_by_certificate:
+            direction = "higher"
+        elif row[key] == tried.min() and row[key] != LEAST_VALUES.get(key):
+            direction = "lower"
+        else:
+            continue
+        warnings.append(
+            f"The pick's {key} of {row[key]:g} is at the edge of the grid, so a {direction} one "
+            f"may be better; widen --{key.replace('_', '-')}."
+        )
+    return warnings
