@@ -17,6 +17,8 @@ from pipeline.paper import (
     numerical,
     pendulum,
     recovery,
+    stress,
+    vehicles,
 )
 from pipeline.paper.experiment import Lab, Report
 from pipeline.stages.stage import png
@@ -35,6 +37,11 @@ EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "margin": margin.run,
     "recovery": recovery.run,
 }
+# They take longer than all the others together, so they run only when they are named.
+LONG_EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
+    "vehicles": vehicles.run,
+    "stress": stress.run,
+}
 LEGEND = (
     "Pendulum cases give the mean RMS error of the position and of the pendulum, up to any fall.\n"
     "ν-gaps are ratios to no adaptation; a model counts as lower only if every estimate is."
@@ -44,7 +51,7 @@ LEGEND = (
 @contextmanager
 def _workers() -> Iterator[Executor]:
     # Compile once here, and not in every worker at the same time.
-    for adapt in ("lipnet", "nnet"):
+    for adapt in ("lipnet", "hybrid", "nnet"):
         fly(FlightSettings(task="pendulum-hover", adapt=adapt, warm_up_s=0, duration=1))
     with local_workers() as pool:
         yield pool
@@ -63,7 +70,7 @@ def run_reproduce(options: ReproduceOptions) -> Outcome:
         parent.set_tags({"lipflight.origin": "simulated"})
         for name in [options.only] if options.only else EXPERIMENTS:
             with store.run(name, "reproduce", parent) as child:
-                report = EXPERIMENTS[name](Lab(pool, options.seeds))
+                report = (EXPERIMENTS | LONG_EXPERIMENTS)[name](Lab(pool, options.seeds))
                 figures = {f"{title}.png": png(figure) for title, figure in report.figures.items()}
                 child.log_metrics(report.metrics)
                 child.log_files(

@@ -8,6 +8,8 @@ import pandas as pd
 from analysis.balance import Balance, balance_of
 from flight.mission import fly
 from flight.settings import FlightSettings
+from flight.vehicles.plants import SimulatedPlant
+from flight.vehicles.simulator import Simulator
 from pipeline.outcome import JobFailed
 
 Options = Mapping[str, Any]
@@ -28,6 +30,15 @@ def fly_balance(options: Options) -> Balance:
     if balance is None or (log.metadata.abort_reason and not balance.ending):
         raise JobFailed(f"The flight {dict(options)} was aborted: {log.metadata.abort_reason}.")
     return balance
+
+
+def try_balance(options: Options, plant: SimulatedPlant) -> Balance | None:
+    """Fly a pendulum task on any plant. None if the pendulum fell or the flight was aborted."""
+    settings = settings_of(options)
+    log = fly(settings, Simulator(plant, settings))
+    balance = balance_of(log)
+    held = balance is not None and not balance.ending and not log.metadata.abort_reason
+    return balance if held else None
 
 
 def as_row(options: Options, balance: Balance) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a sceptic would try first: an LQR on the identified model, and classical linear MRAC."""
+"""What a sceptic would try first: an identified LQR, linear MRAC and a disturbance observer."""
 
 import math
 from dataclasses import replace
@@ -8,13 +8,12 @@ import pandas as pd
 
 from analysis.balance import Balance
 from analysis.identification.model import identify_vehicle
-from analysis.plots import GREEN, draw_balance, label
+from analysis.plots import LAW_COLOURS, draw_balance, label
 from flight.conventions import PERIOD_S, to_samples
 from flight.mission import fly
 from flight.settings import FlightSettings
 from pipeline.paper.balancing import as_row, falls, fly_balance
 from pipeline.paper.experiment import (
-    COLOURS,
     NAMES,
     NOT_IN_PAPER,
     PLANTS,
@@ -32,7 +31,8 @@ FLIGHT = {
     "gain_change": 0.75,
     "gain_change_at_s": RELEASE_S + HALF_S,
 }
-LABELS = NAMES | {"identified": "identified LQR"}
+LABELS = NAMES | {"identified": "identified LQR", "observer": "observer"}
+COLOURS = LAW_COLOURS | {"identified": "black"}
 
 
 def _identified_design(plant: str) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def run(lab: Lab) -> Report:
             | (design if name == "identified" else {"adapt": name}),
         )
         for plant, design in zip(PLANTS, designs, strict=True)
-        for name in ("none", "identified", "linear", "lipnet")
+        for name in ("none", "identified", "linear", "observer", "lipnet", "hybrid")
         for seed in range(lab.seeds)
     ]
     balances = lab.map("Baselines", fly_balance, (options for _, options in trials))
@@ -91,7 +91,7 @@ def run(lab: Lab) -> Report:
             before, after = (f"{mean:.3f} m" if mean > 0 else "lost" for mean in means)
             ours = f"{before} → {after}; {falls(runs)}"
             rows.append(Row(f"Gain × 0.75, {plant}: {LABELS[name]}", NOT_IN_PAPER, ours))
-            draw_balance(panels, balances[runs.index[0]], COLOURS.get(name, GREEN), LABELS[name])
+            draw_balance(panels, balances[runs.index[0]], COLOURS[name], LABELS[name])
         # Errors count only where no seed was lost, so that a fall cannot flatter the mean.
         clean = flights[["before", "after"]].agg(lambda errors: errors.mean(skipna=False))
         best = [

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, GREY, RED
 from pipeline.progress import progress
 
 Trial = TypeVar("Trial")
@@ -18,10 +17,13 @@ PLANTS = ("bebop-paper", "bebop2")
 NAMES = {
     "none": "no adaptation",
     "lipnet": "LipNet",
-    "nnet": "tanh network",
+    "hybrid": "hybrid",
     "linear": "linear MRAC",
+    "observer": "disturbance observer",
+    "nnet": "tanh network",
 }
-COLOURS = {"none": GREY, "lipnet": BLUE, "nnet": GREEN, "linear": RED}
+# No adaptation, the paper's law, and ours.
+MAIN_LAWS = ("none", "lipnet", "hybrid")
 NOT_IN_PAPER = "-"
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from analysis.plots import label
+from analysis.plots import LAW_COLOURS, label
 from pipeline.paper.example_system import Trial, rms_error
-from pipeline.paper.experiment import COLOURS, NAMES, Lab, Report, Row, new_figure
+from pipeline.paper.experiment import NAMES, Lab, Report, Row, new_figure
 from pipeline.paper.numerical import PAPER_SEEDS
 
 RATES = (0.01, 0.1, 1.0, 3.0, 10.0, 33.0, 100.0, 1000.0)
@@ -31,7 +31,7 @@ def run(lab: Lab) -> Report:
         # A rate at which any seed diverged has no mean.
         mean, std = errors.mean(skipna=False), errors.std(ddof=0)
         diverging = mean.index[mean.isna()]
-        panel, colour = panels[int(estimated)], COLOURS[adapt]
+        panel, colour = panels[int(estimated)], LAW_COLOURS[adapt]
         panel.loglog(mean.index, mean, "o-", color=colour, label=f"{NAMES[adapt]} ± σ")
         panel.fill_between(
             mean.index, np.maximum(mean - std, 1e-3), mean + std, color=colour, alpha=0.2

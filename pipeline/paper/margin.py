@@ -20,7 +20,7 @@ from flight.settings import FlightSettings
 from flight.vehicles.airframe import Plant
 from flight.vehicles.simulator import Simulator
 from pipeline.paper.balancing import settings_of
-from pipeline.paper.experiment import NAMES, NOT_IN_PAPER, Lab, Report, Row, new_figure
+from pipeline.paper.experiment import MAIN_LAWS, NAMES, NOT_IN_PAPER, Lab, Report, Row, new_figure
 
 GAINS = (0.45, 0.68, 0.85, 1.0, 1.25, 1.7)
 LAGS_S = (0.045, 0.07, 0.11, 0.18, 0.3)
@@ -62,14 +62,12 @@ def _fly(trial: Trial) -> dict[str, Any]:
 
 
 def run(lab: Lab) -> Report:
-    """Fly the circle over a grid of gains and lags, without and with the LipNet."""
-    trials = [
-        Trial(a, gain, lag_s) for a in ("none", "lipnet") for gain in GAINS for lag_s in LAGS_S
-    ]
+    """Fly the circle over a grid of gains and lags, alone and with each certified law."""
+    trials = [Trial(a, gain, lag_s) for a in MAIN_LAWS for gain in GAINS for lag_s in LAGS_S]
     table = pd.DataFrame(lab.map("Stability margin", _fly, trials))
     margin = stability_margin(FlightSettings(), "x")
     table["below_margin"] = table["nugap"] < margin
-    figure, panels = new_figure(1, 2, 4.0)
+    figure, panels = new_figure(len(MAIN_LAWS), 1, 3.0)
     rows = [Row("Stability margin b(P, C)", NOT_IN_PAPER, f"{margin:.3f}")]
     metrics = {"stability_margin": margin}
     for (adapt, runs), panel in zip(table.groupby("adapt", sort=False), panels, strict=True):

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from analysis.nugap.estimate import chordal_distance, reference_response
-from analysis.plots import BLUE, GREEN, GREY, label
+from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, label
 from flight.control.planar import reference_coefficients
 from flight.conventions import AXES, PERIOD_S, Floats
-from flight.settings import FlightSettings
-from flight.vehicles.airframe import PLANTS
-from pipeline.paper.experiment import NOT_IN_PAPER, Lab, Report, Row, new_figure
+from flight.settings import CERTIFIED_LAWS, FlightSettings
+from flight.vehicles import airframe
+from pipeline.paper.experiment import NOT_IN_PAPER, PLANTS, Lab, Report, Row, new_figure
 from pipeline.paper.tones import BAND_HZ, fly_tones
 
 MODELS = 5
@@ -21,7 +21,9 @@ POLE_RANGE, GAIN_RANGE = (0.6, 0.85), (0.8, 1.2)
 VARIANTS = {
     "none": ("no adaptation", GREY),
     "lipnet": ("LipNet", BLUE),
-    "frozen": ("LipNet, frozen", GREEN),
+    "frozen": ("LipNet, frozen", PURPLE),
+    "hybrid": ("hybrid", GREEN),
+    "hybrid-frozen": ("hybrid, frozen", ORANGE),
 }
 
 
@@ -44,7 +46,7 @@ def random_reference(model: int) -> list[float]:
 
 def _exact(settings: FlightSettings, axis: str, frequencies_hz: Floats) -> float:
     """Return the peak distance from the simulator's linearisation to the reference model."""
-    plant, s = PLANTS[settings.plant], 2j * np.pi * frequencies_hz
+    plant, s = airframe.PLANTS[settings.plant], 2j * np.pi * frequencies_hz
     pole = np.exp(-PERIOD_S / plant.lag_s)
     tilt = reference_response(plant.gain * (1 - pole), pole, frequencies_hz, 0)
     wanted = reference_response(*reference_coefficients(settings, axis), frequencies_hz, 0)
@@ -52,12 +54,10 @@ def _exact(settings: FlightSettings, axis: str, frequencies_hz: Floats) -> float
 
 
 def _estimate(trial: Trial) -> dict[str, Any]:
-    reference, adapt = (
-        random_reference(trial.model),
-        "none" if trial.variant == "none" else "lipnet",
-    )
+    reference = random_reference(trial.model)
+    adapt = "lipnet" if trial.variant == "frozen" else trial.variant.removesuffix("-frozen")
     settings = FlightSettings(plant=trial.plant, adapt=adapt, reference=reference, seed=trial.seed)
-    found = fly_tones(settings, trial.axis, frozen=trial.variant == "frozen")
+    found = fly_tones(settings, trial.axis, frozen=trial.variant.endswith("frozen"))
     return trial._asdict() | {
         "reference": ",".join(map(str, reference)),
         "nugap": found.gap.value,
@@ -77,7 +77,8 @@ def run(lab: Lab) -> Report:
         for variant in VARIANTS
         for axis in AXES
     ] + [
-        Trial("bebop-paper", model, "lipnet", AXES[seed % 2], seed)
+        Trial("bebop-paper", model, variant, AXES[seed % 2], seed)
+        for variant in CERTIFIED_LAWS
         for model in range(MODELS)
         for seed in range(1, lab.seeds)
     ]
@@ -120,7 +121,7 @@ def _figure(table: pd.DataFrame) -> Any:
     for ((plant, axis), runs), panel in zip(
         table.groupby(["plant", "axis"]), panels.flat, strict=True
     ):
-        for offset, (variant, (name, colour)) in enumerate(VARIANTS.items(), -1):
+        for offset, (variant, (name, colour)) in enumerate(VARIANTS.items(), -2):
             some = runs[runs["variant"] == variant]
             places = some["model"] + 1 + 0.15 * offset
             panel.errorbar(

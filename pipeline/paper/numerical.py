@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from analysis.plots import RED, label
+from analysis.plots import LAW_COLOURS, RED, label
 from pipeline.paper.example_system import STEP_S, STEPS, Trial, rms_error, simulate
-from pipeline.paper.experiment import COLOURS, NAMES, Lab, Report, Row, new_figure
+from pipeline.paper.experiment import NAMES, Lab, Report, Row, new_figure
 
 LEARNING_RATE = 33.0
 PAPER_SEEDS = 10
@@ -33,7 +33,7 @@ def run(lab: Lab) -> Report:
         panel.plot(
             times_s,
             actual,
-            color=COLOURS[adapt],
+            color=LAW_COLOURS[adapt],
             label=NAMES[adapt],
             lw=1.8,
             zorder=2 + (adapt == "lipnet"),

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.balance import Balance
-from analysis.plots import draw_balance, label
+from analysis.plots import LAW_COLOURS, draw_balance, label
 from pipeline.paper.balancing import as_row, falls, fly_balance
 from pipeline.paper.experiment import (
-    COLOURS,
+    MAIN_LAWS,
     NAMES,
     NOT_IN_PAPER,
     PLANTS,
@@ -27,6 +27,7 @@ CASES: dict[str, dict[str, Any]] = {
     "taps": HOVER | {"tap_m_s": 0.1},
     "circle 1.25": CIRCLE | {"omega": 1.25},
     "circle 2.09": CIRCLE | {"omega": 2.09},
+    "circle 3": CIRCLE | {"omega": 3.0},
 }
 PAPER = {
     ("hover", "none"): "unstable",
@@ -36,7 +37,7 @@ PAPER = {
     ("circle 1.25", "lipnet"): "0.27 m, 0.04 m",
     ("circle 2.09", "lipnet"): "holds",
 }
-ADAPTS = ("none", "lipnet")
+LABELS = {"none": "LQR alone", "lipnet": "with LipNet", "hybrid": "with hybrid"}
 RATES_RAD_S = np.arange(5.0, 0.2, -0.25).tolist()
 
 Shown = dict[tuple[str, str, str], Balance]
@@ -53,12 +54,12 @@ def _highest_rate(trial: tuple[str, str, int]) -> float:
 
 
 def run(lab: Lab) -> Report:
-    """Fly every case on both plants, with the same LQR, without and with the LipNet."""
+    """Fly every case on both plants, with the same LQR, alone and with each certified law."""
     trials = [
         (case, options | {"plant": plant, "adapt": adapt, "seed": seed})
         for plant in PLANTS
         for case, options in CASES.items()
-        for adapt in ADAPTS
+        for adapt in MAIN_LAWS
         for seed in range(lab.seeds)
     ]
     balances = lab.map("Pendulum", fly_balance, (options for _, options in trials))
@@ -79,7 +80,7 @@ def run(lab: Lab) -> Report:
         paper = PAPER.get((case, adapt), NOT_IN_PAPER) if plant == PLANTS[0] else NOT_IN_PAPER
         ours = f"{position_m:.3f} m, {pendulum_m:.3f} m; {falls(runs)}"
         rows.append(Row(f"{case.capitalize()}, {plant}: {NAMES[adapt]}", paper, ours))
-    ladders = [(plant, adapt, lab.seeds) for plant in PLANTS for adapt in ADAPTS]
+    ladders = [(plant, adapt, lab.seeds) for plant in PLANTS for adapt in MAIN_LAWS]
     for (plant, adapt, _), omega in zip(
         ladders, lab.map("Fastest circle", _highest_rate, ladders), strict=True
     ):
@@ -96,10 +97,12 @@ def run(lab: Lab) -> Report:
 def _figure(shown: Shown, plant: str, cases: list[str]) -> Figure:
     figure, grid = new_figure(len(cases), 2, 2.3, sharex=True)
     for case, panels in zip(cases, grid, strict=True):
-        for adapt in ADAPTS:
+        for adapt in MAIN_LAWS:
             balance = shown[plant, case, adapt]
-            name = "LQR alone" if adapt == "none" else "LQR with LipNet"
-            draw_balance(panels, balance, COLOURS[adapt], name + " (× lost)" * bool(balance.ending))
+            name = LABELS[adapt]
+            draw_balance(
+                panels, balance, LAW_COLOURS[adapt], name + " (× lost)" * bool(balance.ending)
+            )
         title = case.replace("circle", "circle at") + " rad/s" * case.startswith("circle")
         x_label = "time since release (s)" if case == cases[-1] else ""
         for panel, error in zip(panels, ("position", "pendulum"), strict=True):

@@ -1,0 +1,127 @@
+"""Every law on every plant, and how well a twin predicts a vehicle that we did not model."""
+
+import importlib.util
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from analysis.identification.model import identify_vehicle
+from analysis.metrics import compute_metrics
+from analysis.plots import LAW_COLOURS, label
+from analysis.twin import identify_twin
+from flight.mission import fly
+from flight.settings import BEBOP_PLANTS, ROTORPY_PLANTS, FlightSettings
+from flight.vehicles.plants import plant_named
+from flight.vehicles.twin import Twin
+from pipeline.paper.balancing import falls, try_balance
+from pipeline.paper.experiment import NAMES, NOT_IN_PAPER, Lab, Report, Row, new_figure
+
+MULTISINE_S = 40.0
+CIRCLE = {"task": "pendulum-circle", "duration": 20.0}
+# A RotorPy flight takes thirty times as long as another.
+MAX_ROTORPY_SEEDS = 5
+
+
+class Trial(NamedTuple):
+    """One multisine and one circle, on the plant or on its twin."""
+
+    plant: str
+    adapt: str
+    seed: int
+    twin: Twin | None = None
+
+
+def _twin_of(plant: str) -> Twin:
+    flight = fly(FlightSettings(plant=plant, adapt="none", duration=MULTISINE_S))
+    return identify_twin(identify_vehicle(flight)).twin
+
+
+def _fly(trial: Trial) -> dict[str, Any]:
+    options = {"plant": trial.plant, "adapt": trial.adapt, "seed": trial.seed}
+    balance = try_balance(CIRCLE | options, trial.twin or plant_named(trial.plant))
+    row = options | {
+        "twin": trial.twin is not None,
+        "rms_position": balance.rms_position_m if balance else np.nan,
+        "pendulum_fell": balance is None,
+    }
+    if trial.twin:
+        return row
+    log = fly(FlightSettings.model_validate(options | {"duration": MULTISINE_S}))
+    aborted = log.metadata.abort_reason is not None
+    for axis, following in compute_metrics(log).axes.found.items():
+        row[f"rms_model_{axis}"] = np.nan if aborted else following.rms
+    return row
+
+
+def _summary(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the means by plant and law. An error has none unless every flight lasted."""
+    flights = table.groupby(["plant", "adapt"], sort=False)
+    errors = table.filter(like="rms_").columns
+    summary = flights[errors].agg(lambda values: values.mean(skipna=False))
+    summary["falls"] = flights["pendulum_fell"].sum()
+    summary["falls_text"] = flights[["pendulum_fell"]].apply(falls)
+    return summary
+
+
+def _circle_text(case: Any) -> str:
+    return str(case.falls_text) if case.falls else f"{case.rms_position:.3f} m"
+
+
+def run(lab: Lab) -> Report:
+    """Fly 40 s of multisine, and 20 s of the circle at 1.25 rad/s."""
+    foreign = list(ROTORPY_PLANTS) if importlib.util.find_spec("rotorpy") else []
+    few_seeds = min(lab.seeds, MAX_ROTORPY_SEEDS)
+    twins = lab.map("Twins", _twin_of, foreign)
+    trials = [
+        Trial(plant, adapt, seed)
+        for plant in (*BEBOP_PLANTS, *foreign)
+        for adapt in NAMES
+        for seed in range(few_seeds if plant in foreign else lab.seeds)
+    ] + [
+        Trial(plant, adapt, seed, twin)
+        for plant, twin in zip(foreign, twins, strict=True)
+        for adapt in NAMES
+        for seed in range(few_seeds)
+    ]
+    table = pd.DataFrame(lab.map("Vehicles", _fly, trials))
+    flown, rows = _summary(table[~table["twin"]]), []
+    metrics: dict[str, float] = {}
+    for (plant, adapt), case in flown.iterrows():
+        keys = ("rms_model_x", "rms_model_y", "rms_position", "falls")
+        metrics |= {f"{key}/{plant}/{adapt}": case[key] for key in keys}
+        multisine = f"{case.rms_model_x:.3f}, {case.rms_model_y:.3f} m/s²"
+        if np.isnan(case.rms_model_x):
+            multisine = "aborted"
+        ours = f"multisine {multisine}; circle {_circle_text(case)}"
+        rows.append(Row(f"{plant}: {NAMES[adapt]}", NOT_IN_PAPER, ours))
+    if not foreign:
+        rows.append(Row("RotorPy", NOT_IN_PAPER, "left out; install the extra `rotorpy`"))
+        return Report(rows, metrics, {"vehicles": _figure(flown, BEBOP_PLANTS)}, table)
+    for (plant, adapt), case in _summary(table[table["twin"]]).iterrows():
+        metrics[f"twin_rms_position/{plant}/{adapt}"] = case.rms_position
+        metrics[f"twin_falls/{plant}/{adapt}"] = case.falls
+        ours = f"circle {_circle_text(case)}; in RotorPy {_circle_text(flown.loc[plant, adapt])}"
+        rows.append(Row(f"Twin of {plant}: {NAMES[adapt]}", NOT_IN_PAPER, ours))
+    return Report(rows, metrics, {"vehicles": _figure(flown, [*BEBOP_PLANTS, *foreign])}, table)
+
+
+def _figure(flown: pd.DataFrame, plants: Sequence[str]) -> Figure:
+    figure, panels = new_figure(2, 1, 2.8)
+    width = 0.84 / len(NAMES)
+    for panel, key, title, unit in (
+        (panels[0], "rms_model_x", "Model-following error on the multisine (× aborted)", "m/s²"),
+        (panels[1], "rms_position", "Position error on the circle (× the pendulum fell)", "m"),
+    ):
+        for index, (adapt, name) in enumerate(NAMES.items()):
+            errors = np.array([flown.loc[plant, adapt][key] for plant in plants], dtype=float)
+            places = np.arange(len(plants)) + width * (index - (len(NAMES) - 1) / 2)
+            panel.bar(places, np.nan_to_num(errors), width, color=LAW_COLOURS[adapt], label=name)
+            lost = places[np.isnan(errors)]
+            height = np.full(len(lost), 0.05 * flown[key].max())
+            panel.plot(lost, height, "x", color=LAW_COLOURS[adapt], ms=8, mew=2)
+        panel.set_xticks(range(len(plants)), plants)
+        label(panel, title, "", f"RMS ({unit})")
+    return figure
