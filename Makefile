@@ -23,7 +23,7 @@ install-bebop: $(VENV)/.installed-bebop
 # computer stalls, a flight rightly aborts, so one that fails is flown again; the summary lists it.
 test: $(VENV)/.installed-dev
 	@# Compile the kernels once, and not in four processes.
-	$(BIN)/python -c 'import tests.support as s; s.flown(task="pendulum-hover", duration=1)'
+	$(BIN)/python -c 'import tests.support as s; s.flown(task="pendulum-hover", duration=1); s.flown(adapt="hybrid", duration=1)'
 	$(BIN)/pytest -n 2 -m emulator --reruns 2 -raR --basetemp=$(VENV)/flights > $(VENV)/flights.txt & \
 	nice -n 19 $(BIN)/pytest -n 2 --dist loadfile -m "not emulator and not slow"; status=$$?; \
 	wait $$! || status=1; cat $(VENV)/flights.txt; exit $$status

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
+from analysis.metrics import compute_metrics
 from flight.log.schema import FlightLog, ImportSource, LogMetadata
 from flight.mission import fly
 from flight.settings import ControllerSettings, FlightSettings
@@ -20,9 +21,18 @@ from flight.settings import ControllerSettings, FlightSettings
 ROOT = Path(__file__).parent.parent
 
 
-@cache
 def flown(**settings):
-    return fly(FlightSettings(**{"plant": "bebop-paper", **settings}))
+    return _flown(FlightSettings(**{"plant": "bebop-paper", **settings}))
+
+
+_flown = cache(fly)
+
+
+def multisine_errors(**settings):
+    """Return `rms_model` of both axes over 40 s."""
+    log = flown(**settings, duration=40)
+    assert log.metadata.abort_reason is None
+    return np.array([axis.rms for axis in compute_metrics(log).axes.found.values()])
 
 
 def sampled(numerator, denominator, delay_samples=0):

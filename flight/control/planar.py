@@ -97,7 +97,9 @@ class PlanarController:
 
 def compile_kernels(settings: ControllerSettings) -> None:
     """Step a spare controller, so that nothing is left to compile once the vehicle flies."""
-    spare = PlanarController(settings, seeded_weights(settings))
+    # A slow reference model would keep the command quiet for longer.
+    quick = settings.model_copy(update={"reference": ControllerSettings().reference})
+    spare = PlanarController(quick, seeded_weights(settings))
     for _ in range(to_samples(settings.delay_s) + COMPILING_SAMPLES):
         spare.adjust(0j, 1 + 1j)
         spare.learn(1 + 1j)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from operator import mul
 
 from flight.attitude import acceleration_of, tilt_for
-from flight.conventions import AXES, Planar
+from flight.conventions import AXES, PERIOD_S, Planar, to_samples
 from flight.vehicles.body import Body
 
 
@@ -23,11 +23,15 @@ class TwinAxis:
 
 @dataclass(frozen=True)
 class Twin:
-    """Two linear axes. They hold the gain and the delay themselves."""
+    """Two linear axes. They hold the vehicle's gain themselves."""
 
     axes: Mapping[str, TwinAxis]
-    delay_s: float = 0.0
     gain: float = 1.0
+
+    @property
+    def delay_s(self) -> float:
+        """The delay that the axes share. The simulator applies it, and the body any rest."""
+        return PERIOD_S * min(axis.delay_samples for axis in self.axes.values())
 
     def effective_percent(self, stick_percent: float) -> float:
         """Return the command as it is."""
@@ -41,8 +45,8 @@ class Twin:
 class _Thrust:
     """Steps one axis's difference equation."""
 
-    def __init__(self, axis: TwinAxis) -> None:
-        self._numerator = (0.0,) * axis.delay_samples + axis.numerator
+    def __init__(self, axis: TwinAxis, applied_delay_samples: int) -> None:
+        self._numerator = (0.0,) * (axis.delay_samples - applied_delay_samples) + axis.numerator
         self._feedback = axis.denominator[1:]
         self._commands = deque([0.0] * len(self._numerator), len(self._numerator))
         self._outputs = deque([0.0] * len(self._feedback), len(self._feedback))
@@ -59,7 +63,7 @@ class _Thrust:
 class _TwinBody(Body):
     def __init__(self, twin: Twin, height_m: float, heading_rad: float, position_m: Planar) -> None:
         super().__init__(height_m, heading_rad, position_m)
-        self._x, self._y = (_Thrust(twin.axes[axis]) for axis in AXES)
+        self._x, self._y = (_Thrust(twin.axes[axis], to_samples(twin.delay_s)) for axis in AXES)
         self._drag_x_per_s, self._drag_y_per_s = (twin.axes[axis].drag_per_s for axis in AXES)
         self._thrust_m_s2 = 0j
 

@@ -25,7 +25,7 @@ from pipeline.stages.stage import Subject, labelled_png
 from pipeline.sweep.advice import edge_warnings, ranking_lines, recommendation
 from pipeline.sweep.execution import run_locally, run_on_cluster
 from pipeline.sweep.figure import sweep_figure
-from pipeline.sweep.ranking import best_metrics, rank, recommended
+from pipeline.sweep.ranking import adapted_rows, best_metrics, rank, recommended
 from pipeline.sweep.space import candidates, unadapted
 from pipeline.sweep.trials import Bench, Scores, Trial, run_batch
 from pipeline.tables import csv_bytes
@@ -159,7 +159,7 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
                 "settings_certified": sum(certified[: len(swept)]),
             }
             files = {
-                "ranking.csv": csv_bytes(table),
+                "ranking.csv": csv_bytes(adapted_rows(table)),
                 "sweep.png": labelled_png(sweep_figure(table, best), log),
             }
             lines, failure = [f"! {warning}" for warning in gain.warnings], None

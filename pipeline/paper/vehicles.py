@@ -1,7 +1,7 @@
 """Every law on every plant, and how well a twin predicts a vehicle that we did not model."""
 
-import importlib.util
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ def _circle_text(case: Any) -> str:
 
 def run(lab: Lab) -> Report:
     """Fly 40 s of multisine, and 20 s of the circle at 1.25 rad/s."""
-    foreign = list(ROTORPY_PLANTS) if importlib.util.find_spec("rotorpy") else []
+    foreign = list(ROTORPY_PLANTS) if find_spec("rotorpy") else []
     few_seeds = min(lab.seeds, MAX_ROTORPY_SEEDS)
     twins = lab.map("Twins", _twin_of, foreign)
     trials = [

@@ -44,8 +44,10 @@ def rank(
     )
     busyness = table["jitter"].fillna(1.0).clip(lower=1.0) ** JITTER_EXPONENT
     table["cost"] = (table["mean"] + table["worst"]) / 2 * busyness
+    plain = table[table["adapt"] == "none"].set_index("reference")
+    table["cost_unadapted"] = table["reference"].map(plain["cost"])
     for column in ("mean", "worst"):
-        table[f"rank_{column}"] = table[column].rank(method="min").astype(int)
+        table[f"rank_{column}"] = adapted_rows(table)[column].rank(method="min").astype("Int64")
     for column in sorted(results.filter(like="whatif_rms_model")):
         table[column] = groups[column].mean()
     whole_numbers = {key: "Int64" for key in SWEPT if isinstance(getattr(settings[0], key), int)}

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 
+from analysis.metrics import compute_metrics
 from flight.log import read_log
 from flight.tasks.task import Demand
 from tests.support import json_of, start
@@ -28,6 +29,18 @@ def test_the_pendulum_is_held_for_a_minute_and_the_audit_matches(emulate, worksp
     # Against a sink of 2 cm/s and a drift of 1°/s.
     assert samples["z"].iloc[-500:].mean() == pytest.approx(1, abs=0.03)
     assert abs(samples["yaw"].iloc[-500:].mean()) < math.radians(2)
+
+
+def test_the_hybrid_is_certified_and_straightens_a_lopsided_bebop(emulate, workspace):
+    rig = emulate(plant="bebop-lopsided", faults="occlusion@8+0.12")
+    log = rig.fly(duration=20, adapt="hybrid", gamma_upper=1.2)
+    assert (log.metadata.abort_reason, log.metadata.config["certificate"]) == (None, "certified")
+    assert not log.samples["valid"].all()
+    rig.assert_levelled_and_landed()
+    metrics = workspace.json("replay", rig.out)["metrics"]
+    assert metrics["replay_max_diff"] == 0
+    # Without adaptation it is 0.5 m/s².
+    assert compute_metrics(log).axes.found["x"].rms < 0.22
 
 
 class ForwardThenLeft:

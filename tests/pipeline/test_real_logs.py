@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from analysis.replay import what_if_replay
+from flight.settings import ControllerSettings
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
 
@@ -36,10 +38,22 @@ def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axe
         assert metrics[f"whatif_rms_unadapted_{axis}"] == pytest.approx(error, rel=0.02)
         # The quicker vehicles are close to the reference model as they are.
         assert metrics[f"whatif_rms_model_{axis}"] < error * (1 if longest_s > 0.2 else 1.05)
+    hybrid = workspace.json("replay", "f.parquet", "--adapt=hybrid")["metrics"]
+    for axis in axes:
+        share = hybrid[f"whatif_rms_model_{axis}"] / hybrid[f"whatif_rms_unadapted_{axis}"]
+        assert share < (0.6 if "bebop" in str(mapping) else 1)
     for axis in set("xy") - set(axes):
         assert not [key for key in metrics if key.endswith(f"_{axis}")]
         report = workspace.artifact(result["run_id"], "report.html").read_text()
         assert f"The {axis} axis was not excited" in report
+
+
+@pytest.mark.parametrize("file", ["px4_outdoor.ulg", "px4_touchdown.ulg"])
+def test_the_hybrid_would_help_on_harder_logs(flight_data, file):
+    log = import_flight(flight_data / file, ImportOptions())
+    axes = what_if_replay(log, ControllerSettings(adapt="hybrid")).axes.found
+    assert axes.keys() == {"x", "y"}
+    assert all(axis.rms < axis.rms_unadapted for axis in axes.values())
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ MOCAP = ["--mocap=optitrack", "--mocap-host=127.0.0.1", "--mocap-up=z"]
         ({}, "γ is not known"),
         ({"gamma_upper": 1.25}, "is not below 1"),
         ({"gamma_upper": 0.1, "adapt": "nnet"}, "nnet has no certificate"),
+        ({"gamma_upper": 0.1, "adapt": "observer"}, "observer has no certificate"),
+        ({"gamma_upper": 1.25, "adapt": "hybrid"}, "is not below 1"),
         ({"gamma_run": "0" * 32}, "no run"),
     ],
 )

@@ -37,9 +37,11 @@ def served(tmp_path_factory, empty_store):
 
 
 def test_the_demo_halves_the_error(served):
-    plain, adapted = (run["metrics"] for run in served[1]["runs"])
+    plain, adapted, hybrid = (run["metrics"] for run in served[1]["runs"])
     assert adapted["rms_model_x"] < 0.5 * plain["rms_model_x"]
     assert adapted["nugap_x"] < plain["nugap_x"]
+    assert hybrid["rms_model_x"] < 0.5 * adapted["rms_model_x"]
+    assert (hybrid["certified"], hybrid["replay_max_diff"]) == (1, 0)
 
 
 @pytest.fixture

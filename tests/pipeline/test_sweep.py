@@ -10,7 +10,7 @@ import pytest
 from flight.log import read_log
 from flight.log.writer import write_log
 from pipeline.jobs import sweep
-from tests.support import flown, free_port, start
+from tests.support import binary_command, flown, free_port, plant_log, sampled, start
 
 GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]
 
@@ -93,3 +93,48 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
     pd.testing.assert_frame_equal(
         ranking(workspace, remote), ranking(workspace, resumed), check_exact=True
     )
+
+
+def test_by_default_both_certified_laws_are_held_against_no_adaptation(workspace, log):
+    result = workspace.json("sweep", log, "--seeds=1", "--draws=1", "--out=best.yaml")
+    table = ranking(workspace, result)
+    assert table["adapt"].value_counts().to_dict() == {"lipnet": 12, "hybrid": 12}
+    assert table["cost"].iloc[0] < 0.25 * table["cost_unadapted"].iloc[0]
+    flight = read_log(workspace.json("fly", "--config=best.yaml", "--duration=20")["log"])
+    assert flight.controller.adapt == "hybrid"
+    jitters = [
+        one.samples[["cmd_ax", "cmd_ay"]].diff().stack().std() for one in (flight, read_log(log))
+    ]
+    assert result["metrics"]["best_jitter"] == pytest.approx(jitters[0] / jitters[1], rel=0.1)
+    lipnets = table.query("adapt == 'lipnet'")
+    assert lipnets["jitter"].iloc[0] < lipnets.sort_values("mean")["jitter"].iloc[0]
+    assert "lipnet, hybrid or both" in workspace.refusal("sweep", log, "--adapt=linear")
+
+
+@pytest.mark.parametrize(
+    ("rates", "warning"),
+    [("0.01,0.03,0.1", "a higher one"), ("300,1000", "a lower one"), ("0.01,3,1000", None)],
+)
+def test_a_pick_at_the_edge_of_the_grid_is_warned_of(workspace, log, rates, warning):
+    words = ["--adapt=hybrid", f"--learning-rate={rates}", "--seeds=1", "--draws=1"]
+    code, out, _ = workspace.call("sweep", log, *words)
+    assert code == 0
+    assert ("edge of the grid" in out) == bool(warning)
+    assert (warning or "learning_rate 3") in out
+
+
+def test_a_vehicle_that_is_the_reference_model_needs_no_adaptation(workspace):
+    plant = [0, 0, 0, 0, 0, 0.35], [1, -0.65]
+    write_log(plant_log(plant, binary_command(0, 1000)), workspace.folder / "f.parquet")
+    code, out, _ = workspace.call("sweep", "f.parquet", "--seeds=1", "--draws=1", "--out=b.yaml")
+    assert (code, "Recommended: no adaptation" in out) == (0, True)
+    flight = workspace.json("fly", "--config=b.yaml", "--plant=f.parquet", "--duration=1")
+    assert read_log(flight["log"]).controller.adapt == "none"
+
+
+def test_a_sweep_in_which_everything_diverges_recommends_nothing(workspace):
+    write_log(plant_log(sampled([3], [0.1, 1], 4), binary_command(0, 1000)), Path("f.parquet"))
+    words = ["--lipschitz=500", "--seeds=1", "--draws=1"]
+    assert ranking(workspace, workspace.json("sweep", "f.parquet", *words, exit_code=1))[
+        "diverged"
+    ].tolist() == [1]

@@ -16,14 +16,17 @@ def early_error(log):
     return rms(np.array([one.error[:250] for one in compute_metrics(log).axes.found.values()]))
 
 
-def test_a_trained_model_is_registered_and_halves_the_first_error(workspace, monkeypatch):
+@pytest.mark.parametrize(("adapt", "share"), [("lipnet", 0.5), ("hybrid", 0.7)])
+def test_a_trained_model_is_registered_and_cuts_the_first_error(workspace, adapt, share):
     write_log(flown(adapt="none", duration=20), workspace.folder / "f.parquet")
-    trained = workspace.json("train", "f.parquet", "--steps=60", "--register-as=bebop")
+    trained = workspace.json(
+        "train", "f.parquet", "--steps=60", "--register-as=bebop", f"--adapt={adapt}"
+    )
     assert trained["model_uri"] == "models:/bebop/1"
     words = ["fly", "--plant=bebop-paper", "--duration=10", "--seed=5"]
     result = workspace.json(*words, "--weights=models:/bebop/latest")
     warm = read_log(result["log"])
-    assert early_error(warm) < 0.5 * early_error(flown(duration=10, seed=5))
+    assert early_error(warm) < share * early_error(flown(adapt=adapt, duration=10, seed=5))
     assert warm.metadata.config["weights_run_id"] == trained["run_id"]
     (used,) = workspace.client.get_run(result["run_id"]).inputs.model_inputs
     assert workspace.json("replay", result["log"])["metrics"]["replay_max_diff"] == 0
@@ -41,8 +44,9 @@ def test_a_trained_model_is_registered_and_halves_the_first_error(workspace, mon
     assert "no models:/bebop/7" in workspace.refusal("fly", "--weights=models:/bebop/7")
 
 
-def test_a_flight_goes_on_from_the_final_weights_of_another(workspace):
-    first = workspace.json("fly", "--duration=2", "--width=8", "--lipschitz=0.5")
+@pytest.mark.parametrize("adapt", ["lipnet", "hybrid"])
+def test_a_flight_goes_on_from_the_final_weights_of_another(workspace, adapt):
+    first = workspace.json("fly", "--duration=2", "--width=8", "--lipschitz=0.5", "--adapt", adapt)
     for source in (first["run_id"], first["log"]):
         second = read_log(workspace.json("fly", "--duration=1", "--weights", source)["log"])
         assert second.metadata.initial_weights == read_log(first["log"]).metadata.final_weights

@@ -33,3 +33,10 @@ def test_right_roll_at_a_heading_of_ninety_degrees_flies_along_x():
     end = step_response("bebop2", TiltCommand(10, 0), math.pi / 2)[-1].position_m
     assert end.real > 1
     assert abs(end.imag) < 0.01
+
+
+@pytest.mark.parametrize(("stick", "tilt_deg"), [(53, 11.5), (-53, -6.5), (3, 0), (-2, 0)])
+def test_the_lopsided_bebop_has_a_dead_zone_and_two_slopes(stick, tilt_deg):
+    poses = step_response("bebop-lopsided", TiltCommand(stick, stick))[100:]
+    tilts_deg = np.degrees(np.mean([(pose.roll_rad, pose.pitch_rad) for pose in poses], axis=0))
+    assert tilts_deg == pytest.approx([tilt_deg] * 2, abs=0.08)
