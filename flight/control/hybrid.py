@@ -1,4 +1,4 @@
-"""The hybrid law of one axis. It is our own, and not the paper's; docs/hybrid.md derives it."""
+"""The hybrid law of one axis. It is our own, and not the paper's; docs/hybrid.md explains it."""
 
 import math
 from collections import deque
@@ -19,8 +19,14 @@ NOMINAL_LEARNING_RATE = 0.8
 # The error's running variance stands for the noise, but is never taken as less than this.
 MIN_NOISE_M_S2 = 0.06
 OUTLIER_SIGMAS = 4.0
+# The error and θ's gradient go through a low-pass filter with this pole, at about 5 Hz. Above that
+# the rough model has the wrong phase, and learning would feed a vibration of the frame.
+SMOOTHING_POLE = 0.5
 # A jump of δu from one sample to the next costs this share of an error of the same size squared.
 ROUGHNESS_COST = 0.03
+# δu that jumps by this much at most samples is chattering, as it does when the outer loop rings.
+# The cost rises by this factor of the fourth power of their share, which spares a step command.
+CHATTER_M_S2, CHATTER_COST = 0.5, 10.0
 # A slow command that is weaker than the first is feedback on noise, and says nothing about gain,
 # drag or the LipNet. From the second on it counts in full.
 QUIET_M_S2, LIVELY_M_S2 = 0.1, 0.2
@@ -70,8 +76,10 @@ class HybridLaw:
         self._row, self._row_before = np.zeros(TERMS + 1), np.zeros(TERMS + 1)
         self._linear_gradient = FilteredGradient(TERMS + 1, delay_samples)
         self._network_gradient = FilteredGradient(len(self._network.flat_weights), delay_samples)
+        self._smooth_gradient, self._smooth_error = np.zeros(TERMS + 1), 0.0
         self._command = self._network_part = self._error = 0.0
         self._error_power = self._slow_power = self._gain_error = self._peak_norm = 0.0
+        self._chatter_share = 0.0
 
     @property
     def weights(self) -> list[Floats]:
@@ -108,7 +116,10 @@ class HybridLaw:
         if not sane:
             self._row[:] = 0.0
         elif abs(self._error) < ABSURD_M_S2:
-            self._learn_from(self._present_error())
+            renewal = 1 - SMOOTHING_POLE
+            self._smooth_error += renewal * (self._present_error() - self._smooth_error)
+            self._smooth_gradient += renewal * (self._linear_gradient.value - self._smooth_gradient)
+            self._learn_from(self._smooth_error, self._smooth_gradient)
 
     def _present_error(self) -> float:
         """Return the error that the present weights would have left, with no tilt limit.
@@ -123,9 +134,8 @@ class HybridLaw:
         network_change = weighted_sum(self._network.flat_weights, self._network_gradient.value)
         return self._error - linear_change - network_change
 
-    def _learn_from(self, error: float) -> None:
-        filtered = self._linear_gradient.value
-        slow = float(filtered[GAIN])
+    def _learn_from(self, error: float, gradient: Floats) -> None:
+        slow = float(gradient[GAIN])
         self._slow_power += ACTIVITY_RENEWAL * (slow * slow - self._slow_power)
         activity = (math.sqrt(self._slow_power) - QUIET_M_S2) / (LIVELY_M_S2 - QUIET_M_S2)
         slow_share = min(1.0, max(0.0, activity))
@@ -138,11 +148,19 @@ class HybridLaw:
         self._gain_error += GAIN_ERROR_RENEWAL * (error * slow - self._gain_error)
         gain_change = self._gain_error / (self._slow_power + QUIET_M_S2 * QUIET_M_S2)
         self._linear.spread(slow_share, GAIN_CHANGE_RATE_PER_S * gain_change * gain_change)
-        left = self._linear.correct(filtered, error, noise, slow_share)
-        jump = self._row - self._row_before
-        roughness = weighted_sum(self._linear.gains, jump)
-        self._linear.correct(jump, -roughness, noise / ROUGHNESS_COST, slow_share)
+        left = self._linear.correct(gradient, error, noise, slow_share)
+        self._smoothen(noise, slow_share)
         self._move_network(left, noise, slow_share)
+
+    def _smoothen(self, noise: float, slow_share: float) -> None:
+        """Learn that θᵀφ should not jump. Unlike the error, this needs no model of the vehicle."""
+        change = self._row - self._row_before
+        jump = weighted_sum(self._linear.gains, change)
+        chatters = abs(jump) > CHATTER_M_S2
+        self._chatter_share += ACTIVITY_RENEWAL * (chatters - self._chatter_share)
+        squared_share = self._chatter_share * self._chatter_share
+        cost = ROUGHNESS_COST + CHATTER_COST * squared_share * squared_share
+        self._linear.correct(change, -jump, noise / cost, slow_share)
 
     def _move_network(self, error: float, noise: float, share: float) -> None:
         """Take a normalised gradient step on the error that θ has left.

@@ -15,9 +15,10 @@ from flight.settings import BEBOP_PLANTS, FlightSettings
 from flight.tasks.pendulum import PendulumTask
 from flight.vehicles.airframe import PLANTS, Plant
 from flight.vehicles.simulator import Simulator
+from flight.vehicles.twin import Twin, TwinAxis
 from pipeline.paper.nugap import MODELS, random_reference
 from pipeline.paper.tones import fly_tones
-from tests.support import ROOT, flown, multisine_errors
+from tests.support import ROOT, flown, multisine_errors, sampled
 
 WIDE = {"room_radius_m": 100, "max_speed_m_s": 100, "duration": 30}
 CIRCLE, HOVER = WIDE | {"task": "pendulum-circle"}, WIDE | {"task": "pendulum-hover"}
@@ -83,6 +84,18 @@ def test_taps_and_a_falling_gain_cost_no_stability(plant):
     assert held(**HOVER, plant=plant, tap_m_s=0.2).max() < 1.5
     assert held(**HOVER, plant=plant, tap_m_s=0.1, gain_change=0.6, gain_change_at_s=22).max() < 1
     assert held(**CIRCLE, plant=plant, gain_change=0.6, gain_change_at_s=22).max() < 0.4
+
+
+@pytest.mark.parametrize(("frequency_hz", "damping"), [(13, 0.02), (8, 0.05), (3, 0.3)])
+def test_it_does_not_feed_a_resonance(frequency_hz, damping):
+    omega = 2 * np.pi * frequency_hz
+    b, a = sampled([omega**2], np.polymul([0.11, 1], [1, 2 * damping * omega, omega**2]))
+    axis = TwinAxis(4, tuple(b[1:]), tuple(a), 0.3)
+    settings = FlightSettings(adapt="hybrid", **CIRCLE)
+    log = fly(settings, Simulator(Twin({"x": axis, "y": axis}), settings))
+    assert balance_of(log).ending is None
+    assert balance_of(log).rms_position_m < 0.1
+    assert log.samples["saturated_x"][-1000:].mean() < 0.01
 
 
 @pytest.mark.parametrize("model", range(MODELS))

@@ -110,7 +110,8 @@ def test_it_learns_the_inverse_of_a_known_plant():
     exact = Terms(gain=1 / 0.7 - 1, lag=0.35 / 0.119 - 1, curvature=0, drag=0, offset=-0.3)
     learned = Terms(*law.weights[-1][0])
     assert learned._replace(curvature=0) == pytest.approx(exact, rel=0.05, abs=0.02)
-    assert error_of(command, response)[-1000:].std() < 0.01 * response.std()
+    # The cost on jumps keeps it a little short of the exact inverse.
+    assert error_of(command, response)[-1000:].std() < 0.02 * response.std()
 
 
 @pytest.mark.parametrize(("width", "depth", "group_size"), SHAPES[:4])
