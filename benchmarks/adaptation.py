@@ -1,32 +1,43 @@
-"""How far the LipNet lowers the model-following error on the simulated multisine, over 20 seeds."""
+"""What the certified laws do to the error and the jitter on the simulated multisine; 20 seeds."""
 
 import numpy as np
 
 from analysis.metrics import compute_metrics
 from flight.mission import fly
-from flight.settings import FlightSettings
+from flight.settings import CERTIFIED_LAWS, FlightSettings
 
+SEEDS = 20
 CASES = [
     {},
     {"duration": 30},
     {"excite_rms_m_s2": 0.6},
     {"input_gain": "estimated"},
+    {"delay_s": 0.04},
+    {"delay_s": 0.12},
     {"plant": "bebop2"},
 ]
 
 
-def rms_model_x(**settings):
-    log = fly(FlightSettings(**{"plant": "bebop-paper", **settings}))
-    return compute_metrics(log).axes.found["x"].rms
+def flights(**settings):
+    """Return `rms_model_x` and the jitter of `cmd_ax` by seed."""
+    logs = (
+        fly(FlightSettings(**{"plant": "bebop-paper", "seed": seed, **settings}))
+        for seed in range(SEEDS)
+    )
+    rows = [
+        (compute_metrics(log).axes.found["x"].rms, log.samples["cmd_ax"].diff().std())
+        for log in logs
+    ]
+    return np.array(rows).T
 
 
 for case in CASES:
-    plain, adapted = (
-        np.array([rms_model_x(adapt=adapt, seed=seed, **case) for seed in range(20)])
-        for adapt in ("none", "lipnet")
-    )
-    ratio = adapted / plain
-    print(
-        f"{case or 'defaults'!s:30} {plain.mean():.3f} -> {adapted.mean():.3f} m/s², "
-        f"ratio {ratio.mean():.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
-    )
+    plain, plain_jitter = flights(adapt="none", **case)
+    print(f"{case or 'defaults'}: {plain.mean():.3f} m/s² without adaptation")
+    for adapt in CERTIFIED_LAWS:
+        adapted, jitter = flights(adapt=adapt, **case)
+        ratio = adapted / plain
+        print(
+            f"  {adapt}: {adapted.mean():.3f}, ratio {ratio.mean():.2f} ({ratio.min():.2f} to "
+            f"{ratio.max():.2f}), jitter × {np.mean(jitter / plain_jitter):.2f}"
+        )

@@ -1,7 +1,7 @@
 """Time the controller against the same built from other libraries, on one thread.
 
 Every network is 3→20→20→1 with FullSort and no biases, and sees the same samples. Exits 1 if a step
-is less than 50 times faster than in deel-torchlip.
+is less than 50 times faster than in deel-torchlip, or if the hybrid's tick is over twice lipnet's.
 """
 
 import os
@@ -23,11 +23,11 @@ from analysis.rehearsal import Rehearsal
 from flight.control import LipNet, draw_weights
 from flight.control.planar import PlanarController, seeded_weights
 from flight.mission import fly
-from flight.settings import FlightSettings
+from flight.settings import CERTIFIED_LAWS, FlightSettings
 
 LIPSCHITZ = LEARNING_RATE = 0.8
 ROUNDS, STEPS_PER_ROUND, DELAY = 7, 200, 4
-TARGET_RATIO = 50
+TARGET_RATIO, MAX_HYBRID_RATIO = 50, 2
 
 
 def torchlip_layer(matrix):
@@ -124,6 +124,20 @@ def whole_ticks(log):
     }
 
 
+def law_ticks(log):
+    """Time the two certified laws in turns, so that the computer's moods hit both alike."""
+    rehearsal = Rehearsal.of(log)
+    samples = list(zip(rehearsal.responses.tolist(), rehearsal.commands.tolist(), strict=True))
+    rounds = {adapt: [] for adapt in CERTIFIED_LAWS}
+    for _ in range(ROUNDS):
+        for adapt, times in rounds.items():
+            settings = log.controller.model_copy(update={"adapt": adapt})
+            law = PlanarController(settings, seeded_weights(settings))
+            ticks = times_us(lambda a, u, law=law: law.learn(u + law.adjust(a, u)), samples)
+            times.append(np.quantile(ticks[200:], [0.5, 0.99]))
+    return {adapt: np.median(times, axis=0) for adapt, times in rounds.items()}
+
+
 def replay_speed(log):
     fits = {axis: model.best.mean for axis, model in identify_vehicle(log).found.items()}
 
@@ -142,5 +156,10 @@ ticks = whole_ticks(flown)
 for name, (p50, p99) in ticks.items():
     ratios = "{:.0f} and {:.0f}".format(*ticks[name] / ticks["lipflight"])
     print(f"tick  {name:17} p50 {p50:.0f} µs, p99 {p99:.0f} µs; {ratios} × ours")
+laws = law_ticks(fly(FlightSettings(plant="bebop-paper", adapt="hybrid")))
+for name, (p50, p99) in laws.items():
+    ratios = "{:.2f} and {:.2f}".format(*laws[name] / laws["lipnet"])
+    print(f"tick  {name:17} p50 {p50:.0f} µs, p99 {p99:.0f} µs; {ratios} × lipnet")
 print(f"what-if replay: {replay_speed(flown):.0f} × real time (target: 200)")
-sys.exit(int(steps["deel-torchlip"] < TARGET_RATIO * steps["lipflight"]))
+slow_step = steps["deel-torchlip"] < TARGET_RATIO * steps["lipflight"]
+sys.exit(int(slow_step or laws["hybrid"][0] > MAX_HYBRID_RATIO * laws["lipnet"][0]))

@@ -4,6 +4,8 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from itertools import product
+
 import numpy as np
 from scipy import stats
 
@@ -14,7 +16,7 @@ from analysis.signals import rms
 from analysis.training import train_axis
 from flight.control.planar import seeded_weights
 from flight.mission import fly
-from flight.settings import ControllerSettings, FlightSettings
+from flight.settings import CERTIFIED_LAWS, ControllerSettings, FlightSettings
 
 REFERENCES = [(0.35, 0.65) * 2, (0.2, 0.8) * 2, (0.25, 0.7) * 2]
 
@@ -38,11 +40,11 @@ def early_error(log):
     return rms(np.array([one.error[:250] for one in compute_metrics(log).axes.found.values()]))
 
 
-for plant, largest in (("bebop-paper", 1.35), ("bebop2", 1.0)):
+for (plant, largest), adapt in product((("bebop-paper", 1.35), ("bebop2", 1.0)), CERTIFIED_LAWS):
     source, rng = fly(FlightSettings(plant=plant, adapt="none")), np.random.default_rng(0)
     models, rows = identify_vehicle(source), []
     for number in range(20):
-        chosen = drawn_settings(rng, largest)
+        chosen = drawn_settings(rng, largest) | {"adapt": adapt}
         rows.append(
             [errors(what_if_replay(source, ControllerSettings(**chosen), models=models).axes)]
             + [
@@ -55,24 +57,26 @@ for plant, largest in (("bebop-paper", 1.35), ("bebop2", 1.0)):
         miss = np.abs(predicted / flown - 1)
         correlation = stats.spearmanr(predicted, flown).statistic
         print(
-            f"{plant}, {name}: median error {np.median(miss):.1%}, worst {miss.max():.1%}, rank "
+            f"{plant}, {adapt}, {name}: median error {np.median(miss):.1%}, worst {miss.max():.1%}, rank "
             f"correlation {correlation:.3f}"
         )
 
-    settings = ControllerSettings()
+    settings = ControllerSettings(adapt=adapt)
     warm = {
         axis: train_axis(
             models.found[axis], source.column(f"u_{axis}"), settings, axis, start, 150, lambda: None
         )[0]
         for axis, start in seeded_weights(settings).items()
     }
-    later = [FlightSettings(plant=plant, seed=seed, duration=10) for seed in range(1, 21)]
+    later = [
+        FlightSettings(plant=plant, adapt=adapt, seed=seed, duration=10) for seed in range(1, 21)
+    ]
     cold_errors, warm_errors = (
         np.array([early_error(fly(one, weights=weights)) for one in later])
         for weights in (None, warm)
     )
     ratios = warm_errors / cold_errors
     print(
-        f"{plant}, first 5 s: cold {cold_errors.mean():.3f}, warm {warm_errors.mean():.3f} m/s²; "
+        f"{plant}, {adapt}, first 5 s: cold {cold_errors.mean():.3f}, warm {warm_errors.mean():.3f} m/s²; "
         f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
     )
