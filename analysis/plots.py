@@ -1,5 +1,6 @@
 """One figure for each result. Only axes that have the result get a row."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -32,7 +33,6 @@ LAW_COLOURS = {
     "nnet": PURPLE,
 }
 DETAIL_S = 12.0
-LEGEND_COLUMNS = 6
 MAX_POINTS = 10_000
 
 
@@ -48,16 +48,16 @@ def _rows(
         yield axis, result, panels
 
 
-def label(panel: Any, title: str, x_label: str, y_label: str) -> None:
+def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: int = 5) -> None:
     """Finish a panel, with room above the data for its legend."""
     panel.set_title(title, loc="left", fontsize=10)
     panel.set(xlabel=x_label, ylabel=y_label)
     panel.grid(alpha=0.25)
-    if panel.get_legend_handles_labels()[0]:
+    if entries := len(panel.get_legend_handles_labels()[0]):
         low, high = panel.get_ylim()
-        panel.set_ylim(low, high + 0.22 * (high - low))
+        panel.set_ylim(low, high + 0.22 * math.ceil(entries / legend_columns) * (high - low))
         panel.legend(
-            loc="upper center", ncols=LEGEND_COLUMNS, fontsize=8, frameon=False, columnspacing=1
+            loc="upper center", ncols=legend_columns, fontsize=8, frameon=False, columnspacing=1
         )
 
 

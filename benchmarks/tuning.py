@@ -57,8 +57,8 @@ for (plant, largest), adapt in product((("bebop-paper", 1.35), ("bebop2", 1.0)),
         miss = np.abs(predicted / flown - 1)
         correlation = stats.spearmanr(predicted, flown).statistic
         print(
-            f"{plant}, {adapt}, {name}: median error {np.median(miss):.1%}, worst {miss.max():.1%}, rank "
-            f"correlation {correlation:.3f}"
+            f"{plant}, {adapt}, {name}: median error {np.median(miss):.1%}, "
+            f"worst {miss.max():.1%}, rank correlation {correlation:.3f}"
         )
 
     settings = ControllerSettings(adapt=adapt)
@@ -77,6 +77,7 @@ for (plant, largest), adapt in product((("bebop-paper", 1.35), ("bebop2", 1.0)),
     )
     ratios = warm_errors / cold_errors
     print(
-        f"{plant}, {adapt}, first 5 s: cold {cold_errors.mean():.3f}, warm {warm_errors.mean():.3f} m/s²; "
-        f"ratio {ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        f"{plant}, {adapt}, first 5 s: cold {cold_errors.mean():.3f}, "
+        f"warm {warm_errors.mean():.3f} m/s²; ratio {ratios.mean():.2f} "
+        f"({ratios.min():.2f} to {ratios.max():.2f})"
     )

@@ -1,4 +1,4 @@
-"""The hybrid law of one axis. It is our own, and not the paper's; docs/hybrid.md explains it."""
+"""The hybrid law of one axis. It is our own, and not the paper's; docs/method.md explains it."""
 
 import math
 from collections import deque

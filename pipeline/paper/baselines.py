@@ -102,9 +102,8 @@ def run(lab: Lab) -> Report:
             Row(f"Gain × 0.75, {plant}: best", NOT_IN_PAPER, f"{best[0]} before, {best[1]} after")
         )
         for panel, error in zip(panels, ("position", "pendulum"), strict=True):
-            panel.axvline(HALF_S, color="k", ls=":", lw=1, ymax=0.82)
+            panel.axvline(HALF_S, color="k", ls=":", lw=1, ymax=0.7)
             panel.set_ylim(bottom=0)
-            label(
-                panel, f"{plant}: {error} error; gain × 0.75 at 20 s", "time since release (s)", "m"
-            )
+            title = f"{plant}: {error} error; gain × 0.75 at 20 s"
+            label(panel, title, "time since release (s)", "m", legend_columns=3)
     return Report(rows, metrics, {"baselines": figure}, table)

@@ -136,5 +136,5 @@ def _figure(table: pd.DataFrame) -> Any:
             )
         panel.set_ylim(0, 1.1 * table["nugap"].max())
         title = f"{plant}, {axis}: ν-gap ± 3σ in {BAND_HZ[0]:g}–{BAND_HZ[1]:g} Hz"
-        label(panel, title, "reference model", "ν-gap")
+        label(panel, title, "reference model", "ν-gap", legend_columns=3)
     return figure

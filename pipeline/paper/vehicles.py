@@ -123,5 +123,5 @@ def _figure(flown: pd.DataFrame, plants: Sequence[str]) -> Figure:
             height = np.full(len(lost), 0.05 * flown[key].max())
             panel.plot(lost, height, "x", color=LAW_COLOURS[adapt], ms=8, mew=2)
         panel.set_xticks(range(len(plants)), plants)
-        label(panel, title, "", f"RMS ({unit})")
+        label(panel, title, "", f"RMS ({unit})", legend_columns=len(NAMES))
     return figure

@@ -6,7 +6,7 @@ HEADING, WORLD = "heading", "world"
 _BY_PATTERN = {
     "t": ("", "Time from the start; row k is at 0.02·k"),
     "u_{}": (HEADING, "The outer command. In an imported flight, u = cmd."),
-    "du_{}": (HEADING, "The network's adjustment, δu = T(a, model_a, u); 0 without adaptation"),
+    "du_{}": (HEADING, "The adaptive law's adjustment δu; 0 without adaptation"),
     "cmd_a{}": (
         HEADING,
         "What was sent from t on: u + δu after the tilt limit and rounding, as g·tan(pitch) on x "
