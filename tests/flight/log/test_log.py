@@ -75,7 +75,8 @@ def test_a_foreign_or_edited_table_is_refused(path, edit, message):
         read_log(path)
 
 
-def test_a_stored_log_of_format_1_opens_and_replays():
-    log = read_log(ROOT / "tests/fixtures/log-format-1.parquet")
+@pytest.mark.parametrize("suffix", ["", "-hybrid", "-observer"])
+def test_a_stored_log_of_format_1_opens_and_replays(suffix):
+    log = read_log(ROOT / f"tests/fixtures/log-format-1{suffix}.parquet")
     assert (log.metadata.format_version, len(log.samples)) == (1, 150)
     assert audit_replay(log).passed
