@@ -6,7 +6,7 @@ from collections import deque
 from flight.control.reference import FirstOrderReference
 from flight.conventions import PERIOD_S, Floats
 
-# For each unit of λ. The default λ gives 50 rad/s, the best of 0.5 to 200 on the built-in plants.
+# For each unit of λ. The default λ gives 50 rad/s: less does worse, and 200 can be unstable.
 BANDWIDTH_RAD_S = 62.5
 
 

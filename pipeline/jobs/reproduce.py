@@ -37,7 +37,7 @@ EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "margin": margin.run,
     "recovery": recovery.run,
 }
-# They take longer than all the others together, so they run only when they are named.
+# They would triple the time, so they run only when they are named.
 LONG_EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "vehicles": vehicles.run,
     "stress": stress.run,

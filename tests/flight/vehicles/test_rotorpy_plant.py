@@ -18,7 +18,8 @@ from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
 from tests.support import flown, multisine_errors
 
-CIRCLE = {"task": "pendulum-circle", "duration": 20}
+# The unadapted Crazyflie swings up slowly: it falls after 15 s, and its twin after 21 s.
+CIRCLE = {"task": "pendulum-circle", "duration": 30}
 # Four rotors' drag at the speed that carries the weight.
 HOVER_RAD_S = math.sqrt(quad_params["mass"] * 9.81 / (4 * quad_params["k_eta"]))
 CRAZYFLIE_DRAG_PER_S = 4 * quad_params["k_d"] * HOVER_RAD_S / quad_params["mass"]
@@ -49,7 +50,9 @@ def test_wind_pushes_it_as_its_rotor_drag_says():
     assert pose_after(3, LEVEL, wind_m_s=2).position_m == pytest.approx(expected_m, rel=0.01)
 
 
-@pytest.mark.parametrize(("plant", "independent"), zip(ROTORPY_PLANTS, (0.157, 0.434), strict=True))
+@pytest.mark.parametrize(
+    ("plant", "independent"), [("rotorpy-hummingbird", 0.157), ("rotorpy-crazyflie", 0.434)]
+)
 def test_the_hybrid_helps(plant, independent):
     plain, adapted = (multisine_errors(plant=plant, adapt=adapt) for adapt in ("none", "hybrid"))
     # A prototype that was written apart from this code measured the same without adaptation.
