@@ -22,6 +22,11 @@ class PerAxis(Generic[Result]):
     found: Mapping[str, Result]
     skipped: Mapping[str, str]
 
+    @property
+    def reasons(self) -> str:
+        """Why each skipped axis has no result, in one line."""
+        return "; ".join(f"{axis} {why}" for axis, why in self.skipped.items())
+
     def derive(self, compute: Callable[[str, Result], Derived]) -> "PerAxis[Derived]":
         """Compute a further result for each axis that has this one."""
 

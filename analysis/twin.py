@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, signal
 
-from analysis.identification.first_order import DRAG_RANGE_PER_S
+from analysis.identification.first_order import DRAG_RANGE_PER_S, drag_numerator
 from analysis.identification.model import Model, search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import LEAD_IN_SAMPLES, Fit, Regression
@@ -45,8 +45,7 @@ def identify_twin(models: PerAxis[Model]) -> IdentifiedTwin:
     """
     models = models.derive(_explaining)
     if not models.found:
-        reasons = "; ".join(f"{axis} {why}" for axis, why in models.skipped.items())
-        raise InputError(f"The flight gives no twin ({reasons}); fly the task excite.")
+        raise InputError(f"The flight gives no twin ({models.reasons}); fly the task excite.")
     caveats = [text for axis, model in models.found.items() for text in _caveats(axis, model)]
     axes = {axis: _twin_axis(model) for axis, model in models.found.items()}
     if not all(model.may_have_drag for model in models.found.values()):
@@ -144,7 +143,7 @@ def _is_slow(fit: Fit) -> bool:
 def _through_drag(signals: Signals, drag_per_s: float) -> Signals:
     """Filter the command by s/(s + drag). The two linear systems may be taken in either order."""
     pole = math.exp(-PERIOD_S * drag_per_s)
-    numerator = (1 + pole) / 2 * np.array([1.0, -1.0])
+    numerator = drag_numerator(pole)
     return replace(
         signals, command=signal.lfilter(numerator, [1.0, -pole], np.nan_to_num(signals.command))
     )

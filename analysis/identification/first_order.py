@@ -34,12 +34,17 @@ class FirstOrder:
     fit: Fit
 
 
+def drag_numerator(pole: float) -> Floats:
+    """Return the numerator of the sampled s/(s + drag), whose pole is exp(−T·drag)."""
+    return (1 + pole) / 2 * np.array([1.0, -1.0])
+
+
 def _unit_gain(rates: Floats, delay_samples: int) -> Fit:
     """Return the model with K = 1, for (1/τ,) or (1/τ, drag)."""
     poles = np.exp(-PERIOD_S * rates)
     numerator = np.array([1 - poles[0]])
     if len(poles) == 2:
-        numerator = numerator * (1 + poles[1]) / 2 * np.array([1.0, -1.0])
+        numerator = numerator * drag_numerator(poles[1])
     return Fit(delay_samples, numerator, np.poly(poles), math.nan)
 
 

@@ -52,9 +52,3 @@ class Features:
 def emphasised_command(features: Terms) -> float:
     """Return what the hybrid's LipNet sees in place of u: 4·s + 8·q."""
     return SLOW_EMPHASIS * features.gain + QUICK_EMPHASIS * features.lag
-
-
-def projected(gains: Terms) -> Terms:
-    """Return the nearest θ in the box."""
-    limits = zip(LOWEST, gains, HIGHEST, strict=True)
-    return Terms(*(min(high, max(low, gain)) for low, gain, high in limits))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flight.control.compiled import compiled
-from flight.control.feedforward import HIGHEST, LOWEST, Terms, projected
+from flight.control.feedforward import HIGHEST, LOWEST, Terms
 from flight.conventions import PERIOD_S, Floats
 
 # How far θ may be from where it starts. The filter never gets less sure than this.
@@ -86,7 +86,7 @@ class GainFilter:
     """θ and its covariance. `slow_share`, from 0 to 1, is how freely gain and drag may move."""
 
     def __init__(self, start: Terms) -> None:
-        self.gains = np.array(projected(start))
+        self.gains = np.clip(np.array(start, dtype=np.float64), LOWEST, HIGHEST)
         self._covariance = np.diag(np.square(PRIOR_STD))
         self._along = np.zeros(TERMS)
 

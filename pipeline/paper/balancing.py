@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from analysis.balance import Balance, balance_of
+from flight.log import FlightLog
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.vehicles.plants import SimulatedPlant
@@ -32,13 +33,17 @@ def fly_balance(options: Options) -> Balance:
     return balance
 
 
-def try_balance(options: Options, plant: SimulatedPlant) -> Balance | None:
-    """Fly a pendulum task on any plant. None if the pendulum fell or the flight was aborted."""
-    settings = settings_of(options)
-    log = fly(settings, Simulator(plant, settings))
+def held_balance(log: FlightLog) -> Balance | None:
+    """Return a flight's errors; None if the pendulum fell or the flight was aborted."""
     balance = balance_of(log)
     held = balance is not None and not balance.ending and not log.metadata.abort_reason
     return balance if held else None
+
+
+def try_balance(options: Options, plant: SimulatedPlant) -> Balance | None:
+    """Fly a pendulum task on any plant, and return its errors if the pendulum was held."""
+    settings = settings_of(options)
+    return held_balance(fly(settings, Simulator(plant, settings)))
 
 
 def as_row(options: Options, balance: Balance) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import control
 import pandas as pd
 
-from analysis.balance import balance_of
 from analysis.margin import stability_margin
 from analysis.nugap import nu_gap
 from analysis.nugap.estimate import axis_gap
@@ -19,7 +18,7 @@ from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.vehicles.airframe import Plant
 from flight.vehicles.simulator import Simulator
-from pipeline.paper.balancing import settings_of
+from pipeline.paper.balancing import held_balance, settings_of
 from pipeline.paper.experiment import MAIN_LAWS, NAMES, NOT_IN_PAPER, Lab, Report, Row, new_figure
 
 GAINS = (0.45, 0.68, 0.85, 1.0, 1.25, 1.7)
@@ -47,7 +46,6 @@ def _fly(trial: Trial) -> dict[str, Any]:
         {"task": "pendulum-circle", "adapt": trial.adapt, "warm_up_s": WARM_UP_S}
     )
     log = fly(settings, Simulator(Plant(trial.gain, trial.lag_s), settings))
-    balance = balance_of(log)
     # The adapted gap comes from the warm-up alone, so that it is a prediction.
     warm_up = FlightLog(log.samples[: to_samples(WARM_UP_S)], log.metadata)
     try:
@@ -57,8 +55,7 @@ def _fly(trial: Trial) -> dict[str, Any]:
             gap = axis_gap(warm_up, "x", settings, to_samples(settings.delay_s)).aligned.value
     except Unsupported:
         gap = math.nan
-    held = balance is not None and not balance.ending and not log.metadata.abort_reason
-    return trial._asdict() | {"nugap": gap, "pendulum_fell": not held}
+    return trial._asdict() | {"nugap": gap, "pendulum_fell": held_balance(log) is None}
 
 
 def run(lab: Lab) -> Report:

@@ -18,12 +18,23 @@ MODELS = 5
 # Above this, L = 0.8 cannot supply the gain that a fast reference model asks for.
 LOW_BAND_HZ = 1.0
 POLE_RANGE, GAIN_RANGE = (0.6, 0.85), (0.8, 1.2)
+
+
+class Variant(NamedTuple):
+    """A law, and whether its weights stand still during the tones."""
+
+    adapt: str
+    frozen: bool
+    name: str
+    colour: str
+
+
 VARIANTS = {
-    "none": ("no adaptation", GREY),
-    "lipnet": ("LipNet", BLUE),
-    "frozen": ("LipNet, frozen", PURPLE),
-    "hybrid": ("hybrid", GREEN),
-    "hybrid-frozen": ("hybrid, frozen", ORANGE),
+    "none": Variant("none", False, "no adaptation", GREY),
+    "lipnet": Variant("lipnet", False, "LipNet", BLUE),
+    "frozen": Variant("lipnet", True, "LipNet, frozen", PURPLE),
+    "hybrid": Variant("hybrid", False, "hybrid", GREEN),
+    "hybrid-frozen": Variant("hybrid", True, "hybrid, frozen", ORANGE),
 }
 
 
@@ -55,9 +66,9 @@ def _exact(settings: FlightSettings, axis: str, frequencies_hz: Floats) -> float
 
 def _estimate(trial: Trial) -> dict[str, Any]:
     reference = random_reference(trial.model)
-    adapt = "lipnet" if trial.variant == "frozen" else trial.variant.removesuffix("-frozen")
+    adapt, frozen, _, _ = VARIANTS[trial.variant]
     settings = FlightSettings(plant=trial.plant, adapt=adapt, reference=reference, seed=trial.seed)
-    found = fly_tones(settings, trial.axis, frozen=trial.variant.endswith("frozen"))
+    found = fly_tones(settings, trial.axis, frozen=frozen)
     return trial._asdict() | {
         "reference": ",".join(map(str, reference)),
         "nugap": found.gap.value,
@@ -102,7 +113,7 @@ def run(lab: Lab) -> Report:
         ratios = ", ".join(f"{ratio:.2f}" for ratio in by_model.mean())
         paper = "lower for all five" if variant == "lipnet" else NOT_IN_PAPER
         ours = f"× {ratios}; lower for {lower}, halved for {halved}"
-        rows.append(Row(f"ν-gap, {plant}: {VARIANTS[variant][0]}", paper, ours))
+        rows.append(Row(f"ν-gap, {plant}: {VARIANTS[variant].name}", paper, ours))
         if variant == "lipnet":
             low = runs.groupby("model")["ratio_low"].mean()
             metrics[f"ratio_low_max/{plant}"] = low.max()
@@ -121,7 +132,7 @@ def _figure(table: pd.DataFrame) -> Any:
     for ((plant, axis), runs), panel in zip(
         table.groupby(["plant", "axis"]), panels.flat, strict=True
     ):
-        for offset, (variant, (name, colour)) in enumerate(VARIANTS.items(), -2):
+        for offset, (variant, (_, _, name, colour)) in enumerate(VARIANTS.items(), -2):
             some = runs[runs["variant"] == variant]
             places = some["model"] + 1 + 0.15 * offset
             panel.errorbar(

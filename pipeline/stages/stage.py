@@ -47,8 +47,9 @@ class Subject:
     def starting_settings(self) -> ControllerSettings:
         """Return the flight's settings with the vehicle's delay, and a certified law, to tune."""
         if not self.models.found:
-            reasons = "; ".join(f"{axis} {why}" for axis, why in self.models.skipped.items())
-            raise InputError(f"The flight gives no model ({reasons}); fly the task excite.")
+            raise InputError(
+                f"The flight gives no model ({self.models.reasons}); fly the task excite."
+            )
         flown = self.log.controller
         delay = max(model.summary.delay_samples for model in self.models.found.values())
         # τ and the delay trade off, so one sample is no reason to change what flew.
