@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.identification.model import Model
+from analysis.identification.posterior import Posterior
+from analysis.spectrum import Band
 from flight.conventions import GRAVITY_M_S2, PERIOD_S
 
 SLOW_HZ = 0.2
@@ -27,9 +29,14 @@ class Doubt(NamedTuple):
 
 def doubts_about(model: Model) -> list[Doubt]:
     """Return what is wrong with the sign and the size of the response to slow commands."""
-    slow_hz = np.array([SLOW_HZ, max(SLOW_HZ, model.band.low_hz)])
-    delay_s = PERIOD_S * model.best.mean.delay_samples
-    slowest, excited = model.best.response(slow_hz) * np.exp(2j * np.pi * slow_hz * delay_s)
+    return doubts_about_response(model.best, model.band)
+
+
+def doubts_about_response(best: Posterior, band: Band) -> list[Doubt]:
+    """Do the same for a response that was excited in `band`."""
+    slow_hz = np.array([SLOW_HZ, max(SLOW_HZ, band.low_hz)])
+    delay_s = PERIOD_S * best.mean.delay_samples
+    slowest, excited = best.response(slow_hz) * np.exp(2j * np.pi * slow_hz * delay_s)
     doubts = []
     if max(slowest.real, excited.real) < 0:
         text = (

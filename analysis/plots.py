@@ -1,7 +1,7 @@
 """One figure for each result. Only axes that have the result get a row."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +10,6 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from analysis.balance import Balance
 from analysis.forward import AxisForward
-from analysis.gain import GainResult
 from analysis.metrics import FlightMetrics
 from analysis.nugap.estimate import AxisGap
 from analysis.quality import Quality
@@ -36,14 +35,15 @@ DETAIL_S = 12.0
 MAX_POINTS = 10_000
 
 
-def _rows(
-    figure: Figure, results: PerAxis[Result], columns: int
+def axis_rows(
+    figure: Figure, results: PerAxis[Result], columns: int, widths: Sequence[float] | None = None
 ) -> Iterator[tuple[str, Result, Any]]:
+    """Yield each axis, its result and its row of panels."""
     figure.set_size_inches(10, 0.4 + 2.6 * len(results.found))
     figure.subplots_adjust(
         0.07, 0.5 / figure.get_figheight(), 0.985, 1 - 0.6 / figure.get_figheight(), 0.18, 0.5
     )
-    grid = figure.subplots(len(results.found), columns, squeeze=False)
+    grid = figure.subplots(len(results.found), columns, squeeze=False, width_ratios=widths)
     for (axis, result), panels in zip(results.found.items(), grid, strict=True):
         yield axis, result, panels
 
@@ -61,14 +61,16 @@ def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: in
         )
 
 
-def _log_frequency(panel: Any) -> None:
+def log_frequency(panel: Any) -> None:
+    """Make the x axis logarithmic, with plain numbers."""
     panel.set_xscale("log")
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     panel.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _with_spread(panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str) -> None:
+def with_spread(panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str) -> None:
+    """Draw a line in a shaded band."""
     panel.plot(x, y, color=colour, label=name)
     panel.fill_between(x, np.maximum(0, y - spread), y + spread, color=colour, alpha=0.2, lw=0)
 
@@ -88,7 +90,7 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()}
     shown = slice(None, None, 1 + len(log.samples) // MAX_POINTS)
     times_s = log.column("t")[shown]
-    for axis, command, (panel,) in _rows(figure, PerAxis(present, {}), 1):
+    for axis, command, (panel,) in axis_rows(figure, PerAxis(present, {}), 1):
         found = quality.axes.found.get(axis)
         unused = ~found.used[shown] if found else np.ones(len(times_s), dtype=bool)
         panel.plot(times_s, command[shown], color=RED, lw=0.7, label="command")
@@ -99,27 +101,10 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     return figure
 
 
-def gain_figure(result: GainResult) -> Figure:
-    """The gain over frequency, its peak's upper bound, and the limit that L sets."""
-    figure = Figure()
-    for axis, gain, (panel,) in _rows(figure, result.axes, 1):
-        panel.axvspan(gain.band.low_hz, gain.band.high_hz, color=GREY, alpha=0.12, label="excited")
-        _with_spread(panel, gain.frequencies_hz, gain.gain, 2 * gain.gain_std, BLUE, "model ± 2σ")
-        measured = gain.measured
-        panel.plot(measured.frequencies_hz, abs(measured.ratio), "k.", ms=3, label="data")
-        panel.axhline(gain.gamma_upper, color=RED, ls="--", label="upper bound on γ")
-        if result.settings.is_bounded and 1 / result.settings.lipschitz < 3 * gain.gamma_upper:
-            panel.axhline(1 / result.settings.lipschitz, color=GREEN, label="1/L")
-        _log_frequency(panel)
-        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
-        label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain")
-    return figure
-
-
 def forward_figure(results: PerAxis[AxisForward]) -> Figure:
     """The free simulation on held-out data, and K and τ over time."""
     figure = Figure()
-    for axis, forward, (left, right) in _rows(figure, results, 2):
+    for axis, forward, (left, right) in axis_rows(figure, results, 2):
         signals, validation = forward.signals, forward.validation
         times_s, shown = _last_detail(validation.held_out if validation else signals.good)
         simulated = (
@@ -131,8 +116,8 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
         data = "held-out" if validation else "the fitted"
         label(left, f"{axis}: free simulation on {data} data", "time (s)", "m/s²")
         if local := forward.local:
-            _with_spread(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
-            _with_spread(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
+            with_spread(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
+            with_spread(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
             right.set_ylim(bottom=0)
         else:
             right.text(0.5, 0.5, "no window is long and excited enough", ha="center")
@@ -143,7 +128,7 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
 def what_if_figure(result: WhatIf) -> Figure:
     """The predicted error over time, with the settings and without adaptation."""
     figure = Figure()
-    for axis, what_if, (panel,) in _rows(figure, result.axes, 1):
+    for axis, what_if, (panel,) in axis_rows(figure, result.axes, 1):
         panel.plot(*rms_by_window(what_if.error_unadapted), ".-", color=GREY, label="no adaptation")
         panel.plot(*rms_by_window(what_if.error), ".-", color=BLUE, label=result.settings.adapt)
         panel.set_ylim(bottom=0)
@@ -154,13 +139,13 @@ def what_if_figure(result: WhatIf) -> Figure:
 def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
     """The chordal distance at the excited frequencies; its peak is the ν-gap."""
     figure = Figure()
-    for axis, gap, (panel,) in _rows(figure, results, 1):
+    for axis, gap, (panel,) in axis_rows(figure, results, 1):
         for part, colour, name in ((gap.aligned, BLUE, "delay aligned"), (gap.raw, GREY, "raw")):
             spread = 3 * part.distance_std
-            _with_spread(
+            with_spread(
                 panel, gap.band.frequencies_hz, part.distance, spread, colour, f"{name} ± 3σ"
             )
-        _log_frequency(panel)
+        log_frequency(panel)
         panel.set_ylim(bottom=0)
         label(
             panel, f"{axis}: distance to the reference model", "frequency (Hz)", "chordal distance"
@@ -171,7 +156,7 @@ def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
 def following_figure(result: FlightMetrics) -> Figure:
     """The response against the reference model, and the error over time."""
     figure = Figure()
-    for axis, following, (left, right) in _rows(figure, result.axes, 2):
+    for axis, following, (left, right) in axis_rows(figure, result.axes, 2):
         times_s, shown = _last_detail(np.isfinite(following.error))
         response = following.model + following.error
         left.plot(

@@ -26,6 +26,8 @@ class Signals:
     instrument: Floats | None = None
     """What drove the command and depends on no measurement."""
     max_hz: float = RATE_HZ / 2
+    other_command: Floats | None = None
+    """The other axis's command, if the response to it is to be fitted too."""
 
     @property
     def duration_s(self) -> float:

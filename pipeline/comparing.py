@@ -9,11 +9,14 @@ from matplotlib.figure import Figure
 
 from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from flight.conventions import Floats
+from pipeline.stages import GAIN_METRICS
 from pipeline.tables import cell
+from pipeline.what_ifs import OVERRIDE
 
 METRICS = (
     *("rms_model_x", "rms_model_y", "rms_position", "rms_pendulum", "nugap_x", "nugap_y"),
     *("gamma_upper_x", "gamma_upper_y", "certified", "forward_gain_x", "whatif_rms_model_x"),
+    *("override_certified", "override_rms_model_x", "override_nugap_x"),
 )
 CURVES = ("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_whatif_rms_model_x")
 # They tell runs apart, but not one case from another.
@@ -34,24 +37,40 @@ class Entry:
     parameters: dict[str, str]
     metrics: dict[str, float]
     curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    has_current_verdict: bool = False
+
+
+def _merge(known: Entry, entry: Entry) -> None:
+    """Add an entry's figures. Of two verdicts, one with all of today's checks stands whole."""
+    metrics = entry.metrics
+    if entry.has_current_verdict:
+        known.metrics = {k: v for k, v in known.metrics.items() if not k.startswith(GAIN_METRICS)}
+    elif known.has_current_verdict:
+        metrics = {k: v for k, v in metrics.items() if not k.startswith(GAIN_METRICS)}
+    known.has_current_verdict |= entry.has_current_verdict
+    known.parameters |= entry.parameters
+    known.metrics |= metrics
+    known.curves |= entry.curves
 
 
 def merge_repeats(entries: Sequence[Entry]) -> list[Entry]:
-    """Join a flight's run with its analyses, which would otherwise count as further seeds."""
-    by_flight: dict[str, list[Entry]] = {}
+    """Join a flight's run with its analyses, which would otherwise count as further seeds.
+
+    A what-if never joins the flight's own entry.
+    """
+    groups: dict[tuple[str, ...], list[Entry]] = {}
     for entry in entries:
-        known = by_flight.setdefault(entry.flight or entry.run_id, [])
+        overrides = sorted(key for key in entry.parameters if key.startswith(OVERRIDE))
+        known = groups.setdefault((entry.flight or entry.run_id, *overrides), [])
         shared = {k: v for k, v in entry.parameters.items() if k not in INCIDENTAL}
         same = next(
             (e for e in known if all(e.parameters.get(k, v) == v for k, v in shared.items())), None
         )
         if same:
-            same.parameters |= entry.parameters
-            same.metrics |= entry.metrics
-            same.curves |= entry.curves
+            _merge(same, entry)
         else:
             known.append(entry)
-    return [entry for known in by_flight.values() for entry in known]
+    return [entry for known in groups.values() for entry in known]
 
 
 def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:

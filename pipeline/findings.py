@@ -15,6 +15,7 @@ class Findings:
     metrics: dict[str, float] = field(default_factory=dict)
     curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
     conclusions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)

@@ -17,7 +17,8 @@ from flight.tasks.pendulum import CIRCLE_RADIUS_M, longest_flight_s
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.link_limits import MAX_CLIMB_M_S, MAX_TURN_DEG_S
 from flight.vehicles.vehicle import Pose
-from pipeline.certificate import NotCertified, certify
+from pipeline.certificate.gate import NotCertified, clear
+from pipeline.certificate.stored import NOTABLE_HEADING_DEG
 from pipeline.options import FlyOptions
 
 LINK_TIMEOUT_S, MOCAP_TIMEOUT_S, WATCH_S = 30.0, 3.0, 0.6
@@ -223,14 +224,17 @@ def _certificate(bebop: Bebop, options: FlyOptions) -> tuple[Check, dict[str, ob
             "certificate": "not needed"
         }
     try:
-        gamma_upper = certify(options, bebop.origin)
+        clearance = clear(options, bebop.origin)
     except NotCertified as reason:
         detail = "NONE, overridden by --uncertified" if options.uncertified else str(reason)
         return Check("certificate", options.uncertified, detail), {"certificate": "overridden"}
-    detail = f"L·γ = {options.lipschitz:g} × {gamma_upper:.3f} < 1"
+    detail = f"L·γ = {options.lipschitz:g} × {clearance.gamma_upper:.3f} < 1"
+    headings_deg = [one.evidence.heading_error_deg or 0.0 for one in clearance.certificates]
+    if abs(heading_deg := max(headings_deg, key=abs, default=0.0)) >= NOTABLE_HEADING_DEG:
+        detail += f", but its flight showed a heading error of {heading_deg:.0f}°"
     return Check("certificate", True, detail), {
         "certificate": "certified",
-        "gamma_upper": gamma_upper,
+        "gamma_upper": clearance.gamma_upper,
     }
 
 
@@ -250,6 +254,7 @@ def check_vehicle(bebop: Bebop, options: FlyOptions) -> list[Check]:
 def run_checks(bebop: Bebop, options: FlyOptions, folder: Path) -> Checklist:
     """Run every check. The drone is sent its settings, and nothing that moves it."""
     local = [_disk(options, folder), _kernel(options)]
-    vehicle = check_vehicle(bebop, options)
+    # This can take seconds, so it comes before the checks that go stale.
     check, certificate = _certificate(bebop, options)
+    vehicle = check_vehicle(bebop, options)
     return Checklist([*vehicle, *local, check], certificate)

@@ -72,6 +72,15 @@ def log_of(command, response):
     return FlightLog(samples, LogMetadata(origin="imported", config=config, seed=0, source=source))
 
 
+def planar_log(commands, responses):
+    """Return an imported, unadapted log of both axes, which are the arrays' columns."""
+    log = log_of(commands[:, 0], responses[:, 0])
+    other = log_of(commands[:, 1], responses[:, 1]).samples
+    for name in ("u_{}", "du_{}", "cmd_a{}", "a{}", "model_a{}"):
+        log.samples[name.format("y")] = other[name.format("x")]
+    return log
+
+
 def plant_log(plant, command, noise=0.05, seed=0):
     rng = np.random.default_rng([seed, 1])
     return log_of(command, signal.lfilter(*plant, command) + noise * rng.normal(size=len(command)))

@@ -31,7 +31,8 @@ def test_weights_still_fly(workspace, path):
 
 @stored("release")
 def test_a_release_still_reproduces(workspace, path):
-    assert workspace.json("release", "reproduce", path)["metrics"]["metrics_compared"] > 10
+    metrics = workspace.json("release", "reproduce", path)["metrics"]
+    assert (metrics["metrics_compared"] > 10, metrics["metrics_different"]) == (True, 0)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from analysis.identification.instrument import (
 from analysis.identification.noise import variance_inflation, whitening_filter
 from analysis.identification.posterior import Posterior, posterior
 from analysis.identification.regression import Fit, Regression, is_stable
-from analysis.identification.saturation import small_signal_factors
 from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, Search
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import Signals, axis_signals
@@ -72,11 +71,6 @@ class Model:
         rough = summarise(Regression(sample, self.whitening), self.may_have_drag)
         return rough if sample is self.fitted else refined(rough, self.regression)
 
-    @cached_property
-    def small_signal_factors(self) -> tuple[float, float]:
-        """By how much the gain is higher for small signals: likeliest, and at most."""
-        return small_signal_factors(search_sample(self.signals), self.best.mean, self.whitening)
-
 
 def search_sample(signals: Signals) -> Signals:
     """Of a long flight, keep the liveliest piece of each sixth, so the search's cost is bounded."""
@@ -93,23 +87,15 @@ def search_sample(signals: Signals) -> Signals:
     return replace(signals, segments=tuple(s for c in kept for s in c.segments))
 
 
-def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
-    """Choose the order and the delay, and fit them on all the segments."""
-    sample = search_sample(signals)
-    plain = Regression(sample)
-    if plain.cost_without_model < 1e-12 * plain.count:
+def pilot_fit(regression: Regression) -> Fit:
+    """Return a quick model of low order, from whose errors the noise can be judged."""
+    if regression.cost_without_model < 1e-12 * regression.count:
         raise Unsupported("has a measured acceleration that never changes; check the mapping")
-    pilot = Search(plain, inflation=1.0).run(max_order=2)[0]
-    fitted, share = signals, None
-    if signals.instrument is not None:
-        explained, share = explained_command(signals)
-        if MIN_SHARE <= share < OPEN_LOOP_SHARE:
-            fitted = without_feedback(signals, explained, pilot)
-            sample = replace(fitted, segments=sample.segments)
-            plain = Regression(sample)
-    whitening = whitening_filter(plain.linearise(pilot))
-    whitened = Regression(sample, whitening)
-    search = Search(whitened, variance_inflation(whitened.linearise(pilot)))
+    return Search(regression, inflation=1.0).run(max_order=2)[0]
+
+
+def best_and_rivals(search: Search) -> tuple[list[Fit], Floats]:
+    """Run the search. Return the models that the data cannot rule out, best first, and odds."""
     fits = search.run()
     if search.score(fits[0]) > -MIN_EVIDENCE:
         raise Unsupported(
@@ -120,6 +106,25 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     fits = [fit for fit in fits if search.score(fit) <= worst_score][: MAX_RIVALS + 1]
     # Half as sharp as the BIC's own odds: none of the models is the vehicle.
     odds = np.exp([(search.score(fits[0]) - search.score(fit)) / 4 for fit in fits])
+    return fits, odds / odds.sum()
+
+
+def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
+    """Choose the order and the delay, and fit them on all the segments."""
+    sample = search_sample(signals)
+    plain = Regression(sample)
+    pilot = pilot_fit(plain)
+    fitted, share = signals, None
+    if signals.instrument is not None:
+        explained, share = explained_command(signals)
+        if MIN_SHARE <= share < OPEN_LOOP_SHARE:
+            fitted = without_feedback(signals, explained, pilot)
+            sample = replace(fitted, segments=sample.segments)
+            plain = Regression(sample)
+    whitening = whitening_filter(plain.linearise(pilot))
+    whitened = Regression(sample, whitening)
+    search = Search(whitened, variance_inflation(whitened.linearise(pilot)))
+    fits, odds = best_and_rivals(search)
     regression = Regression(fitted, whitening)
     if sample.segments != signals.segments:
         fits = [regression.refine(fit.denominator, fit.structure) for fit in fits]
@@ -127,7 +132,7 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     return Model(
         best,
         tuple(rivals),
-        odds / odds.sum(),
+        odds,
         signals,
         fitted,
         share,

@@ -28,25 +28,36 @@ def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floa
 
 @dataclass(frozen=True)
 class Posterior:
-    """A Gaussian over the coefficients (B, then F), with covariance root·rootᵀ."""
+    """A Gaussian over the coefficients (B, then any C, then F), with covariance root·rootᵀ."""
 
     mean: Fit
     root: Floats
 
+    @property
+    def own(self) -> "Posterior":
+        """The part from the axis's own command. A draw of it goes with the same draw of `cross`."""
+        terms, order = self.mean.structure.terms, self.mean.structure.order
+        return Posterior(self.mean, np.vstack([self.root[:terms], self.root[-order:]]))
+
+    @property
+    def cross(self) -> "Posterior":
+        """The part from the other axis's command."""
+        return Posterior(self.mean.cross, self.root[self.mean.structure.terms :])
+
     def response(self, frequencies_hz: Floats) -> Complexes:
         """Return the mean model's frequency response."""
-        return self._linearised(frequencies_hz)[0]
+        return self.linearised(frequencies_hz)[0]
 
     def response_std(self, frequencies_hz: Floats) -> Floats:
         """Return the standard deviation of the complex response."""
-        return np.asarray(np.linalg.norm(self._linearised(frequencies_hz)[1], axis=1))
+        return np.asarray(np.linalg.norm(self.linearised(frequencies_hz)[1], axis=1))
 
     def response_draws(self, frequencies_hz: Floats, count: int) -> Complexes:
         """Return posterior draws of the response (draws × frequencies), the same at each call.
 
         They are linear in the coefficients, so no draw is unstable.
         """
-        response, spread = self._linearised(frequencies_hz)
+        response, spread = self.linearised(frequencies_hz)
         normal = np.random.default_rng(0).standard_normal((count, len(self.root)))
         return np.asarray(response + normal @ spread.T)
 
@@ -61,7 +72,8 @@ class Posterior:
             variance += (by_numerator - by_denominator) ** 2
         return variance
 
-    def _linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:
+    def linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:
+        """Return the response, and how each of the root's columns moves it."""
         shift = np.exp(-2j * np.pi * PERIOD_S * frequencies_hz)[:, None]
         by_age = shift ** np.arange(len(self.mean.denominator))
         denominator = (by_age @ self.mean.denominator)[:, None]
@@ -75,7 +87,7 @@ def posterior(regression: Regression, fit: Fit) -> Posterior:
     """Return the posterior from BLR on the model's noise-free sensitivities."""
     blocks = regression.linearise(fit)
     step, root = bayesian_regression(np.concatenate(blocks), variance_inflation(blocks))
-    denominator = fit.denominator + np.r_[0.0, step[fit.structure.terms :]]
+    denominator = fit.denominator + np.r_[0.0, step[-fit.structure.order :]]
     if is_stable(denominator):
         moved = regression.fit_numerator(denominator, fit.structure)
         fit = moved if moved.cost < fit.cost else fit

@@ -2,11 +2,11 @@
 
 The regressors are the filtered command, never the measured acceleration, so noise on the
 measurement cannot bias the fit. Each segment has its own offset, drift and initial state,
-which are projected out.
+which are projected out. If the other axis's command v is given, C(q)/F(q)·v[k−d−1] is fitted too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,13 @@ class Fit:
     numerator: Floats
     denominator: Floats
     cost: float
+    cross_numerator: Floats = field(default_factory=lambda: np.zeros(0))
+    """C, which is empty unless the other axis's command was fitted."""
+
+    @property
+    def cross(self) -> "Fit":
+        """The model from the other axis's command."""
+        return Fit(self.delay_samples, self.cross_numerator, self.denominator, self.cost)
 
     @property
     def structure(self) -> Structure:
@@ -94,6 +101,7 @@ class Regression:
     """The segments of one axis, after a filter that whitens their noise."""
 
     def __init__(self, signals: Signals, whitening: Sequence[float] | Floats = (1.0,)) -> None:
+        self._parts, self._whitening = signals.segments, whitening
         self.segments = [
             (
                 np.convolve(signals.command[part], whitening, "valid"),
@@ -101,9 +109,22 @@ class Regression:
             )
             for part in signals.segments
         ]
+        commands = [c for c in (signals.command, signals.other_command) if c is not None]
+        self.command_count = len(commands)
+        self._commands = [
+            [np.convolve(command[part], whitening, "valid") for command in commands]
+            for part in signals.segments
+        ]
         fitted = [response[LEAD_IN_SAMPLES:] for _, response in self.segments]
         self.count = sum(map(len, fitted))
         self.cost_without_model = float(sum(np.sum(signal.detrend(part) ** 2) for part in fitted))
+
+    def filtered_commands(self, denominator: Floats, lags: Sequence[int]) -> list[list[Floats]]:
+        """Return, for each segment, each command through 1/F at each lag."""
+        return [
+            [column for one in commands for column in lagged(all_pole(denominator, one), lags)]
+            for commands in self._commands
+        ]
 
     def reduce(self, denominator: Floats, blocks: list[list[Floats]]) -> Floats:
         """Return a small matrix whose columns have the inner products of the given ones.
@@ -118,22 +139,41 @@ class Regression:
             ]
         )
 
+    def prepare(self, denominator: Floats, series: Floats) -> Floats:
+        """Treat rows that span the whole log as the response is treated, and return columns."""
+        parts = []
+        for part, (command, _) in zip(self._parts, self.segments, strict=True):
+            whitened = signal.lfilter(self._whitening, 1.0, series[:, part])
+            columns = whitened[:, len(self._whitening) - 1 + LEAD_IN_SAMPLES :].T
+            nuisance = np.array(_nuisance(denominator, len(command))).T
+            basis = linalg.qr(nuisance, mode="economic", check_finite=False)[0]
+            parts.append(columns - basis @ (basis.T @ columns))
+        return np.concatenate(parts)
+
+    @property
+    def fitted_samples(self) -> np.ndarray:
+        """The place in the log of each sample that is fitted."""
+        skipped = len(self._whitening) - 1 + LEAD_IN_SAMPLES
+        return np.concatenate([np.arange(part.start + skipped, part.stop) for part in self._parts])
+
     def fit_numerator(self, denominator: Floats, structure: Structure) -> Fit:
         """Return the best model with these poles."""
+        regressors = self.filtered_commands(denominator, structure.lags)
         blocks = [
-            [*lagged(all_pole(denominator, command), structure.lags), *lagged(response, [0])]
-            for command, response in self.segments
+            [*columns, *lagged(response, [0])]
+            for columns, (_, response) in zip(regressors, self.segments, strict=True)
         ]
         reduced = self.reduce(denominator, blocks)
-        numerator, cost = solve(reduced[:, :-1], reduced[:, -1])
-        return Fit(structure.delay_samples, numerator, denominator, cost)
+        numerators, cost = solve(reduced[:, :-1], reduced[:, -1])
+        own, cross = np.split(numerators, [structure.terms])
+        return Fit(structure.delay_samples, own, denominator, cost, cross)
 
     def linearise(self, fit: Fit) -> list[Floats]:
-        """Return, for each segment, the columns ∂â/∂B and ∂â/∂F and then the error a − â."""
+        """Return, for each segment, the columns ∂â/∂B, ∂â/∂C, ∂â/∂F and the error a − â."""
         blocks = []
-        for command, response in self.segments:
-            by_numerator = lagged(all_pole(fit.denominator, command), fit.structure.lags)
-            forced = fit.numerator @ by_numerator
+        regressors = self.filtered_commands(fit.denominator, fit.structure.lags)
+        for by_numerator, (command, response) in zip(regressors, self.segments, strict=True):
+            forced = np.r_[fit.numerator, fit.cross_numerator] @ by_numerator
             nuisance = np.array(_nuisance(fit.denominator, len(command))).T
             error = response[LEAD_IN_SAMPLES:] - forced
             weights, _ = solve(nuisance, error)
@@ -155,7 +195,7 @@ class Regression:
             negligible = 0.1 * fit.cost / self.count + 1e-14 * self.cost_without_model
             if fit.cost - promised_cost < negligible:
                 break
-            better = self._descend(fit, np.r_[0.0, step[structure.terms :]])
+            better = self._descend(fit, np.r_[0.0, step[-structure.order :]])
             fit, saved = better, fit.cost - better.cost
             if saved < negligible:
                 break

@@ -46,19 +46,22 @@ def _allowed(structure: Structure) -> bool:
 def _steiglitz_mcbride(regression: Regression, prefilter: Floats, order: int) -> tuple[Floats, int]:
     """Return poles and a delay to start from, trying every delay in each iteration."""
     structures = [Structure(order, order, delay) for delay in range(MAX_DELAY_SAMPLES + 1)]
+    ages = range(LEAD_IN_SAMPLES + 1)
+    first_columns = [len(ages) * index for index in range(regression.command_count)]
     for _ in range(STEIGLITZ_MCBRIDE_ITERATIONS):
+        regressors = regression.filtered_commands(prefilter, ages)
         blocks = [
-            lagged(all_pole(prefilter, command), range(LEAD_IN_SAMPLES + 1))
-            + lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
-            for command, response in regression.segments
+            columns + lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
+            for columns, (_, response) in zip(regressors, regression.segments, strict=True)
         ]
         reduced = regression.reduce(prefilter, blocks)
-        solutions = {
-            s.delay_samples: solve(reduced[:, [*s.lags, *range(-order - 1, -1)]], reduced[:, -1])
-            for s in filter(_allowed, structures)
-        }
+        solutions = {}
+        for structure in filter(_allowed, structures):
+            chosen = [first + lag for first in first_columns for lag in structure.lags]
+            chosen += range(-order - 1, -1)
+            solutions[structure.delay_samples] = solve(reduced[:, chosen], reduced[:, -1])
         delay = min(solutions, key=lambda d: solutions[d][1])
-        prefilter = _stabilised(np.r_[1.0, -solutions[delay][0][order:]])
+        prefilter = _stabilised(np.r_[1.0, -solutions[delay][0][-order:]])
     return prefilter, delay
 
 
@@ -80,7 +83,8 @@ class Search:
         share = fit.cost / self._regression.cost_without_model + ROUNDING_SHARE
         # Each pole also brings an initial state to each segment.
         segments = len(self._regression.segments)
-        parameters = fit.structure.order * (1 + segments / 2) + fit.structure.terms
+        terms = fit.structure.terms * self._regression.command_count
+        parameters = fit.structure.order * (1 + segments / 2) + terms
         count = self._independent_count
         return count * math.log(share) + parameters * math.log(self._regression.count)
 

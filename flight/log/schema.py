@@ -39,6 +39,7 @@ UNITS = {
     "valid": "flag",
 }
 
+LogOrigin = Literal["simulated", "emulated", "hardware", "imported"]
 WeightLists = dict[str, list[list[list[float]]]]
 
 
@@ -77,7 +78,7 @@ class LogMetadata(BaseModel):
 
     format_version: int = FORMAT_VERSION
     code_version: str = Field(default_factory=code_version)
-    origin: Literal["simulated", "emulated", "hardware", "imported"]
+    origin: LogOrigin
     units: dict[str, str] = UNITS
     config: dict[str, Any]
     seed: int

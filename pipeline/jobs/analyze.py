@@ -1,6 +1,7 @@
 """`lipflight analyze`, and each stage on its own."""
 
 import importlib
+import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from pipeline.progress import progress
 from pipeline.report import describe, render_report, warnings_of
 from pipeline.stages import STAGES
 from pipeline.tracking.location import locate_store
+from pipeline.what_ifs import FLOWN, OVERRIDES_TAG, name_suffix
 from pipeline.workers import head_start
 
 if TYPE_CHECKING:
@@ -41,12 +43,33 @@ class Analysis:
     chosen: frozenset[str] = frozenset()
     pooled: Sequence[FlightLog] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
+    pooled_digests: Sequence[str] = ()
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The settings that differ from those that flew."""
+        flown, given = (one.model_dump(mode="json") for one in (self.log.controller, self.settings))
+        return {key: value for key, value in given.items() if value != flown[key]}
+
+    def _parameters(self) -> dict[str, Any]:
+        """Return the flight's settings, but beside a verdict never those of another controller."""
+        config, flown, settings = self.log.metadata.config, self.log.controller, self.settings
+        # Under `mlflow run` an option's key holds what was typed, so keep the flight's apart.
+        parameters = config | {FLOWN + key: config.get(key) for key in sorted(self.chosen)}
+        if "gamma" in self.stages:
+            if settings.lipschitz != flown.lipschitz:
+                parameters["lipschitz"] = settings.lipschitz
+            if settings.is_bounded != flown.is_bounded:
+                parameters["adapt"] = settings.adapt
+        return parameters
 
     def evaluate(self, figures: bool = True, quiet: bool = False) -> Found:
         """Run the stages."""
         from pipeline.stages.stage import Subject
 
-        subject, found = Subject(self.log, self.settings, self.chosen, self.pooled, figures), {}
+        digests = [sha256(self.path)] if self.path else self.pooled_digests
+        subject = Subject(self.log, self.settings, self.chosen, self.pooled, figures, digests)
+        found = {}
         title = f"Analysing {self.path.name if self.path else 'the pool'}"
         with nullcontext(float) if quiet else progress(title, len(self.stages)) as show:
             for stage in self.stages:
@@ -56,14 +79,13 @@ class Analysis:
 
     def record(self, store: "Store", job: str, name: str, found: Found) -> Outcome:
         """Record the stages as nested runs, under a parent that carries everything."""
-        log, path = self.log, self.path
+        log, path, name = self.log, self.path, name + name_suffix(self.overrides)
         with store.run(name, job) as parent:
             digest = parent.log_flight(log, path) if path else ""
             parent.set_tags(self.tags)
-            # Under `mlflow run` an option's key holds what was typed, so keep the flight's apart.
-            parameters = log.metadata.config | {
-                f"flown_{key}": log.metadata.config.get(key) for key in sorted(self.chosen)
-            }
+            if self.chosen:
+                parent.set_tags({OVERRIDES_TAG: json.dumps(self.overrides)})
+            parameters = self._parameters()
             for stage, findings in found.items():
                 with store.run(stage, stage, parent) as child:
                     child.log_parameters(findings.parameters)
@@ -82,6 +104,8 @@ class Analysis:
 
 
 def _pool(analyses: Sequence[Analysis]) -> Analysis:
+    from pipeline.tracking.run import POOLED_TAG
+
     paths = [one.path for one in analyses if one.path]
     digests = list(map(sha256, paths))
     if len(set(digests)) < len(paths):
@@ -95,10 +119,8 @@ def _pool(analyses: Sequence[Analysis]) -> Analysis:
         path=None,
         stages=[stage for stage in analyses[0].stages if stage in POOLED_STAGES],
         pooled=logs,
-        tags={
-            "lipflight.origin": joined.metadata.origin,
-            "lipflight.pooled_sha256": ",".join(digests),
-        },
+        pooled_digests=digests,
+        tags={"lipflight.origin": joined.metadata.origin, POOLED_TAG: ",".join(digests)},
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from flight.errors import InputError, nearest
+from pipeline.certificate.stored import VERDICT_TAG
 from pipeline.comparing import CURVES, Entry, compare, merge_repeats, overlay_figure
 from pipeline.files import check_free, write_new
 from pipeline.options import CompareOptions
@@ -16,6 +17,7 @@ from pipeline.tracking.location import locate_store
 from pipeline.tracking.queries import find_flights, read_curve
 from pipeline.tracking.run import SHA256_TAG
 from pipeline.tracking.store import Store, open_store
+from pipeline.what_ifs import OVERRIDE, as_flown, overrides_of
 
 MAX_RUNS, MAX_PLOTTED = 2000, 100
 
@@ -25,14 +27,33 @@ def _entry(store: Store, run: Any, with_curves: bool) -> Entry:
     curves = {
         key: read_curve(store, run_id, key) for key in CURVES if with_curves and key in data.metrics
     }
-    return Entry(
+    entry = Entry(
         run_id,
         run.info.run_name,
         data.tags.get(SHA256_TAG),
         dict(data.params),
         dict(data.metrics),
         curves,
+        has_current_verdict=VERDICT_TAG in data.tags,
     )
+    return as_flown(entry, overrides_of(entry, data.tags))
+
+
+def _caveats(entries: Sequence[Entry]) -> list[str]:
+    caveats = []
+    if any(key.startswith(OVERRIDE) for entry in entries for key in entry.parameters):
+        caveats.append(
+            "A case with an override_ setting is a what-if. Its figures without a prefix are "
+            "those of the controller that flew."
+        )
+    # A sweep's trial has a verdict too, but no flight.
+    flights = [entry for entry in entries if entry.flight and not entry.has_current_verdict]
+    if outdated := sum(entry.metrics.get("certified") == 1 for entry in flights):
+        caveats.append(
+            f"{outdated} of these were certified by an earlier lipflight, without the checks for "
+            "coupling and for a gain that varies; analyse them again."
+        )
+    return caveats
 
 
 def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
@@ -78,6 +99,7 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
             "comparison.html",
             title=f"Comparison of {len(entries)} runs",
             scope=scope,
+            caveats=_caveats(entries),
             cases=[list(cases.columns), *cases.to_numpy().tolist()],
             runs=frame_rows(comparison.runs[columns]),
             image=b64encode(files.get("overlay.png", b"")).decode(),
@@ -96,6 +118,7 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
             *table_lines(list(zip(*rows, strict=True)) if len(cases) <= 6 else rows),
             "",
             f"Mean ± standard deviation over runs. {scope}.",
+            *_caveats(entries),
         ]
         with store.run(f"compare {len(entries)} runs", "compare") as run:
             run.log_parameters(

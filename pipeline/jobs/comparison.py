@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
 HEADLINE_METRICS = (
     *("rms_model_x", "rms_model_y", "nugap_x", "nugap_y", "gamma_upper_x", "gamma_upper_y"),
-    *("lipschitz_max", "certified", "forward_gain_x", "forward_tau_s_x", "forward_delay_s_x"),
+    *("lipschitz_max", "lipschitz_checked", "certified"),
+    *("forward_gain_x", "forward_tau_s_x", "forward_delay_s_x"),
     *("forward_fit_x", "whatif_rms_model_x", "replay_max_diff"),
 )
 

@@ -13,14 +13,17 @@ from pipeline.jobs.analyze import Analysis, Found
 from pipeline.jobs.release_check import released_metrics, verify
 from pipeline.outcome import Outcome
 from pipeline.progress import progress
+from pipeline.release.agreement import CORRECTION, Figure, compare_figures
 from pipeline.release.container import Release, open_release
 from pipeline.release.documents import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
+from pipeline.release.manifest import Manifest
 from pipeline.tables import csv_bytes, printable
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 from pipeline.workers import ordered_map
 
 SHOWN_MISMATCHES = 50
+COLUMNS = ["flight", "metric", "released", "now", "agrees", "run_id", "corrected"]
 
 
 def _copies(release: Release, folder: Path) -> Iterator[Path]:
@@ -29,10 +32,44 @@ def _copies(release: Release, folder: Path) -> Iterator[Path]:
         yield folder / f"{flight.id}.parquet"
 
 
-def _evaluate(path: Path) -> tuple[Analysis, Found]:
+def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[Analysis, Found, list[Figure]]:
+    path, released = job
     log = read_log(path)
     analysis = Analysis(log, path, log.controller)
-    return analysis, analysis.evaluate(quiet=True)
+    found = analysis.evaluate(quiet=True)
+    now = {key: value for findings in found.values() for key, value in findings.metrics.items()}
+    return analysis, found, compare_figures(log, released, now)
+
+
+def _listed(heading: str, rows: pd.DataFrame) -> list[str]:
+    lines = [heading] if len(rows) else []
+    for row in rows[:SHOWN_MISMATCHES].itertuples():
+        now = "left out" if math.isnan(row.now) else f"{row.now:.6g}"
+        lines.append(
+            printable(f"  {row.flight}, {row.metric}: released {row.released:.6g}, now {now}")
+        )
+    return lines
+
+
+def _summary(table: pd.DataFrame, manifest: Manifest) -> list[str]:
+    corrected = table[table["corrected"]]
+    lines = _listed(f"These differ because the method was corrected ({CORRECTION}):", corrected)
+    lines += _listed(
+        "These differ for no known reason:", table[~table["agrees"] & ~table["corrected"]]
+    )
+    withdrawn = corrected[(corrected["metric"] == "certified") & (corrected["released"] == 1)]
+    if len(withdrawn):
+        lines.append(printable(f"! No longer certified: {', '.join(withdrawn['flight'])}."))
+    lines.append(
+        f"{table['agrees'].sum()} of {len(table)} metrics of {len(manifest.flights)} flights agree "
+        f"within {RELATIVE_TOLERANCE:.1%} plus {ABSOLUTE_TOLERANCE:g}."
+    )
+    if len(corrected):
+        lines.append(f"{len(corrected)} more agree with the earlier method, which was run again.")
+    if manifest.code_version != code_version():
+        made = f"It was made by lipflight {manifest.code_version}, and this is {code_version()}."
+        lines.append(printable(made))
+    return lines
 
 
 def run_release_reproduce(path: Path) -> Outcome:
@@ -48,49 +85,34 @@ def run_release_reproduce(path: Path) -> Outcome:
             TemporaryDirectory() as folder,
             progress(f"Reproducing {count} flights", count) as show,
         ):
-            results = ordered_map(_evaluate, _copies(release, Path(folder)), count)
-            for done, (flight, (analysis, found)) in enumerate(
-                zip(manifest.flights, results, strict=True), 1
-            ):
+            jobs = zip(
+                _copies(release, Path(folder)),
+                (released[one.id] for one in manifest.flights),
+                strict=True,
+            )
+            results = zip(manifest.flights, ordered_map(_evaluate, jobs, count), strict=True)
+            for done, (flight, (analysis, found, figures)) in enumerate(results, 1):
                 again = analysis.record(store, "analyze", f"analyze {flight.id}", found)
                 (Path(folder) / f"{flight.id}.parquet").unlink()
-                for key, value in released[flight.id].items():
-                    now = again.metrics.get(key, math.nan)
-                    agrees = (
-                        abs(now - value) <= RELATIVE_TOLERANCE * abs(value) + ABSOLUTE_TOLERANCE
-                    )
-                    rows.append((flight.id, key, value, now, agrees, again.run_id))
+                rows += [
+                    {"flight": flight.id, "run_id": again.run_id} | f._asdict() for f in figures
+                ]
                 show(done)
-            table = pd.DataFrame(
-                rows, columns=["flight", "metric", "released", "now", "agrees", "run_id"]
-            )
-            wrong = [row for row in rows if not row[4]]
+            table = pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": bool, "corrected": bool})
+            wrong = int((~table["agrees"] & ~table["corrected"]).sum())
             counts = {
                 "flights": count,
                 "metrics_compared": len(rows),
-                "metrics_different": len(wrong),
+                "metrics_different": wrong,
+                "metrics_corrected": int(table["corrected"].sum()),
             }
-            lines = [
-                printable("{}, {}: released {:.6g}, now {:.6g}".format(*row))
-                for row in wrong[:SHOWN_MISMATCHES]
-            ]
-            lines.append(
-                f"{len(rows) - len(wrong)} of {len(rows)} metrics of {count} flights agree within "
-                f"{RELATIVE_TOLERANCE:.1%} plus {ABSOLUTE_TOLERANCE:g}."
-            )
-            if manifest.code_version != code_version():
-                lines.append(
-                    printable(
-                        f"It was made by lipflight {manifest.code_version}, and this is "
-                        f"{code_version()}."
-                    )
-                )
+            lines = _summary(table, manifest)
             run.set_tags({"lipflight.manifest_sha256": release.digest})
             run.log_metrics(counts)
             run.log_files({"comparison.csv": csv_bytes(table)})
             run.describe(lines)
             run.failed = bool(wrong)
-    failure = f"{len(wrong)} metrics differ; the run's comparison.csv lists all." if wrong else None
+    failure = f"{wrong} metrics differ; the run's comparison.csv lists all." if wrong else None
     return Outcome(
         run.id, None, counts, [*lines, f"Run: {run.id}", store.location.how_to_browse], failure
     )

@@ -114,7 +114,7 @@ def _why_no_pick(log: FlightLog, limit: float | None) -> str:
     elif limit:
         remedy = f"try --lipschitz below {limit:.3f}"
     else:
-        remedy = "the flight gives no usable γ"
+        remedy = "the flight gives no certificate, for the reason above"
     return f"No setting is certified and stable, so none is recommended; {remedy}."
 
 
@@ -133,10 +133,11 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
     with open_store(location) as store:
         path = path or store.fetch_log(source)
         log = read_log(path)
-        subject = Subject(log, log.controller)
+        subject = Subject(log, log.controller, wants_figures=False, digests=[sha256(path)])
         base = subject.starting_settings()
-        gain = gamma.run(subject.with_settings(base.model_copy(update={"lipschitz": 1e-9})))
-        limit = gain.metrics.get("lipschitz_max") if gain.metrics.get("gamma_plausible") else None
+        result = gamma.judge(subject)
+        gain = gamma.describe_vehicle(result, subject)
+        limit = None if result.flight_refusal else result.lipschitz_max
         swept = candidates(options, base, limit)
         settings = [*swept, *unadapted(swept, base)]
         certified = [one.adapt == "none" or one.lipschitz < (limit or 0) for one in settings]
@@ -150,15 +151,12 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
             scores |= dict(run_batch(bench, baselines))
             table = rank(settings, [*trials, *baselines], scores, certified)
             best = recommended(table)
-            metrics = {
-                k: v for k, v in gain.metrics.items() if k not in ("certified", "lipschitz_checked")
-            }
-            metrics |= {
+            metrics = gain.metrics | {
                 "trials": len(trials),
                 "settings": len(swept),
                 "settings_certified": sum(certified[: len(swept)]),
             }
-            files = {
+            files = gain.files | {
                 "ranking.csv": csv_bytes(adapted_rows(table)),
                 "sweep.png": labelled_png(sweep_figure(table, best), log),
             }
@@ -173,6 +171,7 @@ def run_sweep(source: str, options: SweepOptions) -> Outcome:
                 scope = "" if metrics["gamma_axes"] == 2 else " It is certified on one axis only."
                 lines += [f"! {warning}" for warning in edges]
                 lines += [recommendation(table, best) + scope, *_next_steps(target, source, log)]
+            parent.set_tags(gain.tags)
             parent.log_metrics(metrics)
             parent.log_files(files)
             parent.describe([*lines, failure or ""])

@@ -94,7 +94,8 @@ def run_train(sources: Sequence[str], config: Sequence[Path], flags: Mapping[str
         paths = {sha256(path): path for path in found}
         logs = list(map(read_log, paths.values()))
         log = logs[0] if len(logs) == 1 else pool_logs(logs)
-        first = Subject(log, log.controller, pooled=logs if len(logs) > 1 else ())
+        pooled = logs if len(logs) > 1 else ()
+        first = Subject(log, log.controller, pooled=pooled, digests=list(paths))
         options = load_options(
             TrainOptions, config, flags, first.starting_settings().model_dump(), NOT_FOR_TRAINING
         )
@@ -129,7 +130,7 @@ def run_train(sources: Sequence[str], config: Sequence[Path], flags: Mapping[str
                         f"On {axis}, a replay of the first 5 s, which it learned from, has an "
                         f"error of {warm:.3f} m/s² RMS, against {cold:.3f} from a cold start."
                     )
-            certificate = "" if log.is_twin else f" --gamma-run {run.id}"
+            certificate = f" --gamma-run {run.id}" if "lipschitz_max" in metrics else ""
             lines += [
                 f"Model: {uri}",
                 f"Next: lipflight fly --weights {shlex.quote(uri)}{certificate}",

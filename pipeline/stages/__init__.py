@@ -12,3 +12,6 @@ STAGES = {
     "metrics": ("Model following", "Compute the RMS errors, saturation and loop timing."),
 }
 """The title in a report, and the command's help."""
+
+GAIN_METRICS = ("gamma", "lipschitz_", "certified")
+"""How the keys of the bound and of the verdict begin."""

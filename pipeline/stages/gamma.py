@@ -2,101 +2,121 @@
 
 from dataclasses import replace
 
-from analysis.gain import MODEL_MARGIN, AxisGain, GainResult, estimate_gain
-from analysis.plots import gain_figure
+from analysis.gain import GainResult, estimate_gain
+from analysis.gain.pooled import covering_each_flight
+from analysis.gain_plot import gain_figure
+from analysis.refusals import Reason, Refusal
+from flight.conventions import AXES
+from pipeline.certificate.stored import (
+    FILE_NAME,
+    VERDICT_TAG,
+    AxisBound,
+    Certificate,
+    Evidence,
+    Source,
+)
 from pipeline.findings import Findings
+from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
 from pipeline.stages.stage import Subject, qualify
+
+CERTIFIED = "certified"
 
 
 def run(subject: Subject) -> Findings:
-    """Estimate γ, and check L against it."""
-    result = estimate_gain(subject.log, subject.settings, models=subject.models)
+    """Bound γ, and check L against it."""
+    result = judge(subject)
+    findings = describe_vehicle(result, subject)
+    _add_verdict(result, subject, findings)
+    return findings
+
+
+def judge(subject: Subject) -> GainResult:
+    """Return the gain of a flight or of a pool. A log that fails its audit certifies nothing."""
+    result = estimate_gain(subject.log, subject.settings)
+    if subject.pooled:
+        result = covering_each_flight(result, [estimate_gain(log) for log in subject.pooled])
+    if not all(audit.passed for audit in subject.audits):
+        cause = "The log failed its audit: it is not what its controller would have done."
+        result = result.refused(Refusal(Reason.AUDIT_FAILED, cause))
+    return result
+
+
+def certificate_of(result: GainResult, subject: Subject) -> Certificate:
+    """Return what the take-off gate needs to know of a result."""
+    geometry = result.geometry
+    return Certificate(
+        gamma_upper=result.joint.gamma_upper if result.joint else None,
+        axes={
+            axis: AxisBound(
+                gamma_upper=gain.gamma_upper, band_hz=(gain.band.low_hz, gain.band.high_hz)
+            )
+            for axis, gain in result.axes.found.items()
+        },
+        evidence=Evidence(
+            audit_passed=all(audit.passed for audit in subject.audits) if subject.audits else None,
+            heading_error_deg=geometry.heading_error_deg if geometry else None,
+            coupling=geometry.coupling if geometry else None,
+            cross_upper=geometry.cross_upper if geometry else None,
+        ),
+        source=Source(origin=subject.log.metadata.origin, log_sha256=tuple(subject.digests)),
+        refusal=result.flight_refusal,
+    )
+
+
+def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
+    """Return all that does not depend on the controller, the certificate's file included."""
     findings = Findings()
     findings.explain_skipped(result.axes)
+    if refusal := result.flight_refusal:
+        others = [warning for warning in findings.warnings if warning != refusal.cause]
+        findings.warnings = [f"There is no certificate. {refusal}", *others]
+        findings.tags[VERDICT_TAG] = refusal.reason.value
     qualify(findings, subject.models)
-    if subject.pooled:
-        result = _covering_each_flight(result, subject, findings)
-    for axis, gain in result.axes.found.items():
-        values = {
-            "gamma": gain.gamma,
-            "gamma_upper": gain.gamma_upper,
-            "gamma_peak_hz": gain.peak_hz,
-            "gamma_band_low_hz": gain.band.low_hz,
-            "gamma_band_high_hz": gain.band.high_hz,
-        }
-        if gain.small_signal_factor > 1.02:
-            findings.warnings.append(
-                f"The {axis} axis saturates, so its γ is that for small signals: "
-                f"{gain.small_signal_factor:.2f} times what the linear model and K show."
-            )
-        findings.add(values, axis)
-        findings.conclusions.append(
-            f"On {axis}, the gain γ is {gain.gamma:.2f}, and at most {gain.gamma_upper:.2f} with "
-            f"95 % confidence. This rests on {gain.band}; a resonance outside that may be missed."
-        )
-    if result.of_twin:
-        findings.add({"certified": False, "gamma_of_twin": True})
+    if result.flights_differ:
         findings.warnings.append(
-            "A twin's flight certifies nothing: its γ is only that of the model. Analyse the log "
-            "that the twin was made from."
+            "The flights differ, and may not be of one vehicle; the upper bound is that of the one "
+            "with the most gain."
         )
-    elif result.lipschitz_max is None:
-        findings.warnings.append("There is no γ, and so no certificate.")
-    else:
-        _certify(result, result.lipschitz_max, subject, findings)
+    describe_both_axes(findings, result)
+    for axis, gain in result.axes.found.items():
+        describe_axis(findings, axis, gain)
+    if result.of_twin:
+        findings.add({"gamma_of_twin": True})
+    elif result.axes.found:
+        findings.add({"gamma_plausible": result.plausible})
+    if result.joint:
+        findings.add({"lipschitz_max": result.lipschitz_max, "gamma_axes": len(result.axes.found)})
+    findings.files[FILE_NAME] = certificate_of(result, subject).model_dump_json(indent=2).encode()
     if result.axes.found:
         subject.illustrate(findings, "gamma", lambda: gain_figure(result))
     return findings
 
 
-def _covering_each_flight(result: GainResult, subject: Subject, findings: Findings) -> GainResult:
-    """Pooling averages. If one flight clearly has more gain, the bound must be that flight's."""
-    singles = [estimate_gain(log).axes.found for log in subject.pooled]
-
-    def cover(axis: str, pooled: AxisGain) -> AxisGain:
-        own = [single[axis] for single in singles if axis in single]
-        # Its estimate is as far above its lower bound as below its upper one, without the margin.
-        higher = [g for g in own if 2 * g.gamma - g.gamma_upper / MODEL_MARGIN > pooled.gamma_upper]
-        if higher:
-            findings.warnings.append(
-                f"The flights differ on {axis}, and may not be of one vehicle; the upper bound is "
-                "that of the one with the most gain."
-            )
-        return replace(
-            pooled,
-            gamma_upper=max(gain.gamma_upper for gain in [pooled, *higher]),
-            plausible=all(gain.plausible for gain in [pooled, *own]),
+def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> None:
+    settings, flown = result.settings, replace(result, settings=subject.log.controller)
+    findings.add({"certified": result.certified})
+    if result.certified is not None and settings.is_bounded and not result.of_twin:
+        findings.add({"lipschitz_checked": settings.lipschitz})
+    if subject.checks_another_controller:
+        findings.add({"certified_flown": flown.certified})
+    if result.flight_refusal:
+        return
+    findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
+    if result.refusal:
+        findings.warnings.insert(0, str(result.refusal))
+        return
+    scope = ""
+    if len(result.axes.found) < len(AXES):
+        scope = f" on {next(iter(result.axes.found))} only"
+        findings.warnings.append(
+            "One axis is not enough to take off on: --gamma-run also needs a flight of the other."
         )
-
-    return replace(result, axes=result.axes.derive(cover))
-
-
-def _certify(result: GainResult, largest: float, subject: Subject, findings: Findings) -> None:
-    lipschitz, flown = result.settings.lipschitz, subject.log.controller
-    findings.add(
-        {
-            "lipschitz_max": largest,
-            "lipschitz_checked": lipschitz if result.settings.is_bounded else None,
-            "certified": result.certified,
-            "gamma_plausible": result.plausible,
-            "gamma_axes": len(result.axes.found),
-        }
+    findings.conclusions.insert(
+        0,
+        f"L = {settings.lipschitz:g} is certified{scope}: it is below the limit of "
+        f"{result.lipschitz_max:.3f}.",
     )
-    scope = f" on {next(iter(result.axes.found))} only" if result.axes.skipped else ""
-    if not result.plausible:
-        findings.warnings.append("There is no certificate until the sign and the units are right.")
-    elif not result.settings.is_bounded:
-        findings.warnings.append(
-            f"Only lipnet and hybrid can be certified. They would need L below {largest:.3f}."
+    if flown.settings.adapt != "none" and not flown.certified:
+        findings.warnings.insert(
+            0, "The controller that flew is another one, and is not certified."
         )
-    elif result.certified:
-        findings.conclusions.insert(
-            0, f"L = {lipschitz:g} is certified{scope}: it is below the limit of {largest:.3f}."
-        )
-    else:
-        findings.warnings.append(
-            f"L = {lipschitz:g} is not certified: it must be below {largest:.3f}{scope}."
-        )
-    flown_is_safe = flown.adapt == "none" or (flown.is_bounded and flown.lipschitz < largest)
-    if result.certified and not flown_is_safe:
-        findings.warnings.append("The controller that flew is another one, and is not certified.")

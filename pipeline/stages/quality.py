@@ -1,5 +1,6 @@
 """The quality of the log."""
 
+from analysis.commands import IS_COPY, is_copy
 from analysis.identification.model import Model, identify_vehicle
 from analysis.plausibility import doubts_about
 from analysis.plots import quality_figure
@@ -76,5 +77,7 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
         warn_of_saturation(findings, axis, share)
     findings.explain_skipped(models)
     for axis, model in models.found.items():
+        if is_copy(model.signals.command, model.signals.response):
+            findings.warnings.append(f"The {axis} axis {IS_COPY}; check the mapping's fields.")
         findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
     return findings

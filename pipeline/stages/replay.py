@@ -1,7 +1,7 @@
 """The audit and the what-if replay."""
 
 from analysis.plots import what_if_figure
-from analysis.replay import AUDIT_TOLERANCE_M_S2, audit_replay, what_if_replay
+from analysis.replay import AUDIT_TOLERANCE_M_S2, what_if_replay
 from analysis.signals import rms_by_window
 from pipeline.findings import Findings
 from pipeline.stages.stage import Subject
@@ -56,10 +56,10 @@ def run(subject: Subject) -> Findings:
 
 
 def _audit(subject: Subject, findings: Findings) -> None:
-    audit = audit_replay(subject.log)
-    if audit is None:
+    if not subject.audits:
         findings.conclusions.append("There is no audit: the log holds no step of our controller.")
         return
+    (audit,) = subject.audits
     findings.add({"replay_max_diff": audit.max_difference})
     difference = f"the replayed δu differs from the logged one by {audit.max_difference:.2g} m/s²"
     if audit.passed:

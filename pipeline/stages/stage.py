@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from analysis.identification.instrument import MIN_SHARE
 from analysis.identification.model import Model, identify_vehicle
 from analysis.plausibility import doubts_about
+from analysis.replay import Audit, audit_replay
 from analysis.results import PerAxis
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
@@ -31,6 +32,19 @@ class Subject:
     pooled: Sequence[FlightLog] = ()
     """The flights that `log` joins, if it does."""
     wants_figures: bool = True
+    digests: Sequence[str] = ()
+    """The SHA-256 of each flight's file, which a certificate names."""
+
+    @cached_property
+    def audits(self) -> list[Audit]:
+        """One for each flight that a controller of ours flew."""
+        return list(filter(None, map(audit_replay, self.pooled or [self.log])))
+
+    @property
+    def checks_another_controller(self) -> bool:
+        """Whether the verdict is for another law or L than that of the flight."""
+        flown, settings = self.log.controller, self.settings
+        return (flown.adapt, flown.lipschitz) != (settings.adapt, settings.lipschitz)
 
     @cached_property
     def models(self) -> PerAxis[Model]:

@@ -23,7 +23,7 @@ from pipeline.tables import as_text
 MAX_PARAMETER_LENGTH = 6000
 MAX_DIGEST_LENGTH, MAX_NOTE_LENGTH = 32, 5000
 LOG_FOLDER = "log"
-SHA256_TAG = "lipflight.log_sha256"
+SHA256_TAG, POOLED_TAG = "lipflight.log_sha256", "lipflight.pooled_sha256"
 
 Curves = Mapping[str, tuple[Floats, Floats]]
 
@@ -81,7 +81,8 @@ class Run:
             self._client.log_artifacts(self.id, folder)
 
     def log_findings(self, findings: Findings) -> None:
-        """Log a stage's metrics, curves and files."""
+        """Log a stage's metrics, curves, tags and files."""
+        self.set_tags(findings.tags)
         self.log_metrics(findings.metrics, findings.curves)
         self.log_files(findings.files)
         self.failed |= findings.failure is not None

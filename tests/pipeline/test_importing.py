@@ -7,6 +7,7 @@ from scipy import signal
 
 from flight.log import read_log
 from flight.log.writer import write_log
+from tests.planar_plants import multisine
 from tests.support import binary_command, plant_log, sampled
 
 PLANT = sampled([0.9], [0.1, 1], 4)
@@ -31,6 +32,18 @@ def test_a_wrong_sign_or_unit_is_called_out_and_not_certified(workspace, scale, 
     assert result["metrics"]["certified"] == 0
     report = workspace.artifact(result["run_id"], "report.html").read_text()
     assert (words in report, "no instrument" in report) == (True, True)
+
+
+@pytest.mark.parametrize("rate_hz", [10, 50, 200])
+def test_one_field_mapped_as_command_and_response_is_refused(workspace, rate_hz):
+    times_s = np.arange(30 * rate_hz) / rate_hz
+    field = np.interp(times_s, np.arange(1500) / 50, multisine(1500)[:, 0])
+    pd.DataFrame({"t": times_s, "cmd_ax": field, "ax": field}).to_csv("f.csv", index=False)
+    assert "that command again" in workspace.call("import", "f.csv", "--out", "f.parquet")[1]
+    result = workspace.json("gamma", "f.parquet", "--lipschitz", 0.01)
+    assert (result["metrics"]["certified"], "gamma_x" in result["metrics"]) == (0, False)
+    tags = workspace.client.get_run(result["run_id"]).data.tags
+    assert tags["lipflight.certificate"] == "own_response"
 
 
 def test_too_little_excitation_gives_no_gamma_and_no_certificate(workspace):

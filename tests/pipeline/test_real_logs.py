@@ -1,12 +1,19 @@
 """Other labs' flights, through every stage. The ranges come from fits made independently."""
 
-import numpy as np
-import pytest
+import io
+import struct
 
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from analysis.gain import estimate_gain
 from analysis.replay import what_if_replay
 from flight.settings import ControllerSettings
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
+from tests.support import ROOT
 
 
 @pytest.mark.parametrize(
@@ -27,6 +34,8 @@ def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axe
     result = workspace.json("analyze", "f.parquet")
     metrics = result["metrics"]
     shortest_s, longest_s = (0.15, 0.26) if "bebop" in str(mapping) else (0.10, 0.17)
+    assert (metrics["certified"], metrics["gamma_axes"]) == (1, len(axes))
+    assert abs(metrics.get("heading_error_deg", 0)) < 5
     for axis in axes:
         assert 0.8 < metrics[f"forward_gain_{axis}"] < 1.1
         total_s = metrics[f"forward_tau_s_{axis}"] + metrics[f"forward_delay_s_{axis}"]
@@ -46,6 +55,71 @@ def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axe
         assert not [key for key in metrics if key.endswith(f"_{axis}")]
         report = workspace.artifact(result["run_id"], "report.html").read_text()
         assert f"The {axis} axis was not excited" in report
+
+
+@pytest.mark.parametrize(
+    ("file", "span_s", "least_gain"),
+    [("px4_outdoor.ulg", {}, 0.88), ("px4_touchdown.ulg", {"start": 2.5, "end": 33.2}, 0.92)],
+)
+def test_a_rough_fit_that_is_right_keeps_its_certificate(flight_data, file, span_s, least_gain):
+    result = estimate_gain(import_flight(flight_data / file, ImportOptions(**span_s)))
+    assert result.certified
+    assert least_gain < 1 / result.lipschitz_max
+
+
+@pytest.mark.parametrize("span_s", [{}, {"start": 5, "end": 38}])
+@pytest.mark.parametrize("hidden", [[], ["cmd_ax"], ["cmd_ay"]])
+def test_a_flight_that_no_model_explains_certifies_nothing(flight_data, span_s, hidden):
+    log = import_flight(flight_data / "px4_poor_fit.ulg", ImportOptions(**span_s))
+    log.samples[hidden] = np.nan
+    result = estimate_gain(log)
+    assert (result.certified, result.refusal.reason, result.axes.found) == (False, "poor_fit", {})
+
+
+def test_a_crazyflie_that_oscillates_gets_a_bound_near_its_gain(tmp_path, flight_data):
+    records = micro_sd_records(flight_data / "crazyflie_usd_log00")
+    fields = {"cmd_ax": "controller.pitch", "ax": "stateEstimate.pitch"}
+    fields |= {"cmd_ay": "controller.roll", "ay": "stateEstimate.roll"}
+    table = {name: 9.81 * np.tan(np.radians(records[field])) for name, field in fields.items()}
+    pd.DataFrame({"t": records["t"]} | table).to_csv(tmp_path / "f.csv", index=False)
+    result = estimate_gain(import_flight(tmp_path / "f.csv", ImportOptions()))
+    assert result.certified
+    assert 0.6 < 1 / result.lipschitz_max < 1.2
+
+
+def micro_sd_records(path):
+    """Read a log of a Crazyflie's micro-SD deck."""
+    stream = io.BytesIO(path.read_bytes()[1:-4])
+
+    def unpack(layout):
+        return struct.unpack(f"<{layout}", stream.read(struct.calcsize(f"<{layout}")))
+
+    def text():
+        return b"".join(iter(lambda: stream.read(1), b"\0")).decode()
+
+    version, count = unpack("HH")
+    events, rows = {}, []
+    for _ in range(count):
+        (number,), _name = unpack("H"), text()
+        events[number] = [text() for _ in range(*unpack("H"))]
+    clock, ticks_per_s = ("I", 1e3) if version == 1 else ("Q", 1e6)
+    while stream.tell() < len(stream.getbuffer()):
+        number, ticks = unpack(f"H{clock}")
+        values = {field[:-3]: unpack(field[-2])[0] for field in events[number]}
+        rows.append(values | {"t": ticks / ticks_per_s})
+    return pd.DataFrame(rows).dropna(subset="controller.roll")
+
+
+def test_the_heading_error_is_the_nose_deg_that_mends_it(tmp_path, flight_data):
+    mapping = yaml.safe_load(
+        (ROOT / "pipeline/importers/mappings/tudelft-bebop-mat.yaml").read_text()
+    )
+    mapping["response"]["nose_deg"] = 30
+    (tmp_path / "m.yaml").write_text(yaml.safe_dump(mapping))
+    file = flight_data / "rbs_rbs_rbs_log_09052019_120935.mat"
+    result = estimate_gain(import_flight(file, ImportOptions(map=str(tmp_path / "m.yaml"))))
+    assert result.geometry.heading_error_deg == pytest.approx(-30, abs=2)
+    assert 0.94 < 1 / result.lipschitz_max < 1.2
 
 
 @pytest.mark.parametrize("file", ["px4_outdoor.ulg", "px4_touchdown.ulg"])

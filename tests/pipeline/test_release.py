@@ -18,7 +18,7 @@ from pipeline.hashing import sha256
 from pipeline.release import build
 from pipeline.release.container import digest_line
 from pipeline.release.privacy import scrub
-from tests.support import binary_command, flown, plant_log, sampled
+from tests.support import ROOT, binary_command, flown, plant_log, sampled
 
 SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774", "rig-7"]
 HOSTILE = '=cmd|x <script>alert(1)</script> [a](http:b) | "c"'
@@ -167,6 +167,22 @@ def test_reproduce_agrees_from_the_archive_and_notices_a_false_metric(made, copy
     assert (code, "gamma_x: released" in out) == (1, True)
     code, out, _ = workspace.call("release", "diff", made / "v1", copy)
     assert (code, "removed flight a-" in out, "gamma_x: " in out) == (0, True, True)
+
+
+def test_reproduce_tells_a_corrected_figure_from_a_false_one(workspace):
+    shutil.unpack_archive(ROOT / "tests/fixtures/release-format-1-coupled.zip", "old")
+    (path,) = Path("old").rglob("metrics.parquet")
+    code, out, _ = workspace.call("release", "reproduce", path.parent)
+    assert (code, "No longer certified" in out, "no known reason" in out) == (0, True, False)
+    table = pd.read_parquet(path)
+    table[["gamma_upper_y", "rms_model_x"]] *= 0.99
+    table.to_parquet(path)
+    record = {"sha256": sha256(path), "bytes": path.stat().st_size}
+    edit_manifest(path.parent, lambda manifest: manifest["files"].update({path.name: record}))
+    code, out, _ = workspace.call("release", "reproduce", path.parent)
+    corrected, unexplained = out.split("no known reason")
+    assert (code, "gamma_upper_x" in corrected, "gamma_upper_y" in corrected) == (1, True, False)
+    assert ("gamma_upper_y" in unexplained, "rms_model_x" in unexplained) == (True, True)
 
 
 def test_a_filter_gives_lineage_and_nothing_is_invented(workspace):

@@ -1,0 +1,126 @@
+"""Whether the vehicle's dynamics change during the flight, and the bound if they do.
+
+A payload that starts to swing adds a resonance. That is no mere factor on the gain, and a model
+of the whole flight averages it away. So the flight is split, and each part is bounded alone.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from analysis.gain.peak import MODEL_MARGIN
+from analysis.gain.planar import PlanarModel
+from analysis.gain.prediction import errors_of
+from analysis.gain.probe import MIN_NOISE_SHARE
+from analysis.gain.result import AxisGain, GainResult, JointGain
+from analysis.gain.row import RowFit
+from analysis.identification.regression import Regression
+from analysis.refusals import Reason, Refusal
+from flight.conventions import PERIOD_S, Floats, to_samples
+
+# An impulse response of 1.5 s, coarser where it is older.
+LAGS = (*range(1, 11), *range(12, 31, 2), *range(34, 75, 4))
+MIN_PART_S, MAX_PLACES = 6.0, 40
+# Weaker directions of the lagged command are left out.
+MIN_DIRECTION_SHARE = 0.01
+# What a split must explain: a share of the errors, or χ² for each parameter. Real flights of
+# steady vehicles mostly stay under 0.3 and 11.
+MIN_ERROR_SHARE, MIN_EVIDENCE_PER_PARAMETER = 0.35, 20.0
+TOO_WEAK = (Reason.NOT_EXCITED, Reason.NO_RESPONSE, Reason.POOR_FIT, Reason.LOOSE_BOUND)
+
+
+def _explained(products: Floats) -> float:
+    """Return the part of the last column's energy that the other columns explain."""
+    gram, target = products[:-1, :-1], products[:-1, -1]
+    return float(target @ np.linalg.solve(gram + 1e-6 * np.eye(len(gram)), target))
+
+
+class Split(NamedTuple):
+    """Where a flight is best cut in two, and what an impulse response for each part then gains."""
+
+    error_share: float
+    evidence_per_parameter: float
+    sample: int
+
+
+def _best_split(row: RowFit, command: Floats, whitening: Floats) -> Split | None:
+    shortest = to_samples(MIN_PART_S)
+    regression = Regression(row.signals, whitening)
+    samples = regression.fitted_samples
+    if len(samples) < 2 * shortest:
+        return None
+    padded = np.pad(command, (max(LAGS), 0), mode="edge")
+    lagged = [padded[max(LAGS) - lag :][: len(command)] for lag in LAGS]
+    series = np.array([*lagged, errors_of(row.fit, row.signals)])
+    columns = regression.prepare(row.fit.denominator, series)
+    basis, errors = linalg.orth(columns[:, :-1], MIN_DIRECTION_SHARE), columns[:, -1]
+    places = np.unique(np.linspace(shortest, len(samples) - shortest, MAX_PLACES).astype(int))
+    blocks = np.split(np.column_stack([basis, errors]), places)
+    *before, whole = np.cumsum([block.T @ block for block in blocks], axis=0)
+    gains = [_explained(part) + _explained(whole - part) - _explained(whole) for part in before]
+    floor = MIN_NOISE_SHARE * regression.cost_without_model
+    share = max(gains) / (whole[-1, -1] - _explained(whole) + floor)
+    sample = int(samples[places[np.argmax(gains)]])
+    return Split(share, share * len(samples) / basis.shape[1], sample)
+
+
+def _clear_split(row: RowFit, command: Floats) -> Split | None:
+    # Whitening takes a large change for noise, and without it a small one is lost; so try both.
+    plain = _best_split(row, command, np.ones(1))
+    if plain and plain.error_share > MIN_ERROR_SHARE:
+        return plain
+    whitened = _best_split(row, command, row.whitening)
+    is_clear = whitened and whitened.evidence_per_parameter > MIN_EVIDENCE_PER_PARAMETER
+    return whitened if is_clear else None
+
+
+def find_parts(model: PlanarModel) -> list[slice]:
+    """Return the flight before and after a clear change of any entry's dynamics, or nothing."""
+    splits = [
+        split
+        for row in model.rows.found.values()
+        for command in (row.rough.signals.command, row.rough.signals.other_command)
+        if command is not None and (split := _clear_split(row.rough, command))
+    ]
+    if not splits:
+        return []
+    first = min(signals.segments[0].start for signals in model.signals.values())
+    last = max(signals.segments[-1].stop for signals in model.signals.values())
+    return [slice(first, max(splits).sample), slice(max(splits).sample, last)]
+
+
+def _says_nothing(alone: GainResult, upper: float) -> bool:
+    """Whether a part is only too weak for a bound, and shows no more gain than `upper`."""
+    is_weak = alone.flight_refusal is not None and alone.flight_refusal.reason in TOO_WEAK
+    return is_weak and all(gain.gamma <= upper for gain in alone.axes.found.values())
+
+
+def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResult:
+    """Return the result of the whole flight, with the gains of a part that has more."""
+    start_s, end_s = PERIOD_S * part.start, PERIOD_S * part.stop
+    if whole.joint is None or _says_nothing(alone, whole.joint.gamma_upper):
+        return whole
+    if alone.joint is None:
+        cause = (
+            f"The vehicle's dynamics change, and the part from {start_s:.0f} to {end_s:.0f} s "
+            "gives no bound by itself."
+        )
+        return whole.refused(Refusal(Reason.CHANGING_DYNAMICS, cause))
+    # The bound lies about two standard deviations above the estimate, and then its margin.
+    deviation = (alone.joint.gamma_upper / MODEL_MARGIN - alone.joint.gamma) / 2
+    if alone.joint.gamma - deviation <= whole.joint.gamma:
+        return whole
+
+    def cover(axis: str, gain: AxisGain) -> AxisGain:
+        other = alone.axes.found.get(axis, gain)
+        higher = other if other.gamma > gain.gamma else gain
+        return replace(higher, gamma_upper=max(gain.gamma_upper, higher.gamma_upper))
+
+    axes = whole.axes.derive(cover)
+    uppers = [one.gamma_upper for one in (alone.joint, whole.joint)]
+    joint = JointGain(alone.joint.gamma, max(uppers))
+    return replace(
+        whole, axes=axes, joint=joint, worst_part_s=alone.worst_part_s or (start_s, end_s)
+    )

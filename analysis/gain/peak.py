@@ -1,0 +1,155 @@
+"""The peak gain over frequency of a planar model, and its upper bound."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from analysis.gain.averaging import DRAWS
+from analysis.gain.planar import PlanarModel
+from flight.conventions import AXES, PERIOD_S, RATE_HZ, Complexes, Flags, Floats
+
+# Of the peak with the likeliest variations, and with all that the data allows. Both are above
+# 95 %, because the same data chose the model.
+LINEAR_QUANTILE, VARYING_QUANTILE = 0.99, 0.975
+# For what no fit sees: at 25° of tilt, a simulated Bebop shows 4 % less than its true gain.
+MODEL_MARGIN = 1.05
+# Behind a limit, the gain shows only in the moments in which the limit lets go. The more the
+# model leaves unexplained, the more may hide there.
+LIMIT_MARGIN_PER_ERROR = 0.5
+# For a command that only reacts. A controller may feel a gust before the measured acceleration
+# shows it; in a simulated hover in gusts, that hid up to 15 % of the gain.
+REACTION_MARGIN = 1.1
+# Outside the band, the model counts only where it is at least this sure.
+MAX_RELATIVE_STD = 0.1
+# Below this, wind and trim drown the response, and the model counts as outside the band.
+SLOW_HZ = 0.25
+GRID_POINTS, LOWEST_HZ = 200, 0.02
+
+Entry = tuple[str, str]
+"""The axis that responds, and the axis that is commanded."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A gain, the bound on it, and the frequency at which it lies."""
+
+    gain: float
+    upper: float
+    frequency_hz: float
+
+
+def largest_singular_value(matrix: Mapping[Entry, Complexes]) -> Floats:
+    """Return that of a 2×2 matrix of arrays, element by element. A missing entry is zero."""
+    if len(matrix) == 1:
+        return np.asarray(np.abs(*matrix.values()))
+    xx, xy, yx, yy = (matrix.get((row, column), 0.0) for row in AXES for column in AXES)
+    total = np.abs(xx) ** 2 + np.abs(xy) ** 2 + np.abs(yx) ** 2 + np.abs(yy) ** 2
+    gap = np.sqrt(np.maximum(0.0, total**2 - 4 * np.abs(xx * yy - xy * yx) ** 2))
+    return np.asarray(np.sqrt((total + gap) / 2))
+
+
+class Response:
+    """The entries of a planar model on a grid of frequencies, and draws of them."""
+
+    def __init__(self, model: PlanarModel) -> None:
+        self._model = model
+        rows = model.rows.found
+        poles = np.concatenate([np.roots(row.rough.fit.denominator) for row in rows.values()])
+        resonances_hz = np.abs(np.angle(poles)) / (2 * np.pi * PERIOD_S)
+        edges_hz = [hz for a in rows for hz in (model.band(a).low_hz, model.band(a).high_hz)]
+        grid_hz = np.geomspace(min(LOWEST_HZ, *edges_hz), RATE_HZ / 2, GRID_POINTS)
+        self.frequencies_hz = np.union1d(
+            grid_hz, [*resonances_hz[resonances_hz > grid_hz[0]], *edges_hz]
+        )
+        self.entries = [
+            (row, column) for row in rows for column in rows if model.entries(row, column)
+        ]
+        best = {entry: model.entries(*entry)[0] for entry in self.entries}
+        self.mean = {entry: one.response(self.frequencies_hz) for entry, one in best.items()}
+        self.std = {entry: one.response_std(self.frequencies_hz) for entry, one in best.items()}
+        self._slow = self.frequencies_hz < min(SLOW_HZ, *(model.band(a).high_hz / 3 for a in rows))
+        self._peaks: dict[tuple[Entry, ...], Peak] = {}
+        self.trusted = {entry: self._trusted(entry) for entry in self.entries}
+
+    def _in_band(self, commanded: str) -> Flags:
+        """Return which frequencies lie between the ends of a command's band."""
+        band = self._model.band(commanded)
+        return (self.frequencies_hz >= band.low_hz) & (self.frequencies_hz <= band.high_hz)
+
+    def excited(self, commanded: str) -> Flags:
+        """Return which frequencies a command excited, apart from the slow ones."""
+        lines_hz = self._model.band(commanded).frequencies_hz
+        after = np.minimum(
+            np.searchsorted(self.frequencies_hz, lines_hz), len(self.frequencies_hz) - 1
+        )
+        return np.isin(np.arange(len(self.frequencies_hz)), after) & ~self._slow
+
+    def _trusted(self, entry: Entry) -> Flags:
+        responding, commanded = entry
+        excited_peak = max(
+            np.abs(self.mean[other][self.excited(other[1])]).max(initial=0.0)
+            for other in self.entries
+            if other[0] == responding
+        )
+        rivals = [one.response(self.frequencies_hz) for one in self._model.entries(*entry)]
+        odds, mean = self._model.rows.found[responding].odds, self.mean[entry]
+        std = np.sqrt(self.std[entry] ** 2 + odds @ np.abs(np.array(rivals) - mean) ** 2)
+        sure = std <= MAX_RELATIVE_STD * np.maximum(np.abs(mean), excited_peak)
+        seen = self.frequencies_hz <= self._model.signals[responding].max_hz
+        return np.asarray(((self._in_band(commanded) & ~self._slow) | sure) & seen)
+
+    def _uncertainty_shares(self, entry: Entry) -> Floats:
+        """Below `SLOW_HZ` the estimate counts, but no more uncertainty than it has there."""
+        std = self.std[entry] + 1e-300
+        return np.where(self._slow, np.minimum(1.0, std[self._slow.argmin()] / std), 1.0)
+
+    @cached_property
+    def _draws(self) -> tuple[dict[Entry, Complexes], dict[Entry, Complexes]]:
+        """Of the best model where it is trusted, and of all the rivals where they were excited."""
+        rng, best, rivals = np.random.default_rng(0), {}, {}
+        for responding, row in self._model.rows.found.items():
+            chosen = rng.choice(len(row.odds), DRAWS, p=row.odds)
+            normals = [rng.standard_normal((DRAWS, one.root.shape[1])) for one in row.models]
+            for entry in (entry for entry in self.entries if entry[0] == responding):
+                moves = [one.linearised(self.frequencies_hz) for one in self._model.entries(*entry)]
+                draws = moves[0][0] + normals[0] @ moves[0][1].T * self._uncertainty_shares(entry)
+                best[entry] = draws * self.trusted[entry]
+                for index, (mean, spread) in list(enumerate(moves))[1:]:
+                    draws[chosen == index] = mean + normals[index][chosen == index] @ spread.T
+                rivals[entry] = draws * self.excited(entry[1])
+        return best, rivals
+
+    def _margin(self, axis: str) -> float:
+        """Return the factor on a command's gain for what the posterior does not know of."""
+        shaping, margin = self._model.shapings[axis], MODEL_MARGIN
+        support = self._model.rows.found[shaping.answering_axis].support
+        if shaping.is_limited:
+            margin *= 1 + LIMIT_MARGIN_PER_ERROR * support.unexplained
+        if support.only_reacts:
+            margin *= REACTION_MARGIN
+        return margin
+
+    def peak(self, entries: Sequence[Entry]) -> Peak:
+        """Return the peak of these entries' largest singular value, at its worst."""
+        if tuple(entries) not in self._peaks:
+            self._peaks[tuple(entries)] = self._find_peak(entries)
+        return self._peaks[tuple(entries)]
+
+    def _find_peak(self, entries: Sequence[Entry]) -> Peak:
+        shapings = {axis: self._model.shapings[axis] for _, axis in entries}
+        gains = largest_singular_value(
+            {e: self.trusted[e] * self.mean[e] * shapings[e[1]].factor for e in entries}
+        )
+        likeliest = {axis: np.full(DRAWS, shaping.factor) for axis, shaping in shapings.items()}
+        drawn = {axis: shaping.factor_draws for axis, shaping in shapings.items()}
+        bounds = [MODEL_MARGIN * gains.max()]
+        for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
+            scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
+            for draws in self._draws:
+                worst = {entry: draws[entry] * scales[entry[1]] for entry in entries}
+                bounds.append(np.quantile(largest_singular_value(worst).max(axis=1), quantile))
+        return Peak(
+            float(gains.max()), float(max(bounds)), float(self.frequencies_hz[gains.argmax()])
+        )

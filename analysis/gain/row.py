@@ -1,0 +1,88 @@
+"""One row of the 2×2 response: how one axis answers its own command and the other axis's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, stats
+
+from analysis.gain.prediction import errors_of, fit_with_noise, posterior_with_noise
+from analysis.gain.support import Support, support_of
+from analysis.identification.model import best_and_rivals, pilot_fit, search_sample
+from analysis.identification.noise import variance_inflation
+from analysis.identification.posterior import Posterior
+from analysis.identification.regression import Fit, Regression
+from analysis.identification.search import Search
+from analysis.signals import Signals
+from analysis.spectrum import Band, excited_band
+from flight.conventions import Floats
+
+# A glitch is an error that stands out of this many samples, by this many standard deviations,
+# and by this share of the response. Anything longer or smaller may be the vehicle's doing.
+GLITCH_WINDOW_SAMPLES, GLITCH_DEVIATIONS, GLITCH_RESPONSE_SHARE = 7, 5.0, 0.25
+
+
+def without_glitches(signals: Signals, fit: Fit) -> Signals:
+    """Replace the samples in which the measurement jumps away and straight back."""
+    errors, excess = errors_of(fit, signals), np.zeros(len(signals.response))
+    for part in signals.segments:
+        usual = ndimage.median_filter(errors[part], GLITCH_WINDOW_SAMPLES, mode="mirror")
+        excess[part] = errors[part] - usual
+    good = signals.good
+    limit = max(
+        GLITCH_DEVIATIONS * stats.median_abs_deviation(excess[good], scale="normal"),
+        GLITCH_RESPONSE_SHARE * float((signals.response - excess)[good].std()),
+    )
+    return replace(signals, response=signals.response - excess * (np.abs(excess) > limit))
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """A model of one row, and the filter that whitens its errors."""
+
+    signals: Signals
+    whitening: Floats
+    fit: Fit
+
+    @cached_property
+    def band(self) -> Band:
+        """The frequencies at which the axis's own command is strong."""
+        return excited_band(self.signals)
+
+
+@dataclass(frozen=True)
+class Row:
+    """The best model of a row and its rivals, each with its uncertainty."""
+
+    rough: RowFit
+    models: tuple[Posterior, ...]
+    odds: Floats
+    support: Support
+
+
+def first_fit(signals: Signals) -> Fit:
+    """Return a model of low order to start from."""
+    return pilot_fit(Regression(search_sample(signals)))
+
+
+def refit(signals: Signals, start: Fit) -> RowFit:
+    """Fit a model of the same shape as `start`, and its noise."""
+    sample = search_sample(signals)
+    fit, noise = fit_with_noise(start, sample, excited_band(sample).high_hz)
+    return RowFit(signals, noise.whitening, fit)
+
+
+def choose_model(rough: RowFit) -> Row:
+    """Choose the order and the delay, and fit them on all the segments."""
+    signals, sample = rough.signals, search_sample(rough.signals)
+    regression = Regression(sample, rough.whitening)
+    search = Search(regression, variance_inflation(regression.linearise(rough.fit)))
+    fits, odds = best_and_rivals(search)
+    fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in fits]
+    models = tuple(posterior_with_noise(fit, signals, noise) for fit, noise in fitted)
+    return Row(
+        RowFit(signals, fitted[0][1].whitening, fitted[0][0]),
+        models,
+        odds,
+        support_of(fitted[0][0], signals),
+    )

@@ -1,0 +1,60 @@
+"""The figure of the gain: over frequency, over time and over amplitude."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from analysis.gain import AxisGain, GainResult
+from analysis.gain.shaping import Shaping
+from analysis.plots import BLUE, GREEN, GREY, RED, axis_rows, label, log_frequency, with_spread
+
+# A limit that lies further above the bound would squash the plot.
+MAX_SHOWN_LIMIT_RATIO = 3.0
+
+
+def _over_frequency(panel: Any, axis: str, gain: AxisGain, result: GainResult) -> None:
+    panel.axvspan(gain.band.low_hz, gain.band.high_hz, color=GREY, alpha=0.12, label="excited")
+    with_spread(panel, gain.frequencies_hz, gain.gain, 2 * gain.gain_std, BLUE, "model ± 2σ")
+    panel.plot(gain.measured.frequencies_hz, abs(gain.measured.ratio), "k.", ms=3, label="data")
+    panel.axhline(gain.gamma_upper, color=RED, ls="--", label=f"bound on {axis}")
+    if result.joint and len(result.axes.found) > 1:
+        panel.axhline(result.joint.gamma_upper, color=RED, ls=":", label="bound on both")
+    limit = 1 / result.settings.lipschitz
+    if result.settings.is_bounded and limit < MAX_SHOWN_LIMIT_RATIO * gain.gamma_upper:
+        panel.axhline(limit, color=GREEN, label="1/L")
+    log_frequency(panel)
+    panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+    label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain", 3)
+
+
+def _over_time(panel: Any, axis: str, shaping: Shaping) -> None:
+    drift = shaping.drift
+    if len(drift.times_s):
+        style = {"fmt": "k.", "ms": 3, "ecolor": GREY, "elinewidth": 0.5}
+        panel.errorbar(drift.times_s, drift.measured, 2 * drift.measured_std, **style)
+        panel.plot(drift.times_s, drift.variation.gains, color=BLUE)
+    title = "over time, ± 2σ" if len(drift.times_s) else "too short to show a change"
+    label(panel, f"{axis}: {title}", "time (s)", "gain / average")
+
+
+def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
+    curve = shaping.curve
+    for side in (curve.levels_m_s2 < 0, curve.levels_m_s2 > 0):
+        panel.plot(curve.levels_m_s2[side], curve.gains[side], color=BLUE)
+    title = "over amplitude" if curve.variation.is_clear else "no clear curve"
+    signal = "linear response" if curve.to_response.any() else "command"
+    label(panel, f"{axis}: {title}", f"{signal} (m/s²)", "")
+
+
+def gain_figure(result: GainResult) -> Figure:
+    """The linear model's gain with the bounds, and how the gain varies around it."""
+    figure = Figure()
+    for axis, gain, (left, middle, right) in axis_rows(figure, result.axes, 3, (2, 1.3, 1)):
+        _over_frequency(left, axis, gain, result)
+        if gain.shaping:
+            _over_time(middle, axis, gain.shaping)
+            _over_amplitude(right, axis, gain.shaping)
+            for panel in (middle, right):
+                panel.set_ylim(0, max(1.6, 1.2 * gain.shaping.factor))
+    figure.subplots_adjust(wspace=0.22)
+    return figure

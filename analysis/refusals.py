@@ -1,0 +1,84 @@
+"""Why a flight gives no certificate, and what to do about it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from analysis.results import Unsupported
+
+
+class Reason(StrEnum):
+    """Runs are tagged with these values. Where several apply, the first is given."""
+
+    TWIN = "twin"
+    AUDIT_FAILED = "audit_failed"
+    OWN_RESPONSE = "own_response"
+    COMMANDS_TOGETHER = "commands_together"
+    POOR_FIT = "poor_fit"
+    WRONG_HEADING = "wrong_heading"
+    SIGN_OR_UNIT = "sign_or_unit"
+    STRETCH_EXCEEDS = "stretch_exceeds"
+    CHANGING_DYNAMICS = "changing_dynamics"
+    NO_RESPONSE = "no_response"
+    NARROW_BAND = "narrow_band"
+    LOOSE_BOUND = "loose_bound"
+    NOT_EXCITED = "not_excited"
+    UNBOUNDED_LAW = "unbounded_law"
+    LIPSCHITZ_TOO_HIGH = "lipschitz_too_high"
+
+
+EXCITE = "`lipflight fly --adapt none --task excite`"
+REMEDIES = {
+    Reason.TWIN: "Analyse the log that the twin was made from.",
+    Reason.AUDIT_FAILED: "Restore the log from a copy, or fly again.",
+    Reason.OWN_RESPONSE: (
+        "Map the command that was sent and the attitude that was measured to different fields, "
+        "the right way round, and check their clocks."
+    ),
+    Reason.POOR_FIT: (
+        "Cut out any ground contact with `lipflight import --start --end`, mend any oscillation, "
+        f"or fly {EXCITE} in calm air."
+    ),
+    Reason.WRONG_HEADING: (
+        "Define the motion-capture body with its x axis along the nose, or add the heading error "
+        "to the mapping's nose_deg."
+    ),
+    Reason.SIGN_OR_UNIT: "Mend the mapping or the motion-capture body, and import or fly again.",
+    Reason.COMMANDS_TOGETHER: f"Excite each axis with its own signal, as {EXCITE} does.",
+    Reason.STRETCH_EXCEEDS: (
+        "If the vehicle was hit or touched the ground there, cut that out with `lipflight import "
+        "--start --end`. If not, find the cause before you fly with adaptation."
+    ),
+    Reason.CHANGING_DYNAMICS: f"Fly {EXCITE} with the vehicle in each of its states.",
+    Reason.NO_RESPONSE: f"If the mapping is right, fly {EXCITE}.",
+    Reason.NARROW_BAND: (
+        f"Fly {EXCITE}, with a higher --excite-max-hz if the gain rises towards fast commands."
+    ),
+    Reason.LOOSE_BOUND: f"Fly {EXCITE} for 60 s or more in calm air, or pool several flights.",
+    Reason.NOT_EXCITED: f"Fly {EXCITE}, or a like multisine of 1 m/s² RMS on each axis for 60 s.",
+    Reason.UNBOUNDED_LAW: "Choose --adapt lipnet or hybrid.",
+    Reason.LIPSCHITZ_TOO_HIGH: "Choose a lower --lipschitz.",
+}
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """`cause` is a sentence."""
+
+    reason: Reason
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {REMEDIES[self.reason]}"
+
+
+class NoBound(Unsupported):
+    """An axis has no bound on its gain. The message completes "The x axis …"."""
+
+    def __init__(self, reason: Reason, text: str) -> None:
+        super().__init__(text)
+        self.reason = reason
+
+
+def first_of(refusals: list[Refusal]) -> Refusal | None:
+    """Return the refusal to mend first."""
+    return min(refusals, key=lambda one: list(Reason).index(one.reason), default=None)

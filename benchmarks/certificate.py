@@ -1,0 +1,81 @@
+"""Print how often the bound on γ holds: `python benchmarks/certificate.py [CASES [FIRST]]`.
+
+`python benchmarks/certificate.py rotorpy` does the same for RotorPy's vehicles.
+"""
+
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import pandas as pd
+
+from analysis.first_gain.metrics import first_method_metrics
+from flight.settings import ROTORPY_PLANTS
+from tests.planar_plants import flown_case, judged
+from tests.rotorpy_tones import FREQUENCIES_HZ, tone_gain
+from tests.support import flown
+
+TONES = list(product(FREQUENCIES_HZ, (0.3, 1.5), (1, 1j)))
+ROTORPY_FLIGHTS = (
+    {"adapt": "none"},
+    {"adapt": "hybrid"},
+    {"adapt": "none", "wind_m_s": 1, "gust_m_s": 0.5, "room_radius_m": 10},
+)
+ROTORPY_SEEDS = 6
+
+
+def with_first_method(log, true_gain):
+    first = first_method_metrics(log)
+    is_given = first.get("gamma_plausible")
+    earlier = 1 / first["lipschitz_max"] / true_gain if is_given else None
+    return judged(log, true_gain) | {"earlier": earlier}
+
+
+def random_case(number):
+    log, true_gain, facts = flown_case(number)
+    return facts | with_first_method(log, true_gain)
+
+
+def rotorpy_case(plant, true_gain, settings, seed):
+    log = flown(plant=plant, seed=seed, **settings)
+    return {"family": plant, "well_excited": True, "seed": seed} | with_first_method(log, true_gain)
+
+
+def rotorpy_cases(pool):
+    for plant in ROTORPY_PLANTS:
+        true_gain = max(pool.map(tone_gain, [plant] * len(TONES), *zip(*TONES, strict=True)))
+        print(f"{plant}: the largest gain of {len(TONES)} tones is {true_gain:.3f}")
+        jobs = product([plant], [true_gain], ROTORPY_FLIGHTS, range(ROTORPY_SEEDS))
+        yield from pool.map(rotorpy_case, *zip(*jobs, strict=True))
+
+
+def share(flags):
+    return f"{int(flags.sum())}/{len(flags)}"
+
+
+def table(cases):
+    for name, group in [("all", cases), *cases.groupby("family", sort=False)]:
+        well = group[group["well_excited"]]
+        yield [
+            name,
+            str(len(group)),
+            share(group["upper"].dropna() >= 1),
+            f"{well['upper'].median():.2f}",
+            share(well["upper"].isna()),
+            share(group["earlier"].dropna() >= 1),
+        ]
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        if sys.argv[1:] == ["rotorpy"]:
+            cases = pd.DataFrame(rotorpy_cases(pool))
+        else:
+            count, first = [*map(int, sys.argv[1:]), 0][:2] if sys.argv[1:] else (950, 19_000)
+            cases = pd.DataFrame(pool.map(random_case, range(first, first + count)))
+    for row in table(cases):
+        print(f"| {' | '.join(row)} |")
+    print(cases[~(cases["upper"] >= 1)].round(2).to_string())

@@ -1,0 +1,158 @@
+"""The take-off gate: each refusal, and each kind of run that passes."""
+
+import json
+import shutil
+from pathlib import Path
+from urllib.parse import urlparse
+
+import numpy as np
+import pytest
+
+from flight.log.writer import write_log
+from pipeline.certificate import NotCertified, certify
+from pipeline.certificate.stored import Certificate
+from pipeline.options import FlyOptions
+from tests.planar_plants import Vehicle, multisine, open_loop_log
+from tests.support import ROOT, flown
+
+COUPLED = Vehicle(mix=np.array([[1, 0.3], [0.3, 1]]))
+COMMAND = multisine(1000)
+
+
+def saved(workspace, log, name="f.parquet"):
+    write_log(log, workspace.folder / name)
+    return name
+
+
+def bound(*run_ids, origin="hardware", lipschitz=0.5):
+    return certify(FlyOptions(gamma_run=",".join(run_ids), lipschitz=lipschitz), origin)
+
+
+def nested(workspace, run_id, name="gamma"):
+    return next(c.info.run_id for c in workspace.children(run_id) if c.info.run_name == name)
+
+
+def stored(workspace, run_id, name):
+    """Return the path of an artifact itself, and not of a copy."""
+    return Path(urlparse(workspace.client.get_run(run_id).info.artifact_uri).path) / name
+
+
+def as_recorded_before_certificates(workspace, run_id):
+    """Leave the run with what a model of each axis alone found, and without its certificate."""
+    for one in [run_id, *(child.info.run_id for child in workspace.children(run_id))]:
+        stored(workspace, one, "certificate.json").unlink()
+        for key, value in {"gamma_upper_x": 0.69, "gamma_upper_y": 0.69, "certified": 1}.items():
+            workspace.client.log_metric(one, key, value, step=1)
+
+
+def test_a_real_flight_passes_by_its_run_or_by_a_nested_one(workspace):
+    result = workspace.json("analyze", saved(workspace, open_loop_log(COUPLED, COMMAND)))
+    run_id, expected = result["run_id"], 1 / result["metrics"]["lipschitz_max"]
+    assert 1.22 < expected < 1.35
+    for one in (run_id, nested(workspace, run_id), nested(workspace, run_id, "forward")):
+        assert bound(one) == pytest.approx(expected)
+    with pytest.raises(NotCertified, match="is not below 1"):
+        bound(run_id, lipschitz=0.85)
+    workspace.client.log_metric(run_id, "gamma_upper_x", 9.0, step=1)
+    assert bound(run_id) == pytest.approx(expected)
+
+
+def test_a_deleted_or_unfinished_run_is_refused(workspace):
+    run_id = workspace.json("gamma", saved(workspace, open_loop_log(Vehicle(), COMMAND)))["run_id"]
+    both = (run_id, nested(workspace, run_id))
+    for status in ("FAILED", "KILLED", "RUNNING"):
+        workspace.client.update_run(run_id, status)
+        for one in both:
+            with pytest.raises(NotCertified, match=status):
+                bound(one)
+    workspace.client.update_run(run_id, "FINISHED")
+    workspace.client.delete_run(run_id)
+    for one in both:
+        with pytest.raises(NotCertified, match="deleted"):
+            bound(one)
+    workspace.client.restore_run(run_id)
+    assert bound(run_id) < 1.05
+
+
+@pytest.mark.parametrize(("job", "exit_code"), [("analyze", 1), ("gamma", 0)])
+def test_a_log_that_fails_its_audit_certifies_nothing(workspace, job, exit_code):
+    log = flown(duration=20)
+    edited = type(log)(log.samples.assign(ax=0.8 * log.samples["ax"]), log.metadata)
+    result = workspace.json(job, saved(workspace, edited), exit_code=exit_code)
+    assert (result["metrics"]["certified"], "lipschitz_max" in result["metrics"]) == (0, False)
+    for one in (result["run_id"], nested(workspace, result["run_id"])):
+        assert workspace.client.get_run(one).data.tags["lipflight.certificate"] == "audit_failed"
+        with pytest.raises(NotCertified, match="failed its audit"):
+            bound(one, origin="emulated")
+
+
+def test_one_axis_needs_the_other_and_their_coupling_counts(workspace):
+    results = [
+        workspace.json("gamma", saved(workspace, open_loop_log(COUPLED, COMMAND * alone), name))
+        for alone, name in (([1, 0], "x.parquet"), ([0, 1], "y.parquet"))
+    ]
+    assert [one["metrics"]["certified"] for one in results] == [1, 1]
+    with pytest.raises(NotCertified, match="no γ for the y axis"):
+        bound(results[0]["run_id"])
+    assert 1.22 < bound(*(one["run_id"] for one in results)) < 1.4
+
+
+def test_a_refusal_is_in_the_report_in_a_tag_and_at_the_gate(workspace):
+    log = open_loop_log(COUPLED, COMMAND[:, [0, 0]] * [1, -1])
+    run_id = workspace.json("analyze", saved(workspace, log))["run_id"]
+    report = workspace.artifact(run_id, "report.html").read_text()
+    assert ("move together" in report, "Excite each axis with its own" in report) == (True, True)
+    words = "--filter=tags.`lipflight.certificate` = 'commands_together'"
+    assert workspace.json("compare", words)["metrics"]["runs"] == 1
+    with pytest.raises(NotCertified, match="move together"):
+        bound(run_id)
+
+
+def test_an_older_run_is_judged_again_from_its_log(workspace):
+    commands = {"good.parquet": COMMAND, "bad.parquet": COMMAND[:, [0, 0]] * [1, -1]}
+    good, bad = (
+        workspace.json("gamma", saved(workspace, open_loop_log(COUPLED, command), name))["run_id"]
+        for name, command in commands.items()
+    )
+    for run_id in (good, bad):
+        as_recorded_before_certificates(workspace, run_id)
+    assert 1.22 < bound(good) == bound(nested(workspace, good))
+    with pytest.raises(NotCertified, match="move together"):
+        bound(bad)
+    shutil.rmtree(stored(workspace, good, "log"))
+    with pytest.raises(NotCertified, match="holds no log"):
+        bound(good)
+
+
+def test_an_older_pool_is_judged_again_from_the_logs_in_the_store(workspace):
+    names = [
+        saved(workspace, open_loop_log(COUPLED, COMMAND, seed=n), f"{n}.parquet") for n in (0, 1)
+    ]
+    run_id = workspace.json("gamma", *names, "--pool")["run_id"]
+    expected = bound(run_id)
+    as_recorded_before_certificates(workspace, run_id)
+    with pytest.raises(NotCertified, match="is not in the store"):
+        bound(run_id)
+    workspace.json("quality", *names)
+    assert bound(run_id) == pytest.approx(expected)
+
+
+def test_a_damaged_or_foreign_certificate_is_not_believed(workspace):
+    run_id = workspace.json("gamma", saved(workspace, open_loop_log(COUPLED, COMMAND)))["run_id"]
+    expected, path = bound(run_id), stored(workspace, run_id, "certificate.json")
+    own = json.loads(path.read_text())
+    foreign = (ROOT / "tests/fixtures/certificate-format-1.json").read_text()
+    for text in ("{", foreign, json.dumps(own | {"format_version": 0, "gamma_upper": 0.1})):
+        path.write_text(text)
+        assert bound(run_id) == pytest.approx(expected)
+
+
+def test_a_stored_certificate_still_opens():
+    text = (ROOT / "tests/fixtures/certificate-format-1.json").read_text()
+    assert Certificate.model_validate_json(text).model_dump(mode="json") == json.loads(text)
+
+
+def test_a_run_without_a_flight_is_refused(workspace):
+    workspace.json("fly", "--duration=1")
+    with pytest.raises(NotCertified, match="holds no flight"):
+        bound(workspace.json("compare")["run_id"])
