@@ -12,7 +12,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import pandas as pd
 
-from analysis.first_gain.metrics import first_method_metrics
 from flight.settings import ROTORPY_PLANTS
 from tests.planar_plants import flown_case, judged
 from tests.rotorpy_tones import FREQUENCIES_HZ, tone_gain
@@ -27,21 +26,14 @@ ROTORPY_FLIGHTS = (
 ROTORPY_SEEDS = 6
 
 
-def with_first_method(log, true_gain):
-    first = first_method_metrics(log)
-    is_given = first.get("gamma_plausible")
-    earlier = 1 / first["lipschitz_max"] / true_gain if is_given else None
-    return judged(log, true_gain) | {"earlier": earlier}
-
-
 def random_case(number):
     log, true_gain, facts = flown_case(number)
-    return facts | with_first_method(log, true_gain)
+    return facts | judged(log, true_gain)
 
 
 def rotorpy_case(plant, true_gain, settings, seed):
     log = flown(plant=plant, seed=seed, **settings)
-    return {"family": plant, "well_excited": True, "seed": seed} | with_first_method(log, true_gain)
+    return {"family": plant, "well_excited": True, "seed": seed} | judged(log, true_gain)
 
 
 def rotorpy_cases(pool):
@@ -65,7 +57,6 @@ def table(cases):
             share(group["upper"].dropna() >= 1),
             f"{well['upper'].median():.2f}",
             share(well["upper"].isna()),
-            share(group["earlier"].dropna() >= 1),
         ]
 
 
@@ -74,7 +65,7 @@ if __name__ == "__main__":
         if sys.argv[1:] == ["rotorpy"]:
             cases = pd.DataFrame(rotorpy_cases(pool))
         else:
-            count, first = [*map(int, sys.argv[1:]), 0][:2] if sys.argv[1:] else (950, 19_000)
+            count, first = [*map(int, sys.argv[1:]), 0][:2] if sys.argv[1:] else (950, 38_000)
             cases = pd.DataFrame(pool.map(random_case, range(first, first + count)))
     for row in table(cases):
         print(f"| {' | '.join(row)} |")

@@ -20,6 +20,8 @@ MIN_BLOCK_ENERGY_SHARE = 0.4
 MIN_BURST_BLOCKS, MAX_BURST_EDGES = 2, 80
 # How long a wandering gain remembers, as shares of the flight.
 MEMORY_SHARES = (0.03, 0.2, 1.0)
+# A rise of this many standard deviations, over this share of the flight, can go unnoticed.
+HIDDEN_DEVIATIONS, HIDDEN_FLIGHT_SHARE = 2.2, 0.1
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,18 @@ class Drift:
     measured_std: Floats
     by_sample: Floats
     """The likeliest relative gain for each command of the log."""
+
+    @property
+    def hidden_rise(self) -> float:
+        """The rise of the gain that the noise could hide in a small part of a short flight.
+
+        In a longer flight, such a part is long enough to be weighed as a burst.
+        """
+        shortest_burst_s = MIN_BURST_BLOCKS * MIN_BLOCK_S
+        if not len(self.times_s) or HIDDEN_FLIGHT_SHARE * np.ptp(self.times_s) > shortest_burst_s:
+            return 0.0
+        precision = HIDDEN_FLIGHT_SHARE * np.sum(self.measured_std**-2)
+        return float(HIDDEN_DEVIATIONS / np.sqrt(precision))
 
     @classmethod
     def steady(cls, samples: int) -> "Drift":

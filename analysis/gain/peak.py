@@ -139,17 +139,17 @@ class Response:
 
     def _find_peak(self, entries: Sequence[Entry]) -> Peak:
         shapings = {axis: self._model.shapings[axis] for _, axis in entries}
-        gains = largest_singular_value(
-            {e: self.trusted[e] * self.mean[e] * shapings[e[1]].factor for e in entries}
-        )
+        worst = {e: self.trusted[e] * self.mean[e] * shapings[e[1]].factor for e in entries}
+        gains = largest_singular_value(worst)
         likeliest = {axis: np.full(DRAWS, shaping.factor) for axis, shaping in shapings.items()}
         drawn = {axis: shaping.factor_draws for axis, shaping in shapings.items()}
-        bounds = [MODEL_MARGIN * gains.max()]
+        hidden = {e: worst[e] * (1 + shapings[e[1]].drift.hidden_rise) for e in entries}
+        bounds = [MODEL_MARGIN * largest_singular_value(hidden).max()]
         for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
             scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
             for draws in self._draws:
-                worst = {entry: draws[entry] * scales[entry[1]] for entry in entries}
-                bounds.append(np.quantile(largest_singular_value(worst).max(axis=1), quantile))
+                scaled = {entry: draws[entry] * scales[entry[1]] for entry in entries}
+                bounds.append(np.quantile(largest_singular_value(scaled).max(axis=1), quantile))
         return Peak(
             float(gains.max()), float(max(bounds)), float(self.frequencies_hz[gains.argmax()])
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import ndimage, stats
@@ -20,6 +21,9 @@ from flight.conventions import Floats
 # A glitch is an error that stands out of this many samples, by this many standard deviations,
 # and by this share of the response. Anything longer or smaller may be the vehicle's doing.
 GLITCH_WINDOW_SAMPLES, GLITCH_DEVIATIONS, GLITCH_RESPONSE_SHARE = 7, 5.0, 0.25
+# A pole that hardly decays lets an initial state, or the noise, stand in for a line of a multisine.
+# Such a model scores well, but its simulation has many times the errors of its rivals.
+MAX_ERROR_RATIO = 2.0
 
 
 def without_glitches(signals: Signals, fit: Fit) -> Signals:
@@ -79,10 +83,9 @@ def choose_model(rough: RowFit) -> Row:
     search = Search(regression, variance_inflation(regression.linearise(rough.fit)))
     fits, odds = best_and_rivals(search)
     fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in fits]
+    errors = np.array([errors_of(fit, signals)[signals.good].std() for fit, _ in fitted])
+    sound = errors <= MAX_ERROR_RATIO * errors.min()
+    fitted, odds = list(compress(fitted, sound)), odds[sound] / odds[sound].sum()
     models = tuple(posterior_with_noise(fit, signals, noise) for fit, noise in fitted)
-    return Row(
-        RowFit(signals, fitted[0][1].whitening, fitted[0][0]),
-        models,
-        odds,
-        support_of(fitted[0][0], signals),
-    )
+    best, noise = fitted[0]
+    return Row(RowFit(signals, noise.whitening, best), models, odds, support_of(best, signals))
