@@ -4,8 +4,9 @@ A curve may bend the command before the dynamics, or the response after them. It
 is the slope of the chord from rest to that level.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -82,32 +83,32 @@ class _Side:
         ends = (end for end in (seen.min(), seen.max()) if abs(end) > smallest)
         sides = [np.sign(end) * np.geomspace(smallest, HEADROOM * abs(end), LEVELS) for end in ends]
         self.levels = np.sort(np.concatenate(sides))
-        effects, whole = to_response(self._features(values - self._rest)), to_response(values)
-        booked = probe.booked_gains(np.vstack([effects, whole]))
-        self._shares = booked[:-1] / booked[-1]
-        self.effects = effects - np.outer(self._shares, whole)
-        self.gains = (self._features(self.levels) / self.levels).T - self._shares
-
-    def _features(self, from_rest: Floats) -> Floats:
-        bends, limits = self._rms * BENDS[:, None], self._rms * SOFT_LIMITS[:, None]
-        lowest, highest = self._furthest
-        return np.vstack(
-            [
-                np.maximum(from_rest, 0.0),
-                np.maximum(from_rest - bends, 0.0) * (bends < highest),
-                np.minimum(from_rest + bends, 0.0) * (-bends > lowest),
-                limits * np.tanh(from_rest / limits),
-            ]
+        columns = probe.prepare(
+            map(to_response, chain(self._features(values - self._rest), [values]))
         )
+        booked = probe.booked_gains(columns)
+        self._shares = booked[:-1] / booked[-1]
+        self.effects = columns[:, :-1] - np.outer(columns[:, -1], self._shares)
+        self.gains = (np.array(list(self._features(self.levels))) / self.levels).T - self._shares
+
+    def _features(self, from_rest: Floats) -> Iterator[Floats]:
+        lowest, highest = self._furthest
+        yield np.maximum(from_rest, 0.0)
+        for bend in self._rms * BENDS:
+            yield np.maximum(from_rest - bend, 0.0) * (bend < highest)
+        for bend in self._rms * BENDS:
+            yield np.minimum(from_rest + bend, 0.0) * (-bend > lowest)
+        for limit in self._rms * SOFT_LIMITS:
+            yield limit * np.tanh(from_rest / limit)
 
     def added(self, weights: Floats, shift: float = 0.0) -> Floats:
         """Return what the weighted features add to each sample, once that is shifted."""
         values = self._values + shift
-        if not weights.any():
-            return np.zeros(len(values))
-        return np.asarray(
-            weights @ self._features(values - self._rest) - weights @ self._shares * values
-        )
+        total = -(weights @ self._shares) * values
+        if weights.any():
+            for weight, feature in zip(weights, self._features(values - self._rest), strict=True):
+                total += weight * feature
+        return np.asarray(total)
 
     def added_slope(self, weights: Floats) -> Floats:
         """Return what they add to the curve's slope at each sample."""
@@ -159,11 +160,11 @@ def find_curve(
     unbent = simulated(path.row.fit, signals) - path.simulate(onward(known.to_command))
     before = _Side(command, lambda values: path.simulate(onward(values)), signals.good, probe)
     after = _Side(unbent, lambda values: values, signals.good, probe)
-    taken_out = path.simulate(onward(known.to_command)) + known.to_response
+    taken_out = probe.prepare([path.simulate(onward(known.to_command)) + known.to_response])
     gains = linalg.block_diag(before.gains, after.gains)
-    evidence = probe.evidence(np.vstack([before.effects, after.effects]), gains, taken_out)
+    evidence = probe.evidence(np.hstack([before.effects, after.effects]), gains, taken_out)
     families = [_on_either_side(family) for family in _curve_families()]
-    variation = weigh(evidence, families, rng).scaled(1 + probe.booked_gains(taken_out[None])[0])
+    variation = weigh(evidence, families, rng).scaled(1 + probe.booked_gains(taken_out)[0])
     on_command, on_response = np.split(variation.weights, 2)
     command_gains, response_gains = np.split(variation.gains, [len(before.levels)])
     return Curve(

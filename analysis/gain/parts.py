@@ -16,6 +16,7 @@ from analysis.gain.prediction import errors_of
 from analysis.gain.probe import MIN_NOISE_SHARE
 from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.gain.row import RowFit
+from analysis.identification.model import search_sample
 from analysis.identification.regression import Regression
 from analysis.refusals import Reason, Refusal
 from flight.conventions import PERIOD_S, Floats, to_samples
@@ -47,13 +48,13 @@ class Split(NamedTuple):
 
 def _best_split(row: RowFit, command: Floats, whitening: Floats) -> Split | None:
     shortest = to_samples(MIN_PART_S)
-    regression = Regression(row.signals, whitening)
+    regression = Regression(search_sample(row.signals), whitening)
     samples = regression.fitted_samples
     if len(samples) < 2 * shortest:
         return None
     padded = np.pad(command, (max(LAGS), 0), mode="edge")
     lagged = [padded[max(LAGS) - lag :][: len(command)] for lag in LAGS]
-    series = np.array([*lagged, errors_of(row.fit, row.signals)])
+    series = [*lagged, errors_of(row.fit, row.signals)]
     columns = regression.prepare(row.fit.denominator, series)
     basis, errors = linalg.orth(columns[:, :-1], MIN_DIRECTION_SHARE), columns[:, -1]
     places = np.unique(np.linspace(shortest, len(samples) - shortest, MAX_PLACES).astype(int))

@@ -1,5 +1,6 @@
 """Asks what a change to one command would explain of a row's errors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,21 +66,23 @@ class Probe:
         peak = np.abs(response).argmax()
         self._peak_moves = (moves[peak] / response[peak]).real
 
-    def booked_gains(self, features: Floats) -> Floats:
-        """Return by what share each feature, added to the response, would raise the fitted peak."""
-        columns = self._regression.prepare(self._denominator, features)
+    def prepare(self, responses: Iterable[Floats]) -> Floats:
+        """Return a column for each addition to the response, as the other methods take them."""
+        return self._regression.prepare(self._denominator, responses)
+
+    def booked_gains(self, columns: Floats) -> Floats:
+        """Return by what share each column, added to the response, would raise the fitted peak."""
         return np.asarray(self._peak_moves @ (self._basis.T @ columns))
 
     def evidence(self, features: Floats, gains: Floats, taken_out: Floats) -> Evidence:
         """Return what the data says of the features.
 
         Args:
-            features: What each feature adds to the response; features × samples.
+            features: A column for what each feature adds to the response.
             gains: See `Evidence`.
-            taken_out: What these features explain already, which is judged afresh.
+            taken_out: A column for what these features explain already, which is judged afresh.
         """
-        series = np.vstack([features, taken_out, self._errors])
-        columns = self._regression.prepare(self._denominator, series)
+        columns = np.hstack([features, taken_out, self.prepare([self._errors])])
         columns -= self._basis @ (self._basis.T @ columns)
         regressors, errors = columns[:, :-2], columns[:, -1]
         floor = MIN_NOISE_SHARE * self._regression.cost_without_model / len(errors)

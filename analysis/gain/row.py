@@ -1,5 +1,6 @@
 """One row of the 2×2 response: how one axis answers its own command and the other axis's."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -9,14 +10,14 @@ from scipy import ndimage, stats
 
 from analysis.gain.prediction import errors_of, fit_with_noise, posterior_with_noise
 from analysis.gain.support import Support, support_of
-from analysis.identification.model import best_and_rivals, pilot_fit, search_sample
+from analysis.identification.model import SEARCH_CHUNK_S, best_and_rivals, pilot_fit, search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior
 from analysis.identification.regression import Fit, Regression
 from analysis.identification.search import Search
 from analysis.signals import Signals
 from analysis.spectrum import Band, excited_band
-from flight.conventions import Floats
+from flight.conventions import Floats, to_samples
 
 # A glitch is an error that stands out of this many samples, by this many standard deviations,
 # and by this share of the response. Anything longer or smaller may be the vehicle's doing.
@@ -24,6 +25,8 @@ GLITCH_WINDOW_SAMPLES, GLITCH_DEVIATIONS, GLITCH_RESPONSE_SHARE = 7, 5.0, 0.25
 # A pole that hardly decays lets an initial state, or the noise, stand in for a line of a multisine.
 # Such a model scores well, but its simulation has many times the errors of its rivals.
 MAX_ERROR_RATIO = 2.0
+# More would cost memory, and hardly tighten a bound. The drift is judged on all of a flight.
+MAX_FITTED_S = 1200.0
 
 
 def without_glitches(signals: Signals, fit: Fit) -> Signals:
@@ -76,9 +79,20 @@ def refit(signals: Signals, start: Fit) -> RowFit:
     return RowFit(signals, noise.whitening, fit)
 
 
+def _thinned(signals: Signals) -> Signals:
+    """Of a very long flight, keep the pieces that the search saw and others spread evenly."""
+    size, every = to_samples(SEARCH_CHUNK_S), math.ceil(signals.duration_s / MAX_FITTED_S)
+    if every == 1:
+        return signals
+    starts = range(signals.segments[0].start, signals.segments[-1].stop, every * size)
+    spread = [part for start in starts for part in signals.between(start, start + size).segments]
+    by_start = {part.start: part for part in (*spread, *search_sample(signals).segments)}
+    return replace(signals, segments=tuple(by_start[start] for start in sorted(by_start)))
+
+
 def choose_model(rough: RowFit) -> Row:
-    """Choose the order and the delay, and fit them on all the segments."""
-    signals, sample = rough.signals, search_sample(rough.signals)
+    """Choose the order and the delay, and fit the model and its rivals."""
+    signals, sample = _thinned(rough.signals), search_sample(rough.signals)
     regression = Regression(sample, rough.whitening)
     search = Search(regression, variance_inflation(regression.linearise(rough.fit)))
     fits, odds = best_and_rivals(search)
@@ -88,4 +102,6 @@ def choose_model(rough: RowFit) -> Row:
     fitted, odds = list(compress(fitted, sound)), odds[sound] / odds[sound].sum()
     models = tuple(posterior_with_noise(fit, signals, noise) for fit, noise in fitted)
     best, noise = fitted[0]
-    return Row(RowFit(signals, noise.whitening, best), models, odds, support_of(best, signals))
+    return Row(
+        RowFit(rough.signals, noise.whitening, best), models, odds, support_of(best, signals)
+    )

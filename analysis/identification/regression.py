@@ -5,7 +5,7 @@ measurement cannot bias the fit. Each segment has its own offset, drift and init
 which are projected out. If the other axis's command v is given, C(q)/F(q)·v[k−d−1] is fitted too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -139,11 +139,15 @@ class Regression:
             ]
         )
 
-    def prepare(self, denominator: Floats, series: Floats) -> Floats:
-        """Treat rows that span the whole log as the response is treated, and return columns."""
+    def prepare(self, denominator: Floats, series: Iterable[Floats]) -> Floats:
+        """Treat series that span the whole log as the response is treated, and return columns.
+
+        They are taken one at a time, so that a long log never has them all in memory.
+        """
+        pieces = [[values[part].copy() for part in self._parts] for values in series]
         parts = []
-        for part, (command, _) in zip(self._parts, self.segments, strict=True):
-            whitened = signal.lfilter(self._whitening, 1.0, series[:, part])
+        for rows, (command, _) in zip(zip(*pieces, strict=True), self.segments, strict=True):
+            whitened = signal.lfilter(self._whitening, 1.0, np.array(rows))
             columns = whitened[:, len(self._whitening) - 1 + LEAD_IN_SAMPLES :].T
             nuisance = np.array(_nuisance(denominator, len(command))).T
             basis = linalg.qr(nuisance, mode="economic", check_finite=False)[0]

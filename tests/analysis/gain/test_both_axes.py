@@ -8,6 +8,7 @@ from analysis.gain import estimate_gain
 from analysis.gain.peak import largest_singular_value
 from analysis.pooling import pool_logs
 from tests.planar_plants import (
+    BEBOP_LAG,
     FAMILIES,
     Vehicle,
     coloured,
@@ -19,7 +20,7 @@ from tests.planar_plants import (
     turned,
 )
 from tests.rotorpy_tones import tone_gain
-from tests.support import flown, planar_log, resonant
+from tests.support import flown, planar_log, plant_log, resonant
 
 COUPLED = Vehicle(mix=np.array([[1, 0.3], [0.3, 1]]))
 
@@ -92,6 +93,13 @@ def test_coupling_that_begins_in_flight_is_bounded():
     result = estimate_gain(log)
     assert_tight(result, 0.94 * 1.3)
     assert result.worst_part_s == pytest.approx((40, 60), abs=1.5)
+
+
+def test_a_battery_that_sags_over_half_an_hour():
+    command = multisine(90_000)[:, 0]
+    log = plant_log(BEBOP_LAG, command * np.linspace(1.1, 0.8, len(command)))
+    log.samples["cmd_ax"] = command
+    assert_tight(estimate_gain(log), 1.1)
 
 
 def test_a_steady_linear_vehicle_is_said_to_be_so():
