@@ -54,7 +54,8 @@ def gain_figure(result: GainResult) -> Figure:
         if gain.shaping:
             _over_time(middle, axis, gain.shaping)
             _over_amplitude(right, axis, gain.shaping)
+            highest = gain.shaping.drift.measured.max(initial=gain.shaping.factor)
             for panel in (middle, right):
-                panel.set_ylim(0, max(1.6, 1.2 * gain.shaping.factor))
+                panel.set_ylim(0, max(1.6, 1.1 * highest))
     figure.subplots_adjust(wspace=0.22)
     return figure

@@ -36,7 +36,7 @@ REMEDIES = {
     ),
     Reason.POOR_FIT: (
         "Cut out any ground contact with `lipflight import --start --end`, mend any oscillation, "
-        f"or fly {EXCITE} in calm air."
+        f"or run {EXCITE} in calm air."
     ),
     Reason.WRONG_HEADING: (
         "Define the motion-capture body with its x axis along the nose, or add the heading error "
@@ -48,13 +48,13 @@ REMEDIES = {
         "If the vehicle was hit or touched the ground there, cut that out with `lipflight import "
         "--start --end`. If not, find the cause before you fly with adaptation."
     ),
-    Reason.CHANGING_DYNAMICS: f"Fly {EXCITE} with the vehicle in each of its states.",
-    Reason.NO_RESPONSE: f"If the mapping is right, fly {EXCITE}.",
+    Reason.CHANGING_DYNAMICS: f"Run {EXCITE} with the vehicle in each of its states.",
+    Reason.NO_RESPONSE: f"If the mapping is right, run {EXCITE}.",
     Reason.NARROW_BAND: (
-        f"Fly {EXCITE}, with a higher --excite-max-hz if the gain rises towards fast commands."
+        f"Run {EXCITE}, with a higher --excite-max-hz if the gain rises towards fast commands."
     ),
-    Reason.LOOSE_BOUND: f"Fly {EXCITE} for 60 s or more in calm air, or pool several flights.",
-    Reason.NOT_EXCITED: f"Fly {EXCITE}, or a like multisine of 1 m/s² RMS on each axis for 60 s.",
+    Reason.LOOSE_BOUND: f"Run {EXCITE} for 60 s or more in calm air, or pool several flights.",
+    Reason.NOT_EXCITED: f"Run {EXCITE}, or fly a like multisine of 1 m/s² RMS on each axis for 60 s.",
     Reason.UNBOUNDED_LAW: "Choose --adapt lipnet or hybrid.",
     Reason.LIPSCHITZ_TOO_HIGH: "Choose a lower --lipschitz.",
 }

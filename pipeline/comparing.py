@@ -15,7 +15,8 @@ from pipeline.what_ifs import OVERRIDE
 
 METRICS = (
     *("rms_model_x", "rms_model_y", "rms_position", "rms_pendulum", "nugap_x", "nugap_y"),
-    *("gamma_upper_x", "gamma_upper_y", "certified", "forward_gain_x", "whatif_rms_model_x"),
+    *("gamma_upper_x", "gamma_upper_y", "gamma_joint_upper", "certified"),
+    *("forward_gain_x", "whatif_rms_model_x"),
     *("override_certified", "override_rms_model_x", "override_nugap_x"),
 )
 CURVES = ("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_whatif_rms_model_x")
@@ -92,6 +93,12 @@ def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
     return table.loc[:, table.nunique() > 1]
 
 
+def _label(parameters: pd.Series) -> str:
+    """Return the settings that name a case. A flight names no override that it did not have."""
+    named = [f"{k} {v}" for k, v in parameters.items() if v != "-" or not k.startswith(OVERRIDE)]
+    return "as flown" if len(parameters) and not named else ", ".join(named)
+
+
 @dataclass(frozen=True)
 class Comparison:
     """`runs` has a row for each entry, and `cases` one for each set that differs only by seed."""
@@ -107,7 +114,7 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
     values = pd.DataFrame([entry.metrics for entry in entries], index=parameters.index)
     shown = [key for key in metrics or METRICS if key in values]
     # Imports all have one set of parameters, and are no repeats of each other.
-    labels = [", ".join(f"{k} {v}" for k, v in row.items()) for _, row in parameters.iterrows()]
+    labels = [_label(row) for _, row in parameters.iterrows()]
     seeds = [entry.parameters.get("seed", "-") for entry in entries]
     flown = ["task" in e.parameters or "setting" in e.parameters for e in entries]
     case = pd.Series(
