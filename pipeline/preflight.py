@@ -254,7 +254,9 @@ def check_vehicle(bebop: Bebop, options: FlyOptions) -> list[Check]:
 def run_checks(bebop: Bebop, options: FlyOptions, folder: Path) -> Checklist:
     """Run every check. The drone is sent its settings, and nothing that moves it."""
     local = [_disk(options, folder), _kernel(options)]
-    # This can take seconds, so it comes before the checks that go stale.
+    # Only the link tells a real drone from the emulator. The certificate can take seconds, so it
+    # comes before the checks that go stale.
+    _link(bebop, options)
     check, certificate = _certificate(bebop, options)
     vehicle = check_vehicle(bebop, options)
     return Checklist([*vehicle, *local, check], certificate)

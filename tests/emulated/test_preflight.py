@@ -28,6 +28,12 @@ def test_a_ready_drone_passes_and_is_not_moved(emulate, workspace):
     assert not rig.times_of("TakeOff") + rig.times_of("PCMD")
 
 
+def test_a_simulated_flight_certifies_the_emulator(emulate, workspace):
+    run_id = workspace.json("fly", "--adapt=none", "--duration=15")["run_id"]
+    checks = workspace.json(*emulate().words("preflight", gamma_run=run_id))["metrics"]
+    assert checks["certificate"] == 1
+
+
 def test_each_failure_says_how_to_mend_it_and_nothing_flies(emulate, workspace):
     rig = emulate(battery_percent=25)
     options = {"max_tilt_deg": 4, "room_centre": "3,0", "gamma_upper": 1.3, "out": rig.out}
