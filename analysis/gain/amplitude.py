@@ -157,10 +157,10 @@ def find_curve(
         rng: For the posterior's draws.
     """
     probe, signals = Probe(path), path.row.signals
-    unbent = simulated(path.row.fit, signals) - path.simulate(onward(known.to_command))
-    before = _Side(command, lambda values: path.simulate(onward(values)), signals.good, probe)
+    unbent = simulated(path.row.fit, signals) - path.fit.simulate(onward(known.to_command))
+    before = _Side(command, lambda values: path.fit.simulate(onward(values)), signals.good, probe)
     after = _Side(unbent, lambda values: values, signals.good, probe)
-    taken_out = probe.prepare([path.simulate(onward(known.to_command)) + known.to_response])
+    taken_out = probe.prepare([path.fit.simulate(onward(known.to_command)) + known.to_response])
     gains = linalg.block_diag(before.gains, after.gains)
     evidence = probe.evidence(np.hstack([before.effects, after.effects]), gains, taken_out)
     families = [_on_either_side(family) for family in _curve_families()]

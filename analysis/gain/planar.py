@@ -130,7 +130,7 @@ class _Fitter:
         for seed, (axis, known) in enumerate(self.shapings.items()):
             rng = np.random.default_rng(seed)
             path, inputs = self._path(axis), np.array([known.bent, known.drifted])
-            steady, varying = known.curve.response_slope * path.simulate(
+            steady, varying = known.curve.response_slope * path.fit.simulate(
                 known.through_limit(inputs)
             )
             drift = find_drift(path, steady, varying, rng)

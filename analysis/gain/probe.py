@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from analysis.gain.averaging import Evidence
 from analysis.gain.prediction import errors_of
@@ -43,11 +42,6 @@ class Path:
             if self.is_own or signals.other_command is None
             else signals.other_command
         )
-
-    def simulate(self, commands: Floats) -> Floats:
-        """Return the response to each row of `commands`."""
-        numerator = np.r_[np.zeros(self.fit.delay_samples + 1), self.fit.numerator]
-        return np.asarray(signal.lfilter(numerator, self.fit.denominator, commands))
 
 
 class Probe:

@@ -57,7 +57,7 @@ def find_rate_limit(path: Path, command: Floats) -> float:
         command: After any curve and drift.
     """
     row, denominator = path.row, path.fit.denominator
-    response = errors_of(row.fit, row.signals) + path.simulate(path.command)
+    response = errors_of(row.fit, row.signals) + path.fit.simulate(path.command)
     alone = replace(search_sample(row.signals), response=response, other_command=None)
 
     def cost(limit_m_s3: float) -> float:

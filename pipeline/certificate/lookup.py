@@ -24,10 +24,10 @@ def certificate_of_run(store: Store, run_id: str) -> Certificate:
     runs = [store.get_run(run_id)]
     if PARENT_TAG in runs[0].data.tags and not _digests(runs[0]):
         runs.append(store.get_run(runs[0].data.tags[PARENT_TAG]))
-    for info in (run.info for run in runs if run.info.lifecycle_stage != "active"):
+    if deleted := [run.info.run_id for run in runs if run.info.lifecycle_stage != "active"]:
         raise InputError(
-            f"The run {info.run_id} was deleted; give another, or restore it with `mlflow runs "
-            f"restore --run-id {info.run_id}`."
+            f"The run {deleted[0]} was deleted; give another, or restore it with `mlflow runs "
+            f"restore --run-id {deleted[0]}`."
         )
     certificate = _stored(store, runs[-1]) or _worked_out(store, runs[-1])
     unfinished = [run.info for run in runs if run.info.status != "FINISHED"]
