@@ -17,7 +17,7 @@ from flight.mission import fly
 from flight.pacing import Pacer, no_long_pauses
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
-from pipeline.preflight import check_vehicle
+from pipeline.flying.preflight import check_vehicle
 from tests.emulated.rig import Rig
 
 DURATION_S, KILLS = 60, 5

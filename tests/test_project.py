@@ -10,7 +10,7 @@ from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
 from pipeline import options
-from pipeline.cli import app, releases
+from pipeline.cli.commands import app, releases
 from pipeline.release.columns import MEANINGS
 from tests.support import ROOT
 

@@ -14,9 +14,9 @@ from flight.conventions import AXES, PERIOD_S, RATE_HZ, Flags, Floats, to_sample
 from flight.errors import InputError
 from flight.log.schema import UNITS
 from flight.settings import ControllerSettings
-from pipeline.importers import ground
+from pipeline.importers.cleaning import ground
+from pipeline.importers.cleaning.resample import hold, interpolate
 from pipeline.importers.mapping import ACCELERATION, ATTITUDE, ImportMapping, Response
-from pipeline.importers.resample import hold, interpolate
 from pipeline.importers.streams import Series
 
 MIN_IDLE_S = 0.5

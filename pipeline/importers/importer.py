@@ -9,14 +9,14 @@ from flight.conventions import RATE_HZ
 from flight.errors import InputError
 from flight.log.schema import FlightLog, ImportSource, LogMetadata, StreamTiming
 from flight.settings import ControllerSettings
-from pipeline.hashing import sha256
+from pipeline.importers.cleaning.pose import clean_pose, with_euler_angles
+from pipeline.importers.cleaning.resample import longest_step_s
+from pipeline.importers.cleaning.up_axis import check_up_axis
 from pipeline.importers.convert import acceleration_source, build_samples
 from pipeline.importers.plan import FROM_COMMAND_FILE, Plan, plan_import
-from pipeline.importers.pose import clean_pose, with_euler_angles
-from pipeline.importers.resample import longest_step_s
 from pipeline.importers.streams import Series, read_stream
-from pipeline.importers.up_axis import check_up_axis
 from pipeline.options import ImportOptions
+from pipeline.system.hashing import sha256
 
 MIN_OVERLAP_S = 0.1
 SOURCE_NOTES = {

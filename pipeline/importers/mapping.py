@@ -9,7 +9,7 @@ from pydantic import field_validator, model_validator
 from flight.conventions import GRAVITY_M_S2
 from flight.errors import InputError
 from flight.settings import Settings
-from pipeline.config import read_yaml
+from pipeline.options.config import read_yaml
 
 SHIPPED_FOLDER = Path(__file__).parent / "mappings"
 POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flight.errors import InputError
-from pipeline.config import validate
-from pipeline.importers.formats import Opened, open_file
-from pipeline.importers.headings import key_of
 from pipeline.importers.mapping import ImportMapping, read_mapping, shipped_names
-from pipeline.importers.source import Source
+from pipeline.importers.readers.formats import Opened, open_file
+from pipeline.importers.readers.headings import key_of
+from pipeline.importers.readers.source import Source
 from pipeline.options import ImportOptions
+from pipeline.options.config import validate
 
 # A table with the log's own columns needs no mapping.
 PLAIN = {

@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 
 from flight.errors import InputError
-from pipeline.importers.formats import Opened
-from pipeline.importers.headings import key_of
-from pipeline.importers.source import Table
+from pipeline.importers.readers.formats import Opened
+from pipeline.importers.readers.headings import key_of
+from pipeline.importers.readers.source import Table
 
 COMMAND = re.compile(r"cmd|command|setpoint|(^|[_./])(sp|des|desired|input|ref)s?([_./]|$)")
 CLOCKS = ("header.stamp$", "^t$", "time", "stamp")

@@ -9,7 +9,7 @@ from flight.conventions import Floats, Integers
 from flight.errors import InputError
 from flight.settings import MAX_DURATION_S
 from pipeline.importers.mapping import Signal, Stream, units_of
-from pipeline.importers.source import Column, Source
+from pipeline.importers.readers.source import Column, Source
 
 SPELLINGS = {
     **dict.fromkeys(("sec", "secs", "second", "seconds"), "s"),

@@ -1,6 +1,5 @@
 """`lipflight analyze`, and each stage on its own."""
 
-import importlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
@@ -12,18 +11,19 @@ from analysis.pooling import pool_logs
 from flight.errors import InputError
 from flight.log import FlightLog, read_log
 from flight.settings import ControllerSettings
-from pipeline.config import load_options, read_configs
-from pipeline.findings import Findings
-from pipeline.hashing import sha256
-from pipeline.jobs.comparison import record_comparison
-from pipeline.jobs.sources import is_run_id, local_log
-from pipeline.outcome import Outcome
-from pipeline.progress import progress
-from pipeline.report import describe, render_report, warnings_of
+from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.side_by_side import record_comparison
+from pipeline.options.config import load_options, read_configs
+from pipeline.reports.flight import describe, render_report, warnings_of
+from pipeline.reports.what_ifs import FLOWN, OVERRIDES_TAG, name_suffix
 from pipeline.stages import STAGES
+from pipeline.stages.findings import Findings
+from pipeline.stages.runner import run_stages
+from pipeline.system.hashing import sha256
+from pipeline.system.progress import progress
+from pipeline.system.workers import head_start
 from pipeline.tracking.location import locate_store
-from pipeline.what_ifs import FLOWN, OVERRIDES_TAG, name_suffix
-from pipeline.workers import head_start
+from pipeline.tracking.sources import is_run_id, local_log
 
 if TYPE_CHECKING:
     from pipeline.tracking.store import Store
@@ -69,13 +69,9 @@ class Analysis:
 
         digests = [sha256(self.path)] if self.path else self.pooled_digests
         subject = Subject(self.log, self.settings, self.chosen, self.pooled, figures, digests)
-        found = {}
         title = f"Analysing {self.path.name if self.path else 'the pool'}"
         with nullcontext(float) if quiet else progress(title, len(self.stages)) as show:
-            for stage in self.stages:
-                found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
-                show(len(found))
-        return found
+            return run_stages(subject, self.stages, show)
 
     def record(self, store: "Store", job: str, name: str, found: Found) -> Outcome:
         """Record the stages as nested runs, under a parent that carries everything."""

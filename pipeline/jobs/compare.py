@@ -5,19 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from flight.errors import InputError, nearest
-from pipeline.certificate.stored import VERDICT_TAG
-from pipeline.comparing import CURVES, Entry, compare, merge_repeats, overlay_figure
-from pipeline.files import check_free, write_new
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import CompareOptions
-from pipeline.outcome import Outcome
-from pipeline.report import ORIGIN_LABELS, render
+from pipeline.reports.comparison import CURVES, Entry, compare, merge_repeats, overlay_figure
+from pipeline.reports.flight import render
+from pipeline.reports.tables import csv_bytes, frame_rows, printable, table_lines
+from pipeline.reports.what_ifs import OVERRIDE, as_flown, overrides_of
+from pipeline.stages import ORIGIN_LABELS
+from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.stage import png
-from pipeline.tables import csv_bytes, frame_rows, printable, table_lines
+from pipeline.system.files import check_free, write_new
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.queries import find_flights, read_curve
 from pipeline.tracking.run import SHA256_TAG
 from pipeline.tracking.store import Store, open_store
-from pipeline.what_ifs import OVERRIDE, as_flown, overrides_of
 
 MAX_RUNS, MAX_PLOTTED = 2000, 100
 

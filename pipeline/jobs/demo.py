@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from pipeline.jobs.analyze import Analysis
-from pipeline.jobs.comparison import record_comparison
 from pipeline.jobs.fly import flight_name, fly_and_save
+from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.side_by_side import record_comparison
 from pipeline.options import FlyOptions
-from pipeline.outcome import Outcome
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 

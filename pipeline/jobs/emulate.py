@@ -13,8 +13,8 @@ from flight.errors import InputError
 from flight.pacing import no_long_pauses
 from flight.vehicles.emulator import LOOPBACK
 from flight.vehicles.emulator.server import Emulator
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
-from pipeline.outcome import Outcome
 
 
 def _create(path: Path) -> TextIO:

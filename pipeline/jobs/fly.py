@@ -12,12 +12,13 @@ from flight.supervisor import Supervisor
 from flight.tasks.pendulum import longest_flight_s
 from flight.vehicles.bebop.drone import Bebop, check_installed
 from flight.vehicles.simulator import Simulator
-from pipeline.cockpit import cockpit
-from pipeline.jobs.destination import DEFAULT_FOLDER, destination, save
+from pipeline.flying.cockpit import cockpit
+from pipeline.flying.plant import find_plant, plant_label
+from pipeline.flying.preflight import check_vehicle, run_checks
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import FlyOptions
-from pipeline.outcome import JobFailed, Outcome
-from pipeline.plant import find_plant, plant_label
-from pipeline.preflight import check_vehicle, run_checks
+from pipeline.system.destination import DEFAULT_FOLDER, destination, save
+from pipeline.system.errors import JobFailed
 from pipeline.tracking.location import locate_store
 from pipeline.weights.lookup import WarmStart
 
@@ -99,7 +100,7 @@ def run_fly(options: FlyOptions, warm: WarmStart | None) -> Outcome:
     location = locate_store()
     log, path = fly_and_save(options, warm)
     # MLflow and matplotlib take seconds to load, which a refusal or a take-off need not wait for.
-    from pipeline.jobs.record import record_new_log
+    from pipeline.jobs.new_log import record_new_log
     from pipeline.stages import metrics
     from pipeline.stages.stage import Subject
 

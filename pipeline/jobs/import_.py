@@ -8,22 +8,22 @@ from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
-from pipeline.files import write_new
-from pipeline.importers.formats import SUFFIXES, is_ros2_bag, open_file
 from pipeline.importers.importer import import_flight
 from pipeline.importers.mapping import read_mapping
+from pipeline.importers.readers.formats import SUFFIXES, is_ros2_bag, open_file
 from pipeline.importers.starter import listing, starter_mapping
-from pipeline.jobs.destination import DEFAULT_FOLDER, destination, save
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import ImportOptions
-from pipeline.outcome import Outcome
-from pipeline.progress import progress
-from pipeline.tables import printable
+from pipeline.reports.tables import printable
+from pipeline.system.destination import DEFAULT_FOLDER, destination, save
+from pipeline.system.files import write_new
+from pipeline.system.progress import progress
 from pipeline.tracking.location import Location, locate_store
 
 
 def _record(location: Location, name: str, log: FlightLog, path: Path) -> Outcome:
     # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
-    from pipeline.jobs.record import record_new_log
+    from pipeline.jobs.new_log import record_new_log
     from pipeline.stages import quality
 
     return record_new_log(location, "import", name, log, path, quality.run_at_import(log))

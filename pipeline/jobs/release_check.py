@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from flight.errors import InputError
-from pipeline.outcome import Outcome
+from pipeline.jobs.outcome import Outcome
 from pipeline.release.container import Release, open_release
 from pipeline.release.manifest import METRICS
-from pipeline.tables import printable
+from pipeline.reports.tables import printable
 
 Metrics = dict[str, dict[str, float]]
 

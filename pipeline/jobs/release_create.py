@@ -7,18 +7,18 @@ from pathlib import Path
 from packaging.licenses import InvalidLicenseExpression, canonicalize_license_expression
 
 from flight.errors import InputError, check_readable
-from pipeline.files import check_free
-from pipeline.hashing import sha256
-from pipeline.jobs.sources import is_run_id, local_log
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import ReleaseOptions
-from pipeline.outcome import Outcome
 from pipeline.release.build import archive_of, build_release
 from pipeline.release.flights import Offer
 from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
 from pipeline.release.privacy import scrub_text
-from pipeline.tables import printable
+from pipeline.reports.tables import printable
+from pipeline.system.files import check_free
+from pipeline.system.hashing import sha256
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.queries import find_flights
+from pipeline.tracking.sources import is_run_id, local_log
 from pipeline.tracking.store import Store, open_store
 
 MAX_RUNS = 50_000

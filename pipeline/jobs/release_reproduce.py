@@ -10,17 +10,17 @@ import pandas as pd
 from flight.log import read_log
 from flight.version import code_version
 from pipeline.jobs.analyze import Analysis, Found
+from pipeline.jobs.outcome import Outcome
 from pipeline.jobs.release_check import released_metrics, verify
-from pipeline.outcome import Outcome
-from pipeline.progress import progress
 from pipeline.release.agreement import CORRECTION, Figure, compare_figures
 from pipeline.release.container import Release, open_release
 from pipeline.release.documents import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 from pipeline.release.manifest import Manifest
-from pipeline.tables import csv_bytes, printable
+from pipeline.reports.tables import csv_bytes, printable
+from pipeline.system.progress import progress
+from pipeline.system.workers import ordered_map
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
-from pipeline.workers import ordered_map
 
 SHOWN_MISMATCHES = 50
 COLUMNS = ["flight", "metric", "released", "now", "agrees", "run_id", "corrected"]

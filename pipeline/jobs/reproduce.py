@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from flight.mission import fly
 from flight.settings import FlightSettings
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import ReproduceOptions
-from pipeline.outcome import Outcome
 from pipeline.paper import (
     baselines,
     following,
@@ -21,11 +21,11 @@ from pipeline.paper import (
     vehicles,
 )
 from pipeline.paper.experiment import Lab, Report
+from pipeline.reports.tables import table_lines
 from pipeline.stages.stage import png
-from pipeline.tables import table_lines
+from pipeline.system.workers import local_workers
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
-from pipeline.workers import local_workers
 
 EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
     "numerical": numerical.run,

@@ -14,12 +14,9 @@ from analysis.rehearsal import Rehearsal
 from flight.log import FlightLog, read_log
 from flight.settings import ControllerSettings
 from flight.version import code_version
-from pipeline.files import check_free, write_new
-from pipeline.hashing import sha256, sha256_of
-from pipeline.jobs.sources import is_run_id, local_log
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import SweepOptions
-from pipeline.outcome import Outcome
-from pipeline.progress import progress
+from pipeline.reports.tables import csv_bytes
 from pipeline.stages import gamma
 from pipeline.stages.stage import Subject, labelled_png
 from pipeline.sweep.advice import edge_warnings, ranking_lines, recommendation
@@ -28,10 +25,13 @@ from pipeline.sweep.figure import sweep_figure
 from pipeline.sweep.ranking import adapted_rows, best_metrics, rank, recommended
 from pipeline.sweep.space import candidates, unadapted
 from pipeline.sweep.trials import Bench, Scores, Trial, run_batch
-from pipeline.tables import csv_bytes
+from pipeline.system.files import check_free, write_new
+from pipeline.system.hashing import sha256, sha256_of
+from pipeline.system.progress import progress
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.resumable import finished_children, record_child, resumable_run
 from pipeline.tracking.run import Run
+from pipeline.tracking.sources import is_run_id, local_log
 from pipeline.tracking.store import Store, open_store
 
 KEY_TAG, TRIAL_TAG = "lipflight.sweep_key", "lipflight.trial"

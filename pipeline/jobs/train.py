@@ -20,18 +20,19 @@ from flight.errors import InputError
 from flight.log import read_log
 from flight.log.schema import weights_to_lists
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.config import load_options
-from pipeline.files import check_free, write_new
-from pipeline.findings import Findings
-from pipeline.hashing import sha256
-from pipeline.jobs.sources import is_run_id, local_log
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import TrainOptions
-from pipeline.outcome import JobFailed, Outcome
-from pipeline.progress import progress
+from pipeline.options.config import load_options
 from pipeline.stages import gamma
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject
+from pipeline.system.errors import JobFailed
+from pipeline.system.files import check_free, write_new
+from pipeline.system.hashing import sha256
+from pipeline.system.progress import progress
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.models import log_model
+from pipeline.tracking.sources import is_run_id, local_log
 from pipeline.tracking.store import open_store
 from pipeline.weights.model import save_model
 from pipeline.weights.stored import FILE_NAME, StoredWeights

@@ -5,8 +5,8 @@ import socket
 import sys
 
 from flight.errors import InputError
+from pipeline.jobs.outcome import Outcome
 from pipeline.options import UiOptions
-from pipeline.outcome import Outcome
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 

@@ -11,7 +11,7 @@ from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.vehicles.plants import SimulatedPlant
 from flight.vehicles.simulator import Simulator
-from pipeline.outcome import JobFailed
+from pipeline.system.errors import JobFailed
 
 Options = Mapping[str, Any]
 # No limits to speak of, so that a pendulum is lost by falling and not by the task giving up.

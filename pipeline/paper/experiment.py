@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pipeline.progress import progress
+from pipeline.system.progress import progress
 
 Trial = TypeVar("Trial")
 Result = TypeVar("Result")

@@ -14,8 +14,6 @@ from flight.errors import InputError
 from flight.log.schema import UNITS
 from flight.log.writer import publish
 from flight.version import code_version
-from pipeline.hashing import sha256, sha256_of
-from pipeline.progress import progress
 from pipeline.release import documents
 from pipeline.release.container import digest_line, folder_members, write_archive
 from pipeline.release.flights import Included, Offer, add_flight
@@ -29,8 +27,10 @@ from pipeline.release.manifest import (
     FileRecord,
     Manifest,
 )
-from pipeline.tables import csv_bytes
-from pipeline.workers import ordered_map
+from pipeline.reports.tables import csv_bytes
+from pipeline.system.hashing import sha256, sha256_of
+from pipeline.system.progress import progress
+from pipeline.system.workers import ordered_map
 
 # Those that the numbers or the bytes depend on.
 PACKAGES = ("numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")

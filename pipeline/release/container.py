@@ -14,8 +14,6 @@ from pathlib import Path
 from typing import IO
 
 from flight.errors import InputError, check_readable
-from pipeline.hashing import sha256_of
-from pipeline.progress import progress
 from pipeline.release.manifest import (
     MANIFEST,
     MANIFEST_DIGEST,
@@ -23,6 +21,8 @@ from pipeline.release.manifest import (
     is_inside,
     parse_manifest,
 )
+from pipeline.system.hashing import sha256_of
+from pipeline.system.progress import progress
 
 MAX_FILE_BYTES = 4_000_000_000
 UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)

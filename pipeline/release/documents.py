@@ -10,10 +10,10 @@ import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from flight.log.schema import CORE_COLUMNS, UNITS
-from pipeline.markup import markdown_text
 from pipeline.release.columns import MEANINGS
 from pipeline.release.manifest import INDEX, METRICS, About, Manifest
-from pipeline.report import TEMPLATES
+from pipeline.reports.flight import TEMPLATES
+from pipeline.reports.markup import markdown_text
 
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 LISTED_FLIGHTS = 50

@@ -13,9 +13,10 @@ from flight.conventions import PERIOD_S
 from flight.log import FlightLog, read_log
 from flight.log.writer import write_log
 from flight.settings import FlightSettings
-from pipeline.jobs.analyze import Analysis
 from pipeline.release.manifest import Exclusion, FlightRecord
 from pipeline.release.privacy import REMOVED, scrub, scrub_text
+from pipeline.stages.runner import run_stages
+from pipeline.stages.stage import Subject
 
 KINDS = {
     "simulated": "simulated",
@@ -62,7 +63,7 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
     name = str(metadata.config.get("name") or stem)
     if offer.reason or not log.samples["valid"].any():
         return Exclusion(name=name, reason=offer.reason or "It has no usable sample.")
-    found = Analysis(log, None, log.controller).evaluate(figures=False, quiet=True)
+    found = run_stages(Subject(log, log.controller, wants_figures=False))
     if failure := next(filter(None, (findings.failure for findings in found.values())), None):
         return Exclusion(name=name, reason=failure)
     plain = unicodedata.normalize("NFKD", stem.replace(REMOVED, "")).lower()

@@ -15,3 +15,10 @@ STAGES = {
 
 GAIN_METRICS = ("gamma", "lipschitz_", "certified")
 """How the keys of the bound and of the verdict begin."""
+
+ORIGIN_LABELS = {
+    "simulated": "Simulated flight",
+    "emulated": "Simulated flight (emulator)",
+    "hardware": "Real flight",
+    "imported": "Imported flight",
+}

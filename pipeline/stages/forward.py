@@ -6,7 +6,7 @@ from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.first_order import FirstOrder
 from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S, to_samples
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject, qualify
 
 POOR_FIT_PERCENT = 50.0

@@ -7,7 +7,7 @@ from analysis.gain.pooled import covering_each_flight
 from analysis.gain_plot import gain_figure
 from analysis.refusals import Reason, Refusal
 from flight.conventions import AXES
-from pipeline.certificate.stored import (
+from pipeline.stages.certificate import (
     FILE_NAME,
     VERDICT_TAG,
     AxisBound,
@@ -15,7 +15,7 @@ from pipeline.certificate.stored import (
     Evidence,
     Source,
 )
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
 from pipeline.stages.stage import Subject, qualify
 

@@ -7,8 +7,8 @@ from analysis.gain.peak import REACTION_MARGIN
 from analysis.gain.shaping import Shaping
 from analysis.refusals import Reason
 from flight.conventions import AXES
-from pipeline.certificate.stored import NOTABLE_HEADING_DEG
-from pipeline.findings import Findings
+from pipeline.stages.certificate import NOTABLE_HEADING_DEG
+from pipeline.stages.findings import Findings
 
 # From these on, a reader is warned.
 NOTABLE_COUPLING, NOTABLE_FACTOR = 0.15, 1.02

@@ -6,7 +6,7 @@ from analysis.plots import balance_figure, following_figure
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject, warn_of_saturation
 
 ENDINGS = {

@@ -5,7 +5,7 @@ from analysis.nugap import estimate_nu_gap
 from analysis.nugap.estimate import AxisGap
 from analysis.plots import nu_gap_figure
 from flight.settings import FlightSettings
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject
 
 

@@ -8,7 +8,7 @@ from analysis.quality import Quality, assess_quality
 from analysis.results import PerAxis
 from analysis.signals import bandwidth_hz
 from flight.log import FlightLog
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject, warn_of_saturation
 
 SLOW_RATE_HZ = 15.0

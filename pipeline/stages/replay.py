@@ -3,7 +3,7 @@
 from analysis.plots import what_if_figure
 from analysis.replay import AUDIT_TOLERANCE_M_S2, what_if_replay
 from analysis.signals import rms_by_window
-from pipeline.findings import Findings
+from pipeline.stages.findings import Findings
 from pipeline.stages.stage import Subject
 
 

@@ -16,8 +16,8 @@ from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.findings import Findings
-from pipeline.report import ORIGIN_LABELS
+from pipeline.stages import ORIGIN_LABELS
+from pipeline.stages.findings import Findings
 
 HEAVY_SATURATION_SHARE = 0.05
 

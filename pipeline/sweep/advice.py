@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from pipeline.reports.tables import cell, frame_rows, table_lines
 from pipeline.sweep.ranking import MIN_BENEFIT, adapted_rows, swept_columns
-from pipeline.tables import cell, frame_rows, table_lines
 
 SHOWN_ROWS = 15
 # From this share of the largest certified L on, it is the certificate that ends the grid.

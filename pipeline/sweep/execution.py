@@ -6,9 +6,9 @@ from concurrent.futures import BrokenExecutor, as_completed
 from copy import copy
 
 from flight.errors import InputError
-from pipeline.outcome import JobFailed
 from pipeline.sweep.trials import Bench, Scores, Trial, run_batch
-from pipeline.workers import core_count, local_workers
+from pipeline.system.errors import JobFailed
+from pipeline.system.workers import core_count, local_workers
 
 BATCH_SAMPLES, MIN_BATCHES = 30_000, 16
 CONNECT_TIMEOUT_S, WORKER_TIMEOUT_S = 10, 120

@@ -7,8 +7,8 @@ import pandas as pd
 
 from flight.settings import ControllerSettings
 from pipeline.options import SWEPT
+from pipeline.reports.tables import as_text
 from pipeline.sweep.trials import Scores, Trial
-from pipeline.tables import as_text
 
 # To pay for twice the jitter, a setting must have √2 times less error.
 JITTER_EXPONENT = 0.5

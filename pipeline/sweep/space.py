@@ -9,8 +9,8 @@ import numpy as np
 
 from flight.errors import InputError
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.config import validate
 from pipeline.options import SWEPT, SweepOptions
+from pipeline.options.config import validate
 
 MAX_TRIALS = 100_000
 GRID_POINTS = 5

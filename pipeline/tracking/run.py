@@ -15,10 +15,10 @@ from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
 from flight.log import FlightLog
-from pipeline.findings import Findings
-from pipeline.hashing import sha256
-from pipeline.markup import markdown_text
-from pipeline.tables import as_text
+from pipeline.reports.markup import markdown_text
+from pipeline.reports.tables import as_text
+from pipeline.stages.findings import Findings
+from pipeline.system.hashing import sha256
 
 MAX_PARAMETER_LENGTH = 6000
 MAX_DIGEST_LENGTH, MAX_NOTE_LENGTH = 32, 5000

@@ -13,8 +13,8 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from flight.errors import InputError
 from flight.version import code_version
-from pipeline.hashing import sha256
-from pipeline.outcome import JobFailed
+from pipeline.system.errors import JobFailed
+from pipeline.system.hashing import sha256
 from pipeline.tracking.location import Location
 from pipeline.tracking.run import LOG_FOLDER, SHA256_TAG, Run
 

@@ -4,9 +4,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from pipeline.hashing import sha256, sha256_of
-from pipeline.jobs.sources import is_run_id
+from pipeline.system.hashing import sha256, sha256_of
 from pipeline.tracking.location import locate_store
+from pipeline.tracking.sources import is_run_id
 from pipeline.weights.stored import StoredWeights, read_weights
 
 

@@ -13,7 +13,7 @@ from flight.errors import InputError, check_readable
 from flight.log import read_log
 from flight.log.schema import WeightLists, weights_from_lists
 from flight.settings import ControllerSettings
-from pipeline.text import read_text
+from pipeline.system.text import read_text
 
 FORMAT_VERSION = 1
 FILE_NAME = "weights.json"

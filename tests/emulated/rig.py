@@ -10,9 +10,9 @@ import yaml
 from flight.log import read_log
 from flight.mission import fly
 from flight.vehicles.bebop.drone import Bebop
+from pipeline.flying.preflight import check_vehicle
 from pipeline.jobs.fly import fly_and_save
 from pipeline.options import FlyOptions
-from pipeline.preflight import check_vehicle
 from tests.support import start, wait_until
 
 PCMD = ["flag", "roll", "pitch", "yaw", "gaz"]

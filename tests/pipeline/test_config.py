@@ -1,8 +1,8 @@
 import pytest
 
 from flight.errors import InputError
-from pipeline.config import load_options
 from pipeline.options import FlyOptions
+from pipeline.options.config import load_options
 from tests.support import ROOT
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from flight.log.writer import write_log
-from pipeline.certificate import NotCertified, certify
-from pipeline.certificate.stored import Certificate
+from pipeline.flying.certificate import NotCertified, certify
 from pipeline.options import FlyOptions
+from pipeline.stages.certificate import Certificate
 from tests.planar_plants import Vehicle, multisine, open_loop_log
 from tests.support import ROOT, flown
 

@@ -14,10 +14,10 @@ import yaml
 from flight.log import read_log
 from flight.log.writer import write_log
 from pipeline.cli import main
-from pipeline.hashing import sha256
 from pipeline.release import build
 from pipeline.release.container import digest_line
 from pipeline.release.privacy import scrub
+from pipeline.system.hashing import sha256
 from tests.support import ROOT, binary_command, flown, plant_log, sampled
 
 SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774", "rig-7"]

@@ -12,10 +12,10 @@ from flight.log import read_log
 from flight.log.writer import write_log
 from flight.mission import fly
 from flight.supervisor import Supervisor
-from pipeline import preflight
-from pipeline.certificate import NotCertified, certify
-from pipeline.jobs import destination
+from pipeline.flying import preflight
+from pipeline.flying.certificate import NotCertified, certify
 from pipeline.options import FlyOptions
+from pipeline.system import destination
 from tests.support import flown, free_port
 
 BEBOP = ["--vehicle=bebop", "--drone-address=127.0.0.1", f"--drone-port={free_port()}"]

@@ -13,9 +13,9 @@ from analysis.twin import identify_twin
 from flight.attitude import tilt_for
 from flight.log import read_log
 from flight.log.writer import write_log
-from pipeline.certificate import NotCertified, certify
-from pipeline.hashing import sha256
+from pipeline.flying.certificate import NotCertified, certify
 from pipeline.options import FlyOptions
+from pipeline.system.hashing import sha256
 from tests.support import binary_command, flown, log_of, plant_log, resonant, sampled
 
 

@@ -1,0 +1,1 @@
+"""From options to a flown log: the plant, preflight, the take-off gate and the cockpit."""

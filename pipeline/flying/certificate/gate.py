@@ -1,0 +1,102 @@
+"""Whether a controller may fly a real vehicle: L·γ_upper < 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flight.conventions import AXES
+from flight.errors import InputError
+from flight.vehicles.vehicle import Origin
+from pipeline.options import FlyOptions
+from pipeline.stages.certificate import Certificate
+from pipeline.system.errors import JobFailed
+from pipeline.tracking.location import locate_store
+
+OVERRIDE = "or fly without a certificate by --uncertified"
+REAL_ORIGINS = ("hardware", "imported")
+
+
+class NotCertified(Exception):
+    """The message says why not, and what to do."""
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """The upper bound on γ that certifies L, and the certificates that it rests on."""
+
+    gamma_upper: float
+    certificates: Sequence[Certificate]
+
+
+def _certificates(run_ids: str, origin: Origin) -> list[Certificate]:
+    from pipeline.flying.certificate.lookup import certificate_of_run
+    from pipeline.tracking.store import open_store
+
+    try:
+        with open_store(locate_store(), only_reading=True) as store:
+            found = {
+                one: certificate_of_run(store, one) for one in run_ids.replace(",", " ").split()
+            }
+    except (InputError, JobFailed) as error:
+        raise NotCertified(f"{str(error).strip()} Or give γ by --gamma-upper.") from error
+    for run_id, certificate in found.items():
+        if certificate.refusal:
+            raise NotCertified(f"The run {run_id} gives no certificate. {certificate.refusal}")
+        if origin == "hardware" and certificate.source.origin not in REAL_ORIGINS:
+            raise NotCertified(
+                f"The run {run_id} is not the analysis of a real flight; fly this drone with "
+                "--adapt none, and analyse that log."
+            )
+    return list(found.values())
+
+
+def _joint_bound(certificates: Sequence[Certificate]) -> float:
+    """Return the largest bound. Flights of one axis each give a column of the 2×2 response."""
+    bounds, columns = [], np.zeros((2, 2))
+    for certificate in certificates:
+        assert certificate.gamma_upper is not None
+        bounds.append(certificate.gamma_upper)
+        if len(certificate.axes) == 1:
+            own = AXES.index(next(iter(certificate.axes)))
+            columns[own, own] = max(columns[own, own], certificate.gamma_upper)
+            columns[1 - own, own] = max(
+                columns[1 - own, own], certificate.evidence.cross_upper or 0
+            )
+    for axis in AXES:
+        if not any(axis in certificate.axes for certificate in certificates):
+            raise NotCertified(
+                f"--gamma-run has no γ for the {axis} axis; give the run of a `lipflight analyze` "
+                "whose flight excited it."
+            )
+    # No matrix has a larger gain than that of its entries' sizes.
+    return max(*bounds, float(np.linalg.norm(columns, 2)))
+
+
+def clear(options: FlyOptions, origin: Origin) -> Clearance:
+    """Return what certifies L, or raise `NotCertified`."""
+    if not options.is_bounded:
+        raise NotCertified(
+            f"--adapt {options.adapt} has no certificate; use lipnet or hybrid, {OVERRIDE}."
+        )
+    bounds, certificates = [options.gamma_upper] if options.gamma_upper else [], []
+    if options.gamma_run:
+        certificates = _certificates(options.gamma_run, origin)
+        bounds.append(_joint_bound(certificates))
+    if not bounds:
+        raise NotCertified(
+            "γ is not known; fly with --adapt none, analyse the log and give its run by "
+            f"--gamma-run, or give --gamma-upper, {OVERRIDE}."
+        )
+    gamma_upper = max(bounds)
+    if not options.lipschitz * gamma_upper < 1:
+        raise NotCertified(
+            f"L·γ = {options.lipschitz:g} × {gamma_upper:.3f} is not below 1; choose --lipschitz "
+            f"below {1 / gamma_upper:.3f}, {OVERRIDE}."
+        )
+    return Clearance(gamma_upper, certificates)
+
+
+def certify(options: FlyOptions, origin: Origin) -> float:
+    """Return the upper bound on γ that certifies L, or raise `NotCertified`."""
+    return clear(options, origin).gamma_upper

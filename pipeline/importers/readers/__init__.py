@@ -1,0 +1,1 @@
+"""A module for each file format. `formats` picks one, and each gives a `Source`."""

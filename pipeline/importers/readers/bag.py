@@ -1,0 +1,117 @@
+"""ROS 1 and ROS 2 bags, read without ROS."""
+
+import re
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from rosbags.highlevel import AnyReader
+from rosbags.typesys import Stores, get_typestore
+
+from flight.errors import InputError
+from pipeline.importers.readers.source import (
+    MAX_NESTING,
+    MAX_SAMPLES,
+    Column,
+    Table,
+    find_topic,
+    unknown,
+)
+
+RECEIVE_TIME = "bag_time"
+LISTED_ELEMENTS = 12
+
+
+def _leaves(value: Any, path: str, depth: int = 0) -> Iterator[str]:
+    if hasattr(value, "nanosec") or isinstance(value, int | float | np.number):
+        yield path
+    elif depth < MAX_NESTING and isinstance(value, list | np.ndarray):
+        for index, element in enumerate(value[:LISTED_ELEMENTS]):
+            yield from _leaves(element, f"{path}[{index}]", depth + 1)
+    elif depth < MAX_NESTING:
+        for name, member in getattr(value, "__dict__", {}).items():
+            # Constants are in upper case.
+            if not name.startswith("_") and not name.isupper():
+                yield from _leaves(member, f"{path}.{name}".lstrip("."), depth + 1)
+
+
+class BagSource:
+    """A field is a path such as `pose.position.x` or `data[2]`, or `bag_time`.
+
+    `suffix` is that of the format; a ROS 2 bag may also be a folder.
+    """
+
+    def __init__(self, path: Path, suffix: str) -> None:
+        self._path, self._suffix = path, suffix
+
+    def contents(self) -> list[Table]:
+        """Return each topic, with the numbers in its first message."""
+        tables = []
+        with self._open() as bag:
+            for topic, info in sorted(bag.topics.items()):
+                fields: list[str] = []
+                for connection, _, raw in bag.messages(info.connections) if info.msgcount else ():
+                    if connection.msgtype in bag.typestore.types:
+                        fields += _leaves(bag.deserialize(raw, connection.msgtype), "")
+                    break
+                tables.append(Table(topic, info.msgcount, [RECEIVE_TIME, *fields]))
+        return tables
+
+    def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
+        """Return the fields of every message on a topic."""
+        steps, values = [re.findall(r"\w+", field) for field in fields], array("d")
+        with self._open() as bag:
+            topic = find_topic(self._path, topic, bag.topics)
+            info = bag.topics[topic]
+            if info.msgcount > MAX_SAMPLES:
+                raise InputError(f"{topic} has over {MAX_SAMPLES} messages; split the bag.")
+            for connection, received_ns, raw in bag.messages(info.connections):
+                if connection.msgtype not in bag.typestore.types:
+                    raise InputError(
+                        f"{self._path} does not define the type {connection.msgtype}; convert it "
+                        "to MCAP with `ros2 bag convert`, which adds the definitions."
+                    )
+                message = bag.deserialize(raw, connection.msgtype)
+                values.extend(_value(message, path, received_ns, topic) for path in steps)
+        return [Column(column) for column in np.array(values).reshape(-1, len(fields)).T]
+
+    @contextmanager
+    def _open(self) -> Iterator[AnyReader]:
+        try:
+            with TemporaryDirectory() as folder:
+                path = self._path
+                if path.is_file() and path.suffix != self._suffix:
+                    # rosbags goes by the name alone.
+                    path = Path(folder) / f"flight{self._suffix}"
+                    path.symlink_to(self._path.absolute())
+                with AnyReader([path], default_typestore=get_typestore(Stores.LATEST)) as bag:
+                    yield bag
+        except InputError:
+            raise
+        except Exception as error:  # rosbags lets its parsers' own errors through
+            raise InputError(
+                f"{self._path} is damaged or not a ROS bag ({str(error)[:200]}); try `rosbag "
+                "reindex`, `ros2 bag reindex` or `mcap recover` on a copy."
+            ) from error
+
+
+def _value(message: Any, steps: list[str], received_ns: int, topic: str) -> float:
+    if steps == [RECEIVE_TIME]:
+        return received_ns / 1e9
+    value = message
+    try:
+        for step in steps:
+            value = value[int(step)] if step.isdigit() else vars(value)[step]
+        if hasattr(value, "nanosec"):
+            # A publisher that does not fill in its stamp leaves zero.
+            return float(value.sec + value.nanosec / 1e9) or np.nan
+        return float(value)
+    except IndexError:
+        return np.nan
+    except (KeyError, TypeError, ValueError):
+        names = list(_leaves(message, ""))
+        raise unknown(f"The topic {topic}", "number", ".".join(steps), names) from None

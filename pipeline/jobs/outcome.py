@@ -1,0 +1,39 @@
+"""What a job hands back, and how it is printed."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a job did. `runs` holds the runs of a job that covers several flights."""
+
+    run_id: str | None
+    log: Path | None
+    metrics: Mapping[str, float]
+    lines: Sequence[str] = ()
+    failure: str | None = None
+    runs: Sequence["Outcome"] = ()
+    extra: Mapping[str, str] = field(default_factory=dict)
+
+    def show(self, as_json: bool) -> int:
+        """Print the outcome, and return the exit code."""
+        print("\n".join(self.lines), file=sys.stderr if as_json else sys.stdout)
+        if as_json:
+            print(json.dumps(self._as_dict(), allow_nan=False))
+        if self.failure:
+            print(f"lipflight: {self.failure}", file=sys.stderr)
+        return 1 if self.failure else 0
+
+    def _as_dict(self) -> dict[str, Any]:
+        content = {
+            "run_id": self.run_id,
+            "log": self.log and str(self.log),
+            "metrics": self.metrics,
+            **self.extra,
+        }
+        return content | ({"runs": [run._as_dict() for run in self.runs]} if self.runs else {})

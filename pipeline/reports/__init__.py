@@ -1,0 +1,1 @@
+"""What a reader sees: a flight's report, comparisons, tables and their templates."""

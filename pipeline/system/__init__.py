@@ -1,0 +1,1 @@
+"""What every layer needs of the computer: files, hashes, text, progress and processes."""

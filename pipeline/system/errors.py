@@ -1,0 +1,5 @@
+"""The error for good input that could not be worked through."""
+
+
+class JobFailed(Exception):
+    """The input was good, but the job could not finish. The message says what to do."""
