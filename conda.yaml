@@ -10,6 +10,7 @@ dependencies:
       - filelock>=3.16
       - h5py>=3.12
       - jinja2>=3.1
+      - loky>=3.5
       - matplotlib>=3.10
       - mlflow>=3.18,<4
       - numba>=0.62
@@ -26,4 +27,5 @@ dependencies:
       - scikit-learn>=1.7
       - scipy>=1.16
       - sqlalchemy>=2
+      - threadpoolctl>=3.5
       - typer>=0.29

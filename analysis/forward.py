@@ -13,6 +13,7 @@ from analysis.identification.posterior import Posterior, bayesian_regression
 from analysis.identification.regression import LEAD_IN_SAMPLES, all_pole
 from analysis.results import PerAxis, Unsupported
 from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
+from analysis.threads import one_thread
 from flight.conventions import PERIOD_S, Flags, Floats, to_samples
 from flight.log import FlightLog
 
@@ -63,6 +64,7 @@ class AxisForward:
         return self.posterior.mean.delay_samples + 1
 
 
+@one_thread
 def fit_forward_model(
     log: FlightLog, *, models: PerAxis[Model] | None = None
 ) -> PerAxis[AxisForward]:

@@ -6,7 +6,17 @@ from matplotlib.figure import Figure
 
 from analysis.gain import AxisGain, GainResult
 from analysis.gain.shaping import Shaping
-from analysis.plots import BLUE, GREEN, GREY, RED, axis_rows, label, log_frequency, with_spread
+from analysis.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    Plot,
+    axis_rows,
+    label,
+    log_frequency,
+    with_spread,
+)
 
 # A limit that lies further above the bound would squash the plot.
 MAX_SHOWN_LIMIT_RATIO = 3.0
@@ -48,7 +58,7 @@ def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
 
 def gain_figure(result: GainResult) -> Figure:
     """The linear model's gain with the bounds, and how the gain varies around it."""
-    figure = Figure()
+    figure = Plot()
     for axis, gain, (left, middle, right) in axis_rows(figure, result.axes, 3, (2, 1.3, 1)):
         _over_frequency(left, axis, gain, result)
         if gain.shaping:

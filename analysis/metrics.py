@@ -11,6 +11,7 @@ from analysis.balance import Balance, balance_of, target_error_m
 from analysis.identification.model import Model, identify_vehicle
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import measured, model_error, rms
+from analysis.threads import one_thread
 from flight.control.planar import reference_trajectory
 from flight.conventions import PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
@@ -20,6 +21,7 @@ __all__ = ["compute_metrics"]
 
 CONVERGENCE_WINDOW_S = 4.0
 CONVERGED_RATIO = 1.25
+POSITION_COLUMNS = ("x", "y", "target_x", "target_y")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ def convergence_sample(error: Floats, model: Floats) -> int | None:
     return int(np.flatnonzero(known)[np.argmax(near)])
 
 
+@one_thread
 def compute_metrics(
     log: FlightLog,
     settings: ControllerSettings | None = None,
@@ -110,6 +113,7 @@ def compute_metrics(
         )
 
     rms_position_m = balance.rms_position_m if balance else None
-    if "target_x" in log.samples and "pendulum_x" not in log.samples:
-        rms_position_m = rms(np.hypot(*target_error_m(log).T))
+    if set(POSITION_COLUMNS) <= set(log.samples) and "pendulum_x" not in log.samples:
+        distance_m = np.hypot(*target_error_m(log).T)
+        rms_position_m = rms(distance_m) if np.isfinite(distance_m).any() else None
     return FlightMetrics(per_axis(following), rms_position_m, balance, log.metadata.timing)

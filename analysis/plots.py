@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from io import BytesIO
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,6 +34,15 @@ LAW_COLOURS = {
 }
 DETAIL_S = 12.0
 MAX_POINTS = 10_000
+
+
+class Plot(Figure):
+    """A figure that a notebook shows even if pyplot was never loaded."""
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
 
 
 def axis_rows(
@@ -85,7 +95,7 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
 
 def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     """The whole flight, with what the analysis leaves out in grey."""
-    figure = Figure()
+    figure = Plot()
     logged = {axis: log.column(f"cmd_a{axis}") for axis in AXES}
     present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()}
     shown = slice(None, None, 1 + len(log.samples) // MAX_POINTS)
@@ -103,7 +113,7 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
 
 def forward_figure(results: PerAxis[AxisForward]) -> Figure:
     """The free simulation on held-out data, and K and τ over time."""
-    figure = Figure()
+    figure = Plot()
     for axis, forward, (left, right) in axis_rows(figure, results, 2):
         signals, validation = forward.signals, forward.validation
         times_s, shown = _last_detail(validation.held_out if validation else signals.good)
@@ -127,7 +137,7 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
 
 def what_if_figure(result: WhatIf) -> Figure:
     """The predicted error over time, with the settings and without adaptation."""
-    figure = Figure()
+    figure = Plot()
     for axis, what_if, (panel,) in axis_rows(figure, result.axes, 1):
         panel.plot(*rms_by_window(what_if.error_unadapted), ".-", color=GREY, label="no adaptation")
         panel.plot(*rms_by_window(what_if.error), ".-", color=BLUE, label=result.settings.adapt)
@@ -138,7 +148,7 @@ def what_if_figure(result: WhatIf) -> Figure:
 
 def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
     """The chordal distance at the excited frequencies; its peak is the ν-gap."""
-    figure = Figure()
+    figure = Plot()
     for axis, gap, (panel,) in axis_rows(figure, results, 1):
         for part, colour, name in ((gap.aligned, BLUE, "delay aligned"), (gap.raw, GREY, "raw")):
             spread = 3 * part.distance_std
@@ -155,7 +165,7 @@ def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
 
 def following_figure(result: FlightMetrics) -> Figure:
     """The response against the reference model, and the error over time."""
-    figure = Figure()
+    figure = Plot()
     for axis, following, (left, right) in axis_rows(figure, result.axes, 2):
         times_s, shown = _last_detail(np.isfinite(following.error))
         response = following.model + following.error
@@ -185,7 +195,7 @@ def draw_balance(panels: Any, balance: Balance, colour: str, name: str) -> None:
 
 def balance_figure(balance: Balance) -> Figure:
     """The errors while the pendulum was balanced."""
-    figure = Figure(figsize=(10, 3), layout="constrained")
+    figure = Plot(figsize=(10, 3), layout="constrained")
     panels = figure.subplots(1, 2)
     draw_balance(panels, balance, BLUE, "")
     for panel, title in zip(panels, ("position error", "pendulum error"), strict=True):

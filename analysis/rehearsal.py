@@ -10,8 +10,8 @@ import numpy as np
 from analysis.identification.regression import Fit
 from analysis.signals import measured
 from flight.attitude import TiltLimit
-from flight.control.compiled import compiled
 from flight.control.planar import PlanarController
+from flight.control.stepped_filter import SteppedFilter
 from flight.conventions import AXES, Complexes, Floats
 from flight.log import FlightLog
 
@@ -29,22 +29,10 @@ def planar_column(log: FlightLog, template: str) -> Complexes:
     return planar(*(log.column(template.format(axis)) for axis in AXES))
 
 
-@compiled
-def _filter_step(rows: Floats, value: float) -> float:
-    """Do one sample of `scipy.signal.lfilter`, whose call costs more. The rows are b, a and zi."""
-    output = rows[0, 0] * value + rows[2, 0]
-    for k in range(rows.shape[1] - 1):
-        rows[2, k] = rows[2, k + 1] + rows[0, k + 1] * value - rows[1, k + 1] * output
-    return float(output)
-
-
-def _filter_rows(fit: Fit | None) -> Floats:
+def _filter(fit: Fit | None) -> SteppedFilter:
     if fit is None:
-        return np.zeros((3, 1))
-    numerator = np.r_[np.zeros(fit.delay_samples), fit.numerator]
-    rows = np.zeros((3, max(len(numerator), len(fit.denominator)) + 1))
-    rows[0, : len(numerator)], rows[1, : len(fit.denominator)] = numerator, fit.denominator
-    return rows
+        return SteppedFilter([0.0], [1.0])
+    return SteppedFilter(fit.numerator, fit.denominator, fit.delay_samples)
 
 
 class Flown(NamedTuple):
@@ -82,7 +70,7 @@ class Rehearsal:
         whole response plus the flight's residuals.
         """
         limit = TiltLimit(self.max_tilt_deg) if self.max_tilt_deg else None
-        x_rows, y_rows = (_filter_rows(fits.get(axis)) for axis in AXES)
+        x_filter, y_filter = (_filter(fits.get(axis)) for axis in AXES)
         both, change, diverged_at = len(fits) == len(AXES), 0j, None
         rows = np.full((len(self.sent), 3), complex(np.nan, np.nan))
         samples = zip(
@@ -104,7 +92,7 @@ class Rehearsal:
                 break
             controller.learn(sent)
             extra = sent - logged
-            change = complex(_filter_step(x_rows, extra.real), _filter_step(y_rows, extra.imag))
+            change = complex(x_filter.step(extra.real), y_filter.step(extra.imag))
             rows[sample] = response, model, sent
         by_quantity = rows.view(np.float64).reshape(-1, 3, 2).swapaxes(0, 1)
         return Flown(by_quantity[0], by_quantity[1], by_quantity[2], diverged_at)

@@ -10,6 +10,7 @@ from analysis.identification.model import Model, identify_vehicle
 from analysis.rehearsal import Rehearsal, planar_column
 from analysis.results import PerAxis, Unsupported
 from analysis.signals import model_error, rms
+from analysis.threads import one_thread
 from flight.control.planar import PlanarController, Weights, seeded_weights
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
@@ -77,6 +78,7 @@ def _starting_weights(log: FlightLog, settings: ControllerSettings) -> Weights:
     return seeded_weights(settings)
 
 
+@one_thread
 def what_if_replay(
     log: FlightLog,
     settings: ControllerSettings,

@@ -14,6 +14,7 @@ from analysis.identification.search import Search
 from analysis.plausibility import doubts_about
 from analysis.results import PerAxis, Unsupported
 from analysis.signals import Signals
+from analysis.threads import one_thread
 from flight.conventions import AXES, PERIOD_S, Floats
 from flight.errors import InputError
 from flight.estimator import NOMINAL_DRAG_PER_S
@@ -37,6 +38,7 @@ class IdentifiedTwin:
     caveats: list[str]
 
 
+@one_thread
 def identify_twin(models: PerAxis[Model]) -> IdentifiedTwin:
     """Return the twin of the vehicle. An axis without a model gets that of the other.
 

@@ -39,6 +39,11 @@ class TiltLimit:
         """The tilt of a 1 % command."""
         return math.radians(self.max_tilt_deg) / 100
 
+    @property
+    def max_acceleration_m_s2(self) -> float:
+        """That of a 100 % command on one axis."""
+        return GRAVITY_M_S2 * math.tan(math.radians(self.max_tilt_deg))
+
     def command(self, acceleration_m_s2: Planar) -> TiltCommand:
         """Return the nearest command that the vehicle accepts for a finite acceleration."""
         roll, pitch = tilt_for(acceleration_m_s2)

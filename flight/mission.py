@@ -12,8 +12,7 @@ from flight.loop import Loop
 from flight.pacing import Pacer, no_long_pauses
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
-from flight.tasks.excite import Excite, multisine_path
-from flight.tasks.pendulum import PendulumTask
+from flight.tasks.built_in import built_in_task
 from flight.tasks.task import Task
 from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
@@ -41,9 +40,6 @@ def fly(
     vehicle = vehicle or Simulator(plant_named(settings.plant), settings)
     keeper = recorder or MemoryRecorder()
     weights = seeded_weights(settings) if weights is None else weights
-    with_pendulum = settings.task != "excite"
-    if task is None and with_pendulum:
-        task = PendulumTask(settings, vehicle.release_pendulum)
     realtime = settings.realtime or vehicle.origin != "simulated"
 
     def record(sample: Sample) -> None:
@@ -52,8 +48,8 @@ def fly(
 
     loop = Loop(
         vehicle=vehicle,
-        estimator=StateEstimator(settings.pendulum_length_m if with_pendulum else None),
-        task=task or Excite(multisine_path(settings), settings.duration),
+        estimator=StateEstimator(settings.pendulum_length_m if settings.has_pendulum else None),
+        task=task or built_in_task(settings, vehicle.release_pendulum),
         controller=PlanarController(settings, weights),
         limit=TiltLimit(settings.max_tilt_deg),
         supervisor=supervisor or Supervisor(settings),
@@ -68,7 +64,8 @@ def fly(
     )
     compile_kernels(settings)
     keeper.begin(metadata)
-    with no_long_pauses(realtime):
+    # A task that was given may be timed, and must not be blamed for the garbage collector.
+    with no_long_pauses(realtime or task is not None):
         abort_reason = loop.run()
     ending = {
         "abort_reason": abort_reason,

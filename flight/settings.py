@@ -13,6 +13,8 @@ CERTIFIED_LAWS = ("lipnet", "hybrid")
 BEBOP_PLANTS = ("bebop-lopsided", "bebop2", "bebop-paper")
 ROTORPY_PLANTS = ("rotorpy-hummingbird", "rotorpy-crazyflie")
 PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
+PENDULUM_TASKS = ("pendulum-hover", "pendulum-circle")
+TASK_NAMES = ("excite", "track", *PENDULUM_TASKS)
 
 
 def _numbers(value: Any, example: str) -> Any:
@@ -150,11 +152,11 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
     """One flight."""
 
     vehicle: Literal["sim", "bebop"] = Field("sim", description="What flies.")
-    task: Literal["excite", "pendulum-hover", "pendulum-circle"] = Field(
-        "excite", description="What to fly."
+    task: str = Field(
+        "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
     )
     duration: float = Field(
-        60.0, ge=1, le=MAX_DURATION_S, description="Seconds of multisine, or of balancing."
+        60.0, ge=1, le=MAX_DURATION_S, description="Seconds of the task, after any warm-up."
     )
     realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
@@ -167,7 +169,10 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
     ceiling_m: float = Field(2.5, ge=1, le=100, description="The top of the fence.")
     height_m: float = Field(1.0, ge=0.5, le=50, description="The height to fly at.")
     max_speed_m_s: float = Field(4.0, ge=0.1, le=100, description="The speed limit.")
-    omega: float = Field(1.25, ge=-20, le=20, description="The circle's rate, in rad/s.")
+    omega: float = Field(
+        1.25, ge=-20, le=20, description="The circle's or the eight's rate, in rad/s."
+    )
+    eight_m: float = Field(0.75, gt=0, le=50, description="Half the length of track's eight.")
     warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
 
@@ -176,10 +181,25 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
         """The fence's centre."""
         return complex(*self.room_centre)
 
+    @property
+    def has_pendulum(self) -> bool:
+        """Whether the task balances one."""
+        return self.task in PENDULUM_TASKS
+
     def recorded(self) -> dict[str, Any]:
-        """Return the settings that apply to this vehicle, for the log."""
-        unused = set(BebopSettings.model_fields) if self.vehicle == "sim" else SIMULATOR_ONLY
+        """Return the settings that apply to this vehicle and task, for the log."""
+        unused = set(BebopSettings.model_fields if self.vehicle == "sim" else SIMULATOR_ONLY)
+        if self.task != "track":
+            unused.add("eight_m")
         return self.model_dump(mode="json", exclude=unused)
+
+    @field_validator("task")
+    @classmethod
+    def _named(cls, task: str) -> str:
+        file, _, name = task.rpartition(":")
+        if task not in TASK_NAMES and not (file and name):
+            raise ValueError(f"give one of {', '.join(TASK_NAMES)}, or FILE.py:NAME")
+        return task
 
     @field_validator("room_centre", mode="before")
     @classmethod
@@ -192,7 +212,7 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
             raise ValueError(f"{unused[0]} is for the simulator; give it to `lipflight emulate`")
         if self.height_m > self.ceiling_m - 0.3:
             raise ValueError("height_m must be at least 0.3 below ceiling_m")
-        if self.tap_m_s and self.task == "excite":
+        if self.tap_m_s and not self.has_pendulum:
             raise ValueError("tap_m_s needs a pendulum; choose a pendulum task")
         if 0 < self.warm_up_s < 6:
             raise ValueError("warm_up_s must be 0, or at least 6 so that the multisine can fade")

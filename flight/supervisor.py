@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import deque
+from typing import Any
 
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, RATE_HZ, Planar, to_samples
 from flight.estimator import Estimate
@@ -23,11 +24,15 @@ class FlightAborted(Exception):
     """The vehicle must level and land. The message is the reason."""
 
 
+def stopping_reach_m(velocity_m_s: Any, max_tilt_deg: float) -> Any:
+    """Return the way to rest from a velocity, or from each of an array of them."""
+    braking_m_s2 = BRAKING_SHARE * GRAVITY_M_S2 * math.tan(math.radians(max_tilt_deg))
+    return velocity_m_s * (REACTION_S + abs(velocity_m_s) / (2 * braking_m_s2))
+
+
 def stopping_point_m(estimate: Estimate, max_tilt_deg: float) -> Planar:
     """Return where the vehicle would come to rest if it were told to brake now."""
-    braking_m_s2 = BRAKING_SHARE * GRAVITY_M_S2 * math.tan(math.radians(max_tilt_deg))
-    velocity = estimate.velocity_m_s
-    return estimate.pose.position_m + velocity * (REACTION_S + abs(velocity) / (2 * braking_m_s2))
+    return complex(estimate.pose.position_m + stopping_reach_m(estimate.velocity_m_s, max_tilt_deg))
 
 
 class Supervisor:

@@ -51,7 +51,7 @@ def test_the_wheel_works_where_no_cache_can_be_written(tmp_path, empty_store):
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
     program = install(tmp_path, next(tmp_path.glob("*.whl")))
     # Permissions do not stop root, but a file in the place of a folder does.
-    for package in ("flight", "analysis", "pipeline"):
+    for package in ("lipflight", "flight", "analysis", "pipeline"):
         for module in tmp_path.glob(f"env/lib/*/site-packages/{package}/**/__init__.py"):
             module.with_name("__pycache__").touch()
     shutil.copy(empty_store, tmp_path)

@@ -19,6 +19,7 @@ from analysis.plausibility import doubts_about_response
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis, per_axis
 from analysis.signals import Signals, axis_signals, excited_signals, measured
+from analysis.threads import one_thread
 from flight.conventions import AXES
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
@@ -36,6 +37,7 @@ Given = TypeVar("Given")
 Derived = TypeVar("Derived")
 
 
+@one_thread
 def estimate_gain(
     log: FlightLog,
     settings: ControllerSettings | None = None,

@@ -19,6 +19,7 @@ from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, S
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import Signals, axis_signals
 from analysis.spectrum import Band, excited_band
+from analysis.threads import one_thread
 from flight.conventions import PERIOD_S, Complexes, Floats, to_samples
 from flight.log import FlightLog
 
@@ -143,6 +144,7 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     )
 
 
+@one_thread
 def identify_vehicle(log: FlightLog, rough: bool = False) -> PerAxis[Model]:
     """Model each axis from what was sent to what was measured; if `rough`, from three minutes."""
     source = log.metadata.source

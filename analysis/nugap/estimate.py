@@ -10,6 +10,7 @@ from analysis.metrics import convergence_sample
 from analysis.results import PerAxis
 from analysis.signals import axis_signals, measured, model_error, rms
 from analysis.spectrum import Band
+from analysis.threads import one_thread
 from flight.control.planar import reference_coefficients
 from flight.conventions import PERIOD_S, Complexes, Floats
 from flight.log import FlightLog
@@ -53,6 +54,7 @@ def reference_response(alpha: float, beta: float, frequencies_hz: Floats, delay:
     return np.asarray(alpha / (z - beta) / z**delay)
 
 
+@one_thread
 def estimate_nu_gap(
     log: FlightLog,
     settings: ControllerSettings | None = None,

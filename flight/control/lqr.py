@@ -1,4 +1,4 @@
-"""The pendulum's LQR on the paper's extended system, with its lead compensator."""
+"""The LQR on the paper's extended system, with its lead compensator."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -45,6 +45,19 @@ def extended_system(
     return ExtendedSystem(inverse @ right, alpha * inverse[:, 4], mechanics, from_now, from_next)
 
 
+def translation_system(alpha: float, beta: float, drag_per_s: float = 0.0) -> ExtendedSystem:
+    """Return the same for ξ = (x, ẋ, a). The pendulum does not move the vehicle."""
+    whole = extended_system(alpha, beta, 1.0, drag_per_s)
+    kept = [0, 1, 4]
+    return ExtendedSystem(
+        whole.state_matrix[np.ix_(kept, kept)],
+        whole.input_vector[kept],
+        whole.mechanics[:2, :2],
+        whole.from_now[:2],
+        whole.from_next[:2],
+    )
+
+
 class LeadLqr:
     """u[k] = −K·ξ̂[k+d], where ξ̂ is the state once the d queued commands have acted.
 
@@ -52,9 +65,11 @@ class LeadLqr:
     It folds into u[k] = −`state_gains`·ξ[k] − `queue_gains`·(u[k−1], …, u[k−d]).
     """
 
-    def __init__(self, system: ExtendedSystem, delay_samples: int) -> None:
+    def __init__(
+        self, system: ExtendedSystem, delay_samples: int, weights: tuple[float, ...] = STATE_WEIGHTS
+    ) -> None:
         a, b = system.state_matrix, system.input_vector
-        cost = linalg.solve_discrete_are(a, b[:, None], np.diag(STATE_WEIGHTS), 1.0)
+        cost = linalg.solve_discrete_are(a, b[:, None], np.diag(weights), 1.0)
         self.system = system
         self.gains: Floats = b @ cost @ a / (1 + b @ cost @ b)
         ahead = [self.gains @ np.linalg.matrix_power(a, n) for n in range(delay_samples + 1)]

@@ -25,10 +25,22 @@ def reference_coefficients(settings: ControllerSettings, axis: str) -> tuple[flo
     return settings.reference[first], settings.reference[first + 1]
 
 
+def inverse_reference(settings: ControllerSettings, now: Planar, following: Planar) -> Planar:
+    """Return the command that takes the reference model from one acceleration to the next."""
+    alpha_x, beta_x, alpha_y, beta_y = settings.reference
+    return complex(
+        (following.real - beta_x * now.real) / alpha_x,
+        (following.imag - beta_y * now.imag) / alpha_y,
+    )
+
+
 def reference_trajectory(settings: ControllerSettings, axis: str, command: Floats) -> Floats:
     """Return the reference model's output for a whole flight's commands; NaN counts as zero."""
-    reference = FirstOrderReference(*reference_coefficients(settings, axis))
-    return np.array([0.0, *map(reference.step, np.nan_to_num(command).tolist())])[:-1]
+    # A flight does not need it, and it takes a second to load.
+    from scipy.signal import lfilter
+
+    alpha, beta = reference_coefficients(settings, axis)
+    return np.asarray(lfilter([0.0, alpha], [1.0, -beta], np.nan_to_num(command)))
 
 
 def seeded_weights(settings: ControllerSettings) -> Weights:

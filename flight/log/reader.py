@@ -3,6 +3,7 @@
 import json
 import os
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -25,25 +26,30 @@ def read_log(path: str | os.PathLike[str]) -> FlightLog:
     Raises:
         InputError: The file is missing, damaged, of another kind, or of a newer format.
     """
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.exists() and journal_of(path).is_file():
         return read_journal(journal_of(path))
     check_readable(path)
     with path.open("rb") as handle:
-        if handle.read(4) != b"PAR1":
-            raise InputError(f"{path} is not a Parquet log; convert it with `lipflight import`.")
-        try:
-            file = pq.ParquetFile(handle, page_checksum_verification=True)
-            metadata = _read_metadata(path, file.schema_arrow.metadata or {})
-            if file.metadata.num_rows > MAX_ROWS:
-                raise InputError(f"{path} has more than {MAX_ROWS} rows; split the flight.")
-            log = FlightLog(file.read().to_pandas(), metadata)
-            _check_samples(path, log.samples)
-            _ = log.controller
-        except InputError:
-            raise
-        except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
-            raise InputError(f"{path} is damaged or cut short; restore it from a copy.") from error
+        return parse_log(handle, path)
+
+
+def parse_log(handle: BinaryIO, path: Path) -> FlightLog:
+    """Read a log from an open file. The path is for messages."""
+    if handle.read(4) != b"PAR1":
+        raise InputError(f"{path} is not a Parquet log; convert it with `lipflight import`.")
+    try:
+        file = pq.ParquetFile(handle, page_checksum_verification=True)
+        metadata = _read_metadata(path, file.schema_arrow.metadata or {})
+        if file.metadata.num_rows > MAX_ROWS:
+            raise InputError(f"{path} has more than {MAX_ROWS} rows; split the flight.")
+        log = FlightLog(file.read().to_pandas(), metadata)
+        _check_samples(path, log.samples)
+        _ = log.controller
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{path} is damaged or cut short; restore it from a copy.") from error
     return log
 
 

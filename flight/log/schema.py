@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from flight.conventions import Floats
+from flight.conventions import PERIOD_S, Floats
 from flight.settings import ControllerSettings
 from flight.version import code_version
 
@@ -89,6 +89,17 @@ class LogMetadata(BaseModel):
     timing: dict[str, float] = {}
     source: ImportSource | None = None
 
+    @property
+    def controller(self) -> ControllerSettings:
+        """The controller that flew."""
+        known = self.config.keys() & ControllerSettings.model_fields.keys()
+        return ControllerSettings.model_validate({key: self.config[key] for key in known})
+
+    @property
+    def is_twin(self) -> bool:
+        """Whether a model of another log's vehicle flew."""
+        return TWIN_SHA256_KEY in self.config
+
 
 @dataclass(frozen=True)
 class FlightLog:
@@ -100,14 +111,30 @@ class FlightLog:
     @property
     def controller(self) -> ControllerSettings:
         """The controller that flew."""
-        config = self.metadata.config
-        known = config.keys() & ControllerSettings.model_fields.keys()
-        return ControllerSettings.model_validate({key: config[key] for key in known})
+        return self.metadata.controller
 
     @property
     def is_twin(self) -> bool:
         """Whether a model of another log's vehicle flew. Such a flight certifies nothing."""
-        return TWIN_SHA256_KEY in self.metadata.config
+        return self.metadata.is_twin
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{key} {value}" for key, value in self._facts().items())
+        return f"<FlightLog: {facts}>"
+
+    def _repr_html_(self) -> str:
+        return str(pd.Series(self._facts()).to_frame().to_html(header=False))
+
+    def _facts(self) -> dict[str, object]:
+        metadata = self.metadata
+        facts = {
+            "origin": metadata.origin,
+            "length": f"{len(self.samples) * PERIOD_S:g} s",
+            "file": metadata.source.file_name if metadata.source else None,
+            **{key: metadata.config.get(key) for key in ("name", "task", "plant", "adapt")},
+            "aborted": metadata.abort_reason,
+        }
+        return {key: value for key, value in facts.items() if value}
 
     def column(self, name: str) -> Floats:
         """Return a column as floats."""

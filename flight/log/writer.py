@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import uuid
 from pathlib import Path
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -44,16 +45,22 @@ def publish(draft: Path, path: Path) -> None:
             shutil.copyfileobj(source, target)
 
 
-def write_log(log: FlightLog, path: Path) -> None:
-    """Write a new Parquet file. Raises `FileExistsError` if the path is taken."""
-    units = {name: log.metadata.units[name] for name in log.samples}
+def dump_log(log: FlightLog, file: BinaryIO) -> None:
+    """Write a log as Parquet into an open file."""
+    known = log.metadata.units
+    units = {name: known[name] for name in log.samples if name in known}
     metadata = log.metadata.model_copy(update={"units": units})
     table = pa.Table.from_pandas(log.samples, preserve_index=False)
     table = table.replace_schema_metadata({METADATA_KEY: metadata.model_dump_json()})
+    pq.write_table(table, file, compression="zstd", write_page_checksum=True)
+
+
+def write_log(log: FlightLog, path: Path) -> None:
+    """Write a new Parquet file. Raises `FileExistsError` if the path is taken."""
     draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
         with draft.open("xb") as file:
-            pq.write_table(table, file, compression="zstd", write_page_checksum=True)
+            dump_log(log, file)
             file.flush()
             os.fsync(file.fileno())
         publish(draft, path)

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable
 
 from flight.control.lqr import LeadLqr, extended_system
-from flight.control.planar import reference_coefficients
+from flight.control.planar import inverse_reference, reference_coefficients
 from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, Planar, to_samples
 from flight.estimator import Estimate
 from flight.settings import FlightSettings
 from flight.supervisor import FlightAborted, stopping_point_m
 from flight.tasks.excite import Excite, multisine_path
-from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM, Demand, smooth_step
+from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM, Demand, Motion, motion_at, smooth_step
 
 CIRCLE_RADIUS_M = 0.25
 CIRCLE_FADE_S = 4.0
@@ -22,12 +22,6 @@ MAX_UNSEEN_S = 0.2
 # abort.
 USABLE_ROOM_SHARE = 0.75
 HOLD_POSITION_GAIN_PER_S2, HOLD_VELOCITY_GAIN_PER_S = 2.0, 2.5
-
-
-def longest_flight_s(settings: FlightSettings) -> float:
-    """Return how long the task can last, with its warm-up, its waiting and a recovery."""
-    extra_s = settings.warm_up_s + MAX_WAIT_S + RECOVERY_S
-    return settings.duration + (0.0 if settings.task == "excite" else extra_s)
 
 
 def pendulum_lqr(settings: FlightSettings, axis: str) -> LeadLqr:
@@ -51,7 +45,6 @@ class PendulumTask:
             Excite(multisine_path(settings), settings.warm_up_s) if settings.warm_up_s else None
         )
         self._lqrs = [pendulum_lqr(settings, axis) for axis in AXES]
-        self._models = [reference_coefficients(settings, axis) for axis in AXES]
         self._lead_s = to_samples(settings.delay_s) * PERIOD_S
         self._radius_m = CIRCLE_RADIUS_M if settings.task == "pendulum-circle" else 0.0
         self._home_m: Planar | None = None
@@ -105,15 +98,13 @@ class PendulumTask:
         command -= HOLD_VELOCITY_GAIN_PER_S * estimate.velocity_m_s
         return Demand(estimate.to_heading_frame(command), 0j, target_m, phase)
 
-    def _path(self, time_s: float) -> tuple[Planar, Planar, Planar]:
-        """Return the position, velocity and acceleration of a spiral out to the circle."""
-        if not self._radius_m:
-            return 0j, 0j, 0j
-        before, now, after = (
-            cmath.rect(self._radius_m * smooth_step(t / CIRCLE_FADE_S), self._settings.omega * t)
-            for t in (time_s - PERIOD_S, time_s, time_s + PERIOD_S)
-        )
-        return now, (after - before) / (2 * PERIOD_S), (after - 2 * now + before) / PERIOD_S**2
+    def _spiral_m(self, time_s: float) -> Planar:
+        """Return the offset on a spiral out to the circle."""
+        radius_m = self._radius_m * smooth_step(time_s / CIRCLE_FADE_S)
+        return cmath.rect(radius_m, self._settings.omega * time_s)
+
+    def _path(self, time_s: float) -> Motion:
+        return motion_at(self._spiral_m, time_s) if self._radius_m else Motion(0j, 0j, 0j)
 
     def _balance(self, time_s: float, estimate: Estimate, home_m: Planar) -> Demand:
         omega = self._settings.omega
@@ -131,14 +122,10 @@ class PendulumTask:
         )
         # A command acts a delay later, so it inverts the model on the path that far ahead.
         now, following = (
-            turn * (ahead[2] + self._settings.lqr_drag_per_s * ahead[1])
+            turn * (ahead.acceleration_m_s2 + self._settings.lqr_drag_per_s * ahead.velocity_m_s)
             for ahead in (self._path(time_s + self._lead_s + shift) for shift in (0, PERIOD_S))
         )
-        (alpha_x, beta_x), (alpha_y, beta_y) = self._models
-        feedforward = complex(
-            (following.real - beta_x * now.real) / alpha_x,
-            (following.imag - beta_y * now.imag) / alpha_y,
-        )
+        feedforward = inverse_reference(self._settings, now, following)
         feedback = complex(
             self._lqrs[0].step(tuple(error.real for error in errors)),
             self._lqrs[1].step(tuple(error.imag for error in errors)),

@@ -1,8 +1,9 @@
-"""The protocol that every task follows."""
+"""What the loop asks of a task. A lab's own follows the plainer protocol of `own`."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from flight.conventions import UNKNOWN, Planar
+from flight.conventions import PERIOD_S, UNKNOWN, Planar
 from flight.estimator import Estimate
 
 # Phases that the analysis looks for.
@@ -27,6 +28,20 @@ def smooth_step(progress: float) -> float:
     """Rise from 0 to 1 as `progress` does, with no jump in slope or curvature."""
     share = max(0.0, min(1.0, progress))
     return share**3 * (10 - 15 * share + 6 * share**2)
+
+
+class Motion(NamedTuple):
+    """A path at one time."""
+
+    position_m: Planar
+    velocity_m_s: Planar
+    acceleration_m_s2: Planar
+
+
+def motion_at(position_m: Callable[[float], Planar], time_s: float) -> Motion:
+    """Return a path's motion, by central differences over one period."""
+    before, now, after = map(position_m, (time_s - PERIOD_S, time_s, time_s + PERIOD_S))
+    return Motion(now, (after - before) / (2 * PERIOD_S), (after - 2 * now + before) / PERIOD_S**2)
 
 
 class Task(Protocol):

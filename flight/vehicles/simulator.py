@@ -29,7 +29,7 @@ class Simulator:
         self._queued = deque([LEVEL] * to_samples(plant.delay_s))
         self._samples = 0
         self._body = plant.body(settings.height_m, heading_rad, settings.room_centre_m)
-        if settings.task != "excite":
+        if settings.has_pendulum:
             self._body.pendulum = held_upright(settings.pendulum_length_m, self._pendulum_noise)
 
     def catch_up(self) -> None:

@@ -1,12 +1,11 @@
 """A twin: a simulated vehicle that responds as a logged one did."""
 
 import cmath
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from operator import mul
 
 from flight.attitude import acceleration_of, tilt_for
+from flight.control.stepped_filter import SteppedFilter
 from flight.conventions import AXES, PERIOD_S, Planar, to_samples
 from flight.vehicles.body import Body
 
@@ -42,28 +41,16 @@ class Twin:
         return _TwinBody(self, height_m, heading_rad, position_m)
 
 
-class _Thrust:
-    """Steps one axis's difference equation."""
-
-    def __init__(self, axis: TwinAxis, applied_delay_samples: int) -> None:
-        self._numerator = (0.0,) * (axis.delay_samples - applied_delay_samples) + axis.numerator
-        self._feedback = axis.denominator[1:]
-        self._commands = deque([0.0] * len(self._numerator), len(self._numerator))
-        self._outputs = deque([0.0] * len(self._feedback), len(self._feedback))
-
-    def step(self, command_m_s2: float) -> float:
-        """Return the acceleration one period after this command."""
-        self._commands.appendleft(command_m_s2)
-        output: float = sum(map(mul, self._numerator, self._commands))
-        output -= sum(map(mul, self._feedback, self._outputs))
-        self._outputs.appendleft(output)
-        return output
+def _thrust(axis: TwinAxis, applied_delay_samples: int) -> SteppedFilter:
+    """Return the filter from a command to the acceleration one period later."""
+    rest = axis.delay_samples - applied_delay_samples
+    return SteppedFilter(axis.numerator, axis.denominator, rest)
 
 
 class _TwinBody(Body):
     def __init__(self, twin: Twin, height_m: float, heading_rad: float, position_m: Planar) -> None:
         super().__init__(height_m, heading_rad, position_m)
-        self._x, self._y = (_Thrust(twin.axes[axis], to_samples(twin.delay_s)) for axis in AXES)
+        self._x, self._y = (_thrust(twin.axes[axis], to_samples(twin.delay_s)) for axis in AXES)
         self._drag_x_per_s, self._drag_y_per_s = (twin.axes[axis].drag_per_s for axis in AXES)
         self._thrust_m_s2 = 0j
 

@@ -12,8 +12,20 @@ import typer
 from flight.errors import InputError
 from pipeline.cli.commands import app
 from pipeline.system.errors import JobFailed
+from pipeline.system.workers import collect_seldom
 
 __all__ = ["main"]
+
+# Libraries read these when they are imported.
+ENVIRONMENT = {
+    # The matrices are small: more threads only cost time.
+    "OPENBLAS_NUM_THREADS": "1",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    # The default of seven retries waits four minutes for a server that is down.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
 
 
 def _complain(message: str, exit_code: int) -> int:
@@ -23,10 +35,9 @@ def _complain(message: str, exit_code: int) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input."""
-    # The matrices are small: more threads only cost time, and change the rounding.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Loading the libraries makes a million objects, and the collector would walk them often.
-    gc.set_threshold(200_000, 100)
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    collect_seldom()
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show γ must not lose the result over it.

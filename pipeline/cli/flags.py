@@ -13,9 +13,11 @@ from pydantic.fields import FieldInfo
 from flight.settings import Settings
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import REPEATED_FLAGS
+from pipeline.options.config import Given
 from pipeline.reports.tables import as_text
 
 Job = Callable[..., Outcome]
+OTHER_SPELLINGS = {"license": ["--licence"]}
 
 
 def _parameter(name: str, kind: Any, option: Any, default: Any = None) -> inspect.Parameter:
@@ -34,7 +36,7 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
-    spellings = ["--" + name.replace("_", "-"), *["--licence"] * (name == "license")]
+    spellings = ["--" + name.replace("_", "-"), *OTHER_SPELLINGS.get(name, ())]
     option = typer.Option(*spellings, help=help_text, metavar="|".join(choices) or "VALUE")
     return _parameter(name, list[str] | None if name in REPEATED_FLAGS else str | None, option)
 
@@ -52,16 +54,16 @@ def command(
     def register(job: Job) -> Job:
         def run(as_json: bool, **arguments: Any) -> int:
             if options:
-                arguments["config"] = arguments["config"] or []
-                given = {key: arguments.pop(key) for key in fields}
-                arguments["flags"] = {k: v for k, v in given.items() if v not in (None, [])}
+                typed = {key: arguments.pop(key) for key in fields}
+                flags = {key: value for key, value in typed.items() if value not in (None, [])}
+                arguments["given"] = Given.read(arguments.pop("config") or [], flags)
             # Whatever a library prints is progress, and must not mix with the result.
             with redirect_stdout(sys.stderr):
                 outcome = job(**arguments)
             return outcome.show(as_json)
 
         own = inspect.signature(job).parameters
-        parameters = [value for key, value in own.items() if key not in ("flags", "config")]
+        parameters = [value for key, value in own.items() if key != "given"]
         parameters += [_flag(key, field, show_defaults) for key, field in fields.items()]
         if options:
             config = typer.Option(

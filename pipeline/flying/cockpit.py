@@ -7,8 +7,8 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from typing import Any, Self
 
 from flight.log.sample import Sample
 from flight.supervisor import Supervisor
@@ -77,25 +77,37 @@ class _Display(threading.Thread):
             self._bebop.cut_motors()
 
 
-@contextmanager
-def cockpit(supervisor: Supervisor, bebop: Bebop | None) -> Iterator[Callable[[Sample], None]]:
-    """Turn signals into a landing, and yield the function that takes each sample.
+class Cockpit:
+    """Turns signals into a landing, and shows each sample. Use it as a context manager.
 
     A signal only sets a flag, so a second Ctrl-C cannot cut the landing or the saving short.
     """
-    previous = {}
-    for name, cause in SIGNALS.items():
-        if number := getattr(signal, name, None):
-            previous[number] = signal.signal(
-                number,
-                lambda *_, cause=cause: supervisor.request_stop(f"it was interrupted by {cause}"),
-            )
-    display = _Display(bebop)
-    display.start()
-    try:
-        yield lambda sample: setattr(display, "sample", sample)
-    finally:
-        display.finished.set()
-        display.join(1.0)
-        for number, handler in previous.items():
+
+    def __init__(self, supervisor: Supervisor, bebop: Bebop | None) -> None:
+        self._supervisor, self._display = supervisor, _Display(bebop)
+        self._previous: dict[int, Any] = {}
+        self.signal: int | None = None
+
+    def __enter__(self) -> Self:
+        # Only the main thread can take signals.
+        if threading.current_thread() is threading.main_thread():
+            for name in SIGNALS:
+                if number := getattr(signal, name, None):
+                    self._previous[number] = signal.signal(number, self._interrupt)
+        self._display.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._display.finished.set()
+        self._display.join(1.0)
+        for number, handler in self._previous.items():
             signal.signal(number, handler)
+
+    def _interrupt(self, number: int, _: object) -> None:
+        self.signal = self.signal or number
+        cause = SIGNALS[signal.Signals(number).name]
+        self._supervisor.request_stop(f"it was interrupted by {cause}")
+
+    def show(self, sample: Sample) -> None:
+        """Take the newest sample."""
+        self._display.sample = sample

@@ -4,14 +4,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flight.errors import InputError
-from flight.log import read_log
+from flight.log import FlightLog
 from flight.log.journal import journal_of
 from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
 from flight.settings import BEBOP_PLANTS, PLANT_NAMES, ROTORPY_PLANTS
 from flight.vehicles.plants import SimulatedPlant, plant_named
-from pipeline.system.hashing import sha256
-from pipeline.tracking.location import locate_store
-from pipeline.tracking.sources import is_run_id, local_log
+from pipeline.tracking.sources import find_log, is_run_id
 
 
 class FoundPlant(NamedTuple):
@@ -26,12 +24,18 @@ def plant_label(source: str) -> str:
     return source if source in PLANT_NAMES else f"twin of {Path(source).stem[:60]}"
 
 
-def find_plant(source: str) -> FoundPlant:
+def find_plant(source: str | FlightLog) -> FoundPlant:
     """Return the plant of a name, a log or a run. A name wins over a file that has it too."""
-    if source in PLANT_NAMES:
+    if isinstance(source, str) and source in PLANT_NAMES:
         return FoundPlant(plant_named(source), {})
-    path = _source_log(source)
-    log = read_log(path)
+    if isinstance(source, str) and not is_run_id(source) and not _is_log_path(source):
+        raise InputError(
+            f"--plant cannot be {source[:200]!r}: there is no such plant or file. Give "
+            f"{_either(BEBOP_PLANTS)} for a Bebop, {_either(ROTORPY_PLANTS)} for RotorPy, or a "
+            "log or a run id for a twin."
+        )
+    file = find_log(source)
+    log = file.read()
     # Identification loads libraries that a built-in plant need not wait for.
     from analysis.identification.model import identify_vehicle
     from analysis.twin import identify_twin
@@ -39,26 +43,11 @@ def find_plant(source: str) -> FoundPlant:
     found = identify_twin(identify_vehicle(log))
     lineage: dict[str, object] = {
         # Not the whole path, which is this computer's own.
-        "plant": Path(source).name,
-        TWIN_SHA256_KEY: sha256(path),
+        "plant": file.run_id or file.path.name,
+        TWIN_SHA256_KEY: file.sha256,
         TWIN_CAVEATS_KEY: found.caveats,
     }
     return FoundPlant(found.twin, lineage)
-
-
-def _source_log(source: str) -> Path:
-    if is_run_id(source):
-        from pipeline.tracking.store import open_store
-
-        with open_store(locate_store(), only_reading=True) as store:
-            return store.fetch_log(source)
-    if not _is_log_path(source):
-        raise InputError(
-            f"--plant cannot be {source[:200]!r}: there is no such plant or file. Give "
-            f"{_either(BEBOP_PLANTS)} for a Bebop, {_either(ROTORPY_PLANTS)} for RotorPy, or a "
-            "log or a run id for a twin."
-        )
-    return local_log(source)
 
 
 def _is_log_path(source: str) -> bool:

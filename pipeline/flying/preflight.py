@@ -12,8 +12,7 @@ import numpy as np
 from flight.control.planar import PlanarController, compile_kernels, seeded_weights
 from flight.conventions import PERIOD_S
 from flight.log.journal import BYTES_PER_SECOND
-from flight.tasks.excite import multisine_path
-from flight.tasks.pendulum import CIRCLE_RADIUS_M, longest_flight_s
+from flight.tasks.built_in import longest_flight_s, planned_reach_m
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.link_limits import MAX_CLIMB_M_S, MAX_TURN_DEG_S
 from flight.vehicles.vehicle import Pose
@@ -55,11 +54,14 @@ class Checklist:
         return f"Not cleared to fly; failed checks: {', '.join(names)}." if names else None
 
 
-def _link(bebop: Bebop, options: FlyOptions) -> Check:
+def _wait_for_link(bebop: Bebop) -> None:
     deadline_s = time.monotonic() + LINK_TIMEOUT_S
     while not bebop.status and not bebop.link.channel.closed and time.monotonic() < deadline_s:
         time.sleep(PERIOD_S)
         bebop.poll()
+
+
+def _link(bebop: Bebop, options: FlyOptions) -> Check:
     bebop.catch_up()
     status, address = bebop.status, f"{options.drone_address}:{options.drone_port}"
     wanted = {
@@ -123,7 +125,9 @@ def _watch(bebop: Bebop, options: FlyOptions) -> tuple[list[Pose | None], float]
 
 def _tracking(bebop: Bebop, options: FlyOptions, poses: list[Pose | None], rate_hz: float) -> Check:
     mocap, seen = bebop.mocap, [pose for pose in poses if pose]
-    bodies = [options.drone_body] + [options.pendulum_body] * (options.task != "excite")
+    bodies = [options.drone_body]
+    if options.has_pendulum:
+        bodies.append(options.pendulum_body)
     if not rate_hz:
         cause = f" ({mocap.helper.last_words()})" if mocap.helper.channel.closed else ""
         problem = (
@@ -167,9 +171,8 @@ def _tracking(bebop: Bebop, options: FlyOptions, poses: list[Pose | None], rate_
 def _fence(options: FlyOptions, pose: Pose | None) -> Check:
     if pose is None:
         return Check("fence", False, "The position is not known; mend the tracking first.")
-    reach_m = CIRCLE_RADIUS_M
-    if options.task == "excite" or options.warm_up_s:
-        reach_m = max(reach_m, *map(abs, multisine_path(options)))
+    # Waypoints are places in the room, and do not move with the start.
+    reach_m = 0.0 if options.waypoints else planned_reach_m(options)
     offset_m = abs(pose.position_m - options.room_centre_m)
     allowed_m = PLANNED_ROOM_SHARE * options.room_radius_m - reach_m
     where = f"{offset_m:.2f} m from the centre, at a height of {pose.height_m:.2f} m"
@@ -240,6 +243,11 @@ def _certificate(bebop: Bebop, options: FlyOptions) -> tuple[Check, dict[str, ob
 
 def check_vehicle(bebop: Bebop, options: FlyOptions) -> list[Check]:
     """Run the checks whose results can change from one moment to the next."""
+    _wait_for_link(bebop)
+    return _vehicle_checks(bebop, options)
+
+
+def _vehicle_checks(bebop: Bebop, options: FlyOptions) -> list[Check]:
     link = _link(bebop, options)
     poses, rate_hz = _watch(bebop, options)
     last = next(filter(None, reversed(poses)), None)
@@ -256,7 +264,7 @@ def run_checks(bebop: Bebop, options: FlyOptions, folder: Path) -> Checklist:
     local = [_disk(options, folder), _kernel(options)]
     # Only the link tells a real drone from the emulator. The certificate can take seconds, so it
     # comes before the checks that go stale.
-    _link(bebop, options)
+    _wait_for_link(bebop)
     check, certificate = _certificate(bebop, options)
-    vehicle = check_vehicle(bebop, options)
+    vehicle = _vehicle_checks(bebop, options)
     return Checklist([*vehicle, *local, check], certificate)

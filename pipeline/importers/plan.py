@@ -63,7 +63,7 @@ def chosen_body(bodies: dict[str, dict[str, Any]], name: str | None, path: Path)
 def plan_import(path: Path, options: ImportOptions) -> Plan:
     """Open the files, and complete the mapping."""
     content, origin = read_mapping(options.map) if options.map else ({}, "")
-    expected = _words(content or PLAIN) + ["t"] * (not content)
+    expected = _words(content) if content else [*_words(PLAIN), "t"]
     main = open_file(path, expected)
     command_path = options.commands.expanduser() if options.commands else path
     commands = open_file(command_path, expected) if options.commands else main

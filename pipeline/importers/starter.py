@@ -64,7 +64,8 @@ def _guesses(tables: Sequence[Table], for_command: bool) -> Iterator[dict[str, A
 
 def starter_mapping(opened: Opened, tables: Sequence[Table]) -> str:
     """Return a mapping's text."""
-    blank = dict.fromkeys(["topic"] * (not opened.is_table) + ["time", "roll", "pitch"], "FILL_IN")
+    keys = ["time", "roll", "pitch"]
+    blank = dict.fromkeys(keys if opened.is_table else ["topic", *keys], "FILL_IN")
     content = {
         "command": next(_guesses(tables, True), dict(blank)),
         "response": next(_guesses(tables, False), dict(blank)),
@@ -85,4 +86,4 @@ def listing(path: Path, opened: Opened, tables: Sequence[Table]) -> list[str]:
         lines.append(f"{table.topic or path.name}{count}")
         fields = ", ".join(filter(None, table.fields))
         lines += textwrap.wrap(fields, 100, initial_indent="    ", subsequent_indent="    ")
-    return lines + [f"Bodies: {', '.join(opened.bodies or ())}"] * bool(opened.bodies)
+    return [*lines, f"Bodies: {', '.join(opened.bodies)}"] if opened.bodies else lines

@@ -39,12 +39,16 @@ class Series:
     values: dict[str, Floats]
 
 
+def stated_unit(column: Column) -> str:
+    """Return the unit that a file gives a column, as a mapping would spell it."""
+    stated = unicodedata.normalize("NFKC", column.unit or "").lower().replace(" ", "")
+    return SPELLINGS.get(stated, stated.replace("/s2", "/s^2"))
+
+
 def _factor(quantity: str, signal: Signal, column: Column) -> float:
     """Return the factor to SI. The mapping's unit and the file's, if both are given, must agree."""
     units = units_of(quantity)
-    stated = unicodedata.normalize("NFKC", column.unit or "").lower().replace(" ", "")
-    stated = SPELLINGS.get(stated, stated.replace("/s2", "/s^2"))
-    unit = signal.unit
+    stated, unit = stated_unit(column), signal.unit
     if stated in units and unit not in (None, stated) and abs(signal.scale) == 1:
         raise InputError(
             f"The file has {signal.field} in {stated}, and the mapping says {unit}; correct one."

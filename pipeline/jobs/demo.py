@@ -2,13 +2,20 @@
 
 from dataclasses import replace
 
-from pipeline.jobs.analyze import Analysis
-from pipeline.jobs.fly import flight_name, fly_and_save
-from pipeline.jobs.outcome import Outcome
-from pipeline.jobs.side_by_side import record_comparison
-from pipeline.options import FlyOptions
+from pipeline.flying.plan import flight_name, plan_flight
+from pipeline.jobs.analyze_many import record_side_by_side
+from pipeline.jobs.fly import fly_and_save
+from pipeline.jobs.outcome import Outcome, analysis_outcome
+from pipeline.options.config import Given
+from pipeline.stages.runner import analyse
+from pipeline.stages.subject import Subject
+from pipeline.system.log_file import LogFile
+from pipeline.system.progress import progress
+from pipeline.tracking.analyses import record_analysis
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
+
+TITLE = "Simulated Bebop (bebop-paper), 60 s of multisine: no adaptation, the paper's law, ours."
 
 
 def run_demo() -> Outcome:
@@ -17,17 +24,13 @@ def run_demo() -> Outcome:
     outcomes = {}
     with open_store(location) as store, store.run("demo", "demo") as run:
         for adapt in ("none", "lipnet", "hybrid"):
-            options = FlyOptions(plant="bebop-paper", adapt=adapt)
-            log, path = fly_and_save(options)
-            analysis = Analysis(log, path, log.controller)
-            outcomes[adapt] = analysis.record(
-                store, "fly", flight_name(options), analysis.evaluate()
-            )
-        outcome = record_comparison(run, outcomes)
-    title = [
-        "",
-        "Simulated Bebop (bebop-paper), 60 s of multisine: no adaptation, the paper's law, ours.",
-        "",
-    ]
-    lines = [*title, *outcome.lines, location.how_to_browse]
-    return replace(outcome, log=path, lines=lines)
+            plan = plan_flight(Given({"plant": "bebop-paper", "adapt": adapt}))
+            file = LogFile.at(fly_and_save(plan)[1])
+            with progress(f"Analysing {file.path.name}", None):
+                analysis = analyse(Subject.of([file]))
+            name = flight_name(analysis.metadata.config)
+            recorded = record_analysis(store, "fly", name, file, analysis)
+            outcomes[adapt] = analysis_outcome(recorded, file, analysis)
+        outcome = record_side_by_side(run, outcomes)
+    lines = ["", TITLE, "", *outcome.lines, location.how_to_browse]
+    return replace(outcome, log=file.path, lines=lines)

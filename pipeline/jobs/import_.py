@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from flight.errors import InputError
@@ -24,15 +24,15 @@ from pipeline.tracking.location import Location, locate_store
 def _record(location: Location, name: str, log: FlightLog, path: Path) -> Outcome:
     # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
     from pipeline.jobs.new_log import record_new_log
-    from pipeline.stages import quality
 
-    return record_new_log(location, "import", name, log, path, quality.run_at_import(log))
+    return record_new_log(location, "import", name, log, path)
 
 
 def _inspect(file: Path, options: ImportOptions) -> Outcome:
     opened = open_file(file, ())
     tables = opened.source.contents()
-    names = (Path(f"{file.stem}{f'-{n}' * (n > 1)}.map.yaml") for n in count(1))
+    stems = chain([file.stem], (f"{file.stem}-{number}" for number in count(2)))
+    names = (Path(f"{stem}.map.yaml") for stem in stems)
     target = options.out or next(name for name in names if not os.path.lexists(name))
     write_new(target, starter_mapping(opened, tables).encode())
     advice = f"A starter mapping is in {target}. Check it, and then give it by --map."

@@ -4,29 +4,23 @@ from pathlib import Path
 
 from flight.log import FlightLog
 from pipeline.jobs.outcome import Outcome
-from pipeline.reports.flight import describe, warnings_of
-from pipeline.stages.findings import Findings
+from pipeline.reports.flight import summary_lines
+from pipeline.stages.first_look import first_look
 from pipeline.system.destination import analyze_command
+from pipeline.system.log_file import LogFile
+from pipeline.tracking.analyses import record_flight
 from pipeline.tracking.location import Location
 from pipeline.tracking.store import open_store
 
 
-def record_new_log(
-    location: Location, job: str, name: str, log: FlightLog, path: Path, findings: Findings
-) -> Outcome:
+def record_new_log(location: Location, job: str, name: str, log: FlightLog, path: Path) -> Outcome:
     """Record the run of a flight or of an import."""
-    next_step = analyze_command(path)
+    next_step, file = analyze_command(path), LogFile.at(path)
     remedy = f"The log is saved; record it later with `{next_step}`."
     reason = log.metadata.abort_reason
     failure = reason and f"The flight was aborted: {reason}. Its log is {path}."
-    with open_store(location, f"{remedy} {failure or ''}") as store, store.run(name, job) as run:
-        run.log_parameters(log.metadata.config)
-        run.log_flight(log, path)
-        run.log_findings(findings)
-        warnings = [f"! {text}" for text in warnings_of(log, {job: findings})]
-        lines = [*describe(log), *warnings, *findings.conclusions]
-        run.describe(lines)
-        run.failed = reason is not None
-        metrics = run.metrics()
-    lines += ["", f"Log: {path}", f"Run: {run.id}", f"Next: {next_step}"]
-    return Outcome(run.id, path, metrics, lines, failure)
+    first = first_look(log, file)
+    with open_store(location, f"{remedy} {failure or ''}") as store:
+        run_id, metrics = record_flight(store, job, name, file, first)
+    lines = [*summary_lines(first, bullet=""), "", f"Log: {path}", f"Run: {run_id}"]
+    return Outcome(run_id, path, metrics, [*lines, f"Next: {next_step}"], failure)

@@ -5,7 +5,12 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.stages.analysis import Analysis
+    from pipeline.system.log_file import LogFile
+    from pipeline.tracking.analyses import Recorded
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Outcome:
     lines: Sequence[str] = ()
     failure: str | None = None
     runs: Sequence["Outcome"] = ()
-    extra: Mapping[str, str] = field(default_factory=dict)
+    extra: Mapping[str, object] = field(default_factory=dict)
 
     def show(self, as_json: bool) -> int:
         """Print the outcome, and return the exit code."""
@@ -37,3 +42,12 @@ class Outcome:
             **self.extra,
         }
         return content | ({"runs": [run._as_dict() for run in self.runs]} if self.runs else {})
+
+
+def analysis_outcome(recorded: "Recorded", file: "LogFile | None", analysis: "Analysis") -> Outcome:
+    """Return the outcome of one recorded analysis."""
+    from pipeline.reports.flight import summary_lines
+
+    lines = [*summary_lines(analysis), "", f"Run: {recorded.run_id}"]
+    path = file.path if file else None
+    return Outcome(recorded.run_id, path, recorded.metrics, lines, analysis.failure)

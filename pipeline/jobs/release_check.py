@@ -80,7 +80,8 @@ def run_release_diff(old_path: Path, new_path: Path) -> Outcome:
     ]
     metric_lines = []
     for was, now in sorted((old_ids[key], new_ids[key]) for key in old_ids.keys() & new_ids.keys()):
-        lines += [f"renamed flight {was} -> {now}"] * (was != now)
+        if was != now:
+            lines.append(f"renamed flight {was} -> {now}")
         metric_lines += _changes(f"metric of {now},", before[was], after[now])
     shared = sorted(first.files.keys() & second.files.keys())
     lines += metric_lines + [

@@ -126,7 +126,9 @@ def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outco
                 }
             )
             run.describe(lines)
-            metrics = run.metrics()
-    lines += [f"Release: {target}", *[f"Archive: {archive_of(target)}"] * options.archive]
+            metrics = run.metrics
+    lines.append(f"Release: {target}")
+    if options.archive:
+        lines.append(f"Archive: {archive_of(target)}")
     lines += [f"SHA-256 of the manifest: {digest}", f"Run: {run.id}"]
     return Outcome(run.id, None, metrics, lines, extra={"release": str(target)})

@@ -7,9 +7,7 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from flight.log import read_log
 from flight.version import code_version
-from pipeline.jobs.analyze import Analysis, Found
 from pipeline.jobs.outcome import Outcome
 from pipeline.jobs.release_check import released_metrics, verify
 from pipeline.release.agreement import CORRECTION, Figure, compare_figures
@@ -17,8 +15,13 @@ from pipeline.release.container import Release, open_release
 from pipeline.release.documents import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 from pipeline.release.manifest import Manifest
 from pipeline.reports.tables import csv_bytes, printable
+from pipeline.stages.analysis import Analysis
+from pipeline.stages.runner import analyse
+from pipeline.stages.subject import Subject
+from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.system.workers import ordered_map
+from pipeline.tracking.analyses import record_analysis
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 
@@ -32,13 +35,12 @@ def _copies(release: Release, folder: Path) -> Iterator[Path]:
         yield folder / f"{flight.id}.parquet"
 
 
-def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[Analysis, Found, list[Figure]]:
+def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[LogFile, Analysis, list[Figure]]:
     path, released = job
-    log = read_log(path)
-    analysis = Analysis(log, path, log.controller)
-    found = analysis.evaluate(quiet=True)
-    now = {key: value for findings in found.values() for key, value in findings.metrics.items()}
-    return analysis, found, compare_figures(log, released, now)
+    file = LogFile.at(path)
+    subject = Subject.of([file])
+    analysis = analyse(subject).drawn()
+    return file, analysis, compare_figures(subject.log, released, analysis.metrics)
 
 
 def _listed(heading: str, rows: pd.DataFrame) -> list[str]:
@@ -91,9 +93,9 @@ def run_release_reproduce(path: Path) -> Outcome:
                 strict=True,
             )
             results = zip(manifest.flights, ordered_map(_evaluate, jobs, count), strict=True)
-            for done, (flight, (analysis, found, figures)) in enumerate(results, 1):
-                again = analysis.record(store, "analyze", f"analyze {flight.id}", found)
-                (Path(folder) / f"{flight.id}.parquet").unlink()
+            for done, (flight, (file, analysis, figures)) in enumerate(results, 1):
+                again = record_analysis(store, "analyze", f"analyze {flight.id}", file, analysis)
+                file.path.unlink()
                 rows += [
                     {"flight": flight.id, "run_id": again.run_id} | f._asdict() for f in figures
                 ]

@@ -22,7 +22,7 @@ from pipeline.paper import (
 )
 from pipeline.paper.experiment import Lab, Report
 from pipeline.reports.tables import table_lines
-from pipeline.stages.stage import png
+from pipeline.stages.figures import png
 from pipeline.system.workers import local_workers
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
@@ -81,5 +81,5 @@ def run_reproduce(options: ReproduceOptions) -> Outcome:
             rows += map(list, report.rows)
         lines = ["", *table_lines(rows), "", LEGEND]
         parent.log_files({"table.txt": "\n".join([*lines[1:], ""]).encode()})
-        metrics = parent.metrics()
+        metrics = parent.metrics
     return Outcome(parent.id, None, metrics, [*lines, f"Run: {parent.id}", location.how_to_browse])

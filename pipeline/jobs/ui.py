@@ -8,7 +8,7 @@ from flight.errors import InputError
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import UiOptions
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.store import open_store
+from pipeline.tracking.store import read_store
 
 LOOPBACK = "127.0.0.1"
 
@@ -18,18 +18,13 @@ def run_ui(options: UiOptions) -> Outcome:
     location = locate_store()
     if location.uri.startswith("http"):
         return Outcome(None, None, {}, [location.how_to_browse])
-    if location.database and not location.database.is_file():
-        raise InputError(
-            f"There is no store {location}; go to the folder that has your mlflow.db, set "
-            "MLFLOW_TRACKING_URI, or run `lipflight demo`."
-        )
+    with read_store(location) as store:
+        # The UI's front door leads to its pages for language models.
+        page = f"#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
     try:
         socket.create_server((LOOPBACK, options.port)).close()
     except OSError as error:
         raise InputError(f"Port {options.port} is taken; give another by --port.") from error
-    with open_store(location, only_reading=True) as store:
-        # The UI's front door leads to its pages for language models.
-        page = f"#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
     address = f"http://{LOOPBACK}:{options.port}/{page}"
     print(f"Serving {location} until Ctrl-C. In a few seconds, open {address}", flush=True)
     command = ["-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={options.port}"]

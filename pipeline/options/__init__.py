@@ -25,14 +25,26 @@ class FlyOptions(LogOptions, FlightSettings):
     weights: str | None = Field(
         None, description="Start from a model's URI, a run, a log or a file."
     )
+    waypoints: Path | None = Field(None, description="A CSV of t, x, y for the task track.")
     gamma_run: str | None = Field(None, description="The analysis runs whose γ certifies L.")
     gamma_upper: float | None = Field(None, gt=0, description="An upper bound on γ, if known.")
     uncertified: bool = Field(False, description="Fly a Bebop without a certificate.")
     yes: bool = Field(False, description="Take off without asking.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _waypoints_mean_track(cls, values: Any) -> Any:
+        if not (isinstance(values, dict) and values.get("waypoints")):
+            return values
+        if values.get("task", "track") != "track":
+            raise ValueError("waypoints are for the task track; leave one of them out")
+        return values | {"task": "track"}
+
     def recorded(self) -> dict[str, Any]:
-        """Return what the log keeps: neither its own path, nor what only a Bebop needs."""
-        unused = {"out", "yes"}
+        """Return what the log keeps: no path of this computer, nor what only a Bebop needs."""
+        unused = {"out", "yes", "waypoints"}
+        if self.waypoints:
+            unused.add("eight_m")
         if self.vehicle == "sim":
             unused |= {"gamma_run", "gamma_upper", "uncertified"}
         return {key: value for key, value in super().recorded().items() if key not in unused}
@@ -76,7 +88,31 @@ SWEPT = (
 )
 
 
-class SweepOptions(Settings):
+class WorkerOptions(Settings):
+    """For a command that works in parallel."""
+
+    workers: int | None = Field(
+        None, ge=1, le=64, description="Local processes; by default one a core."
+    )
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler.")
+
+
+class ControllerOptions(ControllerSettings):
+    """For a command whose controller defaults to that of a flight."""
+
+    @property
+    def controller(self) -> ControllerSettings:
+        """The controller's settings alone."""
+        return ControllerSettings(**self.model_dump(include=set(ControllerSettings.model_fields)))
+
+
+class AnalyzeOptions(WorkerOptions, ControllerOptions):
+    """For `lipflight analyze`, and for each stage."""
+
+    pool: bool = Field(False, description="One γ and one model from all the flights.")
+
+
+class SweepOptions(WorkerOptions):
     """For `lipflight sweep`. A setting takes values and LOW:HIGH[:COUNT] ranges."""
 
     adapt: tuple[str, ...] = Field((), description="The certified laws: lipnet, hybrid or both.")
@@ -91,17 +127,15 @@ class SweepOptions(Settings):
     seeds: int = Field(3, ge=1, le=1000, description="Initial weights for each setting.")
     draws: int = Field(3, ge=1, le=1000, description="Models: the mean, then posterior draws.")
     seed: int = Field(0, ge=0, lt=2**62, description="The first seed; it also seeds the sample.")
-    workers: int | None = Field(
-        None, ge=1, le=64, description="Local processes; by default one a core."
-    )
-    scheduler: str | None = Field(None, description="The address of a Dask scheduler.")
     out: Path | None = Field(None, description="The config to write for the best setting.")
 
     @field_validator(*SWEPT, mode="before")
     @classmethod
     def _as_texts(cls, value: Any, info: ValidationInfo) -> Any:
         several = info.field_name == "reference"
-        if isinstance(value, str):
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            value = [value]
+        elif isinstance(value, str):
             value = re.split("[/;]" if several else ",", value.strip("[] "))
         elif (
             several
@@ -121,7 +155,7 @@ class SweepOptions(Settings):
         return tuple(law for law in laws if law != "none")
 
 
-class TrainOptions(ControllerSettings):
+class TrainOptions(ControllerOptions):
     """For `lipflight train`. The controller's settings default to the first flight's."""
 
     steps: int = Field(150, ge=1, le=100_000, description="Steps of the optimiser; 150 by default.")
@@ -138,6 +172,16 @@ class CompareOptions(Settings):
     metrics: str = Field("", description="The metrics to show, separated by commas.")
     out: Path | None = Field(None, description="Also write the HTML report to this file.")
     csv: Path | None = Field(None, description="Write a row for each run to this file.")
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _joined(cls, value: Any) -> Any:
+        return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+    @property
+    def metric_keys(self) -> list[str]:
+        """The metrics to show."""
+        return self.metrics.replace(",", " ").split()
 
 
 Repeated = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]

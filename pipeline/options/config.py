@@ -1,6 +1,7 @@
 """Reads YAML files and flags into checked settings, with a one-line message for each mistake."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -8,10 +9,14 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from flight.errors import InputError, nearest
+from flight.settings import SIMULATOR_ONLY, TASK_NAMES
+from pipeline.options import FlyOptions, ImportOptions, SweepOptions
 from pipeline.system.text import read_text
 
 MAX_YAML_BYTES = 1_000_000
 MAX_YAML_DEPTH = 20
+# The configs that lipflight writes are those of flights and of imports.
+WRITTEN_KEYS = FlyOptions.model_fields.keys() | ImportOptions.model_fields.keys()
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -95,36 +100,69 @@ def validate(model: type[Model], values: Mapping[str, Any], origin: str = "") ->
     raise InputError(f"{origin}: {message}." if origin else f"{message}.")
 
 
-def read_configs(paths: Sequence[Path]) -> dict[str, Any]:
-    """Return the keys of several config files; a later file wins."""
-    merged: dict[str, Any] = {}
-    for path in paths:
-        content = read_yaml(path)
-        if (version := content.pop("format_version", "1")) != "1":
+def read_config(path: Path) -> dict[str, Any]:
+    """Return the keys of a config file."""
+    content = read_yaml(path)
+    if (version := content.pop("format_version", "1")) != "1":
+        raise InputError(
+            f"{path} has config format {str(version)[:20]}, and this lipflight reads 1; upgrade "
+            "lipflight."
+        )
+    return content
+
+
+def _for_command(
+    model: type[BaseModel], content: Mapping[str, Any], vehicle: Any
+) -> dict[str, Any]:
+    """Return a config without what lipflight may have written into it for another command."""
+    foreign = WRITTEN_KEYS - model.model_fields.keys()
+    # Settings that were tuned or flown in the simulator go on to a Bebop.
+    if issubclass(model, FlyOptions) and vehicle == "bebop" and content.get("vehicle") != "bebop":
+        foreign |= SIMULATOR_ONLY
+    # A sweep always tries no adaptation.
+    if issubclass(model, SweepOptions) and content.get("adapt") == "none":
+        foreign |= {"adapt"}
+    return {key: value for key, value in content.items() if key not in foreign}
+
+
+@dataclass(frozen=True)
+class Given:
+    """Options as the user gave them. A flag beats a config file, and a later file an earlier."""
+
+    flags: Mapping[str, Any]
+    configs: Sequence[tuple[Path, Mapping[str, Any]]] = ()
+
+    @classmethod
+    def read(cls, paths: Sequence[Path], flags: Mapping[str, Any]) -> "Given":
+        """Return the flags with the content of the config files."""
+        return cls(flags, [(path, read_config(path)) for path in paths])
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """All that was given, unchecked."""
+        from_files = {key: value for _, content in self.configs for key, value in content.items()}
+        return {**from_files, **self.flags}
+
+    def resolve(self, model: type[Model], defaults: Mapping[str, Any] | None = None) -> Model:
+        """Return a command's checked options. What was not given comes from `defaults`."""
+        values = dict(defaults or {})
+        vehicle = (values | self.values).get("vehicle")
+        for _, content in self.configs:
+            values |= _for_command(model, content, vehicle)
+        values |= self.flags
+        origin = " or ".join(str(path) for path, _ in self.configs)
+        try:
+            options = validate(model, values)
+        except InputError as error:
+            names = [f"--{key.replace('_', '-')} " for key in self.flags]
+            names += [f"unknown key {key!r}" for key in self.flags]
+            if origin and not any(name in str(error) for name in names):
+                validate(model, values, origin)
+            raise
+        names_code = isinstance(options, FlyOptions) and options.task not in TASK_NAMES
+        if names_code and "task" not in self.flags:
             raise InputError(
-                f"{path} has config format {str(version)[:20]}, and this lipflight reads 1; "
-                "upgrade lipflight."
+                f"{origin} names the task {values['task'][:100]!r}, and a config never loads code; "
+                "if you trust that file, give it by --task."
             )
-        merged |= content
-    return merged
-
-
-def load_options(
-    model: type[Model],
-    config: Sequence[Path],
-    flags: Mapping[str, Any],
-    defaults: Mapping[str, Any] | None = None,
-    skip: Collection[str] = (),
-) -> Model:
-    """Merge the options. A flag beats a config file, which beats `defaults`.
-
-    A file's keys that are in `skip` are for another command.
-    """
-    from_files = {key: value for key, value in read_configs(config).items() if key not in skip}
-    values = {**(defaults or {}), **from_files, **flags}
-    try:
-        return validate(model, values)
-    except InputError as error:
-        if not any(f"--{key.replace('_', '-')} " in str(error) for key in flags) and config:
-            validate(model, values, origin=" or ".join(map(str, config)))
-        raise
+        return options

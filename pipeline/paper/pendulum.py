@@ -90,7 +90,6 @@ def run(lab: Lab) -> Report:
         rows.append(Row(f"Fastest circle, {plant}: {NAMES[adapt]}", paper, ours))
     shown = {(o["plant"], case, o["adapt"]): b for (case, o), b in results if o["seed"] == 0}
     figures = {f"pendulum_{plant}": _figure(shown, plant, list(CASES)) for plant in PLANTS}
-    figures["headline"] = _figure(shown, PLANTS[0], ["hover", "circle 1.25"])
     return Report(rows, metrics, figures, table)
 
 
@@ -101,9 +100,11 @@ def _figure(shown: Shown, plant: str, cases: list[str]) -> Figure:
             balance = shown[plant, case, adapt]
             name = LABELS[adapt]
             draw_balance(
-                panels, balance, LAW_COLOURS[adapt], name + " (× lost)" * bool(balance.ending)
+                panels, balance, LAW_COLOURS[adapt], f"{name} (× lost)" if balance.ending else name
             )
-        title = case.replace("circle", "circle at") + " rad/s" * case.startswith("circle")
+        title = (
+            f"circle at{case.removeprefix('circle')} rad/s" if case.startswith("circle") else case
+        )
         x_label = "time since release (s)" if case == cases[-1] else ""
         for panel, error in zip(panels, ("position", "pendulum"), strict=True):
             panel.set_ylim(bottom=0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from analysis.first_gain.metrics import first_method_metrics
 from flight.log import FlightLog
 from pipeline.release.documents import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
-from pipeline.stages import GAIN_METRICS
+from pipeline.stages.metric_names import GAIN_METRICS
 
 CORRECTION = (
     "γ is now bounded on both axes together, at its worst time and amplitude, and only where the "

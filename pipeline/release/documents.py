@@ -12,8 +12,8 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from flight.log.schema import CORE_COLUMNS, UNITS
 from pipeline.release.columns import MEANINGS
 from pipeline.release.manifest import INDEX, METRICS, About, Manifest
-from pipeline.reports.flight import TEMPLATES
 from pipeline.reports.markup import markdown_text
+from pipeline.reports.pages import TEMPLATES
 
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 LISTED_FLIGHTS = 50

@@ -1,6 +1,5 @@
 """Puts one flight into a release that is being built."""
 
-import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ from flight.log.writer import write_log
 from flight.settings import FlightSettings
 from pipeline.release.manifest import Exclusion, FlightRecord
 from pipeline.release.privacy import REMOVED, scrub, scrub_text
-from pipeline.stages.runner import run_stages
-from pipeline.stages.stage import Subject
+from pipeline.stages.runner import analyse
+from pipeline.stages.subject import Subject
 
 KINDS = {
     "simulated": "simulated",
@@ -51,7 +50,9 @@ def _config_text(log: FlightLog) -> str:
     """Return a flown log's settings as `fly --config` takes them, or an import's as they are."""
     config = log.metadata.config
     if not log.metadata.source:
-        config = {k: v for k, v in config.items() if k in FlightSettings.model_fields}
+        config = {
+            k: v for k, v in config.items() if k in (*FlightSettings.model_fields, "waypoints")
+        }
     return yaml.safe_dump({"format_version": 1, **config}, sort_keys=False, allow_unicode=True)
 
 
@@ -63,9 +64,9 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
     name = str(metadata.config.get("name") or stem)
     if offer.reason or not log.samples["valid"].any():
         return Exclusion(name=name, reason=offer.reason or "It has no usable sample.")
-    found = run_stages(Subject(log, log.controller, wants_figures=False))
-    if failure := next(filter(None, (findings.failure for findings in found.values())), None):
-        return Exclusion(name=name, reason=failure)
+    analysis = analyse(Subject(log, log.controller))
+    if analysis.failure:
+        return Exclusion(name=name, reason=analysis.failure)
     plain = unicodedata.normalize("NFKD", stem.replace(REMOVED, "")).lower()
     flight_id = "-".join([*re.findall("[a-z0-9]+", plain[:60]), offer.sha256[:10]])
     record = FlightRecord(
@@ -95,14 +96,8 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
         "notes": str(metadata.config.get("notes", "")),
         "log": record.log,
     }
-    metrics = {
-        key: value
-        for one in found.values()
-        for key, value in one.metrics.items()
-        if math.isfinite(value)
-    }
     changed = metadata.model_dump(exclude={"units"}) != original.metadata.model_dump(
         exclude={"units"}
     )
     changed |= log.samples.shape != original.samples.shape
-    return Included(record, row, metrics, list(log.samples), changed)
+    return Included(record, row, analysis.metrics, list(log.samples), changed)

@@ -23,6 +23,7 @@ FREE_TEXT_KEYS = (
     "commands",
     "body",
     "weights",
+    "waypoints",
     "drone_body",
     "pendulum_body",
 )
@@ -96,7 +97,11 @@ def scrub(log: FlightLog) -> FlightLog:
     """Return the log as it may be published. Of the samples, only geodetic positions go."""
     metadata, words = log.metadata, _private_words(log)
     # A twin's plant is the name of a user's file.
-    free_text_keys = (*FREE_TEXT_KEYS, "plant") if log.is_twin else FREE_TEXT_KEYS
+    free_text_keys = [*FREE_TEXT_KEYS, "plant"] if log.is_twin else list(FREE_TEXT_KEYS)
+    # A lab's own task is named by its file too, and what it raised may say anything.
+    has_own_task = "task_sha256" in metadata.config
+    if has_own_task:
+        free_text_keys.append("task")
     config = {
         key: _scrubbed(value, words if key in free_text_keys else ())
         for key, value in metadata.config.items()
@@ -111,6 +116,6 @@ def scrub(log: FlightLog) -> FlightLog:
     changes = {
         "config": config,
         "source": source,
-        "abort_reason": _scrubbed(metadata.abort_reason, ()),
+        "abort_reason": _scrubbed(metadata.abort_reason, words if has_own_task else ()),
     }
     return FlightLog(samples, metadata.model_copy(update=changes | {"units": UNITS}))

@@ -7,24 +7,20 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot
 from flight.conventions import Floats
+from flight.errors import InputError, nearest
 from pipeline.reports.tables import cell
 from pipeline.reports.what_ifs import OVERRIDE
-from pipeline.stages import GAIN_METRICS
+from pipeline.stages.metric_names import COMPARED_CURVES, COMPARED_METRICS, GAIN_METRICS
 
-METRICS = (
-    *("rms_model_x", "rms_model_y", "rms_position", "rms_pendulum", "nugap_x", "nugap_y"),
-    *("gamma_upper_x", "gamma_upper_y", "gamma_joint_upper", "certified"),
-    *("forward_gain_x", "whatif_rms_model_x"),
-    *("override_certified", "override_rms_model_x", "override_nugap_x"),
-)
-CURVES = ("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_whatif_rms_model_x")
 # They tell runs apart, but not one case from another.
 INCIDENTAL = {
     *("seed", "whatif_seed", "draw", "name", "notes", "out", "log", "json", "config"),
     *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
+    *("workers", "scheduler"),
 }
+SHORTENED, SHORT_DIGEST_LENGTH = ["weights_sha256", "task_sha256", "waypoints_sha256"], 10
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56B4E9", GREY, "black")
 
 
@@ -39,6 +35,7 @@ class Entry:
     metrics: dict[str, float]
     curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
     has_current_verdict: bool = False
+    origin: str = ""
 
 
 def _merge(known: Entry, entry: Entry) -> None:
@@ -88,8 +85,8 @@ def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
         )
     ]
     table = table.drop(columns=echoes).fillna("-")
-    if "weights_sha256" in table:
-        table["weights_sha256"] = table["weights_sha256"].str[:10]
+    for key in table.columns.intersection(SHORTENED):
+        table[key] = table[key].str[:SHORT_DIGEST_LENGTH]
     return table.loc[:, table.nunique() > 1]
 
 
@@ -110,9 +107,15 @@ class Comparison:
 
 def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison:
     """Return the tables. Without `metrics`, the usual ones are shown."""
+    entries = merge_repeats(entries)
+    known = {key for entry in entries for key in entry.metrics}
+    if missing := [key for key in metrics if key not in known]:
+        raise InputError(
+            f"No run has the metric {missing[0]!r}; the nearest: {nearest(missing[0], known, 3)}."
+        )
     parameters = _parameters(entries)
     values = pd.DataFrame([entry.metrics for entry in entries], index=parameters.index)
-    shown = [key for key in metrics or METRICS if key in values]
+    shown = [key for key in metrics or COMPARED_METRICS if key in values]
     # Imports all have one set of parameters, and are no repeats of each other.
     labels = [_label(row) for _, row in parameters.iterrows()]
     seeds = [entry.parameters.get("seed", "-") for entry in entries]
@@ -151,11 +154,13 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
 
 def overlay_figure(comparison: Comparison) -> Figure | None:
     """Each curve of every run, in the colour of its case."""
-    keys = [key for key in CURVES if any(key in entry.curves for entry in comparison.entries)]
+    keys = [
+        key for key in COMPARED_CURVES if any(key in entry.curves for entry in comparison.entries)
+    ]
     if not keys:
         return None
     cases = list(comparison.cases["case"])
-    figure = Figure(
+    figure = Plot(
         figsize=(10, 2.3 * len(keys) + 0.25 * min(len(cases), 16) + 0.3), layout="constrained"
     )
     handles: dict[int, Any] = {}

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
+COLUMN_GAP, UNLIMITED_WIDTH = 2, 1_000_000
+MAX_CELL_LENGTH = 60
 
 
 def as_text(value: object) -> str:
@@ -17,11 +19,11 @@ def as_text(value: object) -> str:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 
 
-def cell(value: Any) -> str:
+def cell(value: Any, max_length: int | None = MAX_CELL_LENGTH) -> str:
     """Return a value for a reader: three digits, and a dash for none."""
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
-    return printable(str(value))[:60]
+    return printable(str(value))[:max_length]
 
 
 def printable(text: str) -> str:
@@ -31,13 +33,22 @@ def printable(text: str) -> str:
 
 def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return the rows with their columns aligned."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table.grid(padding=(0, COLUMN_GAP))
+    for row in rows:
+        table.add_row(*map(Text, row))
+    # The lines also go into files, so they are never wrapped to a terminal's width.
+    lines = Console(width=UNLIMITED_WIDTH, force_jupyter=False).render_lines(table, pad=False)
+    return ["".join(segment.text for segment in line).rstrip() for line in lines]
 
 
-def frame_rows(table: "pd.DataFrame") -> list[list[str]]:
+def frame_rows(table: "pd.DataFrame", max_length: int | None = MAX_CELL_LENGTH) -> list[list[str]]:
     """Return the headings and the cells."""
-    return [list(map(cell, row)) for row in (table.columns, *table.itertuples(index=False))]
+    rows = (table.columns, *table.itertuples(index=False))
+    return [[cell(value, max_length) for value in row] for row in rows]
 
 
 def csv_bytes(table: "pd.DataFrame") -> bytes:

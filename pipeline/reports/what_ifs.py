@@ -6,15 +6,15 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 from pipeline.reports.tables import as_text
+from pipeline.stages.analysis import FLOWN
+from pipeline.stages.metric_names import REFERENCE_METRICS, VERDICT_METRICS
 
 if TYPE_CHECKING:
     from pipeline.reports.comparison import Entry
 
 OVERRIDES_TAG = "lipflight.overrides"
-FLOWN, OVERRIDE = "flown_", "override_"
-VERDICT_SETTINGS, VERDICT_METRICS = {"adapt", "lipschitz"}, ("certified", "lipschitz_checked")
-# For a flight without adaptation, these are measured against the reference model that was given.
-REFERENCE_METRICS = ("rms_model", "curve_rms_model", "convergence", "nugap", "stability_margin")
+OVERRIDE = "override_"
+VERDICT_SETTINGS = {"adapt", "lipschitz"}
 
 Value = TypeVar("Value")
 

@@ -13,12 +13,5 @@ STAGES = {
 }
 """The title in a report, and the command's help."""
 
-GAIN_METRICS = ("gamma", "lipschitz_", "certified")
-"""How the keys of the bound and of the verdict begin."""
-
-ORIGIN_LABELS = {
-    "simulated": "Simulated flight",
-    "emulated": "Simulated flight (emulator)",
-    "hardware": "Real flight",
-    "imported": "Imported flight",
-}
+POOLED_STAGES = ("gamma", "forward")
+"""Those that can take several flights as one."""

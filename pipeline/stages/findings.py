@@ -1,11 +1,14 @@
 """What a stage hands back. It loads nothing heavy, so another process can record it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from analysis.results import PerAxis
 from flight.conventions import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass
@@ -19,6 +22,8 @@ class Findings:
     conclusions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)
+    figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    """Each is drawn only if it is wanted."""
     failure: str | None = None
 
     def add(self, values: Mapping[str, float | None], axis: str = "") -> None:

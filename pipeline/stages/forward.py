@@ -7,7 +7,7 @@ from analysis.identification.first_order import FirstOrder
 from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S, to_samples
 from pipeline.stages.findings import Findings
-from pipeline.stages.stage import Subject, qualify
+from pipeline.stages.subject import Subject, qualify
 
 POOR_FIT_PERCENT = 50.0
 
@@ -42,7 +42,7 @@ def run(subject: Subject) -> Findings:
                 forward.local.lag_s,
             )
     if results.found:
-        subject.illustrate(findings, "forward", lambda: forward_figure(results))
+        findings.figures["forward"] = lambda: forward_figure(results)
         models = {axis: _posterior(forward) for axis, forward in results.found.items()}
         findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
     return findings

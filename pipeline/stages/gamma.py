@@ -17,17 +17,14 @@ from pipeline.stages.certificate import (
 )
 from pipeline.stages.findings import Findings
 from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
-from pipeline.stages.stage import Subject, qualify
+from pipeline.stages.subject import Subject, qualify
 
 CERTIFIED = "certified"
 
 
 def run(subject: Subject) -> Findings:
     """Bound γ, and check L against it."""
-    result = judge(subject)
-    findings = describe_vehicle(result, subject)
-    _add_verdict(result, subject, findings)
-    return findings
+    return describe_verdict(judge(subject), subject)
 
 
 def judge(subject: Subject) -> GainResult:
@@ -88,7 +85,14 @@ def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
         findings.add({"lipschitz_max": result.lipschitz_max, "gamma_axes": len(result.axes.found)})
     findings.files[FILE_NAME] = certificate_of(result, subject).model_dump_json(indent=2).encode()
     if result.axes.found:
-        subject.illustrate(findings, "gamma", lambda: gain_figure(result))
+        findings.figures["gamma"] = lambda: gain_figure(result)
+    return findings
+
+
+def describe_verdict(result: GainResult, subject: Subject) -> Findings:
+    """Return the same, and whether the subject's controller is certified."""
+    findings = describe_vehicle(result, subject)
+    _add_verdict(result, subject, findings)
     return findings
 
 

@@ -7,7 +7,7 @@ from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
 from pipeline.stages.findings import Findings
-from pipeline.stages.stage import Subject, warn_of_saturation
+from pipeline.stages.subject import Subject, warn_of_saturation
 
 ENDINGS = {
     None: "stayed up for",
@@ -24,7 +24,7 @@ def run(subject: Subject) -> Findings:
     findings = Findings()
     findings.explain_skipped(result.axes)
     if result.balance:
-        _balance(result.balance, subject, findings)
+        _balance(result.balance, findings)
     for axis, following in result.axes.found.items():
         values = {
             "rms_model": following.rms,
@@ -62,11 +62,11 @@ def run(subject: Subject) -> Findings:
             f"{pace}."
         )
     if result.axes.found:
-        subject.illustrate(findings, "metrics", lambda: following_figure(result))
+        findings.figures["metrics"] = lambda: following_figure(result)
     return findings
 
 
-def _balance(balance: Balance, subject: Subject, findings: Findings) -> None:
+def _balance(balance: Balance, findings: Findings) -> None:
     values = {
         "rms_pendulum": balance.rms_pendulum_m,
         "pendulum_fell": balance.ending is not None,
@@ -78,4 +78,4 @@ def _balance(balance: Balance, subject: Subject, findings: Findings) -> None:
         f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
         "pendulum."
     )
-    subject.illustrate(findings, "balance", lambda: balance_figure(balance))
+    findings.figures["balance"] = lambda: balance_figure(balance)

@@ -6,7 +6,7 @@ from analysis.nugap.estimate import AxisGap
 from analysis.plots import nu_gap_figure
 from flight.settings import FlightSettings
 from pipeline.stages.findings import Findings
-from pipeline.stages.stage import Subject
+from pipeline.stages.subject import Subject
 
 
 def run(subject: Subject) -> Findings:
@@ -34,7 +34,7 @@ def run(subject: Subject) -> Findings:
         if subject.log.metadata.origin != "imported":
             _margin(axis, gap, subject, findings)
     if results.found:
-        subject.illustrate(findings, "nugap", lambda: nu_gap_figure(results))
+        findings.figures["nugap"] = lambda: nu_gap_figure(results)
     return findings
 
 

@@ -9,7 +9,7 @@ from analysis.results import PerAxis
 from analysis.signals import bandwidth_hz
 from flight.log import FlightLog
 from pipeline.stages.findings import Findings
-from pipeline.stages.stage import Subject, warn_of_saturation
+from pipeline.stages.subject import Subject, warn_of_saturation
 
 SLOW_RATE_HZ = 15.0
 LOSSES = {
@@ -27,7 +27,7 @@ def run(subject: Subject) -> Findings:
     quality = assess_quality(subject.log)
     findings = _findings(subject.log, quality, subject.models)
     if quality.duration_s:
-        subject.illustrate(findings, "quality", lambda: quality_figure(subject.log, quality))
+        findings.figures["quality"] = lambda: quality_figure(subject.log, quality)
     return findings
 
 

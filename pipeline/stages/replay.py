@@ -4,7 +4,7 @@ from analysis.plots import what_if_figure
 from analysis.replay import AUDIT_TOLERANCE_M_S2, what_if_replay
 from analysis.signals import rms_by_window
 from pipeline.stages.findings import Findings
-from pipeline.stages.stage import Subject
+from pipeline.stages.subject import Subject
 
 
 def run(subject: Subject) -> Findings:
@@ -51,7 +51,7 @@ def run(subject: Subject) -> Findings:
             "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
-        subject.illustrate(findings, "replay", lambda: what_if_figure(result))
+        findings.figures["replay"] = lambda: what_if_figure(result)
     return findings
 
 

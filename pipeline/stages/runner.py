@@ -1,24 +1,44 @@
-"""Runs stages."""
+"""Runs stages on a flight, or on a pool of flights."""
 
 import importlib
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
-from pipeline.stages import STAGES
-from pipeline.stages.findings import Findings
+from analysis.threads import one_thread
+from flight.errors import InputError
+from flight.settings import ControllerSettings
+from pipeline.options import AnalyzeOptions
+from pipeline.options.config import Given
+from pipeline.stages import POOLED_STAGES, STAGES
+from pipeline.stages.analysis import Analysis
+from pipeline.stages.subject import Subject
+from pipeline.system.log_file import LogFile
 
-if TYPE_CHECKING:
-    from pipeline.stages.stage import Subject
+
+def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
+    """Return a flight, or the pool of several, with the user's settings over its own."""
+    if len({file.sha256 for file in files}) < len(files):
+        raise InputError("A flight is given twice, which would overstate the evidence; drop one.")
+    subject = Subject.of(files)
+    options = given.resolve(AnalyzeOptions, subject.log.controller.model_dump())
+    chosen = frozenset(given.values.keys() & ControllerSettings.model_fields.keys())
+    return replace(subject, settings=options.controller, chosen=chosen)
 
 
-def run_stages(
-    subject: "Subject",
+@one_thread
+def analyse(
+    subject: Subject,
     stages: Sequence[str] = tuple(STAGES),
-    show: Callable[[float], object] = float,
-) -> dict[str, Findings]:
-    """Return each stage's findings."""
-    found = {}
+    show: Callable[[float], object] = lambda done: None,
+) -> Analysis:
+    """Run the stages; on a pool, those that can take one. `show` gets the count that are done."""
+    metadata, found = subject.log.metadata, {}
+    if subject.pooled:
+        stages = [stage for stage in stages if stage in POOLED_STAGES]
+        config = metadata.controller.model_dump(mode="json") | {"pooled": list(subject.names)}
+        metadata = metadata.model_copy(update={"config": config})
     for stage in stages:
         found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
         show(len(found))
-    return found
+    rows = len(subject.log.samples)
+    return Analysis(metadata, rows, subject.digests, subject.settings, subject.chosen, found)

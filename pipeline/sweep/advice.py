@@ -13,7 +13,7 @@ NEAR_LIMIT_SHARE = 0.9
 LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
 
 
-def ranking_lines(table: pd.DataFrame) -> list[str]:
+def best_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Return the best rows, and the best one without adaptation wherever it ranks."""
     settings = dict.fromkeys(["adapt", *swept_columns(table)])
     adapted = adapted_rows(table).index
@@ -23,10 +23,16 @@ def ranking_lines(table: pd.DataFrame) -> list[str]:
     cells = shown[[*settings, "cost", "mean", "worst", "jitter", "diverged"]].assign(
         certified=np.where(shown["adapt"] == "none", "not needed", marks)
     )
+    return cells.astype(object).where(cells.notna(), np.nan)
+
+
+def ranking_lines(table: pd.DataFrame) -> list[str]:
+    """Return those rows for a terminal."""
+    rows = best_rows(table)
     return [
         "",
-        f"The best {len(wanted) - 1} of {len(adapted)} settings, and no adaptation:",
-        *table_lines(frame_rows(cells.astype(object).where(cells.notna(), np.nan))),
+        f"The best {len(rows) - 1} of {len(adapted_rows(table))} settings, and no adaptation:",
+        *table_lines(frame_rows(rows)),
         "mean, worst: predicted error over the reference model's RMS. jitter: the command's, over",
         "that without adaptation. cost: the average of mean and worst, times √jitter if above 1.",
         "",
@@ -67,3 +73,14 @@ def edge_warnings(table: pd.DataFrame, best: int, lipschitz_max: float) -> list[
             f"may be better; widen --{key.replace('_', '-')}."
         )
     return warnings
+
+
+def why_no_pick(of_twin: bool, lipschitz_max: float | None) -> str:
+    """Return the sentence of a sweep that recommends nothing."""
+    if of_twin:
+        remedy = "sweep the log that the twin was made from"
+    elif lipschitz_max:
+        remedy = f"try --lipschitz below {lipschitz_max:.3f}"
+    else:
+        remedy = "the flight gives no certificate, for the reason above"
+    return f"No setting is certified and stable, so none is recommended; {remedy}."

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.plots import GREY, LAW_COLOURS
+from analysis.plots import GREY, LAW_COLOURS, Plot
 from pipeline.sweep.ranking import adapted_rows, swept_columns
 
 MAX_COLUMNS = 3
@@ -18,7 +18,7 @@ def sweep_figure(table: pd.DataFrame, best: int | None) -> Figure:
     keys = [key for key in swept_columns(table) if key != "adapt"]
     columns = min(MAX_COLUMNS, len(keys) + 1)
     rows = -(-(len(keys) + 1) // columns)
-    figure = Figure(figsize=(10, 0.9 + 3 * rows), layout="constrained")
+    figure = Plot(figsize=(10, 0.9 + 3 * rows), layout="constrained")
     unadapted = table[table["adapt"] == "none"].iloc[0]
     for index, key in enumerate(keys, 1):
         panel = figure.add_subplot(rows, columns, index)

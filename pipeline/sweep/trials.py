@@ -13,6 +13,7 @@ from flight.control.planar import PlanarController, seeded_weights
 from flight.conventions import AXES, to_samples
 from flight.settings import ControllerSettings
 from flight.version import __version__
+from pipeline.system.cluster import check_version
 
 Scores = dict[str, float]
 
@@ -60,6 +61,5 @@ class Bench:
 
 def run_batch(bench: Bench, trials: Sequence[Trial]) -> list[tuple[int, Scores]]:
     """Return each trial's number and scores."""
-    if bench.version != __version__:
-        raise RuntimeError(f"a worker has lipflight {__version__}, and not {bench.version}")
+    check_version(bench.version)
     return [(trial.number, bench.score(trial)) for trial in trials]

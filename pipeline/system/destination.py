@@ -49,5 +49,7 @@ def save(log: FlightLog, path: Path) -> Path:
         if cause:
             print(f"Could not write {path} ({cause}), so the log is {target}.", file=sys.stderr)
         return target
-    kept = f" The flight is in {journal}; then run `{analyze_command(path)}`." * journal.exists()
-    raise JobFailed(f"Could not write {path} ({cause}); make room for it.{kept}")
+    message = f"Could not write {path} ({cause}); make room for it."
+    if journal.exists():
+        message += f" The flight is in {journal}; then run `{analyze_command(path)}`."
+    raise JobFailed(message)

@@ -1,19 +1,29 @@
 """Worker processes on this computer."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
+
+from pipeline.system.errors import RESUME, JobFailed
 
 Result = TypeVar("Result")
 Item = TypeVar("Item")
 MAX_WORKERS, FEW_ITEMS = 64, 6
+PARENT_CHECK_S = 0.2
+
+
+def collect_seldom() -> None:
+    """Loading the libraries makes a million objects, and the collector would walk them often."""
+    gc.set_threshold(200_000, 100)
 
 
 def core_count() -> int:
@@ -22,42 +32,69 @@ def core_count() -> int:
     return min(cores or 1, MAX_WORKERS)
 
 
-def _serve_parent_only() -> None:
+def _serve_only(parent_id: int) -> None:
     # Ctrl-C is for the parent: a worker would take it as an aborted flight and go on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_seldom()
 
-    def end_with(parent: Any) -> None:
-        parent.join()
+    def end_with_parent() -> None:
+        while os.getppid() == parent_id:
+            time.sleep(PARENT_CHECK_S)
         os._exit(1)
 
-    threading.Thread(target=end_with, args=(multiprocessing.parent_process(),), daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 @contextmanager
 def local_workers(count: int | None = None) -> Iterator[Executor]:
     """Yield a pool whose workers end with this process, however it ends."""
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(count or core_count(), context, _serve_parent_only)
+    # Unlike Python's own pool, this does not run the user's script again in each worker.
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(
+        count or core_count(),
+        initializer=_serve_only,
+        initargs=(os.getpid(),),
+        env={"OPENBLAS_NUM_THREADS": "1"},
+    )
     try:
         yield pool
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def local_failures() -> Iterator[None]:
+    """Turn the death of a worker into one line."""
+    try:
+        yield
+    except BrokenExecutor as error:
+        raise JobFailed(f"A worker process died; {RESUME}.") from error
+
+
+def bounded_map(
+    pool: Executor, work: Callable[[Item], Result], items: Iterable[Item], workers: int
+) -> Iterator[Result]:
+    """Yield the results in order, with only a few for each worker in memory."""
+    waiting: deque[Future[Result]] = deque()
+    for item in items:
+        waiting.append(pool.submit(work, item))
+        if len(waiting) > 2 * workers:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
 
 
 def ordered_map(
     work: Callable[[Item], Result], items: Iterable[Item], count: int
 ) -> Iterator[Result]:
-    """Yield the results in order, with only a few in memory. A few items are not worth workers."""
+    """Do the same on a pool of its own. A few items are not worth workers."""
     if count <= FEW_ITEMS or core_count() < 2:
         yield from map(work, items)
         return
-    with local_workers(min(count, core_count())) as pool:
-        waiting: deque[Future[Result]] = deque()
-        for item in items:
-            waiting.append(pool.submit(work, item))
-            if len(waiting) > 2 * core_count():
-                yield waiting.popleft().result()
-        yield from (future.result() for future in waiting)
+    size = min(count, core_count())
+    with local_workers(size) as pool:
+        yield from bounded_map(pool, work, items, size)
 
 
 @contextmanager
@@ -69,11 +106,11 @@ def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     if sys.platform != "linux" or "mlflow" in sys.modules or core_count() < 2:
         yield work
         return
-    context = multiprocessing.get_context("fork")
+    context, parent_id = multiprocessing.get_context("fork"), os.getpid()
     ours, theirs = context.Pipe(duplex=False)
 
     def send_result() -> None:
-        _serve_parent_only()
+        _serve_only(parent_id)
         with suppress(Exception):
             theirs.send(work())
 

@@ -18,8 +18,7 @@ def resumable_run(store: Store, name: str, job: str, tag: str, key: str) -> Iter
     if earlier := next(search(store, unfinished), None):
         store.waiting_run_id = earlier.info.run_id
         store.client.update_run(earlier.info.run_id, "RUNNING")
-    with store.run(name, job) as run:
-        run.set_tags({tag: key})
+    with store.run(name, job, tags={tag: key}) as run:
         yield run
 
 

@@ -8,17 +8,18 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelInput, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
-from flight.log import FlightLog
+from flight.log.schema import LogMetadata
 from pipeline.reports.markup import markdown_text
 from pipeline.reports.tables import as_text
 from pipeline.stages.findings import Findings
-from pipeline.system.hashing import sha256
+from pipeline.system.log_file import LogFile
 
 MAX_PARAMETER_LENGTH = 6000
 MAX_DIGEST_LENGTH, MAX_NOTE_LENGTH = 32, 5000
@@ -41,21 +42,27 @@ def parameter_text(value: object) -> str:
 class Run:
     """A run that is open for writing. Set `failed` to end it as FAILED."""
 
-    def __init__(self, client: MlflowClient, run_id: str) -> None:
+    def __init__(self, client: MlflowClient, stored: Any) -> None:
         self._client = client
-        self.id = run_id
+        self.id: str = stored.info.run_id
         self.failed = False
+        self._typed = set(stored.data.params)
+        self._metrics: dict[str, float] = {}
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The metrics that were logged; of a curve, as in MLflow, the last point."""
+        return dict(sorted(self._metrics.items()))
 
     def log_parameters(self, parameters: Mapping[str, object]) -> None:
         """Log the parameters, once for each run, and keep them whole in parameters.json.
 
         What `mlflow run` logged stays as it was typed: a parameter cannot be logged twice.
         """
-        typed = self._client.get_run(self.id).data.params
         new = [
             Param(key, parameter_text(value))
             for key, value in parameters.items()
-            if key not in typed and value not in (None, "", ())
+            if key not in self._typed and value not in (None, "", ())
         ]
         self._client.log_batch(self.id, params=new)
         self.log_files({"parameters.json": json.dumps(parameters, indent=2).encode()})
@@ -68,6 +75,7 @@ class Run:
         now_ms = int(1000 * time.time())
         finite = [Metric(k, float(v), now_ms, round(t)) for k, t, v in points if math.isfinite(v)]
         self._client.log_batch(self.id, metrics=finite)
+        self._metrics |= {metric.key: metric.value for metric in finite}
 
     def set_tags(self, tags: Mapping[str, str]) -> None:
         """Set tags."""
@@ -92,37 +100,33 @@ class Run:
         texts = [markdown_text(line.removeprefix("- ")) for line in lines if line]
         self.set_tags({"mlflow.note.content": "\n\n".join(texts)[:MAX_NOTE_LENGTH]})
 
-    def log_dataset(self, log: FlightLog, path: Path) -> str:
-        """Record a log as an input, and return its SHA-256."""
-        digest = sha256(path)
+    def log_dataset(self, file: LogFile, rows: int) -> None:
+        """Record a log as an input."""
+        path, digest = file.path, file.sha256
         dataset = Dataset(
             name=path.stem,
             digest=digest[:MAX_DIGEST_LENGTH],
             source_type="local",
             source=json.dumps({"uri": str(path)}),
-            profile=json.dumps({"num_rows": len(log.samples), "sha256": digest}),
+            profile=json.dumps({"num_rows": rows, "sha256": digest}),
         )
         tags = [InputTag("mlflow.data.context", "flight"), InputTag("sha256", digest)]
         self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
-        return digest
 
-    def log_flight(self, log: FlightLog, path: Path) -> str:
-        """Keep a copy of the log, record it and what it says of itself, and return its SHA-256."""
-        metadata, config, digest = log.metadata, log.metadata.config, self.log_dataset(log, path)
+    def log_flight(self, file: LogFile, metadata: LogMetadata, rows: int) -> None:
+        """Keep a copy of the log, and record it and what it says of itself."""
+        self.log_dataset(file, rows)
+        config = metadata.config
         tags = {
-            SHA256_TAG: digest,
+            SHA256_TAG: file.sha256,
             "lipflight.origin": metadata.origin,
             "lipflight.abort_reason": metadata.abort_reason,
             "lipflight.incomplete": "true" if metadata.incomplete else None,
         } | {f"lipflight.{key}": config.get(key) for key in ("task", "adapt", "weights")}
-        self._client.log_artifact(self.id, str(path), LOG_FOLDER)
+        with file.on_disk() as path:
+            self._client.log_artifact(self.id, str(path), LOG_FOLDER)
         self.set_tags({key: text for key, text in tags.items() if text})
         if model_id := config.get("weights_model_id"):
             # The model may be in another store.
             with suppress(MlflowException):
                 self._client.log_inputs(self.id, models=[LoggedModelInput(model_id)])
-        return digest
-
-    def metrics(self) -> dict[str, float]:
-        """Return the metrics as the store has them."""
-        return dict(sorted(self._client.get_run(self.id).data.metrics.items()))

@@ -1,8 +1,9 @@
 """The tracking store: opens it, starts runs in it, and finds logs in it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,27 +26,32 @@ EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
 
 class Store:
-    """An open store. Use `open_store`."""
+    """An open store. Use `open_store` or `read_store`."""
 
-    def __init__(self, location: Location, only_reading: bool = False) -> None:
+    def __init__(self, location: Location, takes_over_run: bool) -> None:
         self.location = location
         # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
-        take = os.environ.get if only_reading else os.environ.pop
-        self.waiting_run_id: str | None = take("MLFLOW_RUN_ID", None)
-        lock: AbstractContextManager[object] = nullcontext()
+        self._project_run_id = os.environ.get("MLFLOW_RUN_ID")
+        self.waiting_run_id = os.environ.pop("MLFLOW_RUN_ID", None) if takes_over_run else None
+        self._lock: AbstractContextManager[object] = nullcontext()
         if location.database:
             location.database.parent.mkdir(parents=True, exist_ok=True)
             # Commands that start together would race to create the tables.
-            lock = FileLock(f"{location.database}.lock")
-        with lock:
+            self._lock = FileLock(f"{location.database}.lock")
+        with self._lock:
             self.client = MlflowClient(
                 location.uri, os.environ.get("MLFLOW_REGISTRY_URI", location.uri)
             )
-            self.experiment_id = self._find_experiment()
+
+    @cached_property
+    def experiment_id(self) -> str:
+        """The experiment, which is created if need be."""
+        with self._lock:
+            return self._find_experiment()
 
     def _find_experiment(self) -> str:
-        if self.waiting_run_id:
-            return str(self.client.get_run(self.waiting_run_id).info.experiment_id)
+        if self._project_run_id:
+            return str(self.client.get_run(self._project_run_id).info.experiment_id)
         if experiment_id := os.environ.get("MLFLOW_EXPERIMENT_ID"):
             return experiment_id
         name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
@@ -66,19 +72,25 @@ class Store:
         return str(experiment.experiment_id)
 
     @contextmanager
-    def run(self, name: str, job: str, parent: Run | None = None) -> Iterator[Run]:
+    def run(
+        self,
+        name: str,
+        job: str,
+        parent: Run | None = None,
+        tags: Mapping[str, str] | None = None,
+    ) -> Iterator[Run]:
         """Open a run. The first one takes over the run that `mlflow run` made, if any."""
-        tags = {"lipflight.job": job, "lipflight.code_version": code_version()}
+        tags = {"lipflight.job": job, "lipflight.code_version": code_version(), **(tags or {})}
         if parent:
             tags[PARENT_TAG] = parent.id
         run_id, self.waiting_run_id = self.waiting_run_id, None
         if run_id:
-            run = Run(self.client, run_id)
+            run = Run(self.client, self.client.get_run(run_id))
             run.set_tags(tags | {"mlflow.runName": name})
         else:
             tags["mlflow.source.name"] = f"lipflight {job}"
             created = self.client.create_run(self.experiment_id, tags=tags, run_name=name)
-            run = Run(self.client, created.info.run_id)
+            run = Run(self.client, created)
         try:
             yield run
         except BaseException:
@@ -116,13 +128,35 @@ class Store:
 
 
 @contextmanager
-def open_store(location: Location, remedy: str = "", only_reading: bool = False) -> Iterator[Store]:
-    """Open the store, and turn its failures into one line. `remedy` is added to that line."""
+def _store_failures(location: Location, remedy: str) -> Iterator[None]:
     try:
-        yield Store(location, only_reading)
+        yield
     except (MlflowException, SQLAlchemyError) as error:
         cause = str(error).splitlines()[0].replace(location.uri, str(location))[:200]
         raise JobFailed(
             f"MLflow could not use the store {location} ({cause}); check MLFLOW_TRACKING_URI. "
             f"{remedy}"
         ) from error
+
+
+@contextmanager
+def open_store(
+    location: Location, remedy: str = "", takes_over_run: bool = True
+) -> Iterator[Store]:
+    """Open the store to write, and turn its failures into one line. `remedy` is added to that."""
+    with _store_failures(location, remedy):
+        store = Store(location, takes_over_run)
+        _ = store.experiment_id
+        yield store
+
+
+@contextmanager
+def read_store(location: Location) -> Iterator[Store]:
+    """Open a store that exists."""
+    if location.database and not location.database.is_file():
+        raise InputError(
+            f"There is no store {location}; go to the folder that has your mlflow.db, set "
+            "MLFLOW_TRACKING_URI, or run `lipflight demo`."
+        )
+    with _store_failures(location, ""):
+        yield Store(location, takes_over_run=False)

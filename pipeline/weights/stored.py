@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from flight.control.planar import Weights, seeded_weights
 from flight.conventions import AXES
 from flight.errors import InputError, check_readable
-from flight.log import read_log
+from flight.log import FlightLog, read_log
 from flight.log.schema import WeightLists, weights_from_lists
 from flight.settings import ControllerSettings
 from pipeline.system.text import read_text
@@ -58,6 +58,13 @@ class StoredWeights(BaseModel):
         return {axis: warm.get(axis, cold[axis]) for axis in AXES}
 
 
+def final_weights(log: FlightLog, name: str) -> StoredWeights:
+    """Return the weights that a flight ended with."""
+    if not log.metadata.final_weights:
+        raise InputError(f"{name} has no final weights; give an adaptive flight that ended.")
+    return StoredWeights(controller=log.controller, weights=log.metadata.final_weights)
+
+
 def read_weights(path: Path) -> StoredWeights:
     """Read a weights file, a model's folder, or the final weights in a log."""
     if path.is_dir():
@@ -69,10 +76,7 @@ def read_weights(path: Path) -> StoredWeights:
     with path.open("rb") as file:
         is_log = file.read(4) == b"PAR1"
     if is_log:
-        log = read_log(path)
-        if not log.metadata.final_weights:
-            raise InputError(f"{path} has no final weights; give an adaptive flight that ended.")
-        return StoredWeights(controller=log.controller, weights=log.metadata.final_weights)
+        return final_weights(read_log(path), str(path))
     try:
         content = json.loads(read_text(path, MAX_BYTES))
         version = int(content["format_version"])

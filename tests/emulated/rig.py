@@ -10,9 +10,11 @@ import yaml
 from flight.log import read_log
 from flight.mission import fly
 from flight.vehicles.bebop.drone import Bebop
+from pipeline.flying.plan import plan_flight
 from pipeline.flying.preflight import check_vehicle
 from pipeline.jobs.fly import fly_and_save
 from pipeline.options import FlyOptions
+from pipeline.options.config import Given
 from tests.support import start, wait_until
 
 PCMD = ["flag", "roll", "pitch", "yaw", "gaz"]
@@ -46,7 +48,8 @@ class Rig:
 
     def fly(self, **options):
         """Do all that `lipflight fly` does before it turns to MLflow."""
-        return read_log(fly_and_save(self.options(**options))[1])
+        plan = plan_flight(Given(self.options(**options).model_dump(exclude_unset=True)))
+        return read_log(fly_and_save(plan)[1])
 
     def fly_task(self, make_task, **options):
         options = self.options(**options)

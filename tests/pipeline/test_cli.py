@@ -133,7 +133,7 @@ def test_a_wrong_sign_or_unit_is_called_out(workspace):
         ("analyze missing.parquet", "does not exist"),
         ("analyze empty", "is empty"),
         ("analyze text.mat", "not a Parquet log"),
-        ("analyze .", "not a file"),
+        ("analyze .", "has no log"),
         ("analyze " + "0" * 32, "no run"),
         ("analyze", "Missing argument"),
         ("import missing.csv", "does not exist"),

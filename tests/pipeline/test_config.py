@@ -2,13 +2,13 @@ import pytest
 
 from flight.errors import InputError
 from pipeline.options import FlyOptions
-from pipeline.options.config import load_options
+from pipeline.options.config import Given
 from tests.support import ROOT
 
 
 def loaded(tmp_path, text, encoding="utf-8", **flags):
     (tmp_path / "config.yaml").write_text(text, encoding)
-    return load_options(FlyOptions, [tmp_path / "config.yaml"], flags)
+    return Given.read([tmp_path / "config.yaml"], flags).resolve(FlyOptions)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -20,7 +20,7 @@ def test_a_file_is_read_as_its_writer_meant_it_and_flags_win(tmp_path, encoding)
 
 
 def test_the_example_loads():
-    assert load_options(FlyOptions, [ROOT / "examples/flight.yaml"], {}).reference[1] == 0.8
+    assert Given.read([ROOT / "examples/flight.yaml"], {}).resolve(FlyOptions).reference[1] == 0.8
 
 
 ALIAS_BOMB = "a0: &a0 [1]\n" + "".join(

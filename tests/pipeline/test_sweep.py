@@ -9,7 +9,7 @@ import pytest
 
 from flight.log import read_log
 from flight.log.writer import write_log
-from pipeline.jobs import sweep
+from pipeline.sweep import recording
 from tests.support import binary_command, flown, free_port, plant_log, sampled, start
 
 GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]
@@ -26,7 +26,7 @@ def ranking(workspace, result):
 
 
 def after_trials(monkeypatch, count, action):
-    record, done = sweep.record_child, []
+    record, done = recording.record_child, []
 
     def counted(*arguments):
         record(*arguments)
@@ -34,7 +34,7 @@ def after_trials(monkeypatch, count, action):
         if len(done) == count:
             action()
 
-    monkeypatch.setattr(sweep, "record_child", counted)
+    monkeypatch.setattr(recording, "record_child", counted)
     return done
 
 

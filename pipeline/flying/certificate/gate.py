@@ -31,10 +31,10 @@ class Clearance:
 
 def _certificates(run_ids: str, origin: Origin) -> list[Certificate]:
     from pipeline.flying.certificate.lookup import certificate_of_run
-    from pipeline.tracking.store import open_store
+    from pipeline.tracking.store import read_store
 
     try:
-        with open_store(locate_store(), only_reading=True) as store:
+        with read_store(locate_store()) as store:
             found = {
                 one: certificate_of_run(store, one) for one in run_ids.replace(",", " ").split()
             }

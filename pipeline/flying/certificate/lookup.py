@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from flight.errors import InputError
 from pipeline.stages.certificate import FILE_NAME, FORMAT_VERSION, Certificate
 from pipeline.system.hashing import sha256
+from pipeline.system.log_file import LogFile
 from pipeline.tracking.queries import search
 from pipeline.tracking.run import POOLED_TAG, SHA256_TAG
 from pipeline.tracking.store import PARENT_TAG, Store
@@ -83,17 +84,14 @@ def _find_log(store: Store, run: Any, digest: str) -> Path:
 
 
 def _worked_out(store: Store, run: Any) -> Certificate:
-    from analysis.pooling import pool_logs
-    from flight.log import read_log
     from pipeline.stages import gamma
-    from pipeline.stages.stage import Subject
+    from pipeline.stages.subject import Subject
 
     if not (digests := _digests(run)):
         raise InputError(
             f"The run {run.info.run_id} holds no flight; give the run of a `lipflight analyze`."
         )
-    logs = [read_log(_find_log(store, run, digest)) for digest in digests]
+    files = [LogFile(_find_log(store, run, digest), digest) for digest in digests]
     print(f"Working out the certificate of run {run.info.run_id} from its log ...", file=sys.stderr)
-    log, pooled = (logs[0], []) if len(logs) == 1 else (pool_logs(logs), logs)
-    subject = Subject(log, log.controller, pooled=pooled, digests=digests)
+    subject = Subject.of(files)
     return gamma.certificate_of(gamma.judge(subject), subject)

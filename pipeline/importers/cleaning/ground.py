@@ -12,7 +12,20 @@ from flight.conventions import AXES, Flags, Floats, to_samples
 CLEARANCE_M, CLIMB_M, FLOOR_TOLERANCE_M = 0.12, 0.3, 0.2
 STILL_M, STILL_RAD = 0.005, math.radians(0.4)
 WINDOW_S, COMMAND_SMOOTHING_S, FROZEN_S = 2.0, 0.3, 0.2
+STILL_WINDOW_S = 1.0
+# The floor and the top of the flight, as quantiles of the height.
+HEIGHT_QUANTILES = (0.002, 0.95)
+TYPICAL_LAG_S = 0.2
+# A command counts as slow if smoothing leaves this share of it.
+MIN_SLOW_SHARE = 0.3
+# The vehicle's usual gain is this quantile of its gains, and at most this.
+USUAL_GAIN_QUANTILE, MAX_USUAL_GAIN = 0.75, 1.5
+# With less than this share of its usual gain, a vehicle does not respond.
 DEAF_SHARE = 0.12
+SAME_VALUE = 1e-12
+# A signal that repeats itself more often than this is coarse, and not frozen.
+MAX_REPEATED_SHARE = 0.5
+ONSET_SAMPLES = 5
 
 
 def _spread(values: Floats, window_s: float) -> Floats:
@@ -24,11 +37,13 @@ def near_floor(columns: dict[str, Floats]) -> Flags | None:
     height_m = columns.get("z")
     if height_m is None or not np.isfinite(height_m).any():
         return None
-    floor_m, top_m = np.nanquantile(height_m, [0.002, 0.95])
+    floor_m, top_m = np.nanquantile(height_m, HEIGHT_QUANTILES)
     still = np.all(
-        [_spread(columns[name], 1.0) < STILL_M for name in "xyz"]
+        [_spread(columns[name], STILL_WINDOW_S) < STILL_M for name in "xyz"]
         + [
-            _spread(columns[name], 1.0) < STILL_RAD for name in ("roll", "pitch") if name in columns
+            _spread(columns[name], STILL_WINDOW_S) < STILL_RAD
+            for name in ("roll", "pitch")
+            if name in columns
         ],
         axis=0,
     )
@@ -50,13 +65,15 @@ def unresponsive(columns: dict[str, Floats]) -> Flags:
     for axis in AXES:
         # A vehicle in the air ignores fast commands too.
         slow = pd.Series(columns[f"cmd_a{axis}"]).rolling(to_samples(COMMAND_SMOOTHING_S)).mean()
-        command = _spread(np.asarray(slow.shift(to_samples(0.2))), WINDOW_S)
+        command = _spread(np.asarray(slow.shift(to_samples(TYPICAL_LAG_S))), WINDOW_S)
         response = _spread(columns[f"a{axis}"], WINDOW_S)
         asked = (command > MIN_COMMAND_STD_M_S2) & np.isfinite(response)
-        asked &= command > 0.3 * np.nan_to_num(_spread(columns[f"cmd_a{axis}"], WINDOW_S))
+        asked &= command > MIN_SLOW_SHARE * np.nan_to_num(
+            _spread(columns[f"cmd_a{axis}"], WINDOW_S)
+        )
         if asked.any():
-            usual = np.quantile(response[asked] / command[asked], 0.75)
-            ignored = asked & (response < DEAF_SHARE * min(usual, 1.5) * command)
+            usual = np.quantile(response[asked] / command[asked], USUAL_GAIN_QUANTILE)
+            ignored = asked & (response < DEAF_SHARE * min(usual, MAX_USUAL_GAIN) * command)
             deaf, lively = deaf | ignored, lively | (asked & ~ignored)
     return np.asarray(maximum_filter1d(deaf & ~lively, to_samples(WINDOW_S) + 1))
 
@@ -64,11 +81,11 @@ def unresponsive(columns: dict[str, Floats]) -> Flags:
 def frozen(values: Floats) -> Flags:
     """Return where a noisy signal repeats one value, other than at its limits."""
     flags, steps = np.zeros(len(values), dtype=bool), np.abs(np.diff(values))
-    if not np.isfinite(steps).any() or np.mean(steps < 1e-12) > 0.5:
+    if not np.isfinite(steps).any() or np.mean(steps < SAME_VALUE) > MAX_REPEATED_SHARE:
         return flags
     usual, limits = np.nanmedian(steps), (np.nanmin(values), np.nanmax(values))
-    for run in runs(steps < 1e-12):
-        abrupt = steps[max(0, run.start - 5) : run.start].sum() > usual
+    for run in runs(steps < SAME_VALUE):
+        abrupt = steps[max(0, run.start - ONSET_SAMPLES) : run.start].sum() > usual
         lasting = run.stop - run.start >= to_samples(FROZEN_S)
         if lasting and abrupt and not np.isclose(values[run.stop], limits).any():
             flags[run.start + 1 : run.stop + 1] = True

@@ -1,6 +1,7 @@
 """Turns a measured attitude into Euler angles, and drops what motion capture got wrong."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,10 @@ def with_euler_angles(series: Series, nose_deg: float = 0.0) -> Series:
     angles = np.full((len(known), 3), np.nan)
     if known.any():
         rotations = rotations * Rotation.from_euler("z", nose_deg, degrees=True)
-        angles[known] = rotations.as_euler("ZYX", suppress_warnings=True)[:, ::-1]
+        with warnings.catch_warnings():
+            # A pose that points straight up has no heading, and is dropped as a flip.
+            warnings.filterwarnings("ignore", "Gimbal lock")
+            angles[known] = rotations.as_euler("ZYX")[:, ::-1]
     others = {name: column for name, column in values.items() if name not in ATTITUDE}
     return replace(series, values=others | dict(zip(EULER, angles.T, strict=True)))
 

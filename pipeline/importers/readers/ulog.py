@@ -32,7 +32,7 @@ class UlogSource:
             data.name + (f"/{data.multi_id}" if data.multi_id else ""): data.data
             for data in log.data_list
         }
-        self.notes = ["Damaged parts of the file were skipped."] * bool(log.file_corruption)
+        self.notes = ["Damaged parts of the file were skipped."] if log.file_corruption else []
         if log.dropouts:
             lost_s = sum(dropout.duration for dropout in log.dropouts) / 1e3
             self.notes.append(f"PX4's logger dropped {lost_s:.2f} s in {len(log.dropouts)} places.")

@@ -1,23 +1,21 @@
 """What a stage is given, and what several stages say alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from io import BytesIO
-
-from matplotlib.figure import Figure
 
 from analysis.identification.instrument import MIN_SHARE
 from analysis.identification.model import Model, identify_vehicle
 from analysis.plausibility import doubts_about
+from analysis.pooling import pool_logs
 from analysis.replay import Audit, audit_replay
 from analysis.results import PerAxis
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.stages import ORIGIN_LABELS
 from pipeline.stages.findings import Findings
+from pipeline.system.log_file import LogFile
 
 HEAVY_SATURATION_SHARE = 0.05
 
@@ -31,9 +29,19 @@ class Subject:
     chosen: frozenset[str] = frozenset()
     pooled: Sequence[FlightLog] = ()
     """The flights that `log` joins, if it does."""
-    wants_figures: bool = True
     digests: Sequence[str] = ()
     """The SHA-256 of each flight's file, which a certificate names."""
+    names: Sequence[str] = ()
+    """The name of each of those files."""
+    known_models: PerAxis[Model] | None = None
+
+    @classmethod
+    def of(cls, files: Sequence[LogFile]) -> "Subject":
+        """Return a flight, or the pool of several, with its own settings."""
+        logs = [file.read() for file in files]
+        log, pooled = (logs[0], []) if len(logs) == 1 else (pool_logs(logs), logs)
+        digests, names = [file.sha256 for file in files], [file.path.name for file in files]
+        return cls(log, log.controller, pooled=pooled, digests=digests, names=names)
 
     @cached_property
     def audits(self) -> list[Audit]:
@@ -49,7 +57,7 @@ class Subject:
     @cached_property
     def models(self) -> PerAxis[Model]:
         """The vehicle's models, which all stages share."""
-        return identify_vehicle(self.log)
+        return self.known_models or identify_vehicle(self.log)
 
     @property
     def what_if(self) -> ControllerSettings:
@@ -72,16 +80,9 @@ class Subject:
         adapt = flown.adapt if flown.adapt in CERTIFIED_LAWS else "lipnet"
         return flown.model_copy(update={"adapt": adapt, "delay_s": delay_s})
 
-    def illustrate(self, findings: Findings, name: str, draw: Callable[[], Figure]) -> None:
-        """Add a figure, if figures are wanted."""
-        if self.wants_figures:
-            findings.files[f"{name}.png"] = labelled_png(draw(), self.log)
-
     def with_settings(self, settings: ControllerSettings) -> "Subject":
         """Return the subject with other settings, and the same models."""
-        other = replace(self, settings=settings)
-        vars(other)["models"] = self.models
-        return other
+        return replace(self, settings=settings, known_models=self.models)
 
 
 def qualify(findings: Findings, models: PerAxis[Model]) -> None:
@@ -106,17 +107,3 @@ def warn_of_saturation(findings: Findings, axis: str, share: float | None) -> No
         findings.warnings.append(
             f"The {axis} command was at the tilt limit in {share:.0%} of the samples."
         )
-
-
-def png(figure: Figure, origin: str = "") -> bytes:
-    """Return a figure as a PNG file. Figures travel alone, so it says where its data came from."""
-    if origin:
-        figure.suptitle(origin, x=0.985, ha="right", color="0.4", size=9)
-    image = BytesIO()
-    figure.savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-    return image.getvalue()
-
-
-def labelled_png(figure: Figure, log: FlightLog) -> bytes:
-    """Return the figure of one flight as a PNG file."""
-    return png(figure, ORIGIN_LABELS[log.metadata.origin])

@@ -1,0 +1,1 @@
+"""What `import lipflight` offers. Each call uses the same code as its command."""

@@ -1,0 +1,131 @@
+"""`lipflight.analyze`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flight.conventions import AXES, PERIOD_S
+from flight.errors import InputError
+from pipeline.api.arguments import given_of, snapshot_of
+from pipeline.api.results import Figures, Result
+from pipeline.options import AnalyzeOptions
+from pipeline.reports.flight import conclusions_of, describe, warnings_of
+from pipeline.stages.analysis import Analysis
+from pipeline.stages.figures import ORIGIN_LABELS
+from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS, split_axis
+from pipeline.stages.runner import analyse, subject_of
+from pipeline.stages.subject import Subject
+from pipeline.system.log_file import LogFile
+from pipeline.tracking.sources import Source
+
+if TYPE_CHECKING:
+    import control
+
+
+class AnalysisResult(Result):
+    """What `analyze` found. In a notebook it shows its warnings and its main metrics.
+
+    Attributes:
+        metrics: By the keys that MLflow has, without the curves. What the data cannot support is
+            left out, and `warnings` says why. `to_frame` gives each one's unit.
+        warnings: The sentences that a reader must not miss.
+        conclusions: The other sentences of the report.
+        figures: matplotlib figures by name, such as "gamma", "forward" and "nugap".
+
+    Examples:
+        >>> import lipflight
+        >>> result = lipflight.analyze(lipflight.fly(adapt="none", duration=20))
+        >>> result.to_frame().loc["forward_delay_s_x", "unit"]
+        's'
+        >>> result.figures["gamma"].savefig("gamma.pdf")
+        >>> result.system("x").dt
+        0.02
+    """
+
+    def __init__(self, analysis: Analysis, subject: Subject, file: LogFile | None) -> None:
+        self._analysis, self._models, self._file = analysis, subject.models, file
+        self.metrics = analysis.metrics
+        self.warnings = warnings_of(analysis)
+        self.conclusions = conclusions_of(analysis)
+        drawers = {k: v for one in analysis.found.values() for k, v in one.figures.items()}
+        self.figures = Figures(drawers, ORIGIN_LABELS[analysis.metadata.origin])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each metric, with the columns value, unit and meaning."""
+        rows = {
+            key: (value, *METRICS.get(split_axis(key)[0], ("", "")))
+            for key, value in self.metrics.items()
+        }
+        columns = ["value", "unit", "meaning"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("metric")
+
+    def system(self, axis: str = "x") -> "control.TransferFunction":
+        """Return the identified vehicle, from an axis's command to its acceleration.
+
+        Both are in m/s². The system is sampled at 0.02 s, and includes the delay. It is the best
+        linear model of that axis alone, and is known only in the band that the flight excited.
+
+        Raises:
+            InputError: The flight gives no model of that axis.
+        """
+        import control
+
+        if axis not in self._models.found:
+            why = self._models.skipped.get(axis, "does not exist; give 'x' or 'y'")
+            raise InputError(f"The {axis} axis {why}.")
+        fit = self._models.found[axis].best.mean
+        numerator = np.r_[np.zeros(fit.delay_samples + 1), fit.numerator]
+        # The model is in powers of 1/z, and python-control takes powers of z.
+        size = max(len(numerator), len(fit.denominator))
+        padded = (np.pad(one, (0, size - len(one))) for one in (numerator, fit.denominator))
+        return control.tf(*padded, PERIOD_S, inputs=f"cmd_a{axis}", outputs=f"a{axis}")
+
+    def _heading(self) -> str:
+        return " ".join(describe(self._analysis))
+
+    def _shown(self) -> pd.DataFrame:
+        rows = []
+        for name in SUMMARY_METRICS:
+            keys = (name, *(f"{name}_{axis}" for axis in AXES))
+            if any(key in self.metrics for key in keys):
+                rows.append([name, *(self.metrics.get(key, "") for key in keys), *METRICS[name]])
+        return pd.DataFrame(rows, columns=["metric", "flight", *AXES, "unit", "meaning"])
+
+
+def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisResult:
+    """Run every stage: the gain γ and its certificate, the model, the replay, ν-gap and errors.
+
+    Args:
+        log_or_path: A log, its path, or the id of a run that holds it. With `pool=True`, a list
+            of them, which gives one γ and one model.
+        **options: The flags of `lipflight analyze`, such as `lipschitz`, `adapt` or `config`. They
+            describe the controller to certify and to replay, and default to the flight's own.
+
+    Returns:
+        The metrics, sentences, figures and model. A refused certificate or a failed audit is a
+        result: `certified` is 0, and a warning says why.
+
+    Raises:
+        InputError: The log cannot be read, or an option is wrong.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> result = lipflight.analyze(log, lipschitz=2)
+        >>> result.metrics["certified"], result.metrics["forward_delay_s_x"]
+        (0.0, 0.08)
+    """
+    given = given_of(options)
+    sources = log_or_path if isinstance(log_or_path, list | tuple) else [log_or_path]
+    files = list(map(snapshot_of, sources))
+    if not files:
+        raise InputError("The list of logs is empty; give at least one.")
+    checked = given.resolve(AnalyzeOptions, files[0].read().controller.model_dump())
+    if len(files) > 1 and not checked.pool:
+        raise InputError("Several logs need pool=True; to keep them apart, analyse each by itself.")
+    if checked.scheduler:
+        raise InputError("This call runs here; for a cluster, run `lipflight analyze --scheduler`.")
+    subject = subject_of(files, given)
+    return AnalysisResult(analyse(subject), subject, files[0] if len(files) == 1 else None)

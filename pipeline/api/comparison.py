@@ -1,0 +1,123 @@
+"""`lipflight.compare`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pipeline.api.analysis import AnalysisResult, analyze
+from pipeline.api.arguments import given_of
+from pipeline.api.results import Figures, Result
+from pipeline.options import CompareOptions
+from pipeline.reports import comparison as comparing
+from pipeline.reports.comparison_report import (
+    caveats_of,
+    comparison_files,
+    save_comparison,
+    scope_of,
+)
+from pipeline.reports.flight import analysis_name
+from pipeline.reports.tables import as_text
+from pipeline.reports.what_ifs import as_flown
+from pipeline.system.files import check_free
+from pipeline.tracking.location import locate_store
+from pipeline.tracking.sources import Source, is_run_id
+
+Flight = AnalysisResult | Source
+
+
+class ComparisonResult(Result):
+    """What `compare` found. In a notebook it shows each case's mean and standard deviation.
+
+    A case is the flights that differ only in their seed.
+
+    Attributes:
+        warnings: The sentences that a reader must not miss.
+        figures: The matplotlib figure "overlay", of the errors in m/s² over time.
+
+    Examples:
+        >>> import lipflight
+        >>> logs = [lipflight.fly(adapt="none", duration=10, seed=seed) for seed in (0, 1)]
+        >>> result = lipflight.compare(logs)
+        >>> result.to_frame()["seed"].tolist(), list(result.figures)
+        (['0', '1'], ['overlay'])
+    """
+
+    def __init__(self, comparison: comparing.Comparison, filter_text: str | None) -> None:
+        self._comparison, self._filter = comparison, filter_text
+        self.warnings = caveats_of(comparison)
+        figure = comparing.overlay_figure(comparison)
+        self.figures = Figures({"overlay": lambda: figure} if figure else {}, scope_of(comparison))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each flight: its case, the settings that differ, and every metric."""
+        return self._comparison.runs.copy()
+
+    def _heading(self) -> str:
+        return f"Mean ± standard deviation over runs. {scope_of(self._comparison)}."
+
+    def _shown(self) -> pd.DataFrame:
+        return self._comparison.cases
+
+
+def _entry(result: AnalysisResult) -> comparing.Entry:
+    """Return an analysis as its run would hold it."""
+    analysis, file = result._analysis, result._file
+    entry = comparing.Entry(
+        run_id="",
+        name=analysis_name("analyze", file, analysis),
+        flight=",".join(analysis.digests),
+        parameters={k: as_text(v) for k, v in analysis.parameters.items() if v not in (None, "")},
+        metrics=analysis.metrics,
+        curves={k: v for one in analysis.found.values() for k, v in one.curves.items()},
+        has_current_verdict=True,
+        origin=analysis.metadata.origin,
+    )
+    return as_flown(entry, {key: as_text(value) for key, value in analysis.overrides.items()})
+
+
+def compare(*flights: Flight | Sequence[Flight], **options: Any) -> ComparisonResult:
+    """Put flights side by side.
+
+    Args:
+        *flights: Results of `analyze`, run ids, or logs and their paths, which are analysed first;
+            or a list of them. With none, all flights in the MLflow store are compared.
+        **options: The flags of `lipflight compare`: `metrics` to show, an MLflow `filter`, and
+            the files `out` (HTML) and `csv` to write.
+
+    Returns:
+        The tables and the overlaid curves.
+
+    Raises:
+        InputError: A log, a run, the store or a metric is missing, or a file to write exists.
+        JobFailed: The store cannot be used.
+
+    Examples:
+        >>> import lipflight
+        >>> logs = [lipflight.fly(adapt=adapt, duration=20) for adapt in ("none", "hybrid")]
+        >>> errors = lipflight.compare(logs).to_frame().set_index("adapt")["rms_model_x"]
+        >>> bool(errors["hybrid"] < errors["none"])
+        True
+    """
+    checked = given_of(options).resolve(CompareOptions)
+    check_free(checked.out)
+    check_free(checked.csv)
+    items: list[Any] = []
+    for given in flights:
+        items += given if isinstance(given, list | tuple) else [given]
+    entries = [
+        _entry(item if isinstance(item, AnalysisResult) else analyze(item))
+        for item in items
+        if not is_run_id(item)
+    ]
+    run_ids = list(filter(is_run_id, items))
+    if run_ids or checked.filter or not items:
+        from pipeline.tracking.comparisons import stored_entries
+        from pipeline.tracking.store import read_store
+
+        with read_store(locate_store()) as store:
+            entries += stored_entries(store, run_ids, checked.filter)
+    comparison = comparing.compare(entries, checked.metric_keys)
+    if checked.out or checked.csv:
+        save_comparison(comparison_files(comparison), checked.out, checked.csv)
+    return ComparisonResult(comparison, checked.filter)

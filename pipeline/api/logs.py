@@ -1,0 +1,100 @@
+"""The calls that make a log."""
+
+import os
+import signal
+import warnings
+from pathlib import Path
+from typing import Any
+
+from flight.errors import InputError
+from flight.log import FlightLog
+from pipeline.api.arguments import given_of
+from pipeline.options import ImportOptions
+from pipeline.system.destination import destination, save
+
+
+def fly(**options: Any) -> FlightLog:
+    """Fly once, in the simulator or on a Bebop.
+
+    Args:
+        **options: The flags of `lipflight fly`, such as `plant`, `adapt`, `lipschitz`, `duration`
+            in s, or `config`. `plant` and `weights` may also be logs. `task` may also be a `Task`,
+            its class, or a function. With `out`, the log is written there, and survives a crash.
+            A real drone needs `out`; without a terminal, any Bebop needs `yes=True`.
+
+    Returns:
+        The log. If the flight was aborted, a warning and `metadata.abort_reason` say why.
+
+    Raises:
+        InputError: An option, a file or the task is wrong, or `out` exists. Nothing flew.
+        JobFailed: A Bebop was not cleared for take-off.
+        KeyboardInterrupt: After Ctrl-C, once the vehicle has landed and `out` is written.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(task="track", adapt="hybrid", duration=10)
+        >>> len(log.samples), log.metadata.abort_reason
+        (500, None)
+    """
+    from pipeline.flying.plan import plan_flight
+    from pipeline.flying.take_off import check_can_fly, fly_plan
+
+    plan = plan_flight(given_of(options))
+    check_can_fly(plan.options)
+    flown = fly_plan(plan, destination(plan.options.out, "") if plan.options.out else None)
+    # The caller may be in a loop, whose next turn would take off again.
+    if flown.signal:
+        signal.raise_signal(flown.signal)
+    if reason := flown.log.metadata.abort_reason:
+        warnings.warn(f"The flight was aborted: {reason}.", stacklevel=2)
+    return flown.log
+
+
+def import_log(path: str | os.PathLike[str], **options: Any) -> FlightLog:
+    """Convert a flight that was recorded elsewhere.
+
+    Args:
+        path: A ULog, a ROS bag, or a MATLAB, CSV or Parquet file.
+        **options: The flags of `lipflight import`, such as `map`, or `start` and `end` in s. With
+            `out`, the log is written there.
+
+    Returns:
+        The log, in SI units at 50 Hz. `analyze` tells whether its signs and units look right.
+
+    Raises:
+        InputError: The file, its mapping or an option is wrong, or `out` exists.
+
+    Examples:
+        >>> import lipflight
+        >>> flown = lipflight.fly(adapt="none", duration=10)
+        >>> flown.samples[["t", "cmd_ax", "ax"]].to_csv("mine.csv", index=False)
+        >>> lipflight.import_log("mine.csv", start=2)
+        <FlightLog: origin imported, length 8 s, file mine.csv, adapt none>
+    """
+    from pipeline.importers.importer import import_flight
+
+    checked = given_of(options).resolve(ImportOptions)
+    if checked.inspect:
+        raise InputError("inspect makes no log; run `lipflight import FILE --inspect`.")
+    log = import_flight(Path(path).expanduser(), checked)
+    if checked.out:
+        write_log(log, checked.out)
+    return log
+
+
+def write_log(log: FlightLog, path: str | os.PathLike[str]) -> Path:
+    """Write a log as a new Parquet file.
+
+    Returns:
+        Where it went. That is another folder if the disk of `path` is full.
+
+    Raises:
+        InputError: The file exists, or its folder cannot be written.
+        JobFailed: No disk has room for it.
+
+    Examples:
+        >>> import lipflight
+        >>> lipflight.write_log(lipflight.fly(duration=1), "kept.parquet").name
+        'kept.parquet'
+    """
+    return save(log, destination(Path(path), ""))

@@ -1,0 +1,76 @@
+"""`lipflight.record`."""
+
+from flight.errors import InputError
+from flight.log import FlightLog
+from pipeline.api.analysis import AnalysisResult
+from pipeline.api.comparison import ComparisonResult
+from pipeline.api.sweep import SweepResult
+from pipeline.flying.plan import flight_name
+from pipeline.reports.flight import analysis_name
+from pipeline.stages.first_look import first_look
+from pipeline.sweep.recording import open_sweep
+from pipeline.sweep.result import Swept
+from pipeline.system.log_file import LogFile
+from pipeline.tracking.analyses import record_analysis, record_flight
+from pipeline.tracking.comparisons import record_comparison
+from pipeline.tracking.location import locate_store
+from pipeline.tracking.store import Store, open_store
+
+Recordable = FlightLog | AnalysisResult | SweepResult | ComparisonResult
+
+
+def _record_log(store: Store, log: FlightLog, name: str) -> str:
+    file, config, source = LogFile.of(log), log.metadata.config, log.metadata.source
+    first = first_look(file.read(), file)
+    if source:
+        name = name or config.get("name") or source.file_name
+        return record_flight(store, "import", name, file, first).run_id
+    return record_flight(store, "fly", name or flight_name(config), file, first).run_id
+
+
+def _record_sweep(store: Store, swept: Swept, name: str) -> str:
+    with open_sweep(store, swept.plan, name) as run:
+        for trial in run.missing:
+            run.add(trial.number, swept.scores[trial.number])
+        run.finish(swept, [*(f"! {warning}" for warning in swept.warnings), swept.verdict])
+    return run.id
+
+
+def record(result: Recordable, name: str = "") -> str:
+    """Record a log or a result in MLflow, as its command would have.
+
+    The store is `MLFLOW_TRACKING_URI`, or else mlflow.db in the working directory. A run that the
+    caller has open is left alone.
+
+    Args:
+        result: A log, or what `analyze`, `sweep` or `compare` returned.
+        name: The run's name, in place of the usual one.
+
+    Returns:
+        The run's id. That of an analysis or a sweep is what `fly` takes as `gamma_run`.
+
+    Raises:
+        InputError: `result` is something else, or the store is not set up right.
+        JobFailed: The store cannot be used.
+
+    Examples:
+        >>> import lipflight
+        >>> run_id = lipflight.record(lipflight.fly(adapt="none", duration=10), name="first")
+        >>> lipflight.compare(run_id).to_frame()["name"].tolist()
+        ['first']
+    """
+    if not isinstance(result, Recordable):
+        raise InputError(
+            f"Cannot record a {type(result).__name__}; give a log, or the result of analyze, sweep "
+            "or compare."
+        )
+    with open_store(locate_store(), takes_over_run=False) as store:
+        if isinstance(result, FlightLog):
+            return _record_log(store, result, name)
+        if isinstance(result, SweepResult):
+            return _record_sweep(store, result._swept, name)
+        if isinstance(result, ComparisonResult):
+            return record_comparison(store, result._comparison, result._filter, name=name).run_id
+        analysis, file = result._analysis, result._file
+        name = name or analysis_name("analyze", file, analysis)
+        return record_analysis(store, "analyze", name, file, analysis).run_id

@@ -1,0 +1,1 @@
+"""Analyses many logs in parallel, skips the bad ones, and goes on after an interruption."""

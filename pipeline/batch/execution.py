@@ -1,0 +1,82 @@
+"""Analyses logs in this process, on this computer's cores, or on a Dask cluster."""
+
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+from flight.errors import InputError
+from flight.version import __version__
+from pipeline.batch.inputs import Skipped
+from pipeline.options import AnalyzeOptions
+from pipeline.options.config import Given
+from pipeline.stages.analysis import Analysis
+from pipeline.system.cluster import check_version, cluster_client, cluster_failures
+from pipeline.system.log_file import LogFile
+from pipeline.system.workers import bounded_map, core_count, local_failures, local_workers
+
+Results = Iterator[Analysis | Skipped]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to do with each log. A worker needs nothing else."""
+
+    stages: Sequence[str]
+    given: Given
+    version: str = __version__
+
+    def analyse(self, files: Sequence[LogFile]) -> Analysis:
+        """Return the analysis of one log, or of the pool of several, with its figures drawn."""
+        from pipeline.stages.runner import analyse, subject_of
+
+        return analyse(subject_of(files, self.given), self.stages).drawn()
+
+    def attempt(self, file: LogFile) -> Analysis | Skipped:
+        """Do the same for one log of many, which must not stop the others."""
+        check_version(self.version)
+        try:
+            return self.analyse([file])
+        except InputError as error:
+            return Skipped(file.path, str(error))
+        except (ArithmeticError, LookupError, MemoryError, OSError, TypeError, ValueError) as error:
+            reason = f"{file.path} could not be analysed ({error!r:.200}); please report this."
+            return Skipped(file.path, reason)
+
+    def load(self) -> None:
+        """Load the stages' libraries."""
+        for stage in self.stages:
+            importlib.import_module(f"pipeline.stages.{stage}")
+
+
+@contextmanager
+def analysts(
+    request: Request, options: AnalyzeOptions, count: int
+) -> Iterator[Callable[[Sequence[LogFile]], Results]]:
+    """Yield a function from logs to their results, in order and with only a few in memory."""
+    size = min(options.workers or core_count(), count)
+    if options.scheduler:
+        with cluster_client(options.scheduler) as client:
+
+            def on_cluster(files: Sequence[LogFile]) -> Results:
+                with cluster_failures():
+                    executor, threads = client.get_executor(pure=False), client.nthreads()
+                    # A worker may not share this computer's disk.
+                    sent = (file.in_memory() for file in files)
+                    yield from bounded_map(executor, request.attempt, sent, sum(threads.values()))
+
+            yield on_cluster
+    elif size > 1:
+        with local_workers(size) as pool:
+            # They get ready while this process loads MLflow.
+            for _ in range(size):
+                pool.submit(request.load)
+
+            def on_cores(files: Sequence[LogFile]) -> Results:
+                with local_failures():
+                    yield from bounded_map(pool, request.attempt, files, size)
+
+            yield on_cores
+    else:
+        yield partial(map, request.attempt)

@@ -1,0 +1,107 @@
+"""Gathers all that a flight needs, so that whatever is wrong is refused on the ground."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from flight.control.planar import Weights
+from flight.log import FlightLog
+from flight.settings import CERTIFIED_LAWS, MAX_DURATION_S, TASK_NAMES
+from flight.tasks.built_in import figure_eight
+from flight.tasks.paths import Path, check_path
+from flight.vehicles.plants import SimulatedPlant
+from pipeline.flying.plant import find_plant, plant_label
+from pipeline.flying.task_file import given_task, load_task
+from pipeline.options import FlyOptions
+from pipeline.options.config import Given
+from pipeline.system.hashing import sha256
+from pipeline.system.log_file import UNSAVED
+from pipeline.weights.lookup import find_weights
+
+# After the last waypoint the vehicle hovers for this long, so that it lands from rest.
+FINAL_HOVER_S = 2.0
+
+
+@dataclass(frozen=True)
+class FlightPlan:
+    """The options, and what they name. What is None follows from the options alone."""
+
+    options: FlyOptions
+    lineage: dict[str, object]
+    """What the log records of where those things came from."""
+    weights: Weights | None = None
+    plant: SimulatedPlant | None = None
+    path: Path | None = None
+    own_task: Any = None
+
+
+def flight_name(config: Mapping[str, Any]) -> str:
+    """Return the user's name for a flight, or one that tells it from its neighbours."""
+    adapt, vehicle = config["adapt"], config["vehicle"]
+    words = [adapt]
+    if adapt in CERTIFIED_LAWS:
+        words.append(f"L {config['lipschitz']:g}")
+    if adapt != "none":
+        words.append(f"λ {config['learning_rate']:g}")
+        if config.get("weights"):
+            words.append("warm")
+    flew = plant_label(config["plant"]) if vehicle == "sim" else vehicle
+    return (
+        config.get("name") or f"{' '.join(words)}, {config['task']}, {flew}, seed {config['seed']}"
+    )
+
+
+def _with_waypoints(plan: FlightPlan) -> FlightPlan:
+    from pipeline.importers.waypoints import read_waypoints
+
+    options = plan.options
+    assert options.waypoints is not None
+    file = options.waypoints.expanduser()
+    path = read_waypoints(file)
+    if "duration" not in options.model_fields_set:
+        duration_s = min(path.span_s + FINAL_HOVER_S, MAX_DURATION_S)
+        options = options.model_copy(update={"duration": duration_s})
+    check_path(path, options, f"give the waypoints of {file} more time, or keep them in the fence")
+    lineage = plan.lineage | {"waypoints": file.name, "waypoints_sha256": sha256(file)}
+    return replace(plan, options=options, lineage=lineage, path=path)
+
+
+def _with_task(plan: FlightPlan, task: Any) -> FlightPlan:
+    """`task` is what the flag or the call gave. The options' own may be from a config."""
+    options = plan.options
+    if options.waypoints:
+        return _with_waypoints(plan)
+    if options.task == "track":
+        return replace(plan, path=figure_eight(options))
+    if options.task in TASK_NAMES:
+        return plan
+    own = load_task(task) if isinstance(task, str) else given_task(task)
+    return replace(
+        plan,
+        options=options.model_copy(update={"task": own.name}),
+        lineage=plan.lineage | {"task_sha256": own.sha256},
+        own_task=own.task,
+    )
+
+
+def plan_flight(given: Given, defaults: dict[str, Any] | None = None) -> FlightPlan:
+    """Check the options, and find their weights, plant and task.
+
+    From Python, `plant` and `weights` may be logs, and `task` an object.
+    """
+    flags, defaults = given.flags, defaults or {}
+    logs = {k: flags[k] for k in ("plant", "weights") if isinstance(flags.get(k), FlightLog)}
+    labels = dict.fromkeys(logs, UNSAVED.name)
+    if not isinstance(flags.get("task", ""), str):
+        labels["task"] = "<python>:task"
+    named = replace(given, flags={**flags, **labels})
+    plan = FlightPlan(named.resolve(FlyOptions, defaults), {})
+    if plan.options.weights:
+        stored, lineage = find_weights(logs.get("weights") or plan.options.weights)
+        options = named.resolve(FlyOptions, defaults | stored.defaults)
+        plan = FlightPlan(options, dict(lineage), stored.for_flight(options))
+    plan = _with_task(plan, flags.get("task"))
+    if plan.options.vehicle == "sim":
+        found = find_plant(logs.get("plant") or plan.options.plant)
+        plan = replace(plan, plant=found.plant, lineage=found.lineage | plan.lineage)
+    return plan

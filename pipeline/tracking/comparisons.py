@@ -1,0 +1,64 @@
+"""Takes the runs to compare out of a store, and records the comparison."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from flight.errors import InputError
+from pipeline.reports.comparison import Comparison, Entry
+from pipeline.reports.comparison_report import case_lines, comparison_files
+from pipeline.reports.what_ifs import as_flown, overrides_of
+from pipeline.stages.certificate import VERDICT_TAG
+from pipeline.stages.metric_names import COMPARED_CURVES
+from pipeline.tracking.analyses import Recorded
+from pipeline.tracking.queries import find_flights, read_curve
+from pipeline.tracking.run import SHA256_TAG
+from pipeline.tracking.store import Store
+
+MAX_RUNS, MAX_PLOTTED = 2000, 100
+
+
+def _entry(store: Store, run: Any, with_curves: bool) -> Entry:
+    data, run_id = run.data, run.info.run_id
+    curves = [key for key in COMPARED_CURVES if with_curves and key in data.metrics]
+    entry = Entry(
+        run_id,
+        run.info.run_name,
+        data.tags.get(SHA256_TAG),
+        dict(data.params),
+        dict(data.metrics),
+        {key: read_curve(store, run_id, key) for key in curves},
+        has_current_verdict=VERDICT_TAG in data.tags,
+        origin=data.tags.get("lipflight.origin", ""),
+    )
+    return as_flown(entry, overrides_of(entry, data.tags))
+
+
+def stored_entries(store: Store, run_ids: Sequence[str], filter_text: str | None) -> list[Entry]:
+    """Return the named runs and the flights that a filter finds; without either, all flights."""
+    runs = [store.get_run(run_id) for run_id in dict.fromkeys(run_ids)]
+    if filter_text or not runs:
+        found = find_flights(store, filter_text or "", MAX_RUNS)
+        runs += [run for run in found if run.info.run_id not in run_ids]
+    if not runs:
+        raise InputError(
+            f"No flight in {store.location} matches; check --filter and MLFLOW_TRACKING_URI."
+        )
+    return [_entry(store, run, number < MAX_PLOTTED) for number, run in enumerate(runs)]
+
+
+def record_comparison(
+    store: Store,
+    comparison: Comparison,
+    filter_text: str | None,
+    files: dict[str, bytes] | None = None,
+    name: str = "",
+) -> Recorded:
+    """Record a comparison's run. Its `files` are made here unless they are at hand."""
+    entries = comparison.entries
+    with store.run(name or f"compare {len(entries)} runs", "compare") as run:
+        run_ids = [entry.run_id for entry in entries if entry.run_id]
+        run.log_parameters({"runs": run_ids, "filter": filter_text})
+        run.log_metrics({"runs": len(entries), "cases": len(comparison.cases)})
+        run.log_files(files or comparison_files(comparison))
+        run.describe(case_lines(comparison))
+    return Recorded(run.id, run.metrics)

@@ -1,0 +1,101 @@
+"""Learns weights from logged flights."""
+
+import importlib.util
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from analysis.rehearsal import Rehearsal
+from analysis.signals import model_error, rms
+from analysis.threads import one_thread
+from flight.control.planar import PlanarController, Weights, seeded_weights
+from flight.conventions import AXES, Floats, to_samples
+from flight.errors import InputError
+from flight.log.schema import weights_to_lists
+from flight.settings import CERTIFIED_LAWS
+from pipeline.stages import gamma
+from pipeline.stages.findings import Findings
+from pipeline.stages.subject import Subject
+from pipeline.system.errors import JobFailed
+from pipeline.weights.stored import StoredWeights
+
+# The flight's own kernel replays this much, and is judged on its beginning.
+REPLAYED_S, JUDGED_S = 60.0, 5.0
+
+
+class FirstErrors(NamedTuple):
+    """By axis, the RMS error of a replay's first seconds in m/s², if it did not diverge."""
+
+    cold: Mapping[str, float]
+    warm: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Trained:
+    """The weights, how they were reached, and the verdict on their controller."""
+
+    stored: StoredWeights
+    histories: Mapping[str, Floats]
+    """By axis, the RMS error at each step."""
+    first_errors: FirstErrors
+    gain: Findings
+    has_bound: bool
+
+
+def check_torch() -> None:
+    """Say how to get torch, if it is missing."""
+    if not importlib.util.find_spec("torch"):
+        raise InputError(
+            "Training needs torch; in the lipflight folder, run `pip install '.[torch]'`."
+        )
+
+
+def _first_errors(subject: Subject, weights: Weights) -> dict[str, float]:
+    log, settings, errors = subject.log, subject.settings, {}
+    samples = log.samples[log.samples["valid"].argmax() :][: to_samples(REPLAYED_S)]
+    fits = {axis: model.best.mean for axis, model in subject.models.found.items()}
+    flown = Rehearsal.of(replace(log, samples=samples)).fly(
+        fits, PlanarController(settings, weights)
+    )
+    for axis in fits:
+        response, model = (values[:, AXES.index(axis)] for values in (flown.response, flown.model))
+        error = model_error(response, model, to_samples(settings.delay_s))[: to_samples(JUDGED_S)]
+        if flown.diverged_at is None and np.isfinite(error).any():
+            errors[axis] = rms(error)
+    return errors
+
+
+@one_thread
+def train(subject: Subject, steps: int, on_step: Callable[[], None]) -> Trained:
+    """Train each axis that has a model, for the subject's settings."""
+    settings = subject.settings
+    if settings.adapt not in CERTIFIED_LAWS:
+        raise InputError(
+            f"--adapt {settings.adapt} has nothing to train; give --adapt lipnet or hybrid."
+        )
+    import torch
+
+    from analysis.training import train_axis
+
+    # One thread is as quick on matrices this small, and rounds the same way each time.
+    torch.set_num_threads(1)
+    cold, warm, histories = seeded_weights(settings), {}, {}
+    for axis, model in subject.models.found.items():
+        command = subject.log.column(f"u_{axis}")
+        warm[axis], histories[axis] = train_axis(
+            model, command, settings, axis, cold[axis], steps, on_step
+        )
+        if not np.isfinite(histories[axis]).all():
+            raise JobFailed("The training diverged; choose a --lipschitz that is certified.")
+    result = gamma.judge(subject)
+    return Trained(
+        StoredWeights(
+            controller=settings, weights=weights_to_lists(warm), learned_from=list(subject.digests)
+        ),
+        histories,
+        FirstErrors(_first_errors(subject, cold), _first_errors(subject, {**cold, **warm})),
+        gamma.describe_verdict(result, subject),
+        has_bound=result.joint is not None,
+    )
