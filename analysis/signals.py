@@ -114,6 +114,12 @@ def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
     return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
 
 
+def detrended(values: Floats) -> Floats:
+    """Return the values without their least-squares line. It is a quicker `signal.detrend`."""
+    ramp = np.arange(len(values)) - (len(values) - 1) / 2
+    return np.asarray(values - values.mean() - ramp * (ramp @ values) / (ramp @ ramp))
+
+
 def rms(values: Floats) -> float:
     """Return the root mean square of the values that are not NaN."""
     return float(np.sqrt(np.nanmean(np.square(values))))

@@ -145,11 +145,15 @@ class Response:
         drawn = {axis: shaping.factor_draws for axis, shaping in shapings.items()}
         hidden = {e: worst[e] * (1 + shapings[e[1]].drift.hidden_rise) for e in entries}
         bounds = [MODEL_MARGIN * largest_singular_value(hidden).max()]
-        for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
-            scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
-            for draws in self._draws:
-                scaled = {entry: draws[entry] * scales[entry[1]] for entry in entries}
-                bounds.append(np.quantile(largest_singular_value(scaled).max(axis=1), quantile))
+        for draws in self._draws:
+            # Most frequencies are not trusted or not excited, and their draws are all zero.
+            counted = np.any([draws[entry].any(axis=0) for entry in entries], axis=0)
+            kept = {entry: draws[entry][:, counted] for entry in entries}
+            for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
+                scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
+                scaled = {entry: kept[entry] * scales[entry[1]] for entry in entries}
+                peaks = largest_singular_value(scaled).max(axis=1, initial=0.0)
+                bounds.append(np.quantile(peaks, quantile))
         return Peak(
             float(gains.max()), float(max(bounds)), float(self.frequencies_hz[gains.argmax()])
         )

@@ -14,7 +14,7 @@ from scipy import signal
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior, bayesian_regression
 from analysis.identification.regression import LEAD_IN_SAMPLES, Fit, Regression, is_stable, solve
-from analysis.signals import Signals
+from analysis.signals import Signals, detrended
 from flight.conventions import RATE_HZ, Floats
 
 NOISE_ORDER = 16
@@ -41,7 +41,7 @@ def errors_of(fit: Fit, signals: Signals) -> Floats:
 def _recent_errors(fit: Fit, signals: Signals) -> Floats:
     """Return a row for each fitted sample: its error, and then those before it."""
     errors = errors_of(fit, signals)
-    settled = (signal.detrend(errors[part][LEAD_IN_SAMPLES:]) for part in signals.segments)
+    settled = (detrended(errors[part][LEAD_IN_SAMPLES:]) for part in signals.segments)
     windows = [np.lib.stride_tricks.sliding_window_view(one, NOISE_ORDER + 1) for one in settled]
     return np.concatenate(windows)[:, ::-1]
 

@@ -13,7 +13,7 @@ from analysis.gain.prediction import errors_of
 from analysis.gain.probe import Path
 from analysis.identification.model import search_sample
 from analysis.identification.noise import variance_inflation
-from analysis.identification.regression import LEAD_IN_SAMPLES, Regression, lagged, solve
+from analysis.identification.regression import LEAD_IN_SAMPLES, Regression, solve
 from analysis.identification.search import ROUNDING_SHARE
 from flight.control.compiled import compiled
 from flight.conventions import PERIOD_S, Floats
@@ -63,12 +63,9 @@ def find_rate_limit(path: Path, command: Floats) -> float:
     def cost(limit_m_s3: float) -> float:
         limited = rate_limited(command, limit_m_s3)[0]
         regression = Regression(replace(alone, command=limited), row.whitening)
-        regressors = regression.filtered_commands(denominator, range(1, LEAD_IN_SAMPLES + 1))
-        blocks = [
-            columns + lagged(answer, [0])
-            for columns, (_, answer) in zip(regressors, regression.segments, strict=True)
-        ]
-        reduced = regression.reduce(denominator, blocks)
+        reduced = regression.reduce(
+            denominator, range(1, LEAD_IN_SAMPLES + 1), regression.responses
+        )
         rounding = ROUNDING_SHARE * regression.cost_without_model
         return solve(reduced[:, :-1], reduced[:, -1])[1] + rounding
 

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import bayesian_regression
-from analysis.identification.regression import Fit, Regression, Structure, all_pole, lagged, solve
+from analysis.identification.regression import Fit, Regression, Structure, lagged, solve
 from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, ROUNDING_SHARE
 from flight.conventions import PERIOD_S, Floats
 
@@ -42,10 +42,11 @@ def drag_numerator(pole: float) -> Floats:
 def _unit_gain(rates: Floats, delay_samples: int) -> Fit:
     """Return the model with K = 1, for (1/τ,) or (1/τ, drag)."""
     poles = np.exp(-PERIOD_S * rates)
-    numerator = np.array([1 - poles[0]])
+    numerator, denominator = np.array([1 - poles[0]]), np.array([1.0, -poles[0]])
     if len(poles) == 2:
         numerator = numerator * drag_numerator(poles[1])
-    return Fit(delay_samples, numerator, np.poly(poles), math.nan)
+        denominator = np.convolve(denominator, [1.0, -poles[1]])
+    return Fit(delay_samples, numerator, denominator, math.nan)
 
 
 def _fit_gain(regression: Regression, rates: Floats, delay_samples: int) -> Fit:
@@ -54,7 +55,7 @@ def _fit_gain(regression: Regression, rates: Floats, delay_samples: int) -> Fit:
         lagged(unit.simulate(command), [0]) + lagged(response, [0])
         for command, response in regression.segments
     ]
-    reduced = regression.reduce(unit.denominator, blocks)
+    reduced = regression.reduce(unit.denominator, range(0), blocks)
     gain, cost = solve(reduced[:, :1], reduced[:, 1])
     return Fit(delay_samples, gain * unit.numerator, unit.denominator, cost)
 
@@ -106,11 +107,7 @@ def _coarse_scan(regression: Regression) -> tuple[float, int]:
     ages = Structure(1, MAX_DELAY_SAMPLES + 1, 0).lags
     for lag_s in np.geomspace(0.02, 2.0, 12):
         denominator = np.array([1.0, -math.exp(-PERIOD_S / lag_s)])
-        blocks = [
-            lagged(all_pole(denominator, command), ages) + lagged(response, [0])
-            for command, response in regression.segments
-        ]
-        reduced = regression.reduce(denominator, blocks)
+        reduced = regression.reduce(denominator, ages, regression.responses)
         for delay in range(len(ages)):
             costs[1 / lag_s, delay] = solve(reduced[:, [delay]], reduced[:, -1])[1]
     return min(costs, key=lambda key: costs[key])

@@ -13,9 +13,8 @@ CORRELATION_SAMPLES = 100
 
 
 def _autocorrelation(errors: list[Floats], lags: int) -> Floats:
-    sums = np.array(
-        [sum(e[lag:] @ e[: max(0, len(e) - lag)] for e in errors) for lag in range(lags)]
-    )
+    padding = np.zeros(lags - 1)
+    sums = np.sum([np.correlate(np.concatenate([e, padding]), e) for e in errors], axis=0)
     return np.asarray(sums / sums[0] if sums[0] > 0 else np.eye(1, lags)[0])
 
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.linear_model import BayesianRidge
 
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import Fit, Regression, is_stable
 from flight.conventions import PERIOD_S, Complexes, Floats
+
+# A vague Gamma prior on the noise's precision, as in scikit-learn's `BayesianRidge`.
+NOISE_PRIOR = 2e-6
 
 
 def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floats]:
@@ -19,11 +21,13 @@ def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floa
     basis, sizes, rotation = np.linalg.svd(columns[:, :-1], full_matrices=False)
     sizes = np.maximum(sizes, 1e-12 * sizes[0] + 1e-300)
     scale = max(float(columns[:, -1].std()), 1e-12)
-    model = BayesianRidge(fit_intercept=False, lambda_init=1e-12, lambda_1=1e6, lambda_2=1e18)
-    model.fit(basis, columns[:, -1] / scale)
+    target = columns[:, -1] / scale
+    weights = basis.T @ target
+    # With such a prior, the noise that makes the data likeliest has a closed form.
+    cost = np.sum((target - basis @ weights) ** 2)
+    variance = (cost + NOISE_PRIOR) / (len(target) - len(weights) + NOISE_PRIOR)
     to_parameters = scale * rotation.T / sizes
-    root = to_parameters @ np.linalg.cholesky(inflation * model.sigma_)
-    return to_parameters @ model.coef_, root
+    return to_parameters @ weights, to_parameters * np.sqrt(inflation * variance)
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,22 @@ which are projected out. If the other axis's command v is given, C(q)/F(q)·v[k�
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, signal
 
-from analysis.signals import Signals
+from analysis.identification import kernels
+from analysis.identification.kernels import LEAD_IN_SAMPLES as LEAD_IN_SAMPLES
+from analysis.identification.kernels import all_pole as all_pole
+from analysis.signals import Signals, detrended
 from flight.conventions import Floats
 
-# The first samples of a segment respond to commands from before it, and are not fitted.
-LEAD_IN_SAMPLES = 30
 MAX_POLE_RADIUS = 0.9995
 MAX_ITERATIONS = 25
+# For a matrix of a few dozen columns, LAPACK is quickest in small blocks.
+QR_BLOCK_COLUMNS = 4
 
 
 class Structure(NamedTuple):
@@ -57,8 +61,9 @@ class Fit:
 
     def simulate(self, command: Floats) -> Floats:
         """Return the response from rest, taking a missing command as zero."""
-        delayed = np.r_[np.zeros(self.delay_samples + 1), self.numerator]
-        return np.asarray(signal.lfilter(delayed, self.denominator, np.nan_to_num(command)))
+        delayed = np.concatenate([np.zeros(self.delay_samples + 1), self.numerator])
+        known = command if np.isfinite(command).all() else np.nan_to_num(command)
+        return np.asarray(signal.lfilter(delayed, self.denominator, known))
 
 
 def lagged(values: Floats, lags: Sequence[int]) -> list[Floats]:
@@ -66,35 +71,33 @@ def lagged(values: Floats, lags: Sequence[int]) -> list[Floats]:
     return [values[LEAD_IN_SAMPLES - lag : len(values) - lag] for lag in lags]
 
 
-def all_pole(denominator: Floats, values: Floats) -> Floats:
-    """Filter by 1/F."""
-    return np.asarray(signal.lfilter([1.0], denominator, values))
-
-
 def is_stable(denominator: Floats) -> bool:
     """Whether every pole decays within the time that a flight can show."""
-    return bool(np.abs(np.roots(denominator)).max() <= MAX_POLE_RADIUS)
+    return kernels.poles_lie_within(denominator, MAX_POLE_RADIUS)
 
 
 def solve(matrix: Floats, target: Floats) -> tuple[Floats, float]:
     """Return the least-squares coefficients and the sum of squared errors."""
+    rows = np.empty((matrix.shape[1] + 1, len(target)))
+    rows[:-1], rows[-1] = matrix.T, target
+    coefficients, cost, is_determined = kernels.least_squares(rows)
+    if is_determined:
+        return coefficients, cost
     coefficients = np.linalg.lstsq(matrix, target, rcond=1e-12)[0]
     return coefficients, float(np.sum((target - matrix @ coefficients) ** 2))
 
 
-def _nuisance(denominator: Floats, length: int) -> list[Floats]:
-    """Return columns that span a segment's offset, its drift and its free response."""
-    # Not quite zero: a response that decays into subnormal numbers is very slow to compute.
-    impulse = np.full(length, 1e-100)
-    impulse[LEAD_IN_SAMPLES] = 1.0
-    free = lagged(all_pole(denominator, impulse), range(len(denominator) - 1))
-    ramp = np.linspace(-1, 1, length - LEAD_IN_SAMPLES)
-    return [np.ones_like(ramp), ramp, *free]
+def _triangle(denominator: Floats, rows: Floats) -> Floats:
+    """Return the triangle R of the rows that follow the nuisance, once that is projected out."""
+    packed = linalg.lapack.dgeqrt(min(QR_BLOCK_COLUMNS, *rows.shape), rows.T, overwrite_a=True)[0]
+    skipped = kernels.TREND_ROWS + len(denominator) - 1
+    square = packed[skipped : len(rows), skipped:]
+    return np.asarray(square * _upper_ones(*square.shape))
 
 
-def _triangle(columns: list[Floats]) -> Floats:
-    packed = linalg.lapack.dgeqrf(np.array(columns).T, overwrite_a=True)[0]
-    return np.triu(packed[: len(columns)])
+@cache
+def _upper_ones(rows: int, columns: int) -> Floats:
+    return np.triu(np.ones((rows, columns)))
 
 
 class Regression:
@@ -102,42 +105,42 @@ class Regression:
 
     def __init__(self, signals: Signals, whitening: Sequence[float] | Floats = (1.0,)) -> None:
         self._parts, self._whitening = signals.segments, whitening
-        self.segments = [
-            (
-                np.convolve(signals.command[part], whitening, "valid"),
-                np.convolve(signals.response[part], whitening, "valid"),
-            )
-            for part in signals.segments
-        ]
         commands = [c for c in (signals.command, signals.other_command) if c is not None]
         self.command_count = len(commands)
         self._commands = [
-            [np.convolve(command[part], whitening, "valid") for command in commands]
+            np.array([np.convolve(command[part], whitening, "valid") for command in commands])
             for part in signals.segments
         ]
-        fitted = [response[LEAD_IN_SAMPLES:] for _, response in self.segments]
-        self.count = sum(map(len, fitted))
-        self.cost_without_model = float(sum(np.sum(signal.detrend(part) ** 2) for part in fitted))
-
-    def filtered_commands(self, denominator: Floats, lags: Sequence[int]) -> list[list[Floats]]:
-        """Return, for each segment, each command through 1/F at each lag."""
-        return [
-            [column for one in commands for column in lagged(all_pole(denominator, one), lags)]
-            for commands in self._commands
+        self.segments = [
+            (whitened[0], np.convolve(signals.response[part], whitening, "valid"))
+            for whitened, part in zip(self._commands, signals.segments, strict=True)
         ]
+        self.count = sum(len(response[LEAD_IN_SAMPLES:]) for _, response in self.segments)
 
-    def reduce(self, denominator: Floats, blocks: list[list[Floats]]) -> Floats:
-        """Return a small matrix whose columns have the inner products of the given ones.
+    @cached_property
+    def cost_without_model(self) -> float:
+        """The sum of squared errors if the command does nothing."""
+        fitted = (response[LEAD_IN_SAMPLES:] for _, response in self.segments)
+        return float(sum(np.sum(detrended(part) ** 2) for part in fitted))
 
-        `blocks` has a list of columns for each segment. The nuisance is projected out first.
+    def reduce(self, denominator: Floats, lags: range, more: Sequence[Sequence[Floats]]) -> Floats:
+        """Return a small matrix whose columns have the inner products of a regression's.
+
+        Those are each command through 1/F at each lag, and then each segment's columns in `more`.
+        The nuisance is projected out first.
         """
-        skip = len(denominator) + 1
-        return np.concatenate(
-            [
-                _triangle(_nuisance(denominator, len(command)) + columns)[skip:, skip:]
-                for (command, _), columns in zip(self.segments, blocks, strict=True)
-            ]
-        )
+        triangles = []
+        for commands, columns in zip(self._commands, more, strict=True):
+            rows = kernels.regressors(denominator, commands, lags.start, len(lags), len(columns))
+            for index, column in enumerate(columns, len(rows) - len(columns)):
+                rows[index] = column
+            triangles.append(_triangle(denominator, rows))
+        return np.concatenate(triangles)
+
+    @cached_property
+    def responses(self) -> list[list[Floats]]:
+        """Each segment's fitted response, as `reduce` takes a last column."""
+        return [lagged(response, [0]) for _, response in self.segments]
 
     def prepare(self, denominator: Floats, series: Iterable[Floats]) -> Floats:
         """Treat series that span the whole log as the response is treated, and return columns.
@@ -147,9 +150,9 @@ class Regression:
         pieces = [[values[part].copy() for part in self._parts] for values in series]
         parts = []
         for rows, (command, _) in zip(zip(*pieces, strict=True), self.segments, strict=True):
-            whitened = signal.lfilter(self._whitening, 1.0, np.array(rows))
-            columns = whitened[:, len(self._whitening) - 1 + LEAD_IN_SAMPLES :].T
-            nuisance = np.array(_nuisance(denominator, len(command))).T
+            whitened = np.array([np.convolve(row, self._whitening, "valid") for row in rows])
+            columns = whitened[:, LEAD_IN_SAMPLES:].T
+            nuisance = kernels.with_nuisance(denominator, len(command), 0).T
             basis = linalg.qr(nuisance, mode="economic", check_finite=False)[0]
             parts.append(columns - basis @ (basis.T @ columns))
         return np.concatenate(parts)
@@ -162,32 +165,19 @@ class Regression:
 
     def fit_numerator(self, denominator: Floats, structure: Structure) -> Fit:
         """Return the best model with these poles."""
-        regressors = self.filtered_commands(denominator, structure.lags)
-        blocks = [
-            [*columns, *lagged(response, [0])]
-            for columns, (_, response) in zip(regressors, self.segments, strict=True)
-        ]
-        reduced = self.reduce(denominator, blocks)
+        reduced = self.reduce(denominator, structure.lags, self.responses)
         numerators, cost = solve(reduced[:, :-1], reduced[:, -1])
-        own, cross = np.split(numerators, [structure.terms])
+        own, cross = numerators[: structure.terms], numerators[structure.terms :]
         return Fit(structure.delay_samples, own, denominator, cost, cross)
 
     def linearise(self, fit: Fit) -> list[Floats]:
         """Return, for each segment, the columns ∂â/∂B, ∂â/∂C, ∂â/∂F and the error a − â."""
-        blocks = []
-        regressors = self.filtered_commands(fit.denominator, fit.structure.lags)
-        for by_numerator, (command, response) in zip(regressors, self.segments, strict=True):
-            forced = np.r_[fit.numerator, fit.cross_numerator] @ by_numerator
-            nuisance = np.array(_nuisance(fit.denominator, len(command))).T
-            error = response[LEAD_IN_SAMPLES:] - forced
-            weights, _ = solve(nuisance, error)
-            dynamic = np.r_[np.zeros(LEAD_IN_SAMPLES), forced + nuisance[:, 2:] @ weights[2:]]
-            ages = range(1, len(fit.denominator))
-            by_denominator = lagged(-all_pole(fit.denominator, dynamic), ages)
-            columns = np.array([*by_numerator, *by_denominator, error]).T
-            basis = linalg.qr(nuisance, mode="economic", check_finite=False)[0]
-            blocks.append(columns - basis @ (basis.T @ columns))
-        return blocks
+        numerators = np.concatenate([fit.numerator, fit.cross_numerator])
+        first_lag = fit.delay_samples + 1
+        return [
+            kernels.sensitivities(fit.denominator, numerators, commands, response, first_lag).T
+            for commands, (_, response) in zip(self._commands, self.segments, strict=True)
+        ]
 
     def refine(self, denominator: Floats, structure: Structure) -> Fit:
         """Move the poles by Gauss-Newton steps from `denominator`, keeping them stable."""
@@ -199,7 +189,7 @@ class Regression:
             negligible = 0.1 * fit.cost / self.count + 1e-14 * self.cost_without_model
             if fit.cost - promised_cost < negligible:
                 break
-            better = self._descend(fit, np.r_[0.0, step[-structure.order :]])
+            better = self._descend(fit, np.concatenate([[0.0], step[-structure.order :]]))
             fit, saved = better, fit.cost - better.cost
             if saved < negligible:
                 break

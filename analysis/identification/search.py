@@ -30,7 +30,7 @@ ROUNDING_SHARE = 1e-8
 def _stabilised(denominator: Floats) -> Floats:
     poles = np.roots(denominator)
     radius = np.maximum(np.abs(poles), 1e-9)
-    return np.asarray(
+    return np.ascontiguousarray(
         np.poly(poles / radius * np.minimum(0.998, np.minimum(radius, 1 / radius))).real
     )
 
@@ -47,19 +47,23 @@ def _steiglitz_mcbride(regression: Regression, prefilter: Floats, order: int) ->
     """Return poles and a delay to start from, trying every delay in each iteration."""
     structures = [Structure(order, order, delay) for delay in range(MAX_DELAY_SAMPLES + 1)]
     ages = range(LEAD_IN_SAMPLES + 1)
+    by_response = range(-order - 1, -1)
     first_columns = [len(ages) * index for index in range(regression.command_count)]
+    columns = {
+        structure.delay_samples: np.array(
+            [*(first + lag for first in first_columns for lag in structure.lags), *by_response]
+        )
+        for structure in filter(_allowed, structures)
+    }
     for _ in range(STEIGLITZ_MCBRIDE_ITERATIONS):
-        regressors = regression.filtered_commands(prefilter, ages)
-        blocks = [
-            columns + lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
-            for columns, (_, response) in zip(regressors, regression.segments, strict=True)
+        responses = [
+            lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
+            for _, response in regression.segments
         ]
-        reduced = regression.reduce(prefilter, blocks)
-        solutions = {}
-        for structure in filter(_allowed, structures):
-            chosen = [first + lag for first in first_columns for lag in structure.lags]
-            chosen += range(-order - 1, -1)
-            solutions[structure.delay_samples] = solve(reduced[:, chosen], reduced[:, -1])
+        reduced = regression.reduce(prefilter, ages, responses)
+        solutions = {
+            delay: solve(reduced[:, chosen], reduced[:, -1]) for delay, chosen in columns.items()
+        }
         delay = min(solutions, key=lambda d: solutions[d][1])
         prefilter = _stabilised(np.r_[1.0, -solutions[delay][0][-order:]])
     return prefilter, delay

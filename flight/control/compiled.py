@@ -1,4 +1,4 @@
-"""The one way in which real-time code is compiled."""
+"""How numba compiles our kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -8,19 +8,27 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _cached(function: Function, **options: Any) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache can be written.
+        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+
+
 def compiled(function: Function) -> Function:
-    """Compile with numba and cache the result.
+    """Compile real-time code with numba, and cache the result.
 
     Kernels use neither fast-math nor BLAS. Both round differently from one processor to the
     next, and a log should replay on any machine. Without numba's runtime they cannot allocate, and
     count no references.
     """
-    options = {"error_model": "numpy", "_nrt": False}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache can be written.
-        return cast(Function, numba.njit(**options)(function))
+    return _cached(function, _nrt=False)
+
+
+def vectorised(function: Function) -> Function:
+    """Compile code of the analysis. It may allocate, and reorder sums as BLAS does."""
+    return _cached(function, fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True)
 
 
 def inlined(function: Function) -> Function:

@@ -10,6 +10,7 @@ from mlflow import MlflowClient
 
 from flight.log import read_log
 from flight.log.writer import write_log
+from pipeline.system.log_file import LogFile
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 from tests.support import binary_command, flown, free_port, json_of, log_of, start
@@ -88,7 +89,7 @@ def test_logs_that_differ_after_row_10000_have_different_digests(workspace):
         )
         write_log(log, path)
         with open_store(locate_store()) as store, store.run("name", "job") as run:
-            run.log_flight(log, path)
+            run.log_flight(LogFile.at(path), log.metadata, len(log.samples))
         digest = workspace.client.get_run(run.id).inputs.dataset_inputs[0].dataset.digest
         assert hashlib.sha256(path.read_bytes()).hexdigest().startswith(digest)
         digests.add(digest)
