@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, FormatStrFormatter, LogLocator, NullFormatter
 
 from analysis.balance import Balance
 from analysis.forward import AxisForward
@@ -34,6 +34,8 @@ LAW_COLOURS = {
 }
 DETAIL_S = 12.0
 MAX_POINTS = 10_000
+# The most intervals between the ticks of a panel.
+X_INTERVALS, Y_INTERVALS = 5, 5
 
 
 class Plot(Figure):
@@ -60,8 +62,13 @@ def axis_rows(
 
 def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: int = 5) -> None:
     """Finish a panel, with room above the data for its legend."""
-    panel.set_title(title, loc="left", fontsize=10)
-    panel.set(xlabel=x_label, ylabel=y_label)
+    # Placing the title and making ticks are a third of matplotlib's work, so it is told more.
+    panel.set_title(title, loc="left", fontsize=10, y=1.0)
+    panel.set_xlabel(x_label)
+    panel.set_ylabel(y_label)
+    for axis, intervals in ((panel.xaxis, X_INTERVALS), (panel.yaxis, Y_INTERVALS)):
+        if isinstance(locator := axis.get_major_locator(), AutoLocator):
+            locator.set_params(nbins=intervals)
     panel.grid(alpha=0.25)
     if entries := len(panel.get_legend_handles_labels()[0]):
         low, high = panel.get_ylim()

@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from flight.errors import InputError
@@ -14,8 +14,16 @@ from pipeline.options.config import Given
 from pipeline.stages.analysis import Analysis
 from pipeline.system.cluster import check_version, cluster_client, cluster_failures
 from pipeline.system.log_file import LogFile
-from pipeline.system.workers import bounded_map, core_count, local_failures, local_workers
+from pipeline.system.workers import (
+    bounded_map,
+    core_count,
+    head_start,
+    local_failures,
+    local_workers,
+)
 
+# With their figures, these stages are about half of the work.
+FIRST_HALF = {"gamma", "nugap"}
 Results = Iterator[Analysis | Skipped]
 
 
@@ -33,8 +41,25 @@ class Request:
 
         return analyse(subject_of(files, self.given), self.stages).drawn()
 
+    def analyse_in_halves(self, files: Sequence[LogFile]) -> Analysis:
+        """Do the same on two cores, if this process can still be forked."""
+        from pipeline.stages.runner import analyse, subject_of
+
+        subject = subject_of(files, self.given)
+        if subject.pooled or set(self.stages) <= FIRST_HALF or FIRST_HALF.isdisjoint(self.stages):
+            return analyse(subject, self.stages).drawn()
+        # Both halves need these, and a fork has them for nothing.
+        self.load()
+        _ = subject.models
+        first = [stage for stage in self.stages if stage in FIRST_HALF]
+        second = [stage for stage in self.stages if stage not in FIRST_HALF]
+        with head_start(lambda: analyse(subject, first).drawn()) as other_half:
+            half = analyse(subject, second).drawn()
+            found = {**half.found, **other_half().found}
+        return replace(half, found={stage: found[stage] for stage in self.stages})
+
     def attempt(self, file: LogFile) -> Analysis | Skipped:
-        """Do the same for one log of many, which must not stop the others."""
+        """Analyse one log of many, which must not stop the others."""
         check_version(self.version)
         try:
             return self.analyse([file])

@@ -32,7 +32,7 @@ def _as_one(
 ) -> Outcome:
     """Analyse one log, or the pool of several."""
     file = files[0] if len(files) == 1 else None
-    work = partial(request.analyse, files)
+    work = partial(request.analyse_in_halves, files)
     if file and options.scheduler:
         work = partial(_on_cluster, request, options, file)
     with head_start(work) as result:

@@ -69,6 +69,7 @@ def run_reproduce(options: ReproduceOptions) -> Outcome:
         parent.log_parameters(options.model_dump())
         parent.set_tags({"lipflight.origin": "simulated"})
         for name in [options.only] if options.only else EXPERIMENTS:
+            parent.flush()
             with store.run(name, "reproduce", parent) as child:
                 report = (EXPERIMENTS | LONG_EXPERIMENTS)[name](Lab(pool, options.seeds))
                 figures = {f"{title}.png": png(figure) for title, figure in report.figures.items()}

@@ -72,4 +72,5 @@ def open_sweep(store: Store, plan: SweepPlan, name: str = "") -> Iterator[SweepR
     with resumable_run(store, name, "sweep", KEY_TAG, key) as run:
         run.log_flight(file, plan.metadata, len(plan.bench.rehearsal.sent))
         run.log_parameters(plan.options.model_dump(exclude={"out", "scheduler", "workers"}))
+        run.flush()
         yield SweepRun(store, run, plan)

@@ -101,7 +101,8 @@ def ordered_map(
 def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     """Yield a function that returns the work's result.
 
-    While MLflow is still to be loaded, which takes seconds, the work starts on another core.
+    The work starts at once on another core, in a fork. That is only safe while MLflow, with its
+    threads and connections, is still to be loaded.
     """
     if sys.platform != "linux" or "mlflow" in sys.modules or core_count() < 2:
         yield work
@@ -121,7 +122,7 @@ def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
             # Whatever went wrong will do so again, here, where it can be reported.
             return work()
 
-    child = context.Process(target=send_result, daemon=True)
+    child = context.Process(target=send_result)
     child.start()
     theirs.close()
     try:

@@ -40,7 +40,10 @@ def parameter_text(value: object) -> str:
 
 
 class Run:
-    """A run that is open for writing. Set `failed` to end it as FAILED."""
+    """A run that is open for writing. Set `failed` to end it as FAILED.
+
+    Each call of MLflow is a transaction, so values wait here until `flush` sends them together.
+    """
 
     def __init__(self, client: MlflowClient, stored: Any) -> None:
         self._client = client
@@ -48,6 +51,16 @@ class Run:
         self.failed = False
         self._typed = set(stored.data.params)
         self._metrics: dict[str, float] = {}
+        self._new_points: list[Any] = []
+        self._new_parameters: list[Any] = []
+        self._new_tags: dict[str, str] = {}
+
+    def flush(self) -> None:
+        """Send the metrics, parameters and tags that are waiting."""
+        tags = [RunTag(*tag) for tag in self._new_tags.items()]
+        points, parameters = self._new_points, self._new_parameters
+        self._new_points, self._new_parameters, self._new_tags = [], [], {}
+        self._client.log_batch(self.id, points, parameters, tags)
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -59,12 +72,11 @@ class Run:
 
         What `mlflow run` logged stays as it was typed: a parameter cannot be logged twice.
         """
-        new = [
+        self._new_parameters += [
             Param(key, parameter_text(value))
             for key, value in parameters.items()
             if key not in self._typed and value not in (None, "", ())
         ]
-        self._client.log_batch(self.id, params=new)
         self.log_files({"parameters.json": json.dumps(parameters, indent=2).encode()})
 
     def log_metrics(self, metrics: Mapping[str, float], curves: Curves | None = None) -> None:
@@ -74,12 +86,12 @@ class Run:
             points += [(key, *point) for point in zip(times_s, values, strict=True)]
         now_ms = int(1000 * time.time())
         finite = [Metric(k, float(v), now_ms, round(t)) for k, t, v in points if math.isfinite(v)]
-        self._client.log_batch(self.id, metrics=finite)
+        self._new_points += finite
         self._metrics |= {metric.key: metric.value for metric in finite}
 
     def set_tags(self, tags: Mapping[str, str]) -> None:
         """Set tags."""
-        self._client.log_batch(self.id, tags=[RunTag(*tag) for tag in tags.items()])
+        self._new_tags |= tags
 
     def log_files(self, files: Mapping[str, bytes]) -> None:
         """Store artifacts by name."""

@@ -87,13 +87,17 @@ class Store:
         if run_id:
             run = Run(self.client, self.client.get_run(run_id))
             run.set_tags(tags | {"mlflow.runName": name})
+            run.flush()
         else:
             tags["mlflow.source.name"] = f"lipflight {job}"
             created = self.client.create_run(self.experiment_id, tags=tags, run_name=name)
             run = Run(self.client, created)
         try:
             yield run
+            run.flush()
         except BaseException:
+            with suppress(MlflowException):
+                run.flush()
             with suppress(MlflowException):
                 self.client.set_terminated(run.id, "FAILED")
             raise
