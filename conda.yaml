@@ -8,7 +8,7 @@ dependencies:
       - --constraint requirements.lock
       - control>=0.10.2
       - filelock>=3.16
-      - h5py>=3.12
+      - h5py>=3.12.1
       - jinja2>=3.1
       - loky>=3.5
       - matplotlib>=3.10

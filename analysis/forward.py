@@ -73,6 +73,16 @@ def fit_forward_model(
     Args:
         log: The flight.
         models: The log's identified models, if they are at hand.
+
+    Returns:
+        By axis, the model, and its summary K, τ in s and delay in samples.
+        An axis that the data cannot support is in `skipped`, with the reason.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> fit_forward_model(log).found["x"].summary.delay_samples
+        4
     """
     return (models or identify_vehicle(log)).derive(lambda _, model: _axis_forward(model))
 

@@ -82,6 +82,16 @@ def compute_metrics(
         log: The flight.
         settings: Gives the reference model for a log without adaptation; by default the log's.
         models: The log's identified models, if they are at hand. Only an imported log needs them.
+
+    Returns:
+        By axis, the errors in m/s²; and the position error in m, if the log has a target.
+        An axis that the data cannot support is in `skipped`, with the reason.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> round(compute_metrics(log).axes.found["x"].rms, 1)
+        0.5
     """
     if log.metadata.origin == "imported":
         models = models or identify_vehicle(log)

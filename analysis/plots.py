@@ -35,7 +35,7 @@ LAW_COLOURS = {
 DETAIL_S = 12.0
 MAX_POINTS = 10_000
 # The most intervals between the ticks of a panel.
-X_INTERVALS, Y_INTERVALS = 5, 5
+X_INTERVALS, Y_INTERVALS = 7, 5
 
 
 class Plot(Figure):

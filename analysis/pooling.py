@@ -21,6 +21,15 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
     """Return the flights end to end, with a pause between them that no fit bridges.
 
     The result is for `estimate_gain` and `fit_forward_model`. It has the first flight's settings.
+
+    Raises:
+        InputError: A twin flew, or the flights are real and simulated, or measured in two ways.
+
+    Examples:
+        >>> import lipflight
+        >>> logs = [lipflight.fly(duration=4, seed=seed) for seed in (0, 1)]
+        >>> int(pool_logs(logs).samples["valid"].sum())
+        400
     """
     if any(log.is_twin for log in logs):
         raise InputError(

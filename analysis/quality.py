@@ -51,7 +51,18 @@ def _saturation_share(log: FlightLog, axis: str, used: Flags) -> float | None:
 
 
 def assess_quality(log: FlightLog) -> Quality:
-    """Sum up a log's timing, its faults, and the excitation of each axis."""
+    """Sum up a log's timing, its faults, and the excitation of each axis.
+
+    Returns:
+        Times in s and, by axis, the command's RMS in m/s² and its band in Hz.
+        An axis that the data cannot support is in `skipped`, with the reason.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> assess_quality(log).usable_s
+        20.0
+    """
     valid, source = log.column("valid") == 1, log.metadata.source
 
     def axis_quality(axis: str) -> AxisQuality:

@@ -57,7 +57,16 @@ class WhatIf:
 
 
 def audit_replay(log: FlightLog) -> Audit | None:
-    """Feed the logged inputs to the logged controller. None if no controller of ours flew."""
+    """Feed the logged inputs to the logged controller. None if no controller of ours flew.
+
+    Returns:
+        The largest difference from the logged adjustment in m/s², and whether that passes.
+
+    Examples:
+        >>> import lipflight
+        >>> audit_replay(lipflight.fly(duration=2)).passed
+        True
+    """
     if log.metadata.origin == "imported" or log.samples.empty:
         return None
     controller = PlanarController(log.controller, weights_from_lists(log.metadata.initial_weights))
@@ -97,6 +106,17 @@ def what_if_replay(
     Notes:
         The outer command u is replayed as it was logged: the outer loop does not react. The model
         is linear, and the tilt limit of an imported vehicle is not known.
+
+    Returns:
+        By axis, the predicted RMS error in m/s², with and without adaptation.
+        An axis that the data cannot support is in `skipped`, with the reason.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> predicted = what_if_replay(log, ControllerSettings(adapt="hybrid")).axes.found["x"]
+        >>> predicted.rms < predicted.rms_unadapted
+        True
     """
     models = models or identify_vehicle(log)
     delays = alignment_samples(log, models)

@@ -1,4 +1,8 @@
-"""Time whole commands. The peer is Python doing nothing but load MLflow."""
+"""Time whole commands. The peer is Python doing nothing but load MLflow.
+
+Each round times the peer and then every command, since a computer's speed wanders. The figures are
+medians over the rounds. `python benchmarks/commands.py sweep` adds a sweep of 1,000 trials.
+"""
 
 import statistics
 import subprocess
@@ -7,37 +11,48 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import lipflight
+
 LIPFLIGHT = Path(sys.executable).with_name("lipflight")
-SWEEP = [
-    "--learning-rate",
-    "0.1:10:10",
-    "--lipschitz",
-    "0.3:1.3:10",
-    "--seeds",
-    "5",
-    "--draws",
-    "2",
-]
+ROUNDS, LOGS = 7, 8
+SWEEP = ["--learning-rate=0.1:10:10", "--lipschitz=0.3:1.3:10", "--seeds=5", "--draws=2"]
+PEER = "import mlflow"
+COMMANDS = {
+    PEER: [sys.executable, "-c", PEER],
+    "import lipflight": [sys.executable, "-c", "import lipflight"],
+    "--help": [LIPFLIGHT, "--help"],
+    "analyze, 60 s": [LIPFLIGHT, "analyze", "logs/0.parquet"],
+    "analyze, eight logs": [LIPFLIGHT, "analyze", "logs"],
+}
 
 
-def seconds(folder, *command, repeats=5):
-    times_s = []
-    for _ in range(repeats):
-        started_s = time.perf_counter()
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        times_s.append(time.perf_counter() - started_s)
-    return statistics.median(times_s)
+def seconds(folder, command):
+    started_s = time.perf_counter()
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return time.perf_counter() - started_s
+
+
+def timed_round(folder):
+    times_s = {name: seconds(folder, command) for name, command in COMMANDS.items()}
+    further_s = (times_s["analyze, eight logs"] - times_s["analyze, 60 s"]) / (LOGS - 1)
+    return times_s | {"each further log": further_s}
 
 
 with TemporaryDirectory() as folder:
-    flight = ["fly", "--plant", "bebop-paper", "--adapt", "none", "--out", "f.parquet"]
-    seconds(folder, LIPFLIGHT, *flight, repeats=1)
-    peer_s = seconds(folder, sys.executable, "-c", "import mlflow")
-    print(f"import mlflow: {peer_s:.2f} s")
-    for name, words, repeats in (
-        ("--help", ["--help"], 9),
-        ("analyze, 60 s", ["analyze", "f.parquet"], 3),
-        ("sweep, 1,000 trials", ["sweep", "f.parquet", *SWEEP], 1),
-    ):
-        time_s = seconds(folder, LIPFLIGHT, *words, repeats=repeats)
-        print(f"{name}: {time_s:.2f} s, {time_s / peer_s:.2f} × the peer", flush=True)
+    for seed in range(LOGS):
+        out = Path(folder, f"logs/{seed}.parquet")
+        lipflight.fly(plant="bebop-paper", adapt="none", seed=seed, out=out)
+    # The first run creates the store, and may compile.
+    seconds(folder, COMMANDS["analyze, 60 s"])
+    rounds = [timed_round(folder) for _ in range(ROUNDS)]
+    for name in rounds[0]:
+        ratios = sorted(one[name] / one[PEER] for one in rounds)
+        print(
+            f"{name}: {statistics.median(one[name] for one in rounds):.2f} s, "
+            f"{statistics.median(ratios):.2f} × the peer ({ratios[0]:.2f} to {ratios[-1]:.2f})",
+            flush=True,
+        )
+    if "sweep" in sys.argv:
+        peer_s = seconds(folder, COMMANDS[PEER])
+        sweep_s = seconds(folder, [LIPFLIGHT, "sweep", "logs/0.parquet", *SWEEP])
+        print(f"sweep, 1,000 trials: {sweep_s:.0f} s, {sweep_s / peer_s:.0f} × the peer")

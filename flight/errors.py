@@ -8,7 +8,16 @@ __all__ = ["InputError"]
 
 
 class InputError(ValueError):
-    """A file or an option is wrong. The message names the cause and the remedy."""
+    """A file or an option is wrong. The message names the cause and the remedy.
+
+    Examples:
+        >>> import lipflight
+        >>> try:
+        ...     lipflight.read_log("missing.parquet")
+        ... except lipflight.InputError as error:
+        ...     print(error)
+        missing.parquet does not exist; check the path.
+    """
 
 
 def nearest(name: str, valid_names: Iterable[str], count: int = 1) -> str:

@@ -43,7 +43,17 @@ class Settings(BaseModel):
 
 
 class ControllerSettings(Settings):
-    """The adaptive controller of both horizontal axes."""
+    """The adaptive controller of both horizontal axes.
+
+    Each field is a flag of docs/commands.md. Only `delay_s` has a unit.
+
+    Raises:
+        ValueError: A value is out of its range, or a key is unknown.
+
+    Examples:
+        >>> ControllerSettings(adapt="nnet", learning_rate=0.1).is_bounded
+        False
+    """
 
     adapt: Literal["lipnet", "hybrid", "linear", "observer", "nnet", "none"] = Field(
         "lipnet",

@@ -1,7 +1,8 @@
-"""`python -m lipflight` is `lipflight`."""
+"""The `lipflight` command. It starts here, so that a file that hides one of ours is named."""
 
 import sys
 
 from pipeline.cli import main
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(main())

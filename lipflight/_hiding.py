@@ -16,12 +16,23 @@ def _place_of(package: str) -> str | None:
     return spec.origin if spec else None
 
 
+def _is_command() -> bool:
+    """Whether Python was started as `lipflight`, or by `python -m lipflight`."""
+    program = sys.argv[0] if sys.argv else ""
+    return Path(program).stem == "lipflight" or sys.orig_argv[1:3] == ["-m", "lipflight"]
+
+
 def check_not_hidden() -> None:
-    """Raise `ImportError` with one line, which names the file that hides one of ours."""
+    """Name the file that hides one of ours, in an `ImportError` or as the command's last word."""
     for package in PACKAGES:
         place, ours = _place_of(package), Path(__file__).parent.parent / package / "__init__.py"
-        if place and Path(place).resolve() != ours.resolve():
-            raise ImportError(
-                f"{Path(place).absolute()} hides lipflight's own package {package!r}; rename it, "
-                "or work in another folder."
-            )
+        if not place or Path(place).resolve() == ours.resolve():
+            continue
+        message = (
+            f"{Path(place).absolute()} hides lipflight's own package {package!r}; rename it, or "
+            "take its folder off Python's path."
+        )
+        if _is_command():
+            print(f"lipflight: {message}", file=sys.stderr)
+            sys.exit(2)
+        raise ImportError(message)

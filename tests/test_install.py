@@ -3,10 +3,12 @@
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import matplotlib
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 from scipy import signal
 from scipy.io import savemat
 
@@ -17,7 +19,7 @@ LOCK = ["--constraint", ROOT / "requirements.lock"]
 
 def run(*command, cwd=None):
     done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout[-5000:] + done.stderr
 
 
 def install(folder, package):
@@ -88,3 +90,24 @@ def test_mlflow_runs_a_git_url_from_another_folder(tmp_path, git_url, manager):
     assert process.returncode == 0, err
     assert (tmp_path / "f.parquet").exists()
     assert (tmp_path / "mlflow.db").exists()
+
+
+@pytest.mark.slow
+def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = map(Requirement, project["dependencies"] + extras["cluster"] + extras["rotorpy"])
+    oldest = [
+        f"{requirement.name}=={bound.version}"
+        for requirement in wanted
+        for bound in requirement.specifier
+        if bound.operator == ">="
+    ]
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    python = tmp_path / "env/bin/python"
+    run(python, "-m", "pip", "install", *oldest, "pytest", "pytest-xdist", "mlcroissant", ROOT)
+    # These need torch, a browser, a notebook's kernel or pip, and so say nothing of our bounds.
+    others = ["install", "server", "warm_start", "lipnet", "hybrid", "tanh_net", "examples"]
+    chosen = " and ".join(f"not test_{name}.py" for name in others)
+    options = ["-n", "2", "-m", "not slow and not emulator", "-k", chosen]
+    run(python, "-m", "pytest", *options, cwd=ROOT)

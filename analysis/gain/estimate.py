@@ -57,6 +57,13 @@ def estimate_gain(
     Notes:
         A resonance far outside the excited band leaves no trace in the data. A command of only
         two levels cannot show that the gain depends on its sign or size. The log is not audited.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> result = estimate_gain(log)
+        >>> round(result.axes.found["x"].gamma, 1), result.certified
+        (0.7, True)
     """
     settings = settings or log.controller
     excited = per_axis(lambda axis: axis_signals(log, axis))

@@ -72,6 +72,16 @@ def estimate_nu_gap(
         Data from a band cannot check the winding condition or the other frequencies, so the ν-gap
         over all frequencies may be larger. An adapted vehicle is not linear: the figure is that of
         its best linear model after convergence.
+
+    Returns:
+        By axis, the ν-gap in [0, 1] with the delay taken out (`aligned`) and left in (`raw`).
+        An axis that the data cannot support is in `skipped`, with the reason.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> round(estimate_nu_gap(log).found["x"].aligned.value, 1)
+        0.4
     """
     models = models or identify_vehicle(log)
     delays = alignment_samples(log, models)

@@ -95,6 +95,11 @@ def nu_gap(p1: Any, p2: Any) -> float:
 
     Raises:
         ValueError: A system has several inputs or outputs, or the time bases differ.
+
+    Examples:
+        >>> import control
+        >>> round(nu_gap(control.tf(1, [1, 0]), control.tf(2, [1, 0])), 4)
+        0.3333
     """
     import control
 

@@ -107,6 +107,14 @@ class ForwardModel:
         window_samples: How many of the latest samples the regression sees.
         prior_mean: Shape (n + 2, n + 1): rows for x, u and 1; columns for x and y. If None, zero.
         noise_to_prior_ratio: The noise's standard deviation over that of the prior.
+
+    Examples:
+        >>> model, state = ForwardModel(1), 0.0
+        >>> for command in np.random.default_rng(0).normal(size=100):
+        ...     _ = model.step([state], state, command)
+        ...     state = 0.6 * state + 0.4 * command
+        >>> round(model.input_gain, 1)
+        0.4
     """
 
     def __init__(

@@ -28,6 +28,11 @@ class LipNet:
         group_size: Units that GroupSort sorts together. None sorts a whole layer (FullSort).
         fixed_norm: Scale each W back to its first size from time to time. Every step is at right
             angles to W, so W grows and later steps turn Q less. Scaling W leaves Q as it is.
+
+    Examples:
+        >>> network = LipNet([np.array([[3.0, 4.0]])], lipschitz=0.5)
+        >>> round(network.evaluate(np.array([0.6, 0.8])), 6)
+        0.5
     """
 
     def __init__(

@@ -26,7 +26,14 @@ def orthonormalise(weight: torch.Tensor) -> torch.Tensor:
 
 
 class TorchLipNet(torch.nn.Module):
-    """The function of `flight.control.LipNet`, with the same arguments, in double precision."""
+    """The function of `flight.control.LipNet`, with the same arguments, in double precision.
+
+    Examples:
+        >>> import numpy as np
+        >>> network = TorchLipNet([np.array([[3.0, 4.0]])], lipschitz=0.5)
+        >>> round(network(torch.tensor([0.6, 0.8], dtype=torch.float64)).item(), 6)
+        0.5
+    """
 
     def __init__(
         self, weights: Sequence[Floats], lipschitz: float, group_size: int | None = None

@@ -26,6 +26,18 @@ class Mrac:
         estimate_input_gain: Take H from the forward model. Otherwise H = 1: it is folded into λ,
             and the plant's true H must be positive.
         delay_samples: d, the plant's pure delay.
+
+    Raises:
+        ValueError: The forward model's timing differs, or H is to be estimated without one.
+
+    Examples:
+        >>> from flight.control import LipNet, linear_reference
+        >>> network = LipNet([np.array([[0.0, 0.0, 1.0]])], lipschitz=0.5)
+        >>> law = Mrac(network, linear_reference(0.65, 0.35, 1), learning_rate=0.8)
+        >>> adjustment = law.adjust([0.0], 0.0, command=1.0)
+        >>> law.learn(1.0 + adjustment)
+        >>> round(adjustment, 6)
+        0.5
     """
 
     def __init__(

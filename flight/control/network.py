@@ -29,6 +29,10 @@ def draw_weights(
     """Draw `depth` matrices (outputs × inputs) from the standard normal, as the paper does.
 
     With `bias`, each has one more column, which holds the layer's bias.
+
+    Examples:
+        >>> [one.shape for one in draw_weights(3, 20, 3, np.random.default_rng(0))]
+        [(20, 3), (20, 20), (1, 20)]
     """
     sizes = [input_size, *[width] * (depth - 1), 1]
     return [rng.standard_normal((outputs, inputs + bias)) for inputs, outputs in pairwise(sizes)]

@@ -17,6 +17,14 @@ class ReferenceModel:
         output_map: h.
         state_size: The length of x.
         relative_degree: r, the samples from an input to its first effect on y.
+
+    Raises:
+        ValueError: The relative degree is below 1.
+
+    Examples:
+        >>> model = ReferenceModel(np.sin, np.ones_like, lambda x: 2 * x[0], state_size=1)
+        >>> model.step(0.5)
+        1.0
     """
 
     def __init__(
@@ -67,7 +75,15 @@ class FirstOrderReference(ReferenceModel):
 def linear_reference(
     state_matrix: ArrayLike, input_vector: ArrayLike, output_vector: ArrayLike
 ) -> ReferenceModel:
-    """Return the stable model x[k+1] = A·x + B·u, y = C·x, with its relative degree worked out."""
+    """Return the stable model x[k+1] = A·x + B·u, y = C·x, with its relative degree worked out.
+
+    Raises:
+        ValueError: The model is not stable, or its input never reaches its output.
+
+    Examples:
+        >>> linear_reference([[0.5, 1], [0, 0.5]], [0, 1], [1, 0]).relative_degree
+        2
+    """
     a = np.atleast_2d(np.array(state_matrix, dtype=np.float64))
     b = np.array(input_vector, dtype=np.float64).ravel()
     c = np.array(output_vector, dtype=np.float64).ravel()

@@ -50,6 +50,10 @@ class TanhNet:
 
     Args:
         weights: One matrix a layer (outputs × (inputs + 1)), whose last column is the bias.
+
+    Examples:
+        >>> TanhNet([np.array([[2.0, 1.0]])]).evaluate(np.array([3.0]))
+        7.0
     """
 
     def __init__(self, weights: Sequence[Floats]) -> None:

@@ -25,6 +25,12 @@ def read_log(path: str | os.PathLike[str]) -> FlightLog:
 
     Raises:
         InputError: The file is missing, damaged, of another kind, or of a newer format.
+
+    Examples:
+        >>> import lipflight
+        >>> _ = lipflight.fly(duration=1, out="short.parquet")
+        >>> lipflight.read_log("short.parquet").samples[["cmd_ax", "ax"]].shape  # in m/s²
+        (50, 2)
     """
     path = Path(path).expanduser()
     if not path.exists() and journal_of(path).is_file():

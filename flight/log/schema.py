@@ -103,7 +103,18 @@ class LogMetadata(BaseModel):
 
 @dataclass(frozen=True)
 class FlightLog:
-    """One flight: a row of `samples` every 20 ms, and what is needed to replay it."""
+    """One flight: a row of `samples` every 20 ms, and what is needed to replay it.
+
+    Attributes:
+        samples: A DataFrame in SI units. docs/logs.md lists its columns.
+        metadata: Among others `origin`, `config`, `abort_reason`, and `units` by column.
+
+    Examples:
+        >>> import lipflight
+        >>> log = lipflight.fly(plant="bebop-paper", adapt="none", duration=20)
+        >>> log.samples["t"].iloc[1].item(), log.metadata.units["ax"], log.controller.adapt
+        (0.02, 'm/s^2', 'none')
+    """
 
     samples: pd.DataFrame
     metadata: LogMetadata

@@ -24,8 +24,6 @@ from flight.supervisor import MAX_MISSED_PER_SECOND, FlightAborted
 from flight.tasks.task import Demand
 from flight.tasks.timed_calls import TimedCalls
 
-__all__ = ["Setup", "State", "Task"]
-
 MAX_STEP_S = 0.1
 # A simulation that is not paced waits this long for a step, since a busy computer may hold it up.
 SIMULATION_PATIENCE_S = 5.0

@@ -1,5 +1,7 @@
 """Tracks a path with an LQR that is designed on the reference model."""
 
+import math
+
 from flight.control.lqr import LeadLqr, translation_system
 from flight.control.planar import inverse_reference, reference_coefficients
 from flight.conventions import AXES, PERIOD_S, Planar, to_samples
@@ -17,8 +19,10 @@ NEAR_M = 0.05
 
 
 def approach_s(distance_m: float) -> float:
-    """Return how long the way to the path's start takes."""
-    return 0.0 if distance_m < NEAR_M else max(MIN_APPROACH_S, distance_m / APPROACH_M_S)
+    """Return how long the way to the path's start takes, in whole seconds."""
+    if distance_m < NEAR_M:
+        return 0.0
+    return max(MIN_APPROACH_S, math.ceil(distance_m / APPROACH_M_S))
 
 
 class Track:

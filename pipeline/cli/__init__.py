@@ -34,7 +34,12 @@ def _complain(message: str, exit_code: int) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input."""
+    """Run a command. Return 0 if done, 1 if a check or a flight failed, and 2 for bad input.
+
+    Examples:
+        >>> main(["fly", "--lipschitz", "-1"])
+        2
+    """
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     collect_seldom()

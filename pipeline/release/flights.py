@@ -46,7 +46,7 @@ class Included:
     scrubbed: bool
 
 
-def _config_text(log: FlightLog) -> str:
+def config_text(log: FlightLog) -> str:
     """Return a flown log's settings as `fly --config` takes them, or an import's as they are."""
     config = log.metadata.config
     if not log.metadata.source:
@@ -81,7 +81,7 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
         written_by=metadata.code_version,
     )
     write_log(log, folder / record.log)
-    (folder / f"configs/{flight_id}.yaml").write_bytes(_config_text(log).encode())
+    (folder / f"configs/{flight_id}.yaml").write_bytes(config_text(log).encode())
     plant = str(metadata.config.get("plant", ""))
     row = {
         "flight": flight_id,

@@ -4,4 +4,14 @@ RESUME = "run the same command again to resume"
 
 
 class JobFailed(Exception):
-    """The input was good, but the job could not finish. The message says what to do."""
+    """The input was good, but the job could not finish. The message says what to do.
+
+    Examples:
+        >>> import lipflight, pathlib
+        >>> _ = pathlib.Path("mlflow.db").write_text("This is no database.")
+        >>> try:
+        ...     lipflight.compare()
+        ... except lipflight.JobFailed as error:
+        ...     print(str(error).split(" the store")[0])
+        MLflow could not use
+    """

@@ -1,9 +1,12 @@
 import pytest
 
+import lipflight
 from flight.errors import InputError
+from pipeline import options
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
-from tests.support import ROOT
+from pipeline.release.flights import config_text
+from tests.support import ROOT, flown, start, wait_until
 
 
 def loaded(tmp_path, text, encoding="utf-8", **flags):
@@ -46,3 +49,50 @@ ALIAS_BOMB = "a0: &a0 [1]\n" + "".join(
 def test_a_mistake_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         loaded(tmp_path, text)
+
+
+@pytest.fixture(scope="module")
+def written_configs(tmp_path_factory):
+    """Each kind of config that lipflight writes."""
+    folder, log = tmp_path_factory.mktemp("configs"), flown(adapt="none", duration=20)
+    lipflight.sweep(log, lipschitz=0.5, seeds=1, draws=1, out=folder / "best.yaml")
+    with (folder / "best.yaml").open("a") as file:
+        file.write(f"gamma_run: {'0' * 32}\n")
+    log.samples[["t", "cmd_ax", "ax"]].to_csv(folder / "f.csv", index=False)
+    imported = lipflight.import_log(folder / "f.csv", start=1, name="mine")
+    for name, released in (("flown", log), ("imported", imported)):
+        (folder / f"{name}.yaml").write_text(config_text(released))
+    words = ["--drone-port=0", "--mocap-port=0", "--config-out=live.yaml"]
+    emulator = start("lipflight", "emulate", *words, cwd=folder)
+    wait_until(lambda: (folder / "live.yaml").exists() and (folder / "live.yaml").stat().st_size)
+    (folder / "emulator.yaml").write_text((folder / "live.yaml").read_text())
+    emulator.kill()
+    emulator.communicate()
+    return folder
+
+
+@pytest.mark.parametrize("name", ["best", "flown", "imported", "emulator"])
+def test_every_command_accepts_a_config_that_lipflight_wrote(written_configs, name):
+    given = Given.read([written_configs / f"{name}.yaml"], {})
+    models = [model for key, model in vars(options).items() if key.endswith("Options")]
+    assert len(models) > 10
+    for model in models:
+        resolved = given.resolve(model)
+        if name == "best" and "lipschitz" in model.model_fields:
+            assert resolved.lipschitz in (0.5, ("0.5",))
+
+
+def test_a_sweeps_config_goes_on_to_a_bebop_and_to_an_analysis(written_configs, workspace):
+    best, emulator = written_configs / "best.yaml", written_configs / "emulator.yaml"
+    flight = Given.read([best, emulator], {}).resolve(FlyOptions)
+    assert (flight.vehicle, flight.lipschitz) == ("bebop", 0.5)
+    assert Given.read([best], {}).resolve(FlyOptions, {"vehicle": "bebop"}).lipschitz == 0.5
+    lipflight.write_log(flown(adapt="none", duration=20), "f.parquet")
+    result = workspace.json("gamma", "f.parquet", "--config", best)
+    assert result["metrics"]["lipschitz_checked"] == 0.5
+    assert "flown_plant" not in workspace.client.get_run(result["run_id"]).data.params
+
+
+def test_a_bebops_own_config_cannot_ask_for_wind(tmp_path):
+    with pytest.raises(InputError, match="wind_m_s is for the simulator"):
+        loaded(tmp_path, "vehicle: bebop\nwind_m_s: 1")

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from analysis.gain import estimate_gain
 from analysis.refusals import REMEDIES, Reason
 from flight.settings import ControllerSettings
 from tests.planar_plants import Vehicle, fly_vehicle, multisine, open_loop_log, turned
-from tests.support import planar_log, sampled
+from tests.support import binary_command, planar_log, plant_log, resonant, sampled
 
 COMMAND = multisine(2000)
 X = COMMAND[:, 0]
@@ -39,6 +40,17 @@ def test_commands_that_move_together(y):
 def test_commands_that_are_only_correlated_show_the_gain_across_them():
     log = open_loop_log(COUPLED, np.column_stack([X, -X + 0.3 * COMMAND[:, 1]]))
     assert 1.22 < 1 / estimate_gain(log).lipschitz_max < 1.4
+
+
+def test_a_gain_that_still_rises_at_the_edge_of_the_band():
+    # The resonance at 3 Hz has a gain of 5, and the command ends at 2 Hz, where it is 1.8.
+    plant = resonant(3.0, 0.1)
+    below = signal.sosfilt(signal.butter(12, 1.5, fs=50, output="sos"), binary_command(0))
+    result = estimate_gain(plant_log(plant, below, noise=0.2))
+    assert (result.refusal.reason, result.lipschitz_max) == (Reason.NARROW_BAND, None)
+    assert "still rises" in result.refusal.cause
+    across = estimate_gain(plant_log(plant, np.random.default_rng(0).normal(size=3000), noise=0.2))
+    assert across.axes.found["x"].gamma == pytest.approx(5.0, rel=0.05)
 
 
 def test_a_command_that_is_its_own_response():
