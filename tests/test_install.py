@@ -107,7 +107,9 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
     python = tmp_path / "env/bin/python"
     run(python, "-m", "pip", "install", *oldest, "pytest", "pytest-xdist", "mlcroissant", ROOT)
     # These need torch, a browser, a notebook's kernel or pip, and so say nothing of our bounds.
-    others = ["install", "server", "warm_start", "lipnet", "hybrid", "tanh_net", "examples"]
-    chosen = " and ".join(f"not test_{name}.py" for name in others)
-    options = ["-n", "2", "-m", "not slow and not emulator", "-k", chosen]
+    files = ["test_install.py", "test_examples.py", "pipeline/test_server.py"]
+    files += ["pipeline/test_warm_start.py"]
+    files += [f"flight/control/test_{name}.py" for name in ("lipnet", "hybrid", "tanh_net")]
+    options = ["-n", "2", "-m", "not slow and not emulator", "-k", "not TorchLipNet"]
+    options += [f"--ignore=tests/{file}" for file in files]
     run(python, "-m", "pytest", *options, cwd=ROOT)

@@ -76,15 +76,18 @@ def is_stable(denominator: Floats) -> bool:
     return kernels.poles_lie_within(denominator, MAX_POLE_RADIUS)
 
 
-def solve(matrix: Floats, target: Floats) -> tuple[Floats, float]:
-    """Return the least-squares coefficients and the sum of squared errors."""
-    rows = np.empty((matrix.shape[1] + 1, len(target)))
-    rows[:-1], rows[-1] = matrix.T, target
-    coefficients, cost, is_determined = kernels.least_squares(rows)
+def solve_rows(rows: Floats) -> tuple[Floats, float]:
+    """Regress the last row on the others; return the coefficients and the sum of squared errors."""
+    coefficients, cost, is_determined = kernels.least_squares(rows.copy())
     if is_determined:
         return coefficients, cost
-    coefficients = np.linalg.lstsq(matrix, target, rcond=1e-12)[0]
-    return coefficients, float(np.sum((target - matrix @ coefficients) ** 2))
+    coefficients = np.linalg.lstsq(rows[:-1].T, rows[-1], rcond=1e-12)[0]
+    return coefficients, float(np.sum((rows[-1] - coefficients @ rows[:-1]) ** 2))
+
+
+def solve(matrix: Floats, target: Floats) -> tuple[Floats, float]:
+    """Do the same for a target and the columns of a matrix."""
+    return solve_rows(np.vstack([matrix.T, target]))
 
 
 def _triangle(denominator: Floats, rows: Floats) -> Floats:
@@ -166,7 +169,7 @@ class Regression:
     def fit_numerator(self, denominator: Floats, structure: Structure) -> Fit:
         """Return the best model with these poles."""
         reduced = self.reduce(denominator, structure.lags, self.responses)
-        numerators, cost = solve(reduced[:, :-1], reduced[:, -1])
+        numerators, cost = solve_rows(reduced.T)
         own, cross = numerators[: structure.terms], numerators[structure.terms :]
         return Fit(structure.delay_samples, own, denominator, cost, cross)
 
@@ -183,8 +186,7 @@ class Regression:
         """Move the poles by Gauss-Newton steps from `denominator`, keeping them stable."""
         fit = self.fit_numerator(denominator, structure)
         for _ in range(MAX_ITERATIONS):
-            columns = np.concatenate(self.linearise(fit))
-            step, promised_cost = solve(columns[:, :-1], columns[:, -1])
+            step, promised_cost = solve_rows(np.concatenate(self.linearise(fit)).T)
             # Less than a tenth of one sample's error: far inside the estimate's own uncertainty.
             negligible = 0.1 * fit.cost / self.count + 1e-14 * self.cost_without_model
             if fit.cost - promised_cost < negligible:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from analysis.identification.kernels import poles_lie_within
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import (
     LEAD_IN_SAMPLES,
@@ -12,7 +13,7 @@ from analysis.identification.regression import (
     Structure,
     all_pole,
     lagged,
-    solve,
+    solve_rows,
 )
 from flight.conventions import Floats
 
@@ -23,15 +24,18 @@ RIVAL_SCORE_GAP = 10.0
 # A lag of about 0.1 s.
 TYPICAL_POLE = 0.8
 STEIGLITZ_MCBRIDE_ITERATIONS = 4
+MAX_START_RADIUS = 0.998
 # Errors below this share of the response's variance are rounding, and decide nothing.
 ROUNDING_SHARE = 1e-8
 
 
 def _stabilised(denominator: Floats) -> Floats:
+    if poles_lie_within(denominator, MAX_START_RADIUS):
+        return denominator
     poles = np.roots(denominator)
     radius = np.maximum(np.abs(poles), 1e-9)
     return np.ascontiguousarray(
-        np.poly(poles / radius * np.minimum(0.998, np.minimum(radius, 1 / radius))).real
+        np.poly(poles / radius * np.minimum(MAX_START_RADIUS, np.minimum(radius, 1 / radius))).real
     )
 
 
@@ -47,7 +51,8 @@ def _steiglitz_mcbride(regression: Regression, prefilter: Floats, order: int) ->
     """Return poles and a delay to start from, trying every delay in each iteration."""
     structures = [Structure(order, order, delay) for delay in range(MAX_DELAY_SAMPLES + 1)]
     ages = range(LEAD_IN_SAMPLES + 1)
-    by_response = range(-order - 1, -1)
+    # The last is the target.
+    by_response = range(-order - 1, 0)
     first_columns = [len(ages) * index for index in range(regression.command_count)]
     columns = {
         structure.delay_samples: np.array(
@@ -60,10 +65,8 @@ def _steiglitz_mcbride(regression: Regression, prefilter: Floats, order: int) ->
             lagged(all_pole(prefilter, response), [*range(1, order + 1), 0])
             for _, response in regression.segments
         ]
-        reduced = regression.reduce(prefilter, ages, responses)
-        solutions = {
-            delay: solve(reduced[:, chosen], reduced[:, -1]) for delay, chosen in columns.items()
-        }
+        rows = np.ascontiguousarray(regression.reduce(prefilter, ages, responses).T)
+        solutions = {delay: solve_rows(rows[chosen]) for delay, chosen in columns.items()}
         delay = min(solutions, key=lambda d: solutions[d][1])
         prefilter = _stabilised(np.r_[1.0, -solutions[delay][0][-order:]])
     return prefilter, delay

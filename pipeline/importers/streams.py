@@ -27,6 +27,8 @@ NEGATED_BY_FRAME = {
 }
 SWAPPED_IF_Y_UP = {"y": "z", "z": "y", "qy": "qz", "qz": "qy", "ry": "rz", "rz": "ry"}
 SLOWEST_PERIOD_S = 0.5
+# No clock is this fine, and a slope over a shorter step could overflow.
+SAME_STAMP_S = 1e-12
 # The years 2001 to 2096, in seconds.
 UNIX_RANGE_S = (1e9, 4e9)
 
@@ -71,7 +73,7 @@ def _ordered_rows(times_s: Floats, table: Floats, field: str) -> Integers:
     """Return the rows in order of time, keeping the last of those that share a stamp."""
     rows = np.flatnonzero(np.isfinite(times_s))
     order = rows[np.argsort(times_s[rows], kind="stable")]
-    repeated = np.diff(times_s[order]) == 0
+    repeated = np.diff(times_s[order]) < SAME_STAMP_S
     conflicting = repeated & np.any(np.diff(np.nan_to_num(table[order]), axis=0) != 0, axis=1)
     steps_back = np.sum(np.diff(times_s[rows]) < 0)
     interleaved = np.sum(np.abs(np.diff(order)) > 25) > 4 * steps_back + 10

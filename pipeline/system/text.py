@@ -28,7 +28,8 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_page: bool = False) -> 
     """Return a Unicode file's text, with plain newlines.
 
     With `legacy_code_page`, other files are read as Windows-1252. That is a guess, and safe only
-    where nothing but ASCII matters.
+    where nothing but ASCII matters. `charset_normalizer` guesses worse: it takes a table of
+    numbers with one ° for Japanese.
     """
     check_readable(path, max_bytes)
     content = path.read_bytes()

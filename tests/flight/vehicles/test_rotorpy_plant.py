@@ -67,11 +67,14 @@ def test_the_hybrid_helps(plant, independent):
 @pytest.mark.parametrize("plant", ROTORPY_PLANTS)
 def test_a_twin_predicts_the_circle_and_the_falls(plant, adapt):
     real = balance_of(flown(plant=plant, adapt=adapt, **CIRCLE))
-    settings = FlightSettings(adapt=adapt, **CIRCLE)
-    predicted = balance_of(fly(settings, Simulator(twin_of(plant), settings)))
-    assert bool(predicted.ending) == bool(real.ending)
+    # Linear MRAC oscillates on the Hummingbird. Whether one flight of it falls changes with the
+    # eighth digit of the twin, so the prediction is that of most seeds.
+    seeds = [FlightSettings(adapt=adapt, seed=seed, **CIRCLE) for seed in range(7)]
+    predicted = [balance_of(fly(one, Simulator(twin_of(plant), one))) for one in seeds]
+    assert np.median([bool(one.ending) for one in predicted]) == bool(real.ending)
     if not real.ending:
-        assert predicted.rms_position_m == pytest.approx(real.rms_position_m, rel=0.25)
+        typical_m = np.median([one.rms_position_m for one in predicted])
+        assert typical_m == pytest.approx(real.rms_position_m, rel=0.25)
 
 
 def test_a_twin_finds_the_rotor_drag():
