@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 HORIZON_STEPS = 40
-POSITION_WEIGHT, CHANGE_WEIGHT = 10.0, 1.0
+# A higher weight on the position tracks better, but leaves less margin for a model that is wrong.
+POSITION_WEIGHT, CHANGE_WEIGHT = 3.0, 1.0
 HALF_LENGTH_M, OMEGA_RAD_S, FADE_S = 0.75, 1.25, 4.0
 
 

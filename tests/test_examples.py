@@ -19,7 +19,7 @@ def test_the_mpc_is_far_better_with_adaptation(workspace):
         workspace.json(*words, f"--adapt={adapt}")["metrics"]["rms_position"]
         for adapt in ("none", "hybrid")
     )
-    assert adapted < 0.01 < 0.04 < plain
+    assert adapted < 0.03 < 0.1 < plain
 
 
 def test_the_notebook_runs_and_leaves_nothing_behind(tmp_path, monkeypatch):
