@@ -1,1 +1,3 @@
 """Pure functions from flight logs to frozen results."""
+
+__all__: list[str] = []

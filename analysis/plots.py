@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, FormatStrFormatter, LogLocator, NullLocator
 
 from analysis.balance import Balance
 from analysis.forward import AxisForward
@@ -83,7 +83,7 @@ def log_frequency(panel: Any) -> None:
     panel.set_xscale("log")
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    panel.xaxis.set_minor_formatter(NullFormatter())
+    panel.xaxis.set_minor_locator(NullLocator())
 
 
 def with_spread(panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str) -> None:

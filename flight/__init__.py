@@ -1,1 +1,3 @@
 """What runs while a vehicle is in the air."""
+
+__all__: list[str] = []

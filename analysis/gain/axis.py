@@ -76,4 +76,5 @@ def axis_gain(model: PlanarModel, response: Response, axis: str) -> AxisGain:
         plausible=not any(doubt.grave for doubt in doubts),
         shaping=shaping,
         support=support,
+        doubts=tuple(doubts),
     )

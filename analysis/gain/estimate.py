@@ -15,7 +15,6 @@ from analysis.gain.planar import OTHER_AXIS, PlanarModel, identify_planar
 from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.gain.stretches import find_excess
 from analysis.identification.model import Model
-from analysis.plausibility import doubts_about_response
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis, per_axis
 from analysis.signals import Signals, axis_signals, excited_signals, measured
@@ -143,7 +142,7 @@ def _bound(
     if not gains.found:
         return GainResult(gains, settings).refused(*refusals)
     joint, geometry = _joint_gain(response, gains), _geometry(log, model, response, gains)
-    refusals += _frame_refusals(model, gains, geometry)
+    refusals += _frame_refusals(gains, geometry)
     if joint.gamma_upper > MAX_BOUND_RATIO * joint.gamma:
         cause = (
             f"The bound says nothing: γ is about {joint.gamma:.2f}, but this flight cannot rule "
@@ -201,9 +200,7 @@ def _geometry(
     return geometry_of_one(model, axis, measured(log, OTHER_AXIS[axis]), gain.gamma_upper)
 
 
-def _frame_refusals(
-    model: PlanarModel, gains: PerAxis[AxisGain], geometry: Geometry | None
-) -> Iterator[Refusal]:
+def _frame_refusals(gains: PerAxis[AxisGain], geometry: Geometry | None) -> Iterator[Refusal]:
     """Yield what suggests a wrong heading, sign or unit."""
     if geometry and geometry.is_mirrored:
         cause = "The response is a mirror image: one axis's sign is opposite, or they are swapped."
@@ -214,7 +211,7 @@ def _frame_refusals(
             "far from the command, anticlockwise seen from above."
         )
         yield Refusal(Reason.WRONG_HEADING, cause)
-    for axis in gains.found:
-        for doubt in doubts_about_response(model.entries(axis, axis)[0], model.band(axis)):
+    for axis, gain in gains.found.items():
+        for doubt in gain.doubts:
             if doubt.grave:
                 yield Refusal(Reason.SIGN_OR_UNIT, f"The {axis} axis {doubt.text}.")

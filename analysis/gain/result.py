@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from analysis.gain.geometry import Geometry
 from analysis.gain.shaping import Shaping
 from analysis.gain.support import Support
+from analysis.plausibility import Doubt
 from analysis.refusals import Reason, Refusal, first_of
 from analysis.results import PerAxis
 from analysis.spectrum import Band, MeasuredResponse
@@ -33,6 +34,7 @@ class AxisGain:
     plausible: bool
     shaping: Shaping | None = None
     support: Support | None = None
+    doubts: tuple[Doubt, ...] = ()
 
 
 @dataclass(frozen=True)

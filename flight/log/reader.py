@@ -32,7 +32,7 @@ def read_log(path: str | os.PathLike[str]) -> FlightLog:
         >>> lipflight.read_log("short.parquet").samples[["cmd_ax", "ax"]].shape  # in m/s²
         (50, 2)
     """
-    path = Path(path).expanduser()
+    path = Path(os.path.expanduser(path))  # noqa: PTH111 (`Path`'s raises for a name like ~a)
     if not path.exists() and journal_of(path).is_file():
         return read_journal(journal_of(path))
     check_readable(path)

@@ -1,1 +1,3 @@
 """What the loop flies."""
+
+__all__: list[str] = []

@@ -1,1 +1,3 @@
 """Analyses many logs in parallel, skips the bad ones, and goes on after an interruption."""
+
+__all__: list[str] = []

@@ -49,6 +49,13 @@ def _logs_in(folder: Path) -> Iterator[Path]:
                 yield Path(root) / name
 
 
+def _log_at(path: Path) -> LogFile:
+    readable = os.fsencode(path).decode(errors="replace")
+    if readable != str(path):
+        raise InputError(f"{readable} has a name that is not UTF-8, as MLflow needs; rename it.")
+    return find_log(path)
+
+
 def list_inputs(sources: Sequence[str]) -> Inputs:
     """Return the logs of paths, runs and folders."""
     inputs = Inputs()
@@ -65,7 +72,7 @@ def list_inputs(sources: Sequence[str]) -> Inputs:
             )
         for path in paths:
             try:
-                inputs.found.append(find_log(path))
+                inputs.found.append(_log_at(path))
             except InputError as error:
                 inputs.skipped.append(Skipped(path, str(error)))
     return inputs

@@ -101,7 +101,8 @@ class Cockpit:
         self._display.finished.set()
         self._display.join(1.0)
         for number, handler in self._previous.items():
-            signal.signal(number, handler)
+            # A handler that was set outside Python cannot be given back.
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _interrupt(self, number: int, _: object) -> None:
         self.signal = self.signal or number

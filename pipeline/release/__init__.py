@@ -1,1 +1,3 @@
 """Dataset releases: folders that a stranger can verify and reproduce."""
+
+__all__: list[str] = []

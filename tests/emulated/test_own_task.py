@@ -4,6 +4,7 @@ import pytest
 
 import lipflight
 from flight.log import read_log
+from flight.vehicles.bebop import drone
 from tests.support import start
 
 pytestmark = pytest.mark.emulator
@@ -22,7 +23,7 @@ def endless(time_s, state):
 """
 
 
-def test_it_flies_from_python_at_any_heading_and_an_exception_lands_it(emulate, tmp_path):
+def test_it_flies_from_python_at_any_heading_and_an_exception_lands_it(emulate):
     rig, names = emulate(heading_deg=120), {}
     exec(TASKS, names)
 
@@ -46,3 +47,11 @@ def test_a_step_that_never_returns_lands_and_the_command_ends(emulate, tmp_path)
     assert "the task overran" in err
     rig.assert_levelled_and_landed()
     assert len(read_log(rig.out).samples) == 101
+
+
+def test_a_real_drone_does_not_take_off_without_a_file_for_its_log(emulate, monkeypatch):
+    rig = emulate()
+    monkeypatch.setattr(drone, "EMULATOR_NAME", "so that the emulator passes for a real drone")
+    with pytest.raises(lipflight.InputError, match="give `out`"):
+        lipflight.fly(adapt="none", yes=True, **rig.address)
+    assert not rig.times_of("TakeOff")

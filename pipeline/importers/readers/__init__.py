@@ -1,1 +1,3 @@
 """A module for each file format. `formats` picks one, and each gives a `Source`."""
+
+__all__: list[str] = []
