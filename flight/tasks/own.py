@@ -25,8 +25,9 @@ from flight.tasks.task import Demand
 from flight.tasks.timed_calls import TimedCalls
 
 MAX_STEP_S = 0.1
-# A simulation that is not paced waits this long for a step, since a busy computer may hold it up.
-SIMULATION_PATIENCE_S = 5.0
+# A simulation that is not paced takes no harm if the computer stalls. So it allows a step more,
+# and waits much longer to learn how much of the time was the step's own.
+MAX_UNPACED_STEP_S, UNPACED_PATIENCE_S = 0.25, 5.0
 MAX_MESSAGE_LENGTH = 200
 PHASE = "task"
 
@@ -102,8 +103,8 @@ class Task(Protocol):
     belongs there. Both run on one thread, which is not the caller's.
 
     The vehicle lands, and the log says why, if a step raises an exception or returns a value that
-    is not finite. It also lands if a step takes over 0.1 s, or if more than 10 of 50 steps take
-    over 20 ms.
+    is not finite. It also lands if more than 10 of 50 steps take over 20 ms, or if one takes over
+    0.1 s. In a simulation without `realtime`, one may take 0.25 s.
 
     Examples:
         >>> import lipflight
@@ -224,12 +225,13 @@ class GuardedTask:
         )
 
     def _answer(self, time_s: float, state: State) -> Any:
-        timeout_s = MAX_STEP_S if self._is_paced else SIMULATION_PATIENCE_S
+        timeout_s = MAX_STEP_S if self._is_paced else UNPACED_PATIENCE_S
+        limit_s = MAX_STEP_S if self._is_paced else MAX_UNPACED_STEP_S
         done = self._calls.call(partial(self._step, time_s, state), timeout_s)
         if done and done.error:
             raise FlightAborted(f"the task raised {describe_error(done.error)}")
-        if done is None or done.own_s > MAX_STEP_S:
-            raise FlightAborted(f"the task overran: one step took over {MAX_STEP_S:g} s")
+        if done is None or done.own_s > limit_s:
+            raise FlightAborted(f"the task overran: one step took over {limit_s:g} s")
         self._overruns.append(done.own_s > PERIOD_S)
         if sum(self._overruns) > MAX_MISSED_PER_SECOND:
             raise FlightAborted(

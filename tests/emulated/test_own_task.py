@@ -44,7 +44,7 @@ def test_a_step_that_never_returns_lands_and_the_command_ends(emulate, tmp_path)
     rig.processes.append(start("lipflight", *words, "--yes", cwd=tmp_path))
     _, err = rig.processes[-1].communicate(timeout=180)
     assert rig.processes[-1].returncode == 1
-    assert "the task overran" in err
+    assert "the task overran: one step took over 0.1 s" in err
     rig.assert_levelled_and_landed()
     assert len(read_log(rig.out).samples) == 101
 

@@ -83,8 +83,8 @@ FAULTS = {
     "no target": (lambda: (0.0, 0.0), "did not return an acceleration and a target"),
     "three axes": (lambda: ((0, 0, 0), (0, 0)), "did not return"),
     "text": (lambda: (("1", "2"), (0, 0)), "did not return"),
-    "slow": (lambda: time.sleep(0.3), "one step took over 0.1 s"),
-    "endless": (spin, "one step took over 0.1 s"),
+    "slow": (lambda: time.sleep(0.3), "one step took over 0.25 s"),
+    "endless": (spin, "one step took over 0.25 s"),
 }
 
 
