@@ -110,6 +110,14 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
     files = ["test_install.py", "test_examples.py", "pipeline/test_server.py"]
     files += ["pipeline/test_warm_start.py"]
     files += [f"flight/control/test_{name}.py" for name in ("lipnet", "hybrid", "tanh_net")]
-    options = ["-n", "2", "-m", "not slow and not emulator", "-k", "not TorchLipNet"]
+    options = [
+        "-n",
+        "2",
+        "--disable-warnings",
+        "-m",
+        "not slow and not emulator",
+        "-k",
+        "not TorchLipNet",
+    ]
     options += [f"--ignore=tests/{file}" for file in files]
     run(python, "-m", "pytest", *options, cwd=ROOT)

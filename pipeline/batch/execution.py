@@ -1,6 +1,7 @@
 """Analyses logs in this process, on this computer's cores, or on a Dask cluster."""
 
 import importlib
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ from pipeline.system.workers import (
 
 # With their figures, these stages are about half of the work.
 FIRST_HALF = {"gamma", "nugap"}
+# A Dask worker may have threads, and matplotlib is not made for them.
+_ONE_AT_A_TIME = threading.Lock()
 Results = Iterator[Analysis | Skipped]
 
 
@@ -62,7 +65,8 @@ class Request:
         """Analyse one log of many, which must not stop the others."""
         check_version(self.version)
         try:
-            return self.analyse([file])
+            with _ONE_AT_A_TIME:
+                return self.analyse([file])
         except InputError as error:
             return Skipped(file.path, str(error))
         except (ArithmeticError, LookupError, MemoryError, OSError, TypeError, ValueError) as error:

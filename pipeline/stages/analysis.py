@@ -1,5 +1,6 @@
 """What all the stages found of a flight. It holds no samples, and loads nothing heavy."""
 
+import gc
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -62,4 +63,8 @@ class Analysis:
     def drawn(self) -> "Analysis":
         """Return the analysis with its figures as files. It can then be pickled."""
         origin = self.metadata.origin
-        return replace(self, found={name: drawn(one, origin) for name, one in self.found.items()})
+        found = {name: drawn(one, origin) for name, one in self.found.items()}
+        if any(one.figures for one in self.found.values()):
+            # A figure is a cycle that holds megabytes, and a worker collects seldom by itself.
+            gc.collect(generation=1)
+        return replace(self, found=found)
