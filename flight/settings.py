@@ -29,7 +29,7 @@ def _numbers(value: Any, example: str) -> Any:
 class Settings(BaseModel):
     """Frozen, finite, and with no unknown keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @field_validator("*", mode="before")
     @classmethod
