@@ -1,7 +1,7 @@
 """Runs stages on a flight, or on a pool of flights."""
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from analysis.threads import one_thread
@@ -26,12 +26,8 @@ def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
 
 
 @one_thread
-def analyse(
-    subject: Subject,
-    stages: Sequence[str] = tuple(STAGES),
-    show: Callable[[float], object] = lambda done: None,
-) -> Analysis:
-    """Run the stages; on a pool, those that can take one. `show` gets the count that are done."""
+def analyse(subject: Subject, stages: Sequence[str] = tuple(STAGES)) -> Analysis:
+    """Run the stages; on a pool, those that can take one."""
     metadata, found = subject.log.metadata, {}
     if subject.pooled:
         stages = [stage for stage in stages if stage in POOLED_STAGES]
@@ -39,6 +35,5 @@ def analyse(
         metadata = metadata.model_copy(update={"config": config})
     for stage in stages:
         found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
-        show(len(found))
     rows = len(subject.log.samples)
     return Analysis(metadata, rows, subject.digests, subject.settings, subject.chosen, found)
