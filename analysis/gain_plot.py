@@ -1,5 +1,6 @@
 """The figure of the gain: over frequency, over time and over amplitude."""
 
+import math
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -20,20 +21,40 @@ from analysis.plots import (
 
 # A limit that lies further above the bound would squash the plot.
 MAX_SHOWN_LIMIT_RATIO = 3.0
+# A narrower span of frequencies has no room for words.
+MIN_LABELLED_RATIO = 4.0
+
+
+def _mark_unknown(panel: Any, span_hz: tuple[float, float], top: float, name: str) -> None:
+    """Hatch frequencies at which any gain is possible, and say so if there is room."""
+    style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "lw": 0}
+    panel.fill_between(span_hz, 0, top, label=name, **style)
+    if span_hz[1] > MIN_LABELLED_RATIO * span_hz[0]:
+        box = {"facecolor": "white", "lw": 0, "pad": 1.5}
+        middle_hz = math.sqrt(span_hz[0] * span_hz[1])
+        panel.text(middle_hz, 0.3 * top, "not\nmeasured", ha="center", size=8, bbox=box)
 
 
 def _over_frequency(panel: Any, axis: str, gain: AxisGain, result: GainResult) -> None:
-    panel.axvspan(gain.band.low_hz, gain.band.high_hz, color=GREY, alpha=0.12, label="excited")
-    with_spread(panel, gain.frequencies_hz, gain.gain, 2 * gain.gain_std, BLUE, "model ± 2σ")
+    frequencies_hz, band = gain.frequencies_hz, gain.band
+    excited = (frequencies_hz >= band.low_hz) & (frequencies_hz <= band.high_hz)
+    spread = 2 * gain.gain_std[excited]
+    with_spread(panel, frequencies_hz[excited], gain.gain[excited], spread, BLUE, "model ± 2σ")
+    # The model's own spread is as narrow out there as inside, since it trusts its form.
+    panel.plot(frequencies_hz, gain.gain, color=GREY, lw=1, ls=":", zorder=1.5)
     panel.plot(gain.measured.frequencies_hz, abs(gain.measured.ratio), "k.", ms=3, label="data")
-    panel.axhline(gain.gamma_upper, color=RED, ls="--", label=f"bound on {axis}")
+    edges_hz = [band.low_hz, band.high_hz]
+    panel.plot(edges_hz, [gain.gamma_upper] * 2, color=RED, ls="--", label=f"bound on {axis}")
     if result.joint and len(result.axes.found) > 1:
-        panel.axhline(result.joint.gamma_upper, color=RED, ls=":", label="bound on both")
+        panel.plot(edges_hz, [result.joint.gamma_upper] * 2, color=RED, label="bound on both")
     limit = 1 / result.settings.lipschitz
     if result.settings.is_bounded and limit < MAX_SHOWN_LIMIT_RATIO * gain.gamma_upper:
         panel.axhline(limit, color=GREEN, label="1/L")
-    log_frequency(panel)
-    panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+    log_frequency(panel, ticks=(1, 3))
+    top = 1.08 * panel.get_ylim()[1]
+    _mark_unknown(panel, (frequencies_hz[0], band.low_hz), top, "not excited")
+    _mark_unknown(panel, (band.high_hz, frequencies_hz[-1]), top, "")
+    panel.set(xlim=(frequencies_hz[0], frequencies_hz[-1]), ylim=(0, top))
     label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain", 3)
 
 

@@ -78,10 +78,10 @@ def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: in
         )
 
 
-def log_frequency(panel: Any) -> None:
-    """Make the x axis logarithmic, with plain numbers."""
+def log_frequency(panel: Any, ticks: Sequence[int] = (1, 2, 5)) -> None:
+    """Make the x axis logarithmic, with plain numbers at these ticks of each decade."""
     panel.set_xscale("log")
-    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_locator(LogLocator(subs=ticks))
     panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     panel.xaxis.set_minor_locator(NullLocator())
 

@@ -4,7 +4,10 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
-SWITCHES = ("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive")
+SWITCHES = (
+    *("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive"),
+    "--analyze",
+)
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 

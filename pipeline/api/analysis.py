@@ -11,12 +11,14 @@ from flight.errors import InputError
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result
 from pipeline.options import AnalyzeOptions
-from pipeline.reports.flight import conclusions_of, describe, warnings_of
+from pipeline.reports.flight import analysis_name, render_report
+from pipeline.reports.summary import conclusions_of, describe, headline, warnings_of
 from pipeline.stages.analysis import Analysis
 from pipeline.stages.figures import ORIGIN_LABELS
 from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS, split_axis
 from pipeline.stages.runner import analyse, subject_of
 from pipeline.stages.subject import Subject
+from pipeline.system.files import check_free, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.sources import Source
 
@@ -83,7 +85,7 @@ class AnalysisResult(Result):
         return control.tf(*padded, PERIOD_S, inputs=f"cmd_a{axis}", outputs=f"a{axis}")
 
     def _heading(self) -> str:
-        return " ".join(describe(self._analysis))
+        return " ".join(filter(None, [headline(self._analysis), *describe(self._analysis)]))
 
     def _shown(self) -> pd.DataFrame:
         rows = []
@@ -101,14 +103,15 @@ def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisR
         log_or_path: A log, its path, or the id of a run that holds it. With `pool=True`, a list
             of them, which gives one γ and one model.
         **options: The flags of `lipflight analyze`, such as `lipschitz`, `adapt` or `config`. They
-            describe the controller to certify and to replay, and default to the flight's own.
+            describe the controller to certify and to replay, and default to the flight's own. With
+            `out`, the report is written to that HTML file.
 
     Returns:
         The metrics, sentences, figures and model. A refused certificate or a failed audit is a
         result: `certified` is 0, and a warning says why.
 
     Raises:
-        InputError: The log cannot be read, or an option is wrong.
+        InputError: The log cannot be read, an option is wrong, or `out` exists.
 
     Examples:
         >>> import lipflight
@@ -127,5 +130,10 @@ def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisR
         raise InputError("Several logs need pool=True; to keep them apart, analyse each by itself.")
     if checked.scheduler:
         raise InputError("This call runs here; for a cluster, run `lipflight analyze --scheduler`.")
-    subject = subject_of(files, given)
-    return AnalysisResult(analyse(subject), subject, files[0] if len(files) == 1 else None)
+    check_free(checked.out)
+    subject, file = subject_of(files, given), files[0] if len(files) == 1 else None
+    analysis = analyse(subject)
+    if checked.out:
+        title = analysis_name("analyze", file, analysis)
+        write_new(checked.out, render_report(title, analysis.drawn()))
+    return AnalysisResult(analysis, subject, file)

@@ -17,6 +17,7 @@ from pipeline.reports.comparison_report import (
     scope_of,
 )
 from pipeline.reports.flight import analysis_name
+from pipeline.reports.overlay import overlay_figure
 from pipeline.reports.tables import as_text
 from pipeline.reports.what_ifs import as_flown
 from pipeline.system.files import check_free
@@ -46,7 +47,7 @@ class ComparisonResult(Result):
     def __init__(self, comparison: comparing.Comparison, filter_text: str | None) -> None:
         self._comparison, self._filter = comparison, filter_text
         self.warnings = caveats_of(comparison)
-        figure = comparing.overlay_figure(comparison)
+        figure = overlay_figure(comparison)
         self.figures = Figures({"overlay": lambda: figure} if figure else {}, scope_of(comparison))
 
     def to_frame(self) -> pd.DataFrame:

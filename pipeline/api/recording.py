@@ -8,6 +8,8 @@ from pipeline.api.sweep import SweepResult
 from pipeline.flying.plan import flight_name
 from pipeline.reports.flight import analysis_name
 from pipeline.stages.first_look import first_look
+from pipeline.stages.runner import analyse
+from pipeline.stages.subject import Subject
 from pipeline.sweep.recording import open_sweep
 from pipeline.sweep.result import Swept
 from pipeline.system.log_file import LogFile
@@ -19,13 +21,13 @@ from pipeline.tracking.store import Store, open_store
 Recordable = FlightLog | AnalysisResult | SweepResult | ComparisonResult
 
 
-def _record_log(store: Store, log: FlightLog, name: str) -> str:
+def _record_log(store: Store, log: FlightLog, name: str, analyze: bool) -> str:
     file, config, source = LogFile.of(log), log.metadata.config, log.metadata.source
-    first = first_look(file.read(), file)
+    analysis = analyse(Subject.of([file])) if analyze else first_look(file.read(), file)
     if source:
         name = name or config.get("name") or source.file_name
-        return record_flight(store, "import", name, file, first).run_id
-    return record_flight(store, "fly", name or flight_name(config), file, first).run_id
+        return record_flight(store, "import", name, file, analysis).run_id
+    return record_flight(store, "fly", name or flight_name(config), file, analysis).run_id
 
 
 def _record_sweep(store: Store, swept: Swept, name: str) -> str:
@@ -36,7 +38,7 @@ def _record_sweep(store: Store, swept: Swept, name: str) -> str:
     return run.id
 
 
-def record(result: Recordable, name: str = "") -> str:
+def record(result: Recordable, name: str = "", analyze: bool = True) -> str:
     """Record a log or a result in MLflow, as its command would have.
 
     The store is `MLFLOW_TRACKING_URI`, or else mlflow.db in the working directory. A run that the
@@ -45,6 +47,7 @@ def record(result: Recordable, name: str = "") -> str:
     Args:
         result: A log, or what `analyze`, `sweep` or `compare` returned.
         name: The run's name, in place of the usual one.
+        analyze: Whether a log's run gets every stage, or only a first look.
 
     Returns:
         The run's id. That of an analysis or a sweep is what `fly` takes as `gamma_run`.
@@ -66,7 +69,7 @@ def record(result: Recordable, name: str = "") -> str:
         )
     with open_store(locate_store(), takes_over_run=False) as store:
         if isinstance(result, FlightLog):
-            return _record_log(store, result, name)
+            return _record_log(store, result, name, analyze)
         if isinstance(result, SweepResult):
             return _record_sweep(store, result._swept, name)
         if isinstance(result, ComparisonResult):

@@ -61,12 +61,12 @@ class Request:
             found = {**half.found, **other_half().found}
         return replace(half, found={stage: found[stage] for stage in self.stages})
 
-    def attempt(self, file: LogFile) -> Analysis | Skipped:
-        """Analyse one log of many, which must not stop the others."""
+    def attempt(self, file: LogFile, in_halves: bool = False) -> Analysis | Skipped:
+        """Analyse a log whose failure must not stop the job."""
         check_version(self.version)
         try:
             with _ONE_AT_A_TIME:
-                return self.analyse([file])
+                return self.analyse_in_halves([file]) if in_halves else self.analyse([file])
         except InputError as error:
             return Skipped(file.path, str(error))
         except (ArithmeticError, LookupError, MemoryError, OSError, TypeError, ValueError) as error:

@@ -6,7 +6,7 @@ from typing import Any
 
 from flight.control.planar import Weights
 from flight.log import FlightLog
-from flight.settings import CERTIFIED_LAWS, MAX_DURATION_S, TASK_NAMES
+from flight.settings import MAX_DURATION_S, TASK_NAMES
 from flight.tasks.built_in import figure_eight
 from flight.tasks.paths import Path, check_path
 from flight.vehicles.plants import SimulatedPlant
@@ -14,6 +14,7 @@ from pipeline.flying.plant import find_plant, plant_label
 from pipeline.flying.task_file import given_task, load_task
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
+from pipeline.reports.names import controller_name
 from pipeline.system.hashing import sha256
 from pipeline.system.log_file import UNSAVED
 from pipeline.weights.lookup import find_weights
@@ -37,18 +38,9 @@ class FlightPlan:
 
 def flight_name(config: Mapping[str, Any]) -> str:
     """Return the user's name for a flight, or one that tells it from its neighbours."""
-    adapt, vehicle = config["adapt"], config["vehicle"]
-    words = [adapt]
-    if adapt in CERTIFIED_LAWS:
-        words.append(f"L {config['lipschitz']:g}")
-    if adapt != "none":
-        words.append(f"λ {config['learning_rate']:g}")
-        if config.get("weights"):
-            words.append("warm")
-    flew = plant_label(config["plant"]) if vehicle == "sim" else vehicle
-    return (
-        config.get("name") or f"{' '.join(words)}, {config['task']}, {flew}, seed {config['seed']}"
-    )
+    flew = plant_label(config["plant"]) if config["vehicle"] == "sim" else config["vehicle"]
+    usual = f"{controller_name(config)}, {config['task']}, {flew}, seed {config['seed']}"
+    return config.get("name") or usual
 
 
 def _with_waypoints(plan: FlightPlan) -> FlightPlan:

@@ -100,7 +100,7 @@ def import_flight(path: Path, options: ImportOptions) -> FlightLog:
     metadata = LogMetadata(
         origin="imported",
         config=settings.model_dump(mode="json")
-        | options.model_dump(mode="json", exclude={"out", "inspect"}, exclude_none=True)
+        | options.model_dump(mode="json", exclude={"out", "inspect", "analyze"}, exclude_none=True)
         | names,
         seed=settings.seed,
         source=ImportSource(

@@ -10,9 +10,10 @@ from pipeline.batch.inputs import Inputs, Skipped, checked_options, list_inputs
 from pipeline.jobs.outcome import Outcome, analysis_outcome
 from pipeline.options import AnalyzeOptions
 from pipeline.options.config import Given
-from pipeline.reports.flight import analysis_name
+from pipeline.reports.flight import FILE_NAME, analysis_name
 from pipeline.stages import POOLED_STAGES
 from pipeline.stages.analysis import Analysis
+from pipeline.system.files import check_free, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.system.workers import head_start
@@ -43,9 +44,11 @@ def _as_one(
             with progress(f"Analysing {file.path.name if file else 'the pool'}", None):
                 analysis = result()
             name = analysis_name(job, file, analysis)
-            return analysis_outcome(
-                record_analysis(store, job, name, file, analysis), file, analysis
-            )
+            recorded = record_analysis(store, job, name, file, analysis)
+            if options.out:
+                write_new(options.out, store.read_file(recorded.run_id, FILE_NAME))
+                recorded = recorded._replace(report=str(options.out))
+    return analysis_outcome(recorded, file, analysis)
 
 
 def _check_pool(request: Request, inputs: Inputs) -> None:
@@ -62,13 +65,18 @@ def run_analysis(job: str, stages: Sequence[str], sources: Sequence[str], given:
     """Analyse each log, run or folder. Nothing is recorded unless all named logs can be read."""
     location, inputs = locate_store(), list_inputs(sources)
     options, request = checked_options(inputs, given), Request(stages, given)
+    check_free(options.out)
     if options.pool:
         _check_pool(request, inputs)
     if options.pool or (len(inputs.files) == 1 and not inputs.has_folder):
         outcome = _as_one(job, request, options, inputs.files, location)
+    elif options.out and options.out.suffix.lower() == ".html":
+        raise InputError("Several logs have a report each; give --out a folder.")
     else:
         with analysts(request, options, len(inputs.files)) as analyse_each:
-            from pipeline.jobs.analyze_many import run_batch
+            from pipeline.jobs.analyze_many import run_batch, save_reports
 
             outcome = run_batch(job, request, sources, inputs, analyse_each, location)
+        if options.out:
+            outcome = save_reports(outcome, options.out, location)
     return replace(outcome, lines=[*outcome.lines, location.how_to_browse])

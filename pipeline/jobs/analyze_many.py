@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,17 +15,18 @@ from pipeline.batch.execution import Request, Results
 from pipeline.batch.inputs import Inputs, Skipped
 from pipeline.batch.recording import Batch, open_batch
 from pipeline.jobs.outcome import Outcome, analysis_outcome
-from pipeline.reports.flight import analysis_name
+from pipeline.reports.flight import FILE_NAME, analysis_name
 from pipeline.reports.side_by_side import flight_rows, side_by_side
 from pipeline.reports.tables import csv_bytes, printable
 from pipeline.stages.metric_names import SIDE_BY_SIDE_METRICS
 from pipeline.system.errors import RESUME, JobFailed
+from pipeline.system.files import write_new
 from pipeline.system.hashing import sha256_of
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.tracking.location import Location
 from pipeline.tracking.run import Run
-from pipeline.tracking.store import open_store
+from pipeline.tracking.store import open_store, read_store
 
 AnalyseEach = Callable[[Sequence[LogFile]], Results]
 
@@ -80,7 +82,7 @@ def _work_through(
     with progress(f"Analysing {len(files)} logs", len(files), counted=True) as show:
         for count, file in enumerate(files, 1):
             if done := batch.earlier(file):
-                run_id, metrics = done.recorded
+                run_id, metrics, _ = done.recorded
                 outcomes.append(
                     Outcome(run_id, file.path, metrics, [f"Run: {run_id}"], done.failure)
                 )
@@ -133,3 +135,14 @@ def run_batch(
     listed = [{"log": str(one.path), "reason": one.reason} for one in skipped]
     extra = {"skipped": listed} if listed else {}
     return replace(outcome, lines=[*outcome.lines, *lines], failure=failure, extra=extra)
+
+
+def save_reports(outcome: Outcome, folder: Path, location: Location) -> Outcome:
+    """Copy each flight's report into a folder, under the name of its log."""
+    flights = [(one.log.stem, one.run_id) for one in outcome.runs if one.log and one.run_id]
+    uses = Counter(stem.casefold() for stem, _ in flights)
+    with read_store(location) as store:
+        for stem, run_id in flights:
+            name = stem if uses[stem.casefold()] == 1 else f"{stem}-{run_id}"
+            write_new(folder / f"{name}.html", store.read_file(run_id, FILE_NAME))
+    return replace(outcome, lines=[*outcome.lines, f"Reports: {folder}"])

@@ -21,9 +21,7 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
         comparison = compare(stored_entries(store, run_ids, options.filter), options.metric_keys)
         files = comparison_files(comparison)
         save_comparison(files, options.out, options.csv)
-        run_id, metrics = record_comparison(store, comparison, options.filter, files)
-    report = "The report is in the run; --out FILE.html saves it."
-    if options.out:
-        report = f"Report: {options.out}"
-    lines = [*comparison_lines(comparison), report, f"Run: {run_id}", location.how_to_browse]
+        run_id, metrics, report = record_comparison(store, comparison, options.filter, files)
+    closing = [f"Report: {options.out or report}", f"Run: {run_id}", location.how_to_browse]
+    lines = [*comparison_lines(comparison), "", *closing]
     return Outcome(run_id, None, metrics, lines)

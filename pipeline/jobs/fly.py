@@ -9,9 +9,11 @@ from flight.vehicles.bebop.drone import Bebop
 from pipeline.flying.plan import FlightPlan, flight_name, plan_flight
 from pipeline.flying.preflight import run_checks
 from pipeline.flying.take_off import check_bebop_options, check_can_fly, fly_plan
+from pipeline.jobs.new_log import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options.config import Given
 from pipeline.system.destination import DEFAULT_FOLDER, destination
+from pipeline.tracking.experiment import check_experiment
 from pipeline.tracking.location import locate_store
 
 
@@ -29,11 +31,10 @@ def fly_and_save(plan: FlightPlan) -> tuple[FlightLog, Path]:
 def run_fly(given: Given) -> Outcome:
     """Fly once. Nothing is written to the store until the log is on disk."""
     location, plan = locate_store(), plan_flight(given)
+    check_experiment(location)
     log, path = fly_and_save(plan)
-    # MLflow and matplotlib take seconds to load, which a refusal or a take-off need not wait for.
-    from pipeline.jobs.new_log import record_new_log
-
-    return record_new_log(location, "fly", flight_name(log.metadata.config), log, path)
+    name = flight_name(log.metadata.config)
+    return record_new_log(location, "fly", name, log, path, plan.options.analyze)
 
 
 def run_preflight(given: Given) -> Outcome:

@@ -7,25 +7,19 @@ from itertools import chain, count
 from pathlib import Path
 
 from flight.errors import InputError
-from flight.log import FlightLog
 from pipeline.importers.importer import import_flight
 from pipeline.importers.mapping import read_mapping
 from pipeline.importers.readers.formats import SUFFIXES, is_ros2_bag, open_file
 from pipeline.importers.starter import listing, starter_mapping
+from pipeline.jobs.new_log import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import ImportOptions
 from pipeline.reports.tables import printable
 from pipeline.system.destination import DEFAULT_FOLDER, destination, save
 from pipeline.system.files import write_new
 from pipeline.system.progress import progress
+from pipeline.tracking.experiment import check_experiment
 from pipeline.tracking.location import Location, locate_store
-
-
-def _record(location: Location, name: str, log: FlightLog, path: Path) -> Outcome:
-    # MLflow and matplotlib take seconds to load, and a bad file should be refused before that.
-    from pipeline.jobs.new_log import record_new_log
-
-    return record_new_log(location, "import", name, log, path)
 
 
 def _inspect(file: Path, options: ImportOptions) -> Outcome:
@@ -71,9 +65,12 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
                 lines.append(printable(f"FAILED  {relative}: {error}"))
             else:
                 name = f"{options.name} {relative}".strip()
-                outcomes.append(_record(location, name, log, path))
+                outcomes.append(
+                    record_new_log(location, "import", name, log, path, options.analyze)
+                )
                 lines.append(f"ok      {relative} -> {path}")
-                lines += [f"        {line}" for line in outcomes[-1].lines if line[:1] == "!"]
+                notable = [line for line in outcomes[-1].lines if line.startswith(("!", "Verdict"))]
+                lines += [f"        {line}" for line in notable]
             show(done)
     failed = len(files) - len(outcomes)
     counts = {"imported": len(outcomes), "failed": failed}
@@ -87,8 +84,9 @@ def run_import(file: Path, options: ImportOptions) -> Outcome:
     if options.inspect:
         return _inspect(file, options)
     location = locate_store()
+    check_experiment(location)
     if file.is_dir() and not is_ros2_bag(file):
         return _import_folder(file, options, location)
     log = import_flight(file, options)
     path = save(log, destination(options.out, file.stem))
-    return _record(location, options.name or file.name, log, path)
+    return record_new_log(location, "import", options.name or file.name, log, path, options.analyze)

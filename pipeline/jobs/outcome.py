@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,8 @@ class Outcome:
     failure: str | None = None
     runs: Sequence["Outcome"] = ()
     extra: Mapping[str, object] = field(default_factory=dict)
+    then: Callable[[], None] | None = None
+    """What goes on after it is printed, such as a server."""
 
     def show(self, as_json: bool) -> int:
         """Print the outcome, and return the exit code."""
@@ -32,6 +34,9 @@ class Outcome:
             print(json.dumps(self._as_dict(), allow_nan=False))
         if self.failure:
             print(f"lipflight: {self.failure}", file=sys.stderr)
+        if self.then:
+            sys.stdout.flush()
+            self.then()
         return 1 if self.failure else 0
 
     def _as_dict(self) -> dict[str, Any]:
@@ -44,10 +49,19 @@ class Outcome:
         return content | ({"runs": [run._as_dict() for run in self.runs]} if self.runs else {})
 
 
-def analysis_outcome(recorded: "Recorded", file: "LogFile | None", analysis: "Analysis") -> Outcome:
+def analysis_outcome(
+    recorded: "Recorded", file: "LogFile | None", analysis: "Analysis", show_log: bool = False
+) -> Outcome:
     """Return the outcome of one recorded analysis."""
-    from pipeline.reports.flight import summary_lines
+    from pipeline.reports.next_step import next_step
+    from pipeline.reports.summary import summary_lines
 
-    lines = [*summary_lines(analysis), "", f"Run: {recorded.run_id}"]
     path = file.path if file else None
+    log = (file.run_id or str(path)) if file else None
+    lines = [*summary_lines(analysis), "", next_step(analysis, log, recorded.run_id)]
+    if recorded.report:
+        lines.append(f"Report: {recorded.report}")
+    if show_log:
+        lines.append(f"Log: {path}")
+    lines.append(f"Run: {recorded.run_id}")
     return Outcome(recorded.run_id, path, recorded.metrics, lines, analysis.failure)

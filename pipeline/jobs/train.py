@@ -4,9 +4,11 @@ import shlex
 from collections.abc import Sequence
 from itertools import count
 
+from flight.settings import ControllerSettings
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import TrainOptions
 from pipeline.options.config import Given
+from pipeline.reports.tables import as_text
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, write_new
 from pipeline.system.progress import progress
@@ -16,8 +18,11 @@ from pipeline.tracking.store import open_store
 from pipeline.weights.recording import record_training
 from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
 
+# `fly` would refuse these, or take them for something else.
+OWN_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()
 
-def _lines(trained: Trained, uri: str, run_id: str) -> list[str]:
+
+def _lines(trained: Trained, next_step: str, uri: str) -> list[str]:
     cold, warm = trained.first_errors
     lines = [f"! {text}" for text in trained.gain.warnings]
     lines += [
@@ -26,12 +31,32 @@ def _lines(trained: Trained, uri: str, run_id: str) -> list[str]:
         for axis in warm
         if axis in cold
     ]
-    certificate = f" --gamma-run {run_id}" if trained.has_bound else ""
-    return [
-        *lines,
-        f"Model: {uri}",
-        f"Next: lipflight fly --weights {shlex.quote(uri)}{certificate}",
-    ]
+    return [*lines, f"Model: {uri}", next_step]
+
+
+def _settings_words(given: Given) -> list[str]:
+    """Return the user's settings again, as `fly` takes them."""
+    words, spelled_out = [], dict(given.flags)
+    if any(OWN_KEYS & content.keys() for _, content in given.configs):
+        spelled_out = given.values
+    else:
+        words += [word for path, _ in given.configs for word in ("--config", str(path))]
+    for key, value in spelled_out.items():
+        if key not in OWN_KEYS:
+            words.append(f"--{key.replace('_', '-')}={as_text(value)}")
+    return words
+
+
+def _next_step(given: Given, flown: Subject, uri: str, gamma_run: str | None) -> str:
+    """Return the command that flies what was trained: on that vehicle, with those settings."""
+    words = ["lipflight", "fly", *_settings_words(given)]
+    plant = None if flown.log.is_twin else flown.log.metadata.config.get("plant")
+    if plant and not given.values.keys() & {"plant", "vehicle"}:
+        words += ["--plant", plant]
+    words += ["--weights", uri]
+    if gamma_run:
+        words += ["--gamma-run", gamma_run]
+    return f"Next: {shlex.join(words)}"
 
 
 def run_train(sources: Sequence[str], given: Given) -> Outcome:
@@ -54,7 +79,8 @@ def run_train(sources: Sequence[str], given: Given) -> Outcome:
                 run.log_dataset(file, len(log.samples))
             origin = flown.log.metadata.origin
             uri = record_training(store, run, trained, origin, options.register_as)
-            lines = _lines(trained, uri, run.id)
+            next_step = _next_step(given, flown, uri, run.id if trained.has_bound else None)
+            lines = _lines(trained, next_step, uri)
             run.describe(lines)
     lines.append(f"Run: {run.id}")
     return Outcome(run.id, files[0].path, run.metrics, lines, extra={"model_uri": uri})

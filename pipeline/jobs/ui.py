@@ -1,37 +1,67 @@
 """`lipflight ui`."""
 
-import os
-import socket
 import sys
+from typing import NamedTuple
 
-from flight.errors import InputError
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import UiOptions
+from pipeline.reports.tables import counted, printable
+from pipeline.tracking.flight_rows import ROWS_FILTER, update_rows
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.store import read_store
+from pipeline.tracking.server import Server, check_port
+from pipeline.tracking.store import Store, read_store
+from pipeline.tracking.view import save_view, view_page
 
-LOOPBACK = "127.0.0.1"
+
+class Listing(NamedTuple):
+    """The flights of an experiment, and the page that lists them."""
+
+    name: str
+    flights: int
+    page: str
+
+
+def _listing(store: Store, experiment_id: str) -> Listing:
+    together = store.read_together(experiment_id)
+    flights = update_rows(store, together)
+    shown = [one for one in together if store.client.search_runs([one], ROWS_FILTER, max_results=1)]
+    shown = shown or [experiment_id]
+    save_view(store, shown)
+    return Listing(store.client.get_experiment(shown[0]).name, flights, view_page(shown))
+
+
+def _listings(store: Store) -> list[Listing]:
+    """Return the one to open first, and then the other experiments that have flights."""
+    own = _listing(store, store.experiment_id)
+    # A server's other experiments may be other people's.
+    found = store.client.search_experiments() if store.location.database else []
+    other_ids = {store.read_together(one.experiment_id)[0] for one in found}
+    others = [_listing(store, one) for one in sorted(other_ids - set(store.experiment_ids))]
+    return [one for one in (own, *others) if one.flights] or [own]
+
+
+def _outcome(address: str, listings: list[Listing], server: Server | None) -> Outcome:
+    first, *others = listings
+    lines = [f"Ready, with {counted(first.flights, 'flight')}: {address}/{first.page}"]
+    lines += [
+        printable(f"Experiment {one.name}, {counted(one.flights, 'flight')}: {address}/{one.page}")
+        for one in others
+    ]
+    extra = {"url": f"{address}/{first.page}"}
+    then = server.wait_until_stopped if server else None
+    return Outcome(None, None, {"flights": first.flights}, lines, extra=extra, then=then)
 
 
 def run_ui(options: UiOptions) -> Outcome:
-    """Become MLflow's server for this very store, reachable from this computer only."""
+    """Bring the list of flights up to date, and serve it unless a server does so already."""
     location = locate_store()
-    if location.uri.startswith("http"):
-        return Outcome(None, None, {}, [location.how_to_browse])
+    if not location.is_server:
+        check_port(options.port)
     with read_store(location) as store:
-        # The UI's front door leads to its pages for language models.
-        page = f"#/experiments/{store.experiment_id}/runs?workflowType=machine_learning"
-    try:
-        socket.create_server((LOOPBACK, options.port)).close()
-    except OSError as error:
-        raise InputError(f"Port {options.port} is taken; give another by --port.") from error
-    address = f"http://{LOOPBACK}:{options.port}/{page}"
-    print(f"Serving {location} until Ctrl-C. In a few seconds, open {address}", flush=True)
-    command = ["-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={options.port}"]
-    command += ["--workers=1", "--uvicorn-opts=--no-access-log"]
-    # In the environment, a password does not show in the list of processes.
-    settings = {
-        "MLFLOW_BACKEND_STORE_URI": location.uri,
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-    }
-    os.execve(sys.executable, [sys.executable, *command], os.environ | settings)
+        listings = _listings(store)
+    if location.is_server:
+        return _outcome(location.web_address, listings, None)
+    print(f"Serving {location} until Ctrl-C. Starting ...", file=sys.stderr)
+    server = Server(location, options.port)
+    server.wait_until_ready()
+    return _outcome(server.address, listings, server)

@@ -17,6 +17,7 @@ class LogOptions(Settings):
     out: Path | None = Field(None, description="The log to write; by default one in flights/.")
     name: str = Field("", max_length=200, description="The flight's name in MLflow.")
     notes: str = Field("", max_length=100_000, description="Free text, kept in the log.")
+    analyze: bool = Field(True, description="Run every stage once the log is saved.")
 
 
 class FlyOptions(LogOptions, FlightSettings):
@@ -42,7 +43,7 @@ class FlyOptions(LogOptions, FlightSettings):
 
     def recorded(self) -> dict[str, Any]:
         """Return what the log keeps: no path of this computer, nor what only a Bebop needs."""
-        unused = {"out", "yes", "waypoints"}
+        unused = {"out", "yes", "waypoints", "analyze"}
         if self.waypoints:
             unused.add("eight_m")
         if self.vehicle == "sim":
@@ -110,6 +111,9 @@ class AnalyzeOptions(WorkerOptions, ControllerOptions):
     """For `lipflight analyze`, and for each stage."""
 
     pool: bool = Field(False, description="One γ and one model from all the flights.")
+    out: Path | None = Field(
+        None, description="Save the report: as this HTML file, or in this folder for several logs."
+    )
 
 
 class SweepOptions(WorkerOptions):
@@ -203,9 +207,12 @@ class ReleaseOptions(Settings):
     )
     description: str = Field("", max_length=10_000, description="What it is.")
     license: str | None = Field(None, description="An SPDX id, such as CC-BY-4.0, or a URL.")
-    author: Repeated = Field((), description="'Family, Given' or an organisation; may be repeated.")
+    author: Repeated = Field((), description="'Family, Given' or '{Organisation}'; repeatable.")
     credit: str = Field("", max_length=10_000, description="Whose imported flights it holds.")
     date: datetime.date | None = Field(None, description="The day of publication, YYYY-MM-DD.")
+    url: str | None = Field(
+        None, pattern=r"^https?://\S+$", description="Where it will be published, or its DOI's URL."
+    )
 
 
 class UiOptions(Settings):

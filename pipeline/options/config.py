@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from flight.errors import InputError, nearest
 from flight.settings import SIMULATOR_ONLY, TASK_NAMES
-from pipeline.options import FlyOptions, ImportOptions, SweepOptions
+from pipeline.options import AnalyzeOptions, FlyOptions, ImportOptions, SweepOptions
 from pipeline.system.text import read_text
 
 MAX_YAML_BYTES = 1_000_000
@@ -122,6 +122,9 @@ def _for_command(
     # A sweep always tries no adaptation.
     if issubclass(model, SweepOptions) and content.get("adapt") == "none":
         foreign |= {"adapt"}
+    # A flight's `out` is its log, and no place for a report.
+    if issubclass(model, AnalyzeOptions) and not str(content.get("out")).endswith(".html"):
+        foreign |= {"out"}
     return {key: value for key, value in content.items() if key not in foreign}
 
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot
 from flight.conventions import Floats
 from flight.errors import InputError, nearest
+from pipeline.reports.names import predicted_controller
 from pipeline.reports.tables import cell
 from pipeline.reports.what_ifs import OVERRIDE
-from pipeline.stages.metric_names import COMPARED_CURVES, COMPARED_METRICS, GAIN_METRICS
+from pipeline.stages.metric_names import COMPARED_METRICS, CURVE_PREFIX, GAIN_METRICS, WHAT_IF
+from pipeline.system.hashing import SHORT_DIGEST_LENGTH
 
 # They tell runs apart, but not one case from another.
 INCIDENTAL = {
@@ -20,8 +19,8 @@ INCIDENTAL = {
     *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
     *("workers", "scheduler"),
 }
-SHORTENED, SHORT_DIGEST_LENGTH = ["weights_sha256", "task_sha256", "waypoints_sha256"], 10
-COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56B4E9", GREY, "black")
+DIGEST_SUFFIX = "_sha256"
+PREDICTED_FOR = "predicted_for"
 
 
 @dataclass
@@ -46,7 +45,9 @@ def _merge(known: Entry, entry: Entry) -> None:
     elif known.has_current_verdict:
         metrics = {k: v for k, v in metrics.items() if not k.startswith(GAIN_METRICS)}
     known.has_current_verdict |= entry.has_current_verdict
-    known.parameters |= entry.parameters
+    # A release's copy may have lost words of its settings. A replay's go with its figures.
+    replayed = {k: v for k, v in entry.parameters.items() if k.startswith(WHAT_IF)}
+    known.parameters = entry.parameters | known.parameters | replayed
     known.metrics |= metrics
     known.curves |= entry.curves
 
@@ -56,19 +57,15 @@ def merge_repeats(entries: Sequence[Entry]) -> list[Entry]:
 
     A what-if never joins the flight's own entry.
     """
-    groups: dict[tuple[str, ...], list[Entry]] = {}
+    merged: dict[tuple[object, ...], Entry] = {}
     for entry in entries:
-        overrides = sorted(key for key in entry.parameters if key.startswith(OVERRIDE))
-        known = groups.setdefault((entry.flight or entry.run_id, *overrides), [])
-        shared = {k: v for k, v in entry.parameters.items() if k not in INCIDENTAL}
-        same = next(
-            (e for e in known if all(e.parameters.get(k, v) == v for k, v in shared.items())), None
+        overrides = sorted(
+            item for item in entry.parameters.items() if item[0].startswith(OVERRIDE)
         )
-        if same:
-            _merge(same, entry)
-        else:
-            known.append(entry)
-    return [entry for known in groups.values() for entry in known]
+        known = merged.setdefault((entry.flight or entry.run_id, *overrides), entry)
+        if known is not entry:
+            _merge(known, entry)
+    return list(merged.values())
 
 
 def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
@@ -78,22 +75,39 @@ def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
     echoes = [
         key
         for key in table
-        if (own := key.removeprefix("whatif_")) != key
+        if (own := key.removeprefix(WHAT_IF)) != key
         and (
             table[key].nunique() < 2
             or (own in table and table[key].fillna(table[own]).equals(table[own]))
         )
     ]
     table = table.drop(columns=echoes).fillna("-")
-    for key in table.columns.intersection(SHORTENED):
-        table[key] = table[key].str[:SHORT_DIGEST_LENGTH]
+    for key in table:
+        if key.endswith(DIGEST_SUFFIX):
+            table[key] = table[key].str[:SHORT_DIGEST_LENGTH]
     return table.loc[:, table.nunique() > 1]
 
 
-def _label(parameters: pd.Series) -> str:
-    """Return the settings that name a case. A flight names no override that it did not have."""
-    named = [f"{k} {v}" for k, v in parameters.items() if v != "-" or not k.startswith(OVERRIDE)]
-    return "as flown" if len(parameters) and not named else ", ".join(named)
+def _labels(parameters: pd.DataFrame) -> list[str]:
+    """Return the settings that name each entry's case.
+
+    What a replay tried is no part of the flight. A digest is named only if nothing else tells two
+    cases apart.
+    """
+    own = parameters[[key for key in parameters if not key.startswith(WHAT_IF)]]
+    readable = own[[key for key in own if not key.endswith(DIGEST_SUFFIX)]]
+    if len(readable.columns) and len(readable.drop_duplicates()) == len(own.drop_duplicates()):
+        own = readable
+    labels = []
+    for _, row in own.iterrows():
+        named = ", ".join(f"{key} {value}" for key, value in row.items() if value != "-")
+        labels.append(named or ("as flown" if len(row) else ""))
+    return labels
+
+
+def _predicted_for(entries: Sequence[Entry]) -> str:
+    replayed = [entry for entry in entries if f"{WHAT_IF}adapt" in entry.parameters]
+    return "; ".join(sorted({predicted_controller(one.parameters) for one in replayed})) or "-"
 
 
 @dataclass(frozen=True)
@@ -117,7 +131,7 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
     values = pd.DataFrame([entry.metrics for entry in entries], index=parameters.index)
     shown = [key for key in metrics or COMPARED_METRICS if key in values]
     # Imports all have one set of parameters, and are no repeats of each other.
-    labels = [_label(row) for _, row in parameters.iterrows()]
+    labels = _labels(parameters)
     seeds = [entry.parameters.get("seed", "-") for entry in entries]
     flown = ["task" in e.parameters or "setting" in e.parameters for e in entries]
     case = pd.Series(
@@ -136,7 +150,7 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
         [
             pd.DataFrame(identity),
             parameters,
-            values[sorted(k for k in values if not k.startswith("curve_"))],
+            values[sorted(k for k in values if not k.startswith(CURVE_PREFIX))],
         ],
         axis=1,
     )
@@ -148,41 +162,7 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
         for key in shown:
             spread = f" ± {group[key].std():.2g}" if group[key].count() > 1 else ""
             row[key] = cell(float(group[key].mean())) + spread
+        if any(key.startswith(WHAT_IF) for key in shown):
+            row[PREDICTED_FOR] = _predicted_for([entries[index] for index in group.index])
         rows.append(row)
     return Comparison(entries, runs, pd.DataFrame(rows))
-
-
-def overlay_figure(comparison: Comparison) -> Figure | None:
-    """Each curve of every run, in the colour of its case."""
-    keys = [
-        key for key in COMPARED_CURVES if any(key in entry.curves for entry in comparison.entries)
-    ]
-    if not keys:
-        return None
-    cases = list(comparison.cases["case"])
-    figure = Plot(
-        figsize=(10, 2.3 * len(keys) + 0.25 * min(len(cases), 16) + 0.3), layout="constrained"
-    )
-    handles: dict[int, Any] = {}
-    for key, (panel,) in zip(
-        keys, figure.subplots(len(keys), squeeze=False, sharex=True), strict=True
-    ):
-        for entry, case in zip(comparison.entries, comparison.runs["case"], strict=True):
-            if key in entry.curves:
-                number = cases.index(case)
-                style = {
-                    "color": COLOURS[number % 8],
-                    "ls": "-" if number % 16 < 8 else "--",
-                    "lw": 1,
-                }
-                (handles[number],) = panel.plot(*entry.curves[key], **style)
-        panel.set_title(key.removeprefix("curve_"), loc="left", fontsize=10)
-        panel.set(ylabel="m/s²", ylim=(0, None))
-        panel.grid(alpha=0.25)
-    panel.set_xlabel("time (s)")
-    listed = sorted(handles)[:16]
-    names = [f" {cases[n][:130]}".replace("$", r"\$") for n in listed]
-    figure.legend(
-        [handles[n] for n in listed], names, loc="outside lower left", fontsize=8, frameon=False
-    )
-    return figure

@@ -26,6 +26,11 @@ def cell(value: Any, max_length: int | None = MAX_CELL_LENGTH) -> str:
     return printable(str(value))[:max_length]
 
 
+def counted(count: int, noun: str) -> str:
+    """Return "1 flight" or "2 flights"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def printable(text: str) -> str:
     """Return text that cannot steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -34,6 +34,11 @@ class Analysis:
         return {key: value for key, value in pairs if math.isfinite(value)}
 
     @property
+    def verdict(self) -> str | None:
+        """Whether the controller is certified, as a sentence, if the stage `gamma` ran."""
+        return next((one.verdict for one in self.found.values() if one.verdict), None)
+
+    @property
     def failure(self) -> str | None:
         """What makes the command fail, if anything does."""
         return next((one.failure for one in self.found.values() if one.failure), None)

@@ -9,6 +9,8 @@ FILE_NAME = "certificate.json"
 # Raise it when a check is added: a certificate of another version is worked out again.
 FORMAT_VERSION = 1
 VERDICT_TAG = "lipflight.certificate"
+# That tag's value, unless it is the reason for a refusal.
+CERTIFIED = "certified"
 # From this heading error on, a reader is warned.
 NOTABLE_HEADING_DEG = 10.0
 

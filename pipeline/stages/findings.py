@@ -21,6 +21,10 @@ class Findings:
     tags: dict[str, str] = field(default_factory=dict)
     conclusions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    highlights: list[str] = field(default_factory=list)
+    """What the summary of a whole analysis says beside its table."""
+    verdict: str | None = None
+    """The conclusion or the warning that says whether the controller is certified."""
     files: dict[str, bytes] = field(default_factory=dict)
     figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
     """Each is drawn only if it is wanted."""

@@ -8,6 +8,7 @@ from analysis.gain_plot import gain_figure
 from analysis.refusals import Reason, Refusal
 from flight.conventions import AXES
 from pipeline.stages.certificate import (
+    CERTIFIED,
     FILE_NAME,
     VERDICT_TAG,
     AxisBound,
@@ -18,8 +19,6 @@ from pipeline.stages.certificate import (
 from pipeline.stages.findings import Findings
 from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
 from pipeline.stages.subject import Subject, qualify
-
-CERTIFIED = "certified"
 
 
 def run(subject: Subject) -> Findings:
@@ -66,7 +65,8 @@ def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
     findings.explain_skipped(result.axes)
     if refusal := result.flight_refusal:
         others = [warning for warning in findings.warnings if warning != refusal.cause]
-        findings.warnings = [f"There is no certificate. {refusal}", *others]
+        findings.verdict = f"There is no certificate. {refusal}"
+        findings.warnings = [findings.verdict, *others]
         findings.tags[VERDICT_TAG] = refusal.reason.value
     qualify(findings, subject.models)
     if result.flights_differ:
@@ -107,7 +107,8 @@ def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> No
         return
     findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
     if result.refusal:
-        findings.warnings.insert(0, str(result.refusal))
+        findings.verdict = str(result.refusal)
+        findings.warnings.insert(0, findings.verdict)
         return
     scope = ""
     if len(result.axes.found) < len(AXES):
@@ -115,11 +116,11 @@ def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> No
         findings.warnings.append(
             "One axis is not enough to take off on: --gamma-run also needs a flight of the other."
         )
-    findings.conclusions.insert(
-        0,
+    findings.verdict = (
         f"L = {settings.lipschitz:g} is certified{scope}: it is below the limit of "
-        f"{result.lipschitz_max:.3f}.",
+        f"{result.lipschitz_max:.3f}."
     )
+    findings.conclusions.insert(0, findings.verdict)
     if flown.settings.adapt != "none" and not flown.certified:
         findings.warnings.insert(
             0, "The controller that flew is another one, and is not certified."

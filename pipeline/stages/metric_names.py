@@ -90,6 +90,10 @@ METRICS = {
 }
 """By key, without the suffix `_x` or `_y` that a metric of one axis has."""
 
+CURVE_PREFIX = "curve_"
+"""How the key of a curve begins. As a number, a curve is only its last point."""
+WHAT_IF = "whatif_"
+"""How the keys of a replay's settings and predictions begin."""
 GAIN_METRICS = ("gamma", "lipschitz_", "certified")
 """How the keys of the bound and of the verdict begin."""
 VERDICT_METRICS = ("certified", "lipschitz_checked")
@@ -116,9 +120,14 @@ COMPARED_METRICS = (
     *("forward_gain_x", "whatif_rms_model_x"),
     *("override_certified", "override_rms_model_x", "override_nugap_x"),
 )
-COMPARED_CURVES = (
-    *("curve_rms_model_x", "curve_rms_model_y", "curve_rms_du_x", "curve_whatif_rms_model_x"),
-)
+PREDICTED_CURVE = "curve_whatif_rms_model_x"
+COMPARED_CURVES = {
+    "curve_rms_model_x": "Error against the reference model on x",
+    "curve_rms_model_y": "Error against the reference model on y",
+    "curve_rms_du_x": "What the adaptation added to the command on x",
+    PREDICTED_CURVE: "Error on x that a replay predicts (not flown)",
+}
+"""Each with its title."""
 
 
 def split_axis(key: str) -> tuple[str, str | None]:

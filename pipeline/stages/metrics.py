@@ -48,9 +48,9 @@ def run(subject: Subject) -> Findings:
             f"with a delay of {following.delay_samples * PERIOD_S:g} s aligned{ending}."
         )
     findings.add({"rms_position": result.rms_position_m, **result.timing})
-    if imported:
-        findings.conclusions.append("An imported log has no record of saturation or loop timing.")
-    elif result.timing:
+    if result.rms_position_m is not None and not result.balance:
+        findings.highlights.append(f"The position error is {result.rms_position_m:.3f} m RMS.")
+    if result.timing and not imported:
         missed = result.timing.get("missed_deadline_share")
         pace = (
             "the flight was not in real time"
@@ -61,6 +61,8 @@ def run(subject: Subject) -> Findings:
             f"99 % of the ticks took under {result.timing['tick_p99_ms']:.2f} ms of their 20 ms; "
             f"{pace}."
         )
+        if missed is not None:
+            findings.highlights.append(findings.conclusions[-1])
     if result.axes.found:
         findings.figures["metrics"] = lambda: following_figure(result)
     return findings
@@ -78,4 +80,6 @@ def _balance(balance: Balance, findings: Findings) -> None:
         f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
         "pendulum."
     )
+    if not balance.ending:
+        findings.highlights.append(findings.conclusions[-1])
     findings.figures["balance"] = lambda: balance_figure(balance)

@@ -50,6 +50,8 @@ def _margin(axis: str, gap: AxisGap, subject: Subject, findings: Findings) -> No
     )
     margin = stability_margin(design, axis)
     findings.add({"stability_margin": margin}, axis)
+    if "pendulum_x" not in subject.log.samples:
+        return
     verdict = (
         "above the ν-gap's upper bound. That guarantees stability only if the vehicle is linear "
         "and no further from the model outside the band"

@@ -2,6 +2,7 @@
 
 from analysis.commands import IS_COPY, is_copy
 from analysis.identification.model import Model, identify_vehicle
+from analysis.path_plot import has_path, path_figure
 from analysis.plausibility import doubts_about
 from analysis.plots import quality_figure
 from analysis.quality import Quality, assess_quality
@@ -28,6 +29,8 @@ def run(subject: Subject) -> Findings:
     findings = _findings(subject.log, quality, subject.models)
     if quality.duration_s:
         findings.figures["quality"] = lambda: quality_figure(subject.log, quality)
+    if has_path(subject.log):
+        findings.figures["path"] = lambda: path_figure(subject.log)
     return findings
 
 
@@ -46,8 +49,11 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
     findings.conclusions.append(
         f"{quality.usable_s:.1f} of {quality.duration_s:.1f} s are usable.{left_out}"
     )
+    if losses:
+        findings.highlights.append(findings.conclusions[-1])
     if bad := [f"{count} {BAD_POSES[kind]}" for kind, count in quality.bad_poses.items() if count]:
         findings.conclusions.append(f"Dropped: {', '.join(bad)}.")
+        findings.highlights.append(findings.conclusions[-1])
     for stream, timing in quality.timing.items():
         prefix = "quality" if stream == "response" else "quality_command"
         values = {

@@ -64,6 +64,8 @@ def _audit(subject: Subject, findings: Findings) -> None:
     difference = f"the replayed δu differs from the logged one by {audit.max_difference:.2g} m/s²"
     if audit.passed:
         findings.conclusions.append(f"The audit passed: {difference}.")
+        if subject.log.controller.adapt != "none":
+            findings.highlights.append("The audit passed: a replay gives the logged adaptation.")
     else:
         findings.failure = (
             f"The audit failed: {difference}, over the limit of {AUDIT_TOLERANCE_M_S2:g}. The log "

@@ -3,6 +3,8 @@
 import hashlib
 from pathlib import Path
 
+SHORT_DIGEST_LENGTH = 10
+
 
 def sha256(path: Path) -> str:
     """Return a file's SHA-256, in hexadecimal; of a folder, that of its files' digests by name."""

@@ -4,11 +4,15 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pipeline.reports.flight import render_report, summary_lines
+from pipeline.reports.flight import FILE_NAME, render_report
+from pipeline.reports.names import controller_name
+from pipeline.reports.next_step import next_step
+from pipeline.reports.summary import sentence_lines
 from pipeline.reports.what_ifs import OVERRIDES_TAG, name_suffix
 from pipeline.stages.analysis import Analysis
 from pipeline.system.log_file import LogFile
-from pipeline.tracking.run import POOLED_TAG
+from pipeline.tracking.flight_rows import CONTROLLER_TAG, update_row
+from pipeline.tracking.run import POOLED_TAG, Run
 from pipeline.tracking.store import Store
 
 
@@ -17,18 +21,31 @@ class Recorded(NamedTuple):
 
     run_id: str
     metrics: dict[str, float]
+    report: str = ""
+    """Where its report is, if it has one."""
 
 
-def record_flight(store: Store, job: str, name: str, file: LogFile, first: Analysis) -> Recorded:
-    """Record a new log, with the first look at it, as one run."""
-    with store.run(name, job) as run:
-        run.log_parameters(first.metadata.config)
-        run.log_flight(file, first.metadata, first.rows)
-        for findings in first.drawn().found.values():
+def _log_report(store: Store, run: Run, name: str, file: LogFile | None, analysis: Analysis) -> str:
+    # The page may be passed on, so it names no folder.
+    step = next_step(analysis, file.path.name if file else None, run.id)
+    run.log_files({FILE_NAME: render_report(name, analysis, step)})
+    return store.where_is(run, FILE_NAME)
+
+
+def record_flight(store: Store, job: str, name: str, file: LogFile, analysis: Analysis) -> Recorded:
+    """Record a new log as one run, with its analysis or with only a first look."""
+    analysis = analysis.drawn()
+    tags = {CONTROLLER_TAG: controller_name(analysis.metadata.config)}
+    with store.run(name, job, tags=tags) as run:
+        run.log_parameters(analysis.parameters)
+        run.log_flight(file, analysis.metadata, analysis.rows)
+        for findings in analysis.found.values():
             run.log_findings(findings)
-        run.describe(summary_lines(first))
-        run.failed = first.metadata.abort_reason is not None
-    return Recorded(run.id, run.metrics)
+        report = _log_report(store, run, name, file, analysis) if analysis.verdict else ""
+        run.describe(sentence_lines(analysis))
+        run.failed |= analysis.metadata.abort_reason is not None
+    update_row(store, run.id)
+    return Recorded(run.id, run.metrics, report)
 
 
 def record_analysis(
@@ -60,6 +77,9 @@ def record_analysis(
                 child.log_findings(findings)
             parent.log_findings(findings)
         parent.log_parameters(analysis.parameters)
-        parent.log_files({"report.html": render_report(name, analysis)})
-        parent.describe(summary_lines(analysis))
-    return Recorded(parent.id, parent.metrics)
+        parent.set_tags({CONTROLLER_TAG: controller_name(analysis.parameters)})
+        report = _log_report(store, parent, name, file, analysis)
+        parent.describe(sentence_lines(analysis))
+    if file:
+        update_row(store, parent.id)
+    return Recorded(parent.id, parent.metrics, report)

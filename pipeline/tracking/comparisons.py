@@ -10,21 +10,21 @@ from pipeline.reports.what_ifs import as_flown, overrides_of
 from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.metric_names import COMPARED_CURVES
 from pipeline.tracking.analyses import Recorded
+from pipeline.tracking.identity import flights_of
 from pipeline.tracking.queries import find_flights, read_curve
-from pipeline.tracking.run import SHA256_TAG
-from pipeline.tracking.store import Store
+from pipeline.tracking.store import JOB_TAG, Store
 
 MAX_RUNS, MAX_PLOTTED = 2000, 100
 
 
-def _entry(store: Store, run: Any, with_curves: bool) -> Entry:
+def _entry(store: Store, run: Any, flight: str | None, with_curves: bool) -> Entry:
     data, run_id = run.data, run.info.run_id
     curves = [key for key in COMPARED_CURVES if with_curves and key in data.metrics]
     entry = Entry(
         run_id,
         run.info.run_name,
-        data.tags.get(SHA256_TAG),
-        dict(data.params),
+        flight,
+        store.flown_parameters(run),
         dict(data.metrics),
         {key: read_curve(store, run_id, key) for key in curves},
         has_current_verdict=VERDICT_TAG in data.tags,
@@ -41,9 +41,15 @@ def stored_entries(store: Store, run_ids: Sequence[str], filter_text: str | None
         runs += [run for run in found if run.info.run_id not in run_ids]
     if not runs:
         raise InputError(
-            f"No flight in {store.location} matches; check --filter and MLFLOW_TRACKING_URI."
+            f"No flight in {store.location} matches; check --filter, MLFLOW_TRACKING_URI and "
+            "MLFLOW_EXPERIMENT_NAME."
         )
-    return [_entry(store, run, number < MAX_PLOTTED) for number, run in enumerate(runs)]
+    # A sweep holds a log too, but its settings are not that flight's.
+    flights = flights_of(run for run in runs if run.data.tags.get(JOB_TAG) != "sweep")
+    return [
+        _entry(store, run, flights.get(run.info.run_id), with_curves=number < MAX_PLOTTED)
+        for number, run in enumerate(runs)
+    ]
 
 
 def record_comparison(
@@ -61,4 +67,4 @@ def record_comparison(
         run.log_metrics({"runs": len(entries), "cases": len(comparison.cases)})
         run.log_files(files or comparison_files(comparison))
         run.describe(case_lines(comparison))
-    return Recorded(run.id, run.metrics)
+    return Recorded(run.id, run.metrics, store.where_is(run, "report.html"))

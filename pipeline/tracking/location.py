@@ -26,9 +26,24 @@ class Location:
         return str(self.database or f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
 
     @property
+    def is_server(self) -> bool:
+        """Whether it is an MLflow server, which has its own UI."""
+        return self.uri.startswith("http")
+
+    @property
+    def web_address(self) -> str:
+        """Where a server's UI is, without any password."""
+        return f"{self}{urlsplit(self.uri).path.rstrip('/')}"
+
+    @property
+    def quoted_uri(self) -> str:
+        """The URI as a shell takes it. That of a server may hold a password."""
+        return shlex.quote(self.uri)
+
+    @property
     def how_to_browse(self) -> str:
         """The command or the address that shows this very store; a bare `mlflow ui` may not."""
-        if self.uri.startswith("http"):
+        if self.is_server:
             return f"Browse the runs at {self}"
         program = shutil.which("lipflight", path=str(Path(sys.executable).parent)) or "lipflight"
         return f"Browse the runs in {self} with: {shlex.quote(program)} ui"

@@ -1,25 +1,34 @@
 """Finds runs, and reads their curves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.tracking.run import SHA256_TAG
-from pipeline.tracking.store import Store
+from pipeline.tracking.store import JOB_TAG, Store
+
+FLIGHT_RUNS = f"tags.`{SHA256_TAG}` != '' and tags.`{JOB_TAG}` != 'sweep'"
 
 
-def search(store: Store, filter_text: str) -> Iterator[Any]:
-    """Yield the experiment's runs that a filter finds, oldest first."""
+def search(
+    store: Store,
+    filter_text: str,
+    experiment_ids: Sequence[str] = (),
+    view: int = ViewType.ACTIVE_ONLY,
+) -> Iterator[Any]:
+    """Yield the runs that a filter finds, oldest first; by default in the store's experiment."""
     token = None
     while True:
         page = store.client.search_runs(
-            [store.experiment_id],
+            list(experiment_ids) or [store.experiment_id],
             filter_text,
+            view,
             order_by=["attributes.start_time ASC"],
             page_token=token,
         )
@@ -30,11 +39,9 @@ def search(store: Store, filter_text: str) -> Iterator[Any]:
 
 def find_flights(store: Store, filter_text: str, limit: int) -> list[Any]:
     """Return the runs of a flight that an MLflow filter finds, oldest first."""
-    ours = f"tags.`{SHA256_TAG}` != '' and tags.`lipflight.job` != 'sweep'"
+    both = f"{filter_text} and {FLIGHT_RUNS}" if filter_text else FLIGHT_RUNS
     try:
-        found = list(
-            islice(search(store, f"{filter_text} and {ours}" if filter_text else ours), limit + 1)
-        )
+        found = list(islice(search(store, both, store.experiment_ids), limit + 1))
     except MlflowException as error:
         if error.error_code != "INVALID_PARAMETER_VALUE":
             raise

@@ -23,8 +23,9 @@ from pipeline.system.log_file import LogFile
 
 MAX_PARAMETER_LENGTH = 6000
 MAX_DIGEST_LENGTH, MAX_NOTE_LENGTH = 32, 5000
-LOG_FOLDER = "log"
+LOG_FOLDER, PARAMETERS_FILE = "log", "parameters.json"
 SHA256_TAG, POOLED_TAG = "lipflight.log_sha256", "lipflight.pooled_sha256"
+NOTE_TAG = "mlflow.note.content"
 
 Curves = Mapping[str, tuple[Floats, Floats]]
 
@@ -39,6 +40,11 @@ def parameter_text(value: object) -> str:
     return f"{text[:200]}... (whole in parameters.json; SHA-256 {digest})"
 
 
+def parameter_texts(parameters: Mapping[str, object]) -> dict[str, str]:
+    """Return those that have a value, as a run holds them."""
+    return {k: parameter_text(v) for k, v in parameters.items() if v not in (None, "", (), [])}
+
+
 class Run:
     """A run that is open for writing. Set `failed` to end it as FAILED.
 
@@ -48,6 +54,8 @@ class Run:
     def __init__(self, client: MlflowClient, stored: Any) -> None:
         self._client = client
         self.id: str = stored.info.run_id
+        self.experiment_id: str = stored.info.experiment_id
+        self.artifact_uri: str = stored.info.artifact_uri
         self.failed = False
         self._typed = set(stored.data.params)
         self._metrics: dict[str, float] = {}
@@ -72,12 +80,9 @@ class Run:
 
         What `mlflow run` logged stays as it was typed: a parameter cannot be logged twice.
         """
-        self._new_parameters += [
-            Param(key, parameter_text(value))
-            for key, value in parameters.items()
-            if key not in self._typed and value not in (None, "", ())
-        ]
-        self.log_files({"parameters.json": json.dumps(parameters, indent=2).encode()})
+        texts = parameter_texts(parameters)
+        self._new_parameters += [Param(key, texts[key]) for key in texts if key not in self._typed]
+        self.log_files({PARAMETERS_FILE: json.dumps(parameters, indent=2).encode()})
 
     def log_metrics(self, metrics: Mapping[str, float], curves: Curves | None = None) -> None:
         """Log the finite values among metrics and curves. A curve's step is the time in s."""
@@ -110,7 +115,7 @@ class Run:
     def describe(self, lines: Sequence[str]) -> None:
         """Set the description that the UI shows."""
         texts = [markdown_text(line.removeprefix("- ")) for line in lines if line]
-        self.set_tags({"mlflow.note.content": "\n\n".join(texts)[:MAX_NOTE_LENGTH]})
+        self.set_tags({NOTE_TAG: "\n\n".join(texts)[:MAX_NOTE_LENGTH]})
 
     def log_dataset(self, file: LogFile, rows: int) -> None:
         """Record a log as an input."""

@@ -1,28 +1,48 @@
 """The tracking store: opens it, starts runs in it, and finds logs in it."""
 
+import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
+from mlflow.tracking._tracking_service import utils as client_internals
 from sqlalchemy.exc import SQLAlchemyError
 
 from flight.errors import InputError
 from flight.version import code_version
 from pipeline.system.errors import JobFailed
 from pipeline.system.hashing import sha256
+from pipeline.tracking.experiment import (
+    DEFAULT_EXPERIMENT,
+    MLFLOW_DEFAULT_ID,
+    deleted_error,
+    wanted_id,
+    wanted_name,
+)
 from pipeline.tracking.location import Location
-from pipeline.tracking.run import LOG_FOLDER, SHA256_TAG, Run
+from pipeline.tracking.relocation import FOLDER, follow_move, local_path
+from pipeline.tracking.run import LOG_FOLDER, PARAMETERS_FILE, SHA256_TAG, Run, parameter_texts
 
-DEFAULT_EXPERIMENT = "lipflight"
-PARENT_TAG = "mlflow.parentRunId"
+PARENT_TAG, JOB_TAG = "mlflow.parentRunId", "lipflight.job"
+VERSION_TAG, PROJECT_TAG = "lipflight.code_version", "mlflow.project.entryPoint"
 # Without it, the UI may open on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+
+
+def check_not_deleted(runs: Sequence[Any], remedy: str) -> None:
+    """Refuse a run that the user has thrown away."""
+    if deleted := [run.info.run_id for run in runs if run.info.lifecycle_stage != "active"]:
+        raise InputError(
+            f"The run {deleted[0]} was deleted; {remedy}, or restore it with `mlflow runs "
+            f"restore --run-id {deleted[0]}`."
+        )
 
 
 class Store:
@@ -33,12 +53,15 @@ class Store:
         # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
         self._project_run_id = os.environ.get("MLFLOW_RUN_ID")
         self.waiting_run_id = os.environ.pop("MLFLOW_RUN_ID", None) if takes_over_run else None
-        self._lock: AbstractContextManager[object] = nullcontext()
+        self.lock: AbstractContextManager[object] = nullcontext()
         if location.database:
             location.database.parent.mkdir(parents=True, exist_ok=True)
             # Commands that start together would race to create the tables.
-            self._lock = FileLock(f"{location.database}.lock")
-        with self._lock:
+            self.lock = FileLock(f"{location.database}.lock")
+        with self.lock:
+            if location.database and follow_move(location.database):
+                # The client remembers where a run's files were, for as long as the process lives.
+                getattr(client_internals, "_artifact_repos_cache", {}).clear()
             self.client = MlflowClient(
                 location.uri, os.environ.get("MLFLOW_REGISTRY_URI", location.uri)
             )
@@ -46,30 +69,49 @@ class Store:
     @cached_property
     def experiment_id(self) -> str:
         """The experiment, which is created if need be."""
-        with self._lock:
+        with self.lock:
             return self._find_experiment()
 
     def _find_experiment(self) -> str:
         if self._project_run_id:
             return str(self.client.get_run(self._project_run_id).info.experiment_id)
-        if experiment_id := os.environ.get("MLFLOW_EXPERIMENT_ID"):
-            return experiment_id
-        name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
-        database = self.location.database
-        artifacts = (database.parent / "mlruns").as_uri() if database else None
-        if (experiment := self.client.get_experiment_by_name(name)) is None:
-            try:
-                return self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS)
-            except MlflowException:
-                # Another command may have got there first.
-                if (experiment := self.client.get_experiment_by_name(name)) is None:
-                    raise
+        experiment_id = wanted_id()
+        experiment = self.client.get_experiment(experiment_id) if experiment_id else self._by_name()
         if experiment.lifecycle_stage != "active":
-            raise InputError(
-                f"The experiment {name!r} was deleted; restore it with `mlflow experiments "
-                f"restore -x {experiment.experiment_id}`, or set MLFLOW_EXPERIMENT_NAME."
-            )
+            raise deleted_error(experiment.experiment_id, experiment.name, self.location)
         return str(experiment.experiment_id)
+
+    def _by_name(self) -> Any:
+        name, database = wanted_name(), self.location.database
+        if experiment := self.client.get_experiment_by_name(name):
+            return experiment
+        artifacts = (database.parent / FOLDER).as_uri() if database else None
+        try:
+            self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS)
+        except MlflowException:
+            # Another command may have got there first.
+            if self.client.get_experiment_by_name(name) is None:
+                raise
+        return self.client.get_experiment_by_name(name)
+
+    @cached_property
+    def _unnamed_experiments(self) -> list[str]:
+        """Where runs go if the user names no experiment: ours, and that of `mlflow run`."""
+        found = [self.client.get_experiment_by_name(DEFAULT_EXPERIMENT)]
+        # A server need not have it, or may not let this user see it.
+        with suppress(MlflowException):
+            found.append(self.client.get_experiment(MLFLOW_DEFAULT_ID))
+        return [str(one.experiment_id) for one in found if one and one.lifecycle_stage == "active"]
+
+    def read_together(self, experiment_id: str) -> list[str]:
+        """Return the experiments whose flights count as one set with those of this one."""
+        unnamed = self._unnamed_experiments
+        return unnamed if experiment_id in unnamed else [experiment_id]
+
+    @property
+    def experiment_ids(self) -> list[str]:
+        """The experiments in which to look for runs."""
+        return self.read_together(self.experiment_id)
 
     @contextmanager
     def run(
@@ -80,7 +122,7 @@ class Store:
         tags: Mapping[str, str] | None = None,
     ) -> Iterator[Run]:
         """Open a run. The first one takes over the run that `mlflow run` made, if any."""
-        tags = {"lipflight.job": job, "lipflight.code_version": code_version(), **(tags or {})}
+        tags = {JOB_TAG: job, VERSION_TAG: code_version(), **(tags or {})}
         if parent:
             tags[PARENT_TAG] = parent.id
         run_id, self.waiting_run_id = self.waiting_run_id, None
@@ -115,15 +157,47 @@ class Store:
                 "MLFLOW_TRACKING_URI."
             ) from error
 
+    def with_parent(self, run_id: str) -> list[Any]:
+        """Return a run and, if it is only a stage of another, that one too."""
+        run = self.get_run(run_id)
+        is_stage = PARENT_TAG in run.data.tags and SHA256_TAG not in run.data.tags
+        return [run, self.get_run(run.data.tags[PARENT_TAG])] if is_stage else [run]
+
+    def where_is(self, run: Run, name: str) -> str:
+        """Return the path of a run's file, or else the page that shows it."""
+        if self.location.is_server:
+            page = f"#/experiments/{run.experiment_id}/runs/{run.id}/artifacts/{name}"
+            return f"{self.location.web_address}/{page}"
+        return f"{local_path(run.artifact_uri) or run.artifact_uri}/{name}"
+
+    def read_file(self, run_id: str, name: str) -> bytes:
+        """Return a small file of a run."""
+        with TemporaryDirectory() as folder:
+            return Path(self.client.download_artifacts(run_id, name, folder)).read_bytes()
+
+    def flown_parameters(self, run: Any) -> dict[str, str]:
+        """Return a run's parameters as lipflight would have written them.
+
+        `mlflow run` logs what was typed, so that 2 and 2.0 differ, and flags such as `out` show.
+        """
+        if PROJECT_TAG in run.data.tags:
+            with suppress(MlflowException, OSError, ValueError):
+                return parameter_texts(json.loads(self.read_file(run.info.run_id, PARAMETERS_FILE)))
+        return dict(run.data.params)
+
     def fetch_log(self, run_id: str) -> Path:
         """Return the log of a run or of its parent, downloading it if the store is remote."""
         tags = self.get_run(run_id).data.tags
         if SHA256_TAG not in tags and PARENT_TAG in tags:
             return self.fetch_log(tags[PARENT_TAG])
-        files = self.client.list_artifacts(run_id, LOG_FOLDER)
-        if SHA256_TAG not in tags or not files:
+        if SHA256_TAG not in tags:
             raise InputError(
                 f"The run {run_id} holds no log; give a flight's run, or the log itself."
+            )
+        if not (files := self.client.list_artifacts(run_id, LOG_FOLDER)):
+            raise InputError(
+                f"The run {run_id} holds no log, as its files are missing; put the folder {FOLDER} "
+                f"back beside {self.location}, or give the log itself."
             )
         path = Path(self.client.download_artifacts(run_id, files[0].path))
         if sha256(path) != tags[SHA256_TAG]:

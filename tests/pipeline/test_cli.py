@@ -48,7 +48,8 @@ def test_a_flight_goes_through_every_stage_into_mlflow(workspace):
     assert {tag.key: tag.value for tag in run.inputs.dataset_inputs[0].tags}["sha256"] == digest
     report = workspace.artifact(result["run_id"], "report.html").read_text()
     assert report.index("L = 0.8 is certified") < report.index("<img")
-    assert re.findall(r'(?:src|href)="(.{5})', report) == ["data:"] * 6
+    assert re.findall(r'(?:src|href)="(.{5})', report) == ["data:"] * 7
+    assert report.count("How to read it.") == 7
     assert "<script" not in report
     assert "Simulated flight" in report
 

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import lipflight
+from tests.support import flown
+
 
 def test_runs_that_differ_only_by_seed_are_one_case(workspace):
     name = "=1+1 <b>$\\frac$"
@@ -72,7 +75,7 @@ def test_another_reference_model_leaves_the_flights_errors_alone(workspace):
 
 def test_an_override_that_an_older_run_recorded_is_no_verdict_on_the_flight(workspace):
     flight = workspace.client.get_run(
-        workspace.json("fly", "--lipschitz=1.3", "--duration=2")["run_id"]
+        workspace.json("fly", "--lipschitz=1.3", "--duration=2", "--no-analyze")["run_id"]
     )
     client, tags = workspace.client, flight.data.tags
     older = client.create_run(flight.info.experiment_id, tags=tags).info.run_id
@@ -82,3 +85,17 @@ def test_an_override_that_an_older_run_recorded_is_no_verdict_on_the_flight(work
         client.log_metric(older, key, value)
     table = compared(workspace)
     assert (table["gamma_upper_x"].tolist(), "certified" in table) == ([0.96], False)
+
+
+def test_a_prediction_is_named_for_the_controller_that_was_replayed(workspace):
+    logs = [flown(adapt=adapt, duration=20) for adapt in ("none", "hybrid")]
+    result = lipflight.compare(logs, out="r.html")
+    figure = result.figures["overlay"]
+    assert [text.get_text() for text in figure.legends[0].texts] == [
+        "1: adapt none",
+        "2: adapt hybrid",
+        "predicted for lipnet L 0.8 λ 0.8, from the log of case 1",
+        "predicted for hybrid L 0.8 λ 0.8, from the log of case 2",
+    ]
+    assert not any("_" in panel.get_title("left") for panel in figure.axes)
+    assert "<td>lipnet L 0.8 λ 0.8</td>" in Path("r.html").read_text()

@@ -13,7 +13,7 @@ from pipeline.system.hashing import sha256
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.queries import search
 from pipeline.tracking.run import POOLED_TAG, SHA256_TAG
-from pipeline.tracking.store import PARENT_TAG, Store
+from pipeline.tracking.store import Store, check_not_deleted
 
 
 def certificate_of_run(store: Store, run_id: str) -> Certificate:
@@ -22,14 +22,8 @@ def certificate_of_run(store: Store, run_id: str) -> Certificate:
     Raises:
         InputError: The run is missing, deleted or unfinished, or it has no log to judge.
     """
-    runs = [store.get_run(run_id)]
-    if PARENT_TAG in runs[0].data.tags and not _digests(runs[0]):
-        runs.append(store.get_run(runs[0].data.tags[PARENT_TAG]))
-    if deleted := [run.info.run_id for run in runs if run.info.lifecycle_stage != "active"]:
-        raise InputError(
-            f"The run {deleted[0]} was deleted; give another, or restore it with `mlflow runs "
-            f"restore --run-id {deleted[0]}`."
-        )
+    runs = store.with_parent(run_id)
+    check_not_deleted(runs, "give another")
     certificate = _stored(store, runs[-1]) or _worked_out(store, runs[-1])
     unfinished = [run.info for run in runs if run.info.status != "FINISHED"]
     # A refusal names the cause of a failure, if it knows one.
@@ -75,7 +69,7 @@ def _find_log(store: Store, run: Any, digest: str) -> Path:
     if (path := _inputs(run).get(digest)) and path.is_file() and sha256(path) == digest:
         return path
     if digest.isalnum():
-        for holder in search(store, f"tags.`{SHA256_TAG}` = '{digest}'"):
+        for holder in search(store, f"tags.`{SHA256_TAG}` = '{digest}'", store.experiment_ids):
             return store.fetch_log(holder.info.run_id)
     raise InputError(
         f"The run {run.info.run_id} has no certificate, and its log with the SHA-256 "

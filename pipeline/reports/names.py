@@ -1,0 +1,34 @@
+"""How a controller is called, in a run's name and in a table."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from flight.settings import CERTIFIED_LAWS
+from pipeline.stages.metric_names import WHAT_IF
+
+
+def _number(value: Any) -> str:
+    """A run holds its numbers as text, and not always as a number's."""
+    with suppress(TypeError, ValueError):
+        return f"{float(value):g}"
+    return "?"
+
+
+def controller_name(config: Mapping[str, Any]) -> str:
+    """Return the law with its main settings, such as "lipnet L 0.8 λ 2"."""
+    adapt = str(config.get("adapt", "?"))
+    words = [adapt]
+    if adapt in CERTIFIED_LAWS:
+        words.append(f"L {_number(config.get('lipschitz'))}")
+    if adapt != "none":
+        words.append(f"λ {_number(config.get('learning_rate'))}")
+        if config.get("weights"):
+            words.append("warm")
+    return " ".join(words)
+
+
+def predicted_controller(parameters: Mapping[str, Any]) -> str:
+    """Return the name of the controller that an analysis replayed."""
+    settings = {k.removeprefix(WHAT_IF): v for k, v in parameters.items() if k.startswith(WHAT_IF)}
+    return "no adaptation" if settings.get("adapt") == "none" else controller_name(settings)

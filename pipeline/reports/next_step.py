@@ -1,0 +1,46 @@
+"""The command that most users want after an analysis."""
+
+import shlex
+
+from analysis.refusals import Reason
+from flight.log.schema import LogMetadata
+from pipeline.stages.analysis import Analysis
+from pipeline.stages.certificate import CERTIFIED, VERDICT_TAG
+
+OF_THE_CONTROLLER = (Reason.UNBOUNDED_LAW, Reason.LIPSCHITZ_TOO_HIGH)
+OF_THE_MAPPING = (
+    Reason.OWN_RESPONSE,
+    Reason.WRONG_HEADING,
+    Reason.SIGN_OR_UNIT,
+    Reason.NO_RESPONSE,
+)
+EXCITE = "lipflight fly --adapt none --task excite"
+
+
+def _without_certificate(metadata: LogMetadata, reason: str) -> str:
+    if metadata.source and reason in OF_THE_MAPPING:
+        return f"Next: lipflight import {shlex.quote(metadata.source.file_name)} --inspect"
+    if metadata.source:
+        return "Next, with the remedy in the verdict: lipflight import FILE"
+    if metadata.origin == "simulated" and "plant" in metadata.config:
+        return f"Next: {EXCITE} --plant {shlex.quote(metadata.config['plant'])}"
+    return f"Next, with the remedy in the verdict and your lab's config: {EXCITE} --config FILE"
+
+
+def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
+    """Return the line. `log` is the path or run that names the flight; a pool has none."""
+    gamma = analysis.found.get("gamma")
+    reason = gamma.tags[VERDICT_TAG] if gamma else None
+    if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
+        return "Next, with a copy of the log as it flew: lipflight analyze LOG"
+    if reason == Reason.TWIN:
+        return "Next: lipflight compare"
+    if reason and reason != CERTIFIED and reason not in OF_THE_CONTROLLER:
+        return _without_certificate(analysis.metadata, reason)
+    if log is None:
+        return f"Next, with your lab's config: lipflight fly --config FILE --gamma-run {run_id}"
+    if reason is None:
+        return f"Next: lipflight analyze {shlex.quote(log)}"
+    if reason == CERTIFIED and analysis.metadata.controller.adapt != "none":
+        return "Next: lipflight compare"
+    return f"Next: lipflight sweep {shlex.quote(log)}"

@@ -1,0 +1,142 @@
+"""A flight at a glance: the verdict, a table with a column for each axis, and the warnings."""
+
+from collections.abc import Mapping
+
+from flight.conventions import AXES, PERIOD_S
+from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
+from pipeline.reports.names import predicted_controller
+from pipeline.reports.tables import table_lines
+from pipeline.stages.analysis import Analysis
+from pipeline.stages.certificate import CERTIFIED, VERDICT_TAG
+from pipeline.stages.figures import ORIGIN_LABELS
+from pipeline.stages.metric_names import split_axis
+
+# Each cell is filled in with one axis's metrics, and left out if that axis lacks one of them.
+AXIS_ROWS = {
+    "Gain γ": "{gamma:.3f}",
+    "  at most (95 % bound)": "{gamma_upper:.3f}",
+    "  measured in (Hz)": "{gamma_band_low_hz:.2f}–{gamma_band_high_hz:.2f}",
+    "Model: gain K": "{forward_gain:.3f}",
+    "  lag τ (s)": "{forward_tau_s:.3f}",
+    "  delay (s)": "{forward_delay_s:.2f}",
+    "  fit to unseen data (%)": "{forward_fit:.0f}",
+    "ν-gap (0 is best)": "{nugap:.3f}",
+    "RMS error (m/s²)": "{rms_model:.3f}",
+    "  predicted for {controller}": "{whatif_rms_model:.3f}",
+}
+
+
+def describe(analysis: Analysis) -> list[str]:
+    """Return sentences that say what the flight was."""
+    metadata, config = analysis.metadata, analysis.metadata.config
+    if pooled := config.get("pooled"):
+        return [f"{ORIGIN_LABELS[metadata.origin]}s, pooled: {', '.join(pooled)}."]
+    if metadata.source:
+        return [f"Imported from {metadata.source.file_name}.", *metadata.source.notes]
+    plant = f", plant {config['plant']}" if "plant" in config else ""
+    if metadata.is_twin:
+        plant = f", the twin of {config['plant']} (SHA-256 {config[TWIN_SHA256_KEY][:12]}…)"
+    return [
+        f"{ORIGIN_LABELS[metadata.origin]} of {analysis.rows * PERIOD_S:g} s: task "
+        f"{config['task']}{plant}, adaptation {config['adapt']}, seed {metadata.seed}."
+    ]
+
+
+def warnings_of(analysis: Analysis) -> list[str]:
+    """Return each warning once: several stages skip an axis for the same reason."""
+    metadata = analysis.metadata
+    first = [f"The flight was aborted: {metadata.abort_reason}."] if metadata.abort_reason else []
+    if metadata.config.get("certificate") == "overridden":
+        first.append("It flew without a certificate, by --uncertified.")
+    first += metadata.config.get(TWIN_CAVEATS_KEY, [])
+    return list(dict.fromkeys(first + [w for one in analysis.found.values() for w in one.warnings]))
+
+
+def conclusions_of(analysis: Analysis) -> list[str]:
+    """Return the conclusions of all stages."""
+    return [line for findings in analysis.found.values() for line in findings.conclusions]
+
+
+def is_certified(analysis: Analysis) -> bool:
+    """Whether the verdict is a certificate."""
+    gamma = analysis.found.get("gamma")
+    return gamma is not None and gamma.tags.get(VERDICT_TAG) == CERTIFIED
+
+
+def went_well(analysis: Analysis) -> bool:
+    """Whether the flight was neither aborted nor lost its pendulum."""
+    return not (analysis.metadata.abort_reason or analysis.metrics.get("pendulum_fell"))
+
+
+def headline(analysis: Analysis) -> str | None:
+    """Return the verdict, with what a reader of that line alone must know."""
+    if not analysis.verdict:
+        return None
+    sentences = [analysis.verdict]
+    if analysis.metadata.abort_reason:
+        sentences.insert(0, "The flight was aborted.")
+    elif analysis.metrics.get("pendulum_fell"):
+        sentences.insert(0, "The pendulum fell.")
+    if analysis.overrides.keys() & {"adapt", "lipschitz"}:
+        sentences.append("That is not the controller that flew.")
+    elif is_certified(analysis) and analysis.settings.adapt == "none":
+        sentences.append("This flight had no adaptation.")
+    return " ".join(sentences)
+
+
+def other_warnings(analysis: Analysis) -> list[str]:
+    """Return the warnings that the verdict does not give already."""
+    return [warning for warning in warnings_of(analysis) if warning != analysis.verdict]
+
+
+def _cell(template: str, metrics: Mapping[str, float]) -> str:
+    try:
+        return template.format_map(metrics)
+    except KeyError:
+        return "-"
+
+
+def axis_table(analysis: Analysis) -> list[list[str]]:
+    """Return the heading and the rows. Rows and axes without a figure are left out."""
+    by_axis: dict[str | None, dict[str, float]] = {axis: {} for axis in (*AXES, None)}
+    for key, value in analysis.metrics.items():
+        name, axis = split_axis(key)
+        by_axis[axis][name] = value
+    axes = [a for a in AXES if any(_cell(cell, by_axis[a]) != "-" for cell in AXIS_ROWS.values())]
+    controller, rows = predicted_controller(analysis.parameters), []
+    for title, template in AXIS_ROWS.items():
+        cells = [_cell(template, by_axis[axis]) for axis in axes]
+        if any(cell != "-" for cell in cells):
+            rows.append([title.format(controller=controller), *cells])
+    return [["", *axes], *rows] if rows else []
+
+
+def highlights_of(analysis: Analysis) -> list[str]:
+    """Return the few sentences that are of the whole flight, and so fit no axis's column."""
+    return [line for findings in analysis.found.values() for line in findings.highlights]
+
+
+def _opening(analysis: Analysis) -> list[str]:
+    verdict = headline(analysis)
+    return [*([f"Verdict: {verdict}"] if verdict else []), *describe(analysis)]
+
+
+def sentence_lines(analysis: Analysis) -> list[str]:
+    """Return the verdict, what the flight was, the warnings and every conclusion."""
+    return [
+        *_opening(analysis),
+        *(f"! {warning}" for warning in other_warnings(analysis)),
+        *(f"- {line}" for line in conclusions_of(analysis) if line != analysis.verdict),
+    ]
+
+
+def summary_lines(analysis: Analysis) -> list[str]:
+    """Return what a terminal shows. One stage says little, so it says it in sentences."""
+    if len(analysis.found) == 1:
+        return sentence_lines(analysis)
+    table = axis_table(analysis)
+    warnings = [f"! {warning}" for warning in other_warnings(analysis)]
+    lines = _opening(analysis)
+    for block in (table_lines(table) if table else [], highlights_of(analysis), warnings):
+        lines += ["", *block] if block else []
+    return lines

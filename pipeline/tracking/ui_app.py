@@ -1,0 +1,61 @@
+"""MLflow's server, as the app `lipflight`, with what its UI has no setting for.
+
+If a later MLflow asks in other ways, these hooks do nothing, and the UI is the plain one.
+"""
+
+import json
+from http import HTTPStatus
+from typing import Any
+
+from flask import Response, request
+
+from pipeline.reports.pages import render
+from pipeline.stages.metric_names import CURVE_PREFIX
+from pipeline.tracking.view import VIEW_KEY, view_state
+
+# Programs ask at /api, and so get every metric.
+BROWSER_RUNS = "/ajax-api/2.0/mlflow/runs"
+
+
+def _is_for_compare_page() -> bool:
+    """That page asks for as many runs as it names or, if they are many, for each by itself."""
+    if request.path == f"{BROWSER_RUNS}/search":
+        asked = request.get_json(silent=True) or {}
+        names_runs = str(asked.get("filter")).startswith("run_id IN (")
+        return names_runs and asked.get("max_results") == asked["filter"].count(",") + 1
+    return request.path == f"{BROWSER_RUNS}/get"
+
+
+def _without_curves(response: Response) -> Response:
+    """Keep curves off the page that compares runs.
+
+    It lists a metric's last value. For `curve_rms_model_x` that is the error of one second, which
+    would be taken for that of the flight.
+    """
+    if response.status_code == HTTPStatus.OK and _is_for_compare_page():
+        content = json.loads(response.get_data())
+        for run in [content["run"]] if "run" in content else content.get("runs", []):
+            data = run.get("data", {})
+            metrics = data.get("metrics", [])
+            data["metrics"] = [one for one in metrics if not one["key"].startswith(CURVE_PREFIX)]
+        response.set_data(json.dumps(content))
+    return response
+
+
+def _with_defaults(response: Response) -> Response:
+    """Add our first preferences to the UI's one page."""
+    if response.status_code == HTTPStatus.OK and request.path == "/":
+        head = render("ui_head.html", view_key=VIEW_KEY, view_state=view_state())
+        response.direct_passthrough = False
+        response.set_data(response.get_data().replace(b"</head>", head + b"</head>", 1))
+    return response
+
+
+def create_app() -> Any:
+    """Return the app for `mlflow server --app-name lipflight`."""
+    from mlflow.server import app as flask_app
+    from mlflow.server.fastapi_app import app
+
+    flask_app.after_request(_without_curves)
+    flask_app.after_request(_with_defaults)
+    return app

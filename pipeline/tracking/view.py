@@ -1,0 +1,95 @@
+"""The saved view of MLflow's UI that lists the flights, and its address.
+
+MLflow's UI keeps a saved view as JSON in an experiment's tag. The field names are those of its
+`ExperimentPageUIState` and `RunsChartsCardConfig`, and a browser test holds us to them.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import urlencode
+
+from pipeline.stages.metric_names import CURVE_PREFIX
+from pipeline.tracking.flight_rows import CONTROLLER_TAG, ROWS_FILTER, SHORT_VERDICT_TAG
+from pipeline.tracking.store import Store
+
+VIEW_KEY, VIEW_NAME = "flights", "Flights"
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW_KEY}"
+NAME_COLUMN = "attributes.`Run Name`"
+# A laptop shows the first six without scrolling.
+COLUMN_WIDTHS_PX = {
+    f"tags.`{CONTROLLER_TAG}`": 150,
+    f"tags.`{SHORT_VERDICT_TAG}`": 150,
+    "metrics.`gamma_x`": 90,
+    "metrics.`nugap_x`": 90,
+    "metrics.`rms_model_x`": 110,
+    "metrics.`rms_position`": 110,
+    "metrics.`gamma_y`": 90,
+    "metrics.`nugap_y`": 90,
+    "metrics.`rms_model_y`": 110,
+    "metrics.`rms_pendulum`": 120,
+    "metrics.`lipschitz_max`": 115,
+    "attributes.`Dataset`": 220,
+}
+NAME_WIDTH_PX = 250
+# By section, whose name has to give the units: a chart is titled with its metric's key.
+CHARTS = {
+    "Error in each second (m/s²)": [
+        "curve_rms_model_x",
+        "curve_rms_model_y",
+    ],
+    "The whole flight": [
+        "rms_model_x",
+        "rms_position",
+        "nugap_x",
+        "lipschitz_max",
+    ],
+}
+# The UI adds a chart for every other metric to the section of this name.
+OTHER_CHARTS = "Model metrics"
+
+
+def _chart(section: str, metric: str) -> dict[str, Any]:
+    chart = {"uuid": metric, "metricKey": metric, "metricSectionId": section, "deleted": False}
+    if metric.startswith(CURVE_PREFIX):
+        return chart | {"type": "LINE", "xAxisKey": "step", "lineSmoothness": 0}
+    return chart | {"type": "BAR"}
+
+
+def _section(name: str) -> dict[str, Any]:
+    is_open = name != OTHER_CHARTS
+    layout = {"columns": 2, "cardHeight": 300}
+    return {"uuid": name, "name": name, "display": is_open, "isReordered": is_open} | layout
+
+
+def view_state() -> dict[str, Any]:
+    """Return the filter, the columns and the charts."""
+    return {
+        "searchFilter": ROWS_FILTER,
+        "selectedColumns": list(COLUMN_WIDTHS_PX),
+        "columnOrder": [NAME_COLUMN, *COLUMN_WIDTHS_PX],
+        "columnWidths": {NAME_COLUMN: NAME_WIDTH_PX, **COLUMN_WIDTHS_PX},
+        "compareRunCharts": [_chart(name, key) for name, keys in CHARTS.items() for key in keys],
+        "compareRunSections": [_section(name) for name in (*CHARTS, OTHER_CHARTS)],
+        "isAccordionReordered": True,
+    }
+
+
+def save_view(store: Store, experiment_ids: Sequence[str]) -> None:
+    """Save the view in each experiment, unless it is there: the user may have changed it."""
+    for experiment_id in experiment_ids:
+        experiment = store.client.get_experiment(experiment_id)
+        if VIEW_TAG not in experiment.tags:
+            created_ms = experiment.creation_time or 0
+            view = {"name": VIEW_NAME, "createdAt": created_ms, "state": json.dumps(view_state())}
+            store.client.set_experiment_tag(experiment_id, VIEW_TAG, json.dumps(view))
+
+
+def view_page(experiment_ids: Sequence[str]) -> str:
+    """Return the part of the view's address that follows the server's."""
+    # Without the workflow, the UI may open on its pages for language models.
+    query = {"viewStateShareKey": VIEW_KEY, "workflowType": "machine_learning"}
+    if len(experiment_ids) == 1:
+        return f"#/experiments/{experiment_ids[0]}/runs?{urlencode(query)}"
+    query["experiments"] = json.dumps(list(experiment_ids), separators=(",", ":"))
+    return f"#/compare-experiments/s?{urlencode(query)}"
