@@ -18,17 +18,13 @@ def verify(release: Release) -> Outcome:
     differences = release.differences()
     lines = [printable(f"{kind}: {name}") for kind, names in differences.items() for name in names]
     counts = {"files": len(release.manifest.files)} | {k: len(v) for k, v in differences.items()}
-    if lines:
-        return Outcome(None, None, counts, lines, f"{release.path} is not as it was released.")
-    return Outcome(
-        None,
-        None,
-        counts,
-        [
-            f"All {counts['files']} files are as released.",
-            f"SHA-256 of the manifest: {release.digest}",
-        ],
-    )
+    if differences["changed"] or differences["missing"] or differences["extra"]:
+        failure = f"{release.path} is not as it was released."
+        if any(map(release.is_lfs_pointer, differences["changed"])):
+            failure += " Git has not fetched its large files; run `git lfs pull` in it."
+        return Outcome(None, None, counts, lines, failure)
+    lines.append(f"All {counts['files']} files are as released.")
+    return Outcome(None, None, counts, [*lines, f"SHA-256 of the manifest: {release.digest}"])
 
 
 def released_metrics(release: Release) -> Metrics:

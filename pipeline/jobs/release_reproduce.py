@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -22,10 +23,14 @@ from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.system.workers import ordered_map
 from pipeline.tracking.analyses import record_analysis
-from pipeline.tracking.location import locate_store
-from pipeline.tracking.store import open_store
+from pipeline.tracking.location import Location, locate_store
+from pipeline.tracking.store import Store, open_store
 
 SHOWN_MISMATCHES = 50
+NOT_RECORDED = (
+    "Nothing was recorded, as the store would lie inside the release. To keep the runs, start this "
+    "from another folder."
+)
 COLUMNS = ["flight", "metric", "released", "now", "agrees", "run_id", "corrected"]
 
 
@@ -74,47 +79,69 @@ def _summary(table: pd.DataFrame, manifest: Manifest) -> list[str]:
     return lines
 
 
+def _compare(release: Release, store: Store | None) -> pd.DataFrame:
+    """Analyse each flight, and record that if there is a store."""
+    manifest, released, rows = release.manifest, released_metrics(release), []
+    count = len(manifest.flights)
+    with TemporaryDirectory() as folder, progress(f"Reproducing {count} flights", count) as show:
+        wanted = (released[one.id] for one in manifest.flights)
+        jobs = zip(_copies(release, Path(folder)), wanted, strict=True)
+        results = zip(manifest.flights, ordered_map(_evaluate, jobs, count), strict=True)
+        for done, (flight, (file, analysis, figures)) in enumerate(results, 1):
+            row = {"flight": flight.id, "run_id": ""}
+            if store:
+                name = f"analyze {flight.id}"
+                row["run_id"] = record_analysis(store, "analyze", name, file, analysis).run_id
+            file.path.unlink()
+            rows += [row | figure._asdict() for figure in figures]
+            show(done)
+    return pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": bool, "corrected": bool})
+
+
+def _outcome(table: pd.DataFrame, manifest: Manifest) -> Outcome:
+    wrong = int((~table["agrees"] & ~table["corrected"]).sum())
+    counts = {
+        "flights": len(manifest.flights),
+        "metrics_compared": len(table),
+        "metrics_different": wrong,
+        "metrics_corrected": int(table["corrected"].sum()),
+    }
+    failure = f"{wrong} metrics differ." if wrong else None
+    return Outcome(None, None, counts, _summary(table, manifest), failure)
+
+
+def _recorded(release: Release, location: Location) -> Outcome:
+    about = release.manifest.about
+    with (
+        open_store(location) as store,
+        store.run(f"reproduce {about.title} {about.version}"[:250], "release") as run,
+    ):
+        table = _compare(release, store)
+        outcome = _outcome(table, release.manifest)
+        run.set_tags({"lipflight.manifest_sha256": release.digest})
+        run.log_metrics(outcome.metrics)
+        run.log_files({"comparison.csv": csv_bytes(table)})
+        run.describe(outcome.lines)
+        run.failed = outcome.failure is not None
+    failure = outcome.failure and f"{outcome.failure} The run's comparison.csv lists all."
+    lines = [*outcome.lines, f"Run: {run.id}", location.how_to_browse]
+    return replace(outcome, run_id=run.id, lines=lines, failure=failure)
+
+
+def _would_create_store_in(release: Release, location: Location) -> bool:
+    database = location.database
+    if database is None or database.exists():
+        return False
+    return database.resolve().is_relative_to(release.path.resolve())
+
+
 def run_release_reproduce(path: Path) -> Outcome:
     """Verify a release, run every stage on each flight, and compare every metric."""
+    location = locate_store()
     with open_release(path) as release:
         if (verified := verify(release)).failure:
             return verified
-        manifest, released, rows = release.manifest, released_metrics(release), []
-        about, count = manifest.about, len(manifest.flights)
-        with (
-            open_store(locate_store()) as store,
-            store.run(f"reproduce {about.title} {about.version}"[:250], "release") as run,
-            TemporaryDirectory() as folder,
-            progress(f"Reproducing {count} flights", count) as show,
-        ):
-            jobs = zip(
-                _copies(release, Path(folder)),
-                (released[one.id] for one in manifest.flights),
-                strict=True,
-            )
-            results = zip(manifest.flights, ordered_map(_evaluate, jobs, count), strict=True)
-            for done, (flight, (file, analysis, figures)) in enumerate(results, 1):
-                again = record_analysis(store, "analyze", f"analyze {flight.id}", file, analysis)
-                file.path.unlink()
-                rows += [
-                    {"flight": flight.id, "run_id": again.run_id} | f._asdict() for f in figures
-                ]
-                show(done)
-            table = pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": bool, "corrected": bool})
-            wrong = int((~table["agrees"] & ~table["corrected"]).sum())
-            counts = {
-                "flights": count,
-                "metrics_compared": len(rows),
-                "metrics_different": wrong,
-                "metrics_corrected": int(table["corrected"].sum()),
-            }
-            lines = _summary(table, manifest)
-            run.set_tags({"lipflight.manifest_sha256": release.digest})
-            run.log_metrics(counts)
-            run.log_files({"comparison.csv": csv_bytes(table)})
-            run.describe(lines)
-            run.failed = bool(wrong)
-    failure = f"{wrong} metrics differ; the run's comparison.csv lists all." if wrong else None
-    return Outcome(
-        run.id, None, counts, [*lines, f"Run: {run.id}", store.location.how_to_browse], failure
-    )
+        if not _would_create_store_in(release, location):
+            return _recorded(release, location)
+        outcome = _outcome(_compare(release, None), release.manifest)
+    return replace(outcome, lines=[*outcome.lines, NOT_RECORDED])

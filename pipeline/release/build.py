@@ -27,6 +27,8 @@ from pipeline.release.manifest import (
     FileRecord,
     Manifest,
 )
+from pipeline.release.privacy.text import Removal
+from pipeline.release.samples import write_samples
 from pipeline.reports.tables import csv_bytes
 from pipeline.system.hashing import sha256, sha256_of
 from pipeline.system.progress import progress
@@ -34,6 +36,7 @@ from pipeline.system.workers import ordered_map
 
 # Those that the numbers or the bytes depend on.
 PACKAGES = ("numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
+Removals = dict[str, list[Removal]]
 
 
 def archive_of(folder: Path) -> Path:
@@ -65,6 +68,7 @@ def _describe(
     for name, table in tables.items():
         table.to_parquet(folder / name, index=False)
         (folder / name).with_suffix(".csv").write_bytes(csv_bytes(table))
+    write_samples(folder, manifest.flights)
     columns = [name for name in UNITS if any(name in flight.columns for flight in included)]
     (folder / "README.md").write_bytes(documents.card(manifest, index, columns))
     (folder / "CITATION.cff").write_bytes(documents.citation_file(about))
@@ -84,8 +88,8 @@ def build_release(
     about: About,
     target: Path,
     archive: bool,
-) -> tuple[Manifest, int]:
-    """Write a release. Return its manifest, and how many logs had something taken out."""
+) -> tuple[Manifest, Removals]:
+    """Write a release. Return its manifest, and what was taken out of each flight."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".lipflight-draft-", dir=target.parent) as workshop:
         draft = Path(workshop) / "release"
@@ -114,4 +118,4 @@ def build_release(
             raise InputError(f"Cannot create {target} ({error.strerror}); change --out.") from error
         if archive:
             publish(archive_of(draft), archive_of(target))
-    return manifest, sum(flight.scrubbed for flight in included)
+    return manifest, {one.record.id: one.removals for one in included if one.removals}

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import stat
 import zipfile
@@ -28,6 +29,20 @@ MAX_FILE_BYTES = 4_000_000_000
 UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 # By name: the size, which is -1 for a link or a device, and how to open it.
 Members = dict[str, tuple[int, Callable[[], IO[bytes]]]]
+# What git, Hugging Face, file managers, notebooks and MLflow put into any folder. No reader of a
+# release takes these for data.
+LEFT_BY_TOOLS = re.compile(
+    r"(?:.*?/)??(?:\.git|\.cache|\.huggingface|\.ipynb_checkpoints|__MACOSX)/"
+    r"|(?:.*/)?(?:\.git(?:attributes|ignore)?|\.DS_Store|\._[^/]*|\.directory|Thumbs\.db|"
+    r"[Dd]esktop\.ini)$|mlruns/|mlflow\.db(?:\.lock)?$"
+)
+LFS_POINTER, MAX_POINTER_BYTES = b"version https://git-lfs", 1024
+
+
+def _left_by_a_tool(name: str) -> str | None:
+    """Return the file, or the folder that it is in, if a tool has put that into the release."""
+    match = LEFT_BY_TOOLS.match(name)
+    return match[0] if match else None
 
 
 def folder_members(folder: Path, prefix: str = "") -> Members:
@@ -93,7 +108,7 @@ class Release:
             shutil.copyfileobj(source, file)
 
     def differences(self) -> dict[str, list[str]]:
-        """Hash every file again, and return those that are changed, missing or extra."""
+        """Hash every file again, and return those that are changed, missing, extra or ignored."""
         listed, present = self.manifest.files, self._members.keys()
         expected, changed = {*listed, MANIFEST, MANIFEST_DIGEST}, []
         with progress(f"Hashing {len(listed)} files", len(listed)) as show:
@@ -106,11 +121,20 @@ class Release:
             digest_line(self.digest)
         ):
             changed += [MANIFEST, MANIFEST_DIGEST]
+        unlisted = {name: _left_by_a_tool(name) for name in present - expected}
         return {
             "changed": changed,
             "missing": sorted(expected - present),
-            "extra": sorted(present - expected),
+            "extra": sorted(name for name, litter in unlisted.items() if not litter),
+            "ignored": sorted(set(filter(None, unlisted.values()))),
         }
+
+    def is_lfs_pointer(self, name: str) -> bool:
+        """Whether a file is only the stand-in that git leaves without Git LFS."""
+        size = self._members[name][0]
+        with suppress(InputError):
+            return size < MAX_POINTER_BYTES and self.read(name).startswith(LFS_POINTER)
+        return False
 
     def _sha256(self, name: str) -> str | None:
         size, opener = self._members[name]

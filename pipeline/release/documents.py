@@ -10,13 +10,16 @@ import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from flight.log.schema import CORE_COLUMNS, UNITS
+from pipeline.release.authors import Author, parse_authors
 from pipeline.release.columns import MEANINGS
-from pipeline.release.manifest import INDEX, METRICS, About, Manifest
+from pipeline.release.licences import cff_entry, is_web_address, licence_url
+from pipeline.release.manifest import INDEX, METRICS, SAMPLES, About, Manifest
 from pipeline.reports.markup import markdown_text
 from pipeline.reports.pages import TEMPLATES
 
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 LISTED_FLIGHTS = 50
+ANONYMOUS = Author("anonymous")
 PARQUET = "application/x-parquet"
 CROISSANT_TERMS = (
     *("citeAs", "column", "extract", "field", "fileObject", "fileProperty", "fileSet", "format"),
@@ -26,13 +29,14 @@ CROISSANT_TERMS = (
 )
 
 
-def _is_url(licence: str) -> bool:
-    return licence.startswith(("https://", "http://"))
+def _author_names(about: About) -> str:
+    return "; ".join(map(str, parse_authors(about.authors)))
 
 
 def _citation(about: About) -> str:
-    parts = ["; ".join(about.authors), about.title, f"Version {about.version}", about.date]
-    return " ".join(f"{part.rstrip('.')}." for part in parts if part)
+    parts = [_author_names(about), about.title, f"Version {about.version}", about.date]
+    sentences = [f"{part.rstrip('.')}." for part in parts if part]
+    return " ".join([*sentences, about.url] if about.url else sentences)
 
 
 def card(manifest: Manifest, index: pd.DataFrame, columns: Sequence[str]) -> bytes:
@@ -40,10 +44,10 @@ def card(manifest: Manifest, index: pd.DataFrame, columns: Sequence[str]) -> byt
     about = manifest.about
     header: dict[str, Any] = {"pretty_name": re.sub(r"[<>\[\]\s]+", " ", about.title)}
     if about.license:
-        header["license"] = "other" if _is_url(about.license) else about.license.lower()
+        header["license"] = "other" if is_web_address(about.license) else about.license.lower()
     header["configs"] = [
-        {"config_name": name.removesuffix(".parquet"), "data_files": name}
-        for name in (INDEX, METRICS)
+        {"config_name": SAMPLES, "data_files": f"{SAMPLES}/*.parquet", "default": True},
+        *({"config_name": n.removesuffix(".parquet"), "data_files": n} for n in (INDEX, METRICS)),
     ]
     environment = Environment(
         loader=FileSystemLoader(TEMPLATES),
@@ -56,6 +60,7 @@ def card(manifest: Manifest, index: pd.DataFrame, columns: Sequence[str]) -> byt
         header=yaml.safe_dump(header, sort_keys=False, allow_unicode=True),
         about=about,
         manifest=manifest,
+        authors=_author_names(about),
         citation=_citation(about),
         kinds=Counter(index["kind"]),
         flights=index[:LISTED_FLIGHTS].to_dict("records"),
@@ -65,24 +70,26 @@ def card(manifest: Manifest, index: pd.DataFrame, columns: Sequence[str]) -> byt
     return text.encode()
 
 
+def _cff_author(author: Author) -> dict[str, str]:
+    if not author.given:
+        return {"name": author.name}
+    person = {"family-names": author.name, "given-names": author.given}
+    return person | {"name-suffix": author.suffix} if author.suffix else person
+
+
 def citation_file(about: About) -> bytes:
     """Return CITATION.cff. The format needs an author, and has "anonymous" for want of one."""
-    authors = []
-    for author in about.authors or ["anonymous"]:
-        family, _, given = map(str.strip, author.partition(","))
-        authors.append(
-            {"family-names": family, "given-names": given} if given else {"name": family}
-        )
     content = {
         "cff-version": "1.2.0",
         "message": "If you use this dataset, please cite it.",
         "type": "dataset",
         "title": about.title,
         "version": about.version,
-        "authors": authors,
+        "authors": [_cff_author(one) for one in parse_authors(about.authors) or [ANONYMOUS]],
         "abstract": about.description,
         "date-released": about.date,
-        "license-url" if _is_url(about.license or "") else "license": about.license,
+        "url": about.url,
+        **cff_entry(about.license),
     }
     given_only = {key: value for key, value in content.items() if value}
     return yaml.safe_dump(given_only, sort_keys=False, allow_unicode=True).encode()
@@ -140,7 +147,6 @@ def croissant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[st
         **{term: {"@id": f"cr:{term}", "@type": "@json"} for term in ("data", "examples")},
         **{term: f"cr:{term}" for term in CROISSANT_TERMS},
     }
-    licence = about.license
     content = {
         "@context": context,
         "@type": "sc:Dataset",
@@ -148,11 +154,11 @@ def croissant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[st
         "name": re.sub(r"[^A-Za-z0-9]+", "-", about.title).strip("-")[:200] or "flights",
         "description": about.description or about.title,
         "version": about.version,
-        "license": licence
-        and (licence if _is_url(licence) else f"https://spdx.org/licenses/{licence}"),
+        "license": licence_url(about.license) or about.license,
+        "url": about.url,
         "creator": [
-            {"@type": "sc:Person" if "," in name else "sc:Organization", "name": name}
-            for name in about.authors
+            {"@type": "sc:Person" if author.given else "sc:Organization", "name": str(author)}
+            for author in parse_authors(about.authors)
         ],
         "datePublished": about.date,
         "citeAs": _citation(about),

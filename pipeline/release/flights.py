@@ -13,9 +13,11 @@ from flight.log import FlightLog, read_log
 from flight.log.writer import write_log
 from flight.settings import FlightSettings
 from pipeline.release.manifest import Exclusion, FlightRecord
-from pipeline.release.privacy import REMOVED, scrub, scrub_text
+from pipeline.release.privacy.logs import scrub, scrubber_for
+from pipeline.release.privacy.text import REMOVED, Removal
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
+from pipeline.system.hashing import SHORT_DIGEST_LENGTH
 
 KINDS = {
     "simulated": "simulated",
@@ -43,7 +45,7 @@ class Included:
     row: dict[str, Any]
     metrics: dict[str, float]
     columns: list[str]
-    scrubbed: bool
+    removals: list[Removal]
 
 
 def config_text(log: FlightLog) -> str:
@@ -59,7 +61,8 @@ def config_text(log: FlightLog) -> str:
 def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
     """Scrub a log, run every stage on it, and write it and its config."""
     original = read_log(offer.path)
-    log, stem = scrub(original), scrub_text(offer.path.stem, original)
+    scrubber = scrubber_for(original)
+    log, stem = scrub(original, scrubber), scrubber.scrub(offer.path.stem, "file name")
     metadata, source = log.metadata, log.metadata.source
     name = str(metadata.config.get("name") or stem)
     if offer.reason or not log.samples["valid"].any():
@@ -68,7 +71,8 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
     if analysis.failure:
         return Exclusion(name=name, reason=analysis.failure)
     plain = unicodedata.normalize("NFKD", stem.replace(REMOVED, "")).lower()
-    flight_id = "-".join([*re.findall("[a-z0-9]+", plain[:60]), offer.sha256[:10]])
+    # The end of the name lets a store tell that this is a copy of a flight that it has.
+    flight_id = "-".join([*re.findall("[a-z0-9]+", plain[:60]), offer.sha256[:SHORT_DIGEST_LENGTH]])
     record = FlightRecord(
         id=flight_id,
         log=f"logs/{flight_id}.parquet",
@@ -96,8 +100,5 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
         "notes": str(metadata.config.get("notes", "")),
         "log": record.log,
     }
-    changed = metadata.model_dump(exclude={"units"}) != original.metadata.model_dump(
-        exclude={"units"}
-    )
-    changed |= log.samples.shape != original.samples.shape
-    return Included(record, row, analysis.metrics, list(log.samples), changed)
+    removals = list(dict.fromkeys(scrubber.removals))
+    return Included(record, row, analysis.metrics, list(log.samples), removals)

@@ -11,6 +11,7 @@ from flight.errors import InputError
 FORMAT_VERSION = 1
 MANIFEST, MANIFEST_DIGEST = "manifest.json", "manifest.sha256"
 METRICS, INDEX = "metrics.parquet", "flights.parquet"
+SAMPLES = "samples"
 MAX_MANIFEST_BYTES = 100_000_000
 
 
@@ -39,6 +40,7 @@ class About(BaseModel):
     authors: list[str] = []
     credit: str = ""
     date: str | None = None
+    url: str | None = None
 
 
 class FileRecord(BaseModel):

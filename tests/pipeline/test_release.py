@@ -2,6 +2,8 @@ import getpass
 import json
 import shutil
 import socket
+import subprocess
+import sys
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -16,13 +18,13 @@ from flight.log.writer import write_log
 from pipeline.cli import main
 from pipeline.release import build
 from pipeline.release.container import digest_line
-from pipeline.release.privacy import scrub
 from pipeline.system.hashing import sha256
-from tests.support import ROOT, binary_command, flown, plant_log, sampled
+from tests.support import ROOT, binary_command, flown, json_of, plant_log, sampled, start
 
 SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774", "rig-7"]
 HOSTILE = '=cmd|x <script>alert(1)</script> [a](http:b) | "c"'
 ABOUT = ["--license", "cc-by-4.0", "--author", "Test lab", "--title", HOSTILE, "--archive"]
+ABOUT += ["--url", "https://example.org/flights", "--date", "2026-01-02"]
 
 
 def with_config(log, **config):
@@ -101,11 +103,6 @@ def test_nothing_private_is_in_it_and_text_stays_text(made):
     )
 
 
-def test_a_position_on_the_globe_is_dropped():
-    log = flown(duration=2)
-    assert "x" not in scrub(replace(log, samples=log.samples.assign(y=5.2e6))).samples
-
-
 def test_mlcroissant_validates_it_and_loads_its_records(made):
     import mlcroissant
 
@@ -116,6 +113,63 @@ def test_mlcroissant_validates_it_and_loads_its_records(made):
     ]
     assert list(dataset.records("metrics"))[1]["metrics/gamma_x"] == pytest.approx(0.9, rel=0.03)
     assert sum(1 for _ in dataset.records("samples")) == 400 + 500
+    about = dataset.metadata
+    assert (about.url, about.date_published.year) == ("https://example.org/flights", 2026)
+
+
+LOAD_DATASET = """
+import datasets, json
+samples = datasets.load_dataset("v1")["train"].to_pandas()
+sums = samples.groupby("flight").agg({"t": "size", "x": "count", "ax": "sum"}).to_numpy().tolist()
+others = [len(datasets.load_dataset("v1", name, split="train")) for name in ("flights", "metrics")]
+print(json.dumps([sums, others]))
+"""
+
+
+def test_hugging_face_loads_the_samples_offline_without_a_config_name(made, tmp_path):
+    offline = {"HF_HUB_OFFLINE": "1", "HF_DATASETS_OFFLINE": "1", "HF_HOME": str(tmp_path)}
+    sums, others = json_of(start(sys.executable, "-c", LOAD_DATASET, cwd=made, **offline))
+    flight, imported = (read_log(made / f"{name}.parquet").samples["ax"].sum() for name in "ab")
+    assert sums == [pytest.approx([400, 400, flight]), pytest.approx([500, 0, imported])]
+    assert others == [2, 2]
+
+
+def test_a_git_clone_verifies_and_what_tools_left_is_listed(copy, workspace):
+    git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.org"]
+    (copy / ".gitattributes").write_text("* -text")
+    for words in (["init"], ["add", "."], ["commit", "-m", "v1"], ["clone", ".", "../clone"]):
+        subprocess.run([*git, *words], cwd=copy, check=True, capture_output=True)
+    Path("clone/logs/.DS_Store").touch()
+    code, out, _ = workspace.call("release", "verify", "clone")
+    ignored = ["ignored: .git/", "ignored: .gitattributes", "ignored: logs/.DS_Store"]
+    assert (code, out.splitlines()[:3]) == (0, ignored)
+    Path("clone/metrics.parquet").write_text("version https://git-lfs.github.com/spec/v1")
+    code, _, err = workspace.call("release", "verify", "clone")
+    assert (code, "git lfs pull" in err) == (1, True)
+
+
+def test_reproducing_inside_a_release_writes_nothing_into_it(copy, workspace, monkeypatch):
+    before = sorted(copy.rglob("*"))
+    monkeypatch.chdir(copy)
+    metrics = workspace.json("release", "reproduce", ".")["metrics"]
+    assert (metrics["metrics_different"], metrics["metrics_compared"] > 80) == (0, True)
+    assert sorted(copy.rglob("*")) == before
+
+
+def test_a_deleted_run_is_refused_and_its_file_gets_a_warning(workspace):
+    run_id = workspace.json("fly", "--duration=1", "--out=f.parquet")["run_id"]
+    workspace.client.delete_run(run_id)
+    assert "was deleted" in workspace.refusal("release", "create", run_id, "--out=r")
+    code, out, _ = workspace.call("release", "create", "f.parquet", "--out=r")
+    assert (code, "its runs were deleted" in out) == (0, True)
+
+
+def test_the_user_sees_what_was_removed_and_the_run_does_not(made, workspace):
+    code, out, _ = workspace.call("release", "create", made / "a.parquet", "--out=r")
+    shown = [": /home/somebody/b\n", "mocap_host: rig-7\n", "add --url", "add --date"]
+    assert (code, [text for text in shown if text not in out], "hunter2" in out) == (0, [], False)
+    (run,) = workspace.client.search_runs(["1"])
+    assert "somebody" not in str(run.data.tags)
 
 
 def test_verify_names_each_changed_missing_and_extra_file(made, copy, workspace):
