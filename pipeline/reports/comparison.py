@@ -88,21 +88,30 @@ def _parameters(entries: Sequence[Entry]) -> pd.DataFrame:
     return table.loc[:, table.nunique() > 1]
 
 
-def _labels(parameters: pd.DataFrame) -> list[str]:
-    """Return the settings that name each entry's case.
+def _is_telling(key: str, values: pd.Series) -> bool:
+    """Whether a setting helps a reader. A digest does not, nor what only one kind of flight has."""
+    if key.endswith(DIGEST_SUFFIX):
+        return False
+    return key.startswith(("weights", OVERRIDE)) or values[values != "-"].nunique() > 1
 
-    What a replay tried is no part of the flight. A digest is named only if nothing else tells two
-    cases apart.
+
+def _case_names(entries: Sequence[Entry], parameters: pd.DataFrame) -> pd.Series:
+    """Return the settings that tell each entry's case from the others.
+
+    What a replay tried is no part of a flight. Imports all have one set of parameters and are no
+    repeats of each other, so each goes by its name.
     """
-    own = parameters[[key for key in parameters if not key.startswith(WHAT_IF)]]
-    readable = own[[key for key in own if not key.endswith(DIGEST_SUFFIX)]]
-    if len(readable.columns) and len(readable.drop_duplicates()) == len(own.drop_duplicates()):
-        own = readable
-    labels = []
-    for _, row in own.iterrows():
+    names = pd.Series([entry.name for entry in entries])
+    is_flown = ["task" in entry.parameters or "setting" in entry.parameters for entry in entries]
+    flown = parameters.loc[is_flown, [key for key in parameters if not key.startswith(WHAT_IF)]]
+    flown = flown.loc[:, flown.nunique() > 1]
+    telling = flown[[key for key in flown if _is_telling(key, flown[key])]]
+    if not telling.empty and len(telling.drop_duplicates()) == len(flown.drop_duplicates()):
+        flown = telling
+    for index, row in flown.iterrows():
         named = ", ".join(f"{key} {value}" for key, value in row.items() if value != "-")
-        labels.append(named or ("as flown" if len(row) else ""))
-    return labels
+        names[index] = named or ("as flown" if len(row) else "all")
+    return names
 
 
 def _predicted_for(entries: Sequence[Entry]) -> str:
@@ -130,16 +139,8 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
     parameters = _parameters(entries)
     values = pd.DataFrame([entry.metrics for entry in entries], index=parameters.index)
     shown = [key for key in metrics or COMPARED_METRICS if key in values]
-    # Imports all have one set of parameters, and are no repeats of each other.
-    labels = _labels(parameters)
     seeds = [entry.parameters.get("seed", "-") for entry in entries]
-    flown = ["task" in e.parameters or "setting" in e.parameters for e in entries]
-    case = pd.Series(
-        [
-            label or "all" if ours else e.name
-            for label, ours, e in zip(labels, flown, entries, strict=True)
-        ]
-    )
+    case = _case_names(entries, parameters)
     identity = {
         "case": case,
         "run_id": [e.run_id for e in entries],
@@ -158,7 +159,8 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
     for name, group in values.groupby(case, sort=False):
         row = {"case": name, "runs": str(len(group))}
         if "pendulum_fell" in group:
-            row["falls"] = f"{group['pendulum_fell'].sum():.0f} of {group['pendulum_fell'].count()}"
+            fell = group["pendulum_fell"].dropna()
+            row["falls"] = f"{fell.sum():.0f} of {len(fell)}" if len(fell) else "-"
         for key in shown:
             spread = f" ± {group[key].std():.2g}" if group[key].count() > 1 else ""
             row[key] = cell(float(group[key].mean())) + spread

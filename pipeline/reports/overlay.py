@@ -1,5 +1,6 @@
 """The curves of compared flights, in one figure."""
 
+from textwrap import shorten
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -40,7 +41,7 @@ def overlay_figure(comparison: Comparison) -> Figure | None:
                 controller = predicted_controller(entry.parameters)
                 name = f"predicted for {controller}, from the log of case {index + 1}"
             if index < MAX_LEGEND_CASES:
-                legend[is_prediction, index, name[:MAX_LEGEND_LENGTH]] = line
+                legend[is_prediction, index, shorten(name, MAX_LEGEND_LENGTH)] = line
         panel.set_title(COMPARED_CURVES[key], loc="left", fontsize=10)
         panel.set(ylabel="RMS in each second (m/s²)", ylim=(0, None))
         panel.grid(alpha=0.25)
@@ -49,5 +50,5 @@ def overlay_figure(comparison: Comparison) -> Figure | None:
     listed = sorted(legend)
     names = [name.replace("$", r"\$") for *_, name in listed]
     lines = [legend[key] for key in listed]
-    figure.legend(lines, names, loc="outside upper left", fontsize=9, frameon=False)
+    figure.legend(lines, names, loc="outside lower left", fontsize=9, frameon=False)
     return figure

@@ -72,14 +72,14 @@ def headline(analysis: Analysis) -> str | None:
     """Return the verdict, with what a reader of that line alone must know."""
     if not analysis.verdict:
         return None
-    sentences = [analysis.verdict]
+    sentences, is_one_of_ours = [analysis.verdict], "task" in analysis.metadata.config
     if analysis.metadata.abort_reason:
         sentences.insert(0, "The flight was aborted.")
     elif analysis.metrics.get("pendulum_fell"):
         sentences.insert(0, "The pendulum fell.")
     if analysis.overrides.keys() & {"adapt", "lipschitz"}:
         sentences.append("That is not the controller that flew.")
-    elif is_certified(analysis) and analysis.settings.adapt == "none":
+    elif is_certified(analysis) and analysis.settings.adapt == "none" and is_one_of_ours:
         sentences.append("This flight had no adaptation.")
     return " ".join(sentences)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lipflight
-from tests.support import flown
+from tests.support import binary_command, flown, log_of
 
 
 def test_runs_that_differ_only_by_seed_are_one_case(workspace):
@@ -89,7 +89,10 @@ def test_an_override_that_an_older_run_recorded_is_no_verdict_on_the_flight(work
 
 def test_a_prediction_is_named_for_the_controller_that_was_replayed(workspace):
     logs = [flown(adapt=adapt, duration=20) for adapt in ("none", "hybrid")]
-    result = lipflight.compare(logs, out="r.html")
+    imported = log_of(binary_command(0, 100), binary_command(1, 100))
+    result = lipflight.compare(*logs, imported, out="r.html")
+    assert result.to_frame()["case"].tolist() == ["adapt none", "adapt hybrid", "analyze known"]
+    result = lipflight.compare(logs)
     figure = result.figures["overlay"]
     assert [text.get_text() for text in figure.legends[0].texts] == [
         "1: adapt none",
