@@ -42,7 +42,7 @@ for hours in map(float, sys.argv[1:] or (1 / 60, 1, 10)):
     with TemporaryDirectory() as folder:
         write_flight(Path(folder) / "f.csv", hours)
         peer = cost(folder, sys.executable, "-c", "import pandas; pandas.read_csv('f.csv')")
-        read = cost(folder, LIPFLIGHT, "import", "f.csv", "--out", "f.parquet")
+        read = cost(folder, LIPFLIGHT, "import", "f.csv", "--out", "f.parquet", "--no-analyze")
         analysis = cost(folder, LIPFLIGHT, "analyze", "f.parquet")
     total_s = read[0] + analysis[0]
     first_s = total_s if hours == 1 else first_s

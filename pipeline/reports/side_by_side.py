@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from pipeline.reports.tables import printable, table_lines
-from pipeline.stages.metric_names import ROW_METRICS, SIDE_BY_SIDE_METRICS
+from pipeline.stages.metric_names import ROW_METRICS, SIDE_BY_SIDE_METRICS, WHAT_IF
 
 # A terminal is narrow, so more flights than this get a row each.
 MAX_COLUMNS = 6
+PREDICTION = "whatif_ is a prediction. For an unadapted flight it is that of lipnet, or of --adapt."
 ByFlight = Mapping[str, Mapping[str, float]]
 
 
@@ -28,4 +29,6 @@ def side_by_side(flights: ByFlight) -> list[str]:
     """Return a table with a column for each flight, if they fit."""
     if len(flights) > MAX_COLUMNS:
         return flight_rows(flights)
-    return table_lines([["metric", *flights], *_rows(flights, SIDE_BY_SIDE_METRICS)])
+    rows = _rows(flights, SIDE_BY_SIDE_METRICS)
+    footnote = [PREDICTION] if any(key.startswith(WHAT_IF) for key, *_ in rows) else []
+    return [*table_lines([["metric", *flights], *rows]), *footnote]

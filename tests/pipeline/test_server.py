@@ -124,8 +124,9 @@ def test_the_printed_address_lists_both_flights_and_one_click_overlays_them(serv
     page.locator("label:has(input[value=CHART])").click()
     lines = page.locator(".js-plotly-plot").first.locator(".scatterlayer path.js-line")
     lines.nth(1).wait_for(state="attached")
-    assert all(line.get_attribute("d").count("L") > 10 for line in lines.all())
-    assert len(set(lines.evaluate_all("all => all.map(line => line.style.stroke)"))) == 2
+    # The UI draws each line twice, for the case that it is smoothed.
+    shapes = {line.get_attribute("d") for line in lines.all()}
+    assert [shape.count("L") > 10 for shape in shapes] == [True, True]
     page.get_by_text("Error in each second").wait_for()
     assert page.locator(".js-plotly-plot").count() <= 6
 
