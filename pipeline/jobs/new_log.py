@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,17 +31,11 @@ def _first_look(log: FlightLog, file: LogFile) -> Analysis:
     return first_look(log, file).drawn()
 
 
-def _awaited(work: Work, log: FlightLog, file: LogFile) -> Analysis:
-    """Return the analysis. If it fails or the user will not wait, the flight is still recorded."""
-    try:
-        with progress(f"Analysing {file.path.name}", None):
-            result = work()
-    except KeyboardInterrupt:
-        result = Skipped(file.path, "The analysis was interrupted.")
-    if isinstance(result, Analysis):
-        return result
-    print(f"! {result.reason}", file=sys.stderr)
-    return _first_look(log, file)
+def _awaited(work: Work, file: LogFile) -> Analysis | Skipped | None:
+    """Return the result, or None if the user will not wait for it."""
+    with suppress(KeyboardInterrupt), progress(f"Analysing {file.path.name}", None):
+        return work()
+    return None
 
 
 def record_new_log(
@@ -54,16 +49,27 @@ def record_new_log(
     work: Work = partial(_first_look, log, file)
     if analyse:
         work = partial(Request(list(STAGES), Given({})).attempt, file, in_halves=True)
-    with head_start(work) as result:
-        from pipeline.tracking.analyses import record_flight
-        from pipeline.tracking.store import open_store
+    try:
+        with head_start(work) as result:
+            from pipeline.tracking.analyses import record_flight
+            from pipeline.tracking.store import open_store
 
-        try:
             with open_store(location, remedy) as store:
-                analysis = _awaited(result, log, file)
+                found = _awaited(result, file)
+                # Whatever became of its analysis, the flight is recorded.
+                analysis = found if isinstance(found, Analysis) else _first_look(log, file)
                 recorded = record_flight(store, job, name, file, analysis)
-        except (InputError, OSError) as error:
-            # Exit code 2 would say that nothing happened.
-            raise JobFailed(f"{str(error).rstrip('.')}. {remedy}") from error
+    except KeyboardInterrupt:
+        raise JobFailed(f"Interrupted. {remedy}") from None
+    except (InputError, OSError) as error:
+        # Exit code 2 would say that nothing happened.
+        raise JobFailed(f"{str(error).rstrip('.')}. {remedy}") from error
+    if found is None:
+        raise JobFailed(
+            f"Interrupted. The flight is recorded; analyse it with `{analyze_command(path)}`. "
+            f"{failure or ''}"
+        )
+    if isinstance(found, Skipped):
+        print(f"! {found.reason}", file=sys.stderr)
     outcome = analysis_outcome(recorded, file, analysis, show_log=True)
     return replace(outcome, failure=failure or outcome.failure)

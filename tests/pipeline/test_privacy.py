@@ -23,6 +23,7 @@ saved:«/media/pat/USB» («/srv/flights»), then «/bigdisk/pat/day1».
 from "«/data/pat/the old logs»" and '«~/the new logs»'
 «/mnt/a/b» gusts 2 m/s and/or taps
 «$HOME/pat/x», «~pat/x», «../pat/x», «%USERPROFILE%\x», «data/pat/x.csv»
+«file:///home/pat/a b/c.csv» is raw
 «https://wiki.example.org/pat?x=1», (see «smb://nas/pat»)
 «pat@example.org», «pat.e+lab@163.com», «pat@rig7» and «pat@10.1.2.3»
 drone «192.168.42.1», Motive «10.0.0.2», «131.180.1.20:1510», server at «8.8.4.4»
@@ -36,7 +37,7 @@ field («-33.8688, 151.2093») and «0.3365 N, 6.7273 E» and «N51.9899 E4.3756
 """
 HARMLESS = r"""
 gains 0.3512, 0.6543
-0.3512, 0.6543 and Kp: 12.3456, 45.6789 and 12.3456, 7.6543 m
+0.3512, 0.6543 and Kp: 12.3456, 45.6789 and 12.3456, 7.6543 m and Q = 10.0000, 100.0000
 firmware 4.7.1.0, Motive 3.1.0.2, v1.14.3.0, version 10.0.19.41, build 1.2.3.400
 lipnet@50Hz, hybrid@0.8, lipnet@L0.8, hover@1.5m, 3@2s
 models:/bebop/latest models:/bebop@champion runs:/abc/model

@@ -42,7 +42,8 @@ def _is_place(match: re.Match[str]) -> bool:
     smaller, larger = sorted(abs(float(match[name])) for name in ("first", "second"))
     on_land = smaller <= MAX_LATITUDE_DEG and OPEN_SEA_DEG < larger <= MAX_LONGITUDE_DEG
     has_unit = UNIT_AFTER.match(match.string, match.end())
-    return on_land and not has_unit and not QUANTITY_BEFORE.search(text_before(match))
+    is_round = match["first"].endswith("000") and match["second"].endswith("000")
+    return on_land and not (has_unit or is_round or QUANTITY_BEFORE.search(text_before(match)))
 
 
 def find_places(text: str) -> Iterator[Span]:

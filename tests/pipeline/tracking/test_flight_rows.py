@@ -86,13 +86,16 @@ def test_mlflow_run_without_an_experiment_gives_the_same_case(workspace):
     assert [row[1] for row in rows(workspace)] == ["lipnet L 0.8 λ 2"] * 2
 
 
-@pytest.mark.parametrize("trouble", [KeyboardInterrupt, MemoryError])
-def test_a_flight_is_saved_and_recorded_though_its_analysis_fails(workspace, monkeypatch, trouble):
+@pytest.mark.parametrize(("trouble", "exit_code"), [(KeyboardInterrupt, 1), (MemoryError, 0)])
+def test_a_flight_is_saved_and_recorded_though_its_analysis_fails(
+    workspace, monkeypatch, trouble, exit_code
+):
     def fail(*_):
         assert len(read_log("f.parquet").samples) == 100
         raise trouble
 
     monkeypatch.setattr(Request, "analyse_in_halves", fail)
     monkeypatch.setattr("pipeline.system.workers.core_count", lambda: 1)
-    flight = workspace.json("fly", "--duration=2", "--out=f.parquet")
-    assert rows(workspace) == [(flight["run_id"], "lipnet L 0.8 λ 0.8", "not analysed")]
+    code, out, err = workspace.call("fly", "--duration=2", "--out=f.parquet")
+    assert (code, "lipflight analyze" in out + err) == (exit_code, True)
+    assert [row[1:] for row in rows(workspace)] == [("lipnet L 0.8 λ 0.8", "not analysed")]
