@@ -12,7 +12,7 @@ from pipeline.release.manifest import SAMPLES, FlightRecord
 
 def write_samples(folder: Path, flights: Sequence[FlightRecord]) -> None:
     """Write a file for each flight. Unlike the logs, all have the same columns, and name it."""
-    schemas = [pq.read_schema(folder / flight.log) for flight in flights]
+    schemas = [pq.read_schema(folder / flight.log).remove_metadata() for flight in flights]
     found = pa.unify_schemas(schemas, promote_options="permissive")
     fields = [found.field(name) for name in UNITS if name in found.names]
     (folder / SAMPLES).mkdir()
