@@ -106,9 +106,9 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     python = tmp_path / "env/bin/python"
     run(python, "-m", "pip", "install", *oldest, "pytest", "pytest-xdist", "mlcroissant", ROOT)
-    # These need torch, a browser, a notebook's kernel or pip, and so say nothing of our bounds.
+    # These need torch, a browser, a notebook's kernel, pip or a validator: none of our bounds.
     files = ["test_install.py", "test_examples.py", "pipeline/test_server.py"]
-    files += ["pipeline/test_warm_start.py"]
+    files += ["pipeline/test_warm_start.py", "pipeline/test_citation.py"]
     files += [f"flight/control/test_{name}.py" for name in ("lipnet", "hybrid", "tanh_net")]
     options = [
         "-n",
@@ -117,7 +117,7 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
         "-m",
         "not slow and not emulator",
         "-k",
-        "not TorchLipNet",
+        "not TorchLipNet and not hugging_face",
     ]
     options += [f"--ignore=tests/{file}" for file in files]
     run(python, "-m", "pytest", *options, cwd=ROOT)
