@@ -30,6 +30,7 @@ drone «192.168.42.1», Motive «10.0.0.2», «131.180.1.20:1510», server at «
 firmware «192.168.1.5»
 «fe80::1» and «2001:db8:0:0:0:0:0:1» and «90:03:b7:12:34:56»
 at «47.39774, 8.54559»; windy
+printed as «47.39774192810345, 8.545594012345678» or «47.39774192810345° N»
 field («-33.8688, 151.2093») and «0.3365 N, 6.7273 E» and «N51.9899 E4.3756»
 «lat=47.39», «Longitude: 8.5», "«lon": -79.3832»
 «47°23'52"N» «8°32.7'E» «51.99°N»
@@ -85,7 +86,20 @@ def test_a_local_position_stays_with_its_mapping(field):
     assert ("x" in published.samples, published.metadata.source) == (True, log.metadata.source)
 
 
-@pytest.mark.parametrize("field", ["lat", "GPS.Lng", "gpsLat", "Latitude (deg)", "latE7", "utm_e"])
+@pytest.mark.parametrize(
+    "field",
+    [
+        "lat",
+        "GPS.Lng",
+        "gpsLat",
+        "Latitude (deg)",
+        "latE7",
+        "utm_e",
+        "latlon[0]",
+        "Long",
+        "northings",
+    ],
+)
 def test_a_geodetic_position_goes_and_the_user_is_told(field):
     log = mapped_from(field)
     scrubber = scrubber_for(log)

@@ -8,8 +8,8 @@ from pipeline.release.privacy.paths import Span
 
 # Four decimals are about 10 m.
 PAIR = re.compile(
-    r"(?<![\w.])(?P<lead>[NS] ?)?(?P<first>[-+]?\d{1,3}\.\d{4,12})(?P<mark>°? ?[NS]\b|°)?"
-    r"[,;/ ]{1,3}(?:[EW] ?)?(?P<second>[-+]?\d{1,3}\.\d{4,12})(?:°? ?[EW]\b|°)?"
+    r"(?<![\w.])(?P<lead>[NS] ?)?(?P<first>[-+]?\d{1,3}\.\d{4,})(?P<mark>°? ?[NS]\b|°)?"
+    r"[,;/ ]{1,3}(?:[EW] ?)?(?P<second>[-+]?\d{1,3}\.\d{4,})(?:°? ?[EW]\b|°)?"
 )
 NAMED = re.compile(
     r"(?<![a-z])(?:(?:latitude|longitude|lng)(?:_deg)?[\"' =:]{1,4}[-+]?\d{1,3}[.,]\d+"
@@ -17,8 +17,8 @@ NAMED = re.compile(
     re.IGNORECASE,
 )
 WITH_HEMISPHERE = re.compile(
-    r"\b\d{1,3}° ?\d{1,2}(?:\.\d{1,8})?['′] ?(?:[\d.]{1,8}(?:[\"″]|'')? ?)?[NSEW]\b"
-    r"|\b\d{1,3}\.\d{2,12} ?° ?[NSEW]\b"
+    r"\b\d{1,3}° ?\d{1,2}(?:\.\d+)?['′] ?(?:[\d.]{1,24}(?:[\"″]|'')? ?)?[NSEW]\b"
+    r"|\b\d{1,3}\.\d{2,} ?° ?[NSEW]\b"
 )
 QUANTITY_BEFORE = re.compile(
     r"\b(?:gains?|k[pid]?|weights?|poles?|zeros?|rms|errors?|offsets?|bias(?:es)?|trims?|scales?|"
@@ -32,7 +32,8 @@ MAX_LONGITUDE_DEG, MAX_LATITUDE_DEG = 180, 90
 OPEN_SEA_DEG = 4.5
 NAME_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 GEODETIC_WORD = re.compile(
-    r"(?:gps|gnss|utm|ecef|wgs)\w*|(?:lat|lon|lng|latitude|longitude)(?:deg|rad|e)?|northing|easting"
+    r"(?:gps|gnss|utm|ecef|wgs|northing|easting|latitude|longitude)\w*"
+    r"|(?:lat|lon|lng|long){1,2}(?:alt|deg|rad|e)?"
 )
 
 
