@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, MAX_POINTS, RED, Plot, label
+from analysis.plots import BLUE, GREEN, RED, Plot, label, thinned
 from flight.conventions import AXES, Floats
 from flight.log import FlightLog
 
@@ -15,12 +15,8 @@ def _planar(log: FlightLog, prefix: str) -> Floats | None:
     names = [prefix + axis for axis in AXES]
     if not set(names) <= set(log.samples):
         return None
-    points = np.column_stack([log.column(name) for name in names])[_shown(log)]
+    points = np.column_stack([log.column(name) for name in names])[thinned(log)]
     return points if np.isfinite(points).all(axis=1).any() else None
-
-
-def _shown(log: FlightLog) -> slice:
-    return slice(None, None, 1 + len(log.samples) // MAX_POINTS)
 
 
 def _to_scale(panel: Any) -> None:
@@ -40,7 +36,11 @@ def has_path(log: FlightLog) -> bool:
 
 def path_figure(log: FlightLog) -> Figure:
     """The path seen from above, and each coordinate over time. It needs `has_path`."""
-    flown, target, times_s = _planar(log, ""), _planar(log, "target_"), log.column("t")[_shown(log)]
+    flown, target, times_s = (
+        _planar(log, ""),
+        _planar(log, "target_"),
+        log.column("t")[thinned(log)],
+    )
     assert flown is not None
     figure = Plot(figsize=(10, 3.6))
     figure.subplots_adjust(0.07, 0.14, 0.985, 0.85, 0.2)
@@ -56,6 +56,8 @@ def path_figure(log: FlightLog) -> Figure:
     _to_scale(above)
     for name, colour in (("x", "black"), ("y", "0.55"), ("z", GREEN)):
         if name in log.samples:
-            over_time.plot(times_s, log.column(name)[_shown(log)], color=colour, lw=0.8, label=name)
+            over_time.plot(
+                times_s, log.column(name)[thinned(log)], color=colour, lw=0.8, label=name
+            )
     label(over_time, "position over time", "time (s)", "m")
     return figure

@@ -100,12 +100,17 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
     return np.arange(start, stop) * PERIOD_S, slice(start, stop)
 
 
+def thinned(log: FlightLog) -> slice:
+    """Return the rows to draw of a whole flight."""
+    return slice(None, None, 1 + len(log.samples) // MAX_POINTS)
+
+
 def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     """The whole flight, with what the analysis leaves out in grey."""
     figure = Plot()
     logged = {axis: log.column(f"cmd_a{axis}") for axis in AXES}
     present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()}
-    shown = slice(None, None, 1 + len(log.samples) // MAX_POINTS)
+    shown = thinned(log)
     times_s = log.column("t")[shown]
     for axis, command, (panel,) in axis_rows(figure, PerAxis(present, {}), 1):
         found = quality.axes.found.get(axis)

@@ -33,16 +33,17 @@ def _check_not_deleted(store: Store, sources: Sequence[str]) -> None:
         check_not_deleted(store.with_parent(run_id), "leave it out")
 
 
+def _logs_of_runs(store: Store, view: int) -> set[str]:
+    runs = search(store, FLIGHT_RUNS, store.experiment_ids, view)
+    return {run.data.tags[SHA256_TAG] for run in runs}
+
+
 def _deleted_flights(store: Store, offers: Sequence[Offer]) -> list[str]:
     """Return the logs that the user has given as files, and whose runs have all been deleted."""
-    deleted, active = (
-        {
-            run.data.tags[SHA256_TAG]
-            for run in search(store, FLIGHT_RUNS, store.experiment_ids, view)
-        }
-        for view in (ViewType.DELETED_ONLY, ViewType.ACTIVE_ONLY)
-    )
-    return [one.path.name for one in offers if one.sha256 in deleted - active and not one.reason]
+    deleted = _logs_of_runs(store, ViewType.DELETED_ONLY)
+    if deleted:
+        deleted -= _logs_of_runs(store, ViewType.ACTIVE_ONLY)
+    return [one.path.name for one in offers if one.sha256 in deleted and not one.reason]
 
 
 def _offers(store: Store, sources: Sequence[str]) -> Iterator[Offer]:

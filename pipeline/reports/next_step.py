@@ -4,8 +4,9 @@ import shlex
 
 from analysis.refusals import Reason
 from flight.log.schema import LogMetadata
+from pipeline.reports.summary import verdict_reason
 from pipeline.stages.analysis import Analysis
-from pipeline.stages.certificate import CERTIFIED, VERDICT_TAG
+from pipeline.stages.certificate import CERTIFIED
 
 OF_THE_CONTROLLER = (Reason.UNBOUNDED_LAW, Reason.LIPSCHITZ_TOO_HIGH)
 OF_THE_MAPPING = (
@@ -29,8 +30,7 @@ def _without_certificate(metadata: LogMetadata, reason: str) -> str:
 
 def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
     """Return the line. `log` is the path or run that names the flight; a pool has none."""
-    gamma = analysis.found.get("gamma")
-    reason = gamma.tags[VERDICT_TAG] if gamma else None
+    reason = verdict_reason(analysis)
     if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
         return "Next, with a copy of the log as it flew: lipflight analyze LOG"
     if reason == Reason.TWIN:

@@ -57,29 +57,33 @@ def conclusions_of(analysis: Analysis) -> list[str]:
     return [line for findings in analysis.found.values() for line in findings.conclusions]
 
 
-def is_certified(analysis: Analysis) -> bool:
-    """Whether the verdict is a certificate."""
+def verdict_reason(analysis: Analysis) -> str | None:
+    """Return `CERTIFIED` or the reason for a refusal, if the stage `gamma` ran."""
     gamma = analysis.found.get("gamma")
-    return gamma is not None and gamma.tags.get(VERDICT_TAG) == CERTIFIED
+    return gamma.tags[VERDICT_TAG] if gamma else None
 
 
-def went_well(analysis: Analysis) -> bool:
-    """Whether the flight was neither aborted nor lost its pendulum."""
-    return not (analysis.metadata.abort_reason or analysis.metrics.get("pendulum_fell"))
+def _mishap(analysis: Analysis) -> str | None:
+    if analysis.metadata.abort_reason:
+        return "The flight was aborted."
+    return "The pendulum fell." if analysis.metrics.get("pendulum_fell") else None
+
+
+def is_good_news(analysis: Analysis) -> bool:
+    """Whether the controller is certified, and nothing went wrong in the flight."""
+    return verdict_reason(analysis) == CERTIFIED and not _mishap(analysis)
 
 
 def headline(analysis: Analysis) -> str | None:
     """Return the verdict, with what a reader of that line alone must know."""
     if not analysis.verdict:
         return None
-    sentences, is_one_of_ours = [analysis.verdict], "task" in analysis.metadata.config
-    if analysis.metadata.abort_reason:
-        sentences.insert(0, "The flight was aborted.")
-    elif analysis.metrics.get("pendulum_fell"):
-        sentences.insert(0, "The pendulum fell.")
+    mishap = _mishap(analysis)
+    sentences = [mishap, analysis.verdict] if mishap else [analysis.verdict]
+    flew_unadapted = analysis.settings.adapt == "none" and "task" in analysis.metadata.config
     if analysis.overrides.keys() & {"adapt", "lipschitz"}:
         sentences.append("That is not the controller that flew.")
-    elif is_certified(analysis) and analysis.settings.adapt == "none" and is_one_of_ours:
+    elif flew_unadapted and verdict_reason(analysis) == CERTIFIED:
         sentences.append("This flight had no adaptation.")
     return " ".join(sentences)
 

@@ -187,9 +187,8 @@ class Store:
 
     def fetch_log(self, run_id: str) -> Path:
         """Return the log of a run or of its parent, downloading it if the store is remote."""
-        tags = self.get_run(run_id).data.tags
-        if SHA256_TAG not in tags and PARENT_TAG in tags:
-            return self.fetch_log(tags[PARENT_TAG])
+        holder = self.with_parent(run_id)[-1]
+        run_id, tags = holder.info.run_id, holder.data.tags
         if SHA256_TAG not in tags:
             raise InputError(
                 f"The run {run_id} holds no log; give a flight's run, or the log itself."

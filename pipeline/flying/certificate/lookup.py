@@ -39,7 +39,7 @@ def _stored(store: Store, run: Any) -> Certificate | None:
     run_id = run.info.run_id
     if FILE_NAME not in (file.path for file in store.client.list_artifacts(run_id)):
         return None
-    content = Path(store.client.download_artifacts(run_id, FILE_NAME)).read_bytes()
+    content = store.read_file(run_id, FILE_NAME)
     try:
         certificate = Certificate.model_validate_json(content)
     except ValidationError:
