@@ -15,11 +15,13 @@ dependencies:
       - mlflow>=3.18,<4
       - numba>=0.62
       - numpy>=2.2
+      - openpyxl>=3.1.5
       - packaging>=24.2
       - pandas>=2.3
       - psutil>=6
       - pyarrow>=21
       - pydantic>=2.11
+      - pymavlink>=2.4.47
       - pyulog>=1.2
       - pyyaml>=6
       - rich>=14

@@ -52,5 +52,10 @@ def doubts_about_response(best: Posterior, band: Band) -> list[Doubt]:
         causes = [name for name, factor in MIX_UPS.items() if abs(math.log(factor) - off) < 0.75]
         hint = f"it suggests {' or '.join(causes)}" if causes else "think of degrees or percent"
         text = f"has a gain of {gain:.3g}, which is unlikely: {hint}; check the units"
+        if gain < POSSIBLE_GAIN[0]:
+            text = (
+                f"hardly moves: it has a gain of {gain:.3g}. Either the vehicle stood on the "
+                f"ground, or the mapping has a wrong scale: {hint}"
+            )
         doubts.append(Doubt(text, grave=not POSSIBLE_GAIN[0] < gain < POSSIBLE_GAIN[1]))
     return doubts

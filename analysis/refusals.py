@@ -32,15 +32,15 @@ REMEDIES = {
     Reason.AUDIT_FAILED: "Restore the log from a copy, or fly again.",
     Reason.OWN_RESPONSE: (
         "Map the command that was sent and the attitude that was measured to different fields, "
-        "the right way round, and check their clocks."
+        "the right way round, and check their clocks. An autopilot's own target is no command if "
+        "it is shaped and fed forward: log what the autopilot was sent."
     ),
     Reason.POOR_FIT: (
         "Cut out any ground contact with `lipflight import --start --end`, mend any oscillation, "
         f"or run {EXCITE} in calm air."
     ),
     Reason.WRONG_HEADING: (
-        "Define the motion-capture body with its x axis along the nose, or add the heading error "
-        "to the mapping's nose_deg."
+        "For new flights, define the motion-capture body with its x axis along the nose."
     ),
     Reason.SIGN_OR_UNIT: "Mend the mapping or the motion-capture body, and import or fly again.",
     Reason.COMMANDS_TOGETHER: f"Excite each axis with its own signal, as {EXCITE} does.",

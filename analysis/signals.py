@@ -74,7 +74,7 @@ def excited_signals(command: Floats, response: Floats) -> Signals:
     spread = command[signals.good].std()
     if spread < MIN_COMMAND_STD_M_S2:
         raise Unsupported(
-            f"was not excited: its command varies by {spread:.2g} m/s² RMS, and "
+            f"was not excited: its command varies by {round(spread, 6):.2g} m/s² RMS, and "
             f"{MIN_COMMAND_STD_M_S2:g} are needed"
         )
     return signals
@@ -103,6 +103,8 @@ def _instrument(log: FlightLog, axis: str) -> Floats | None:
 
 def axis_signals(log: FlightLog, axis: str, command: str = "cmd_a{}", start: int = 0) -> Signals:
     """Return an axis's excited signals from the sample `start` on. `command` names the column."""
+    if "airborne" in log.samples and len(log.samples) and not log.samples["airborne"].any():
+        raise Unsupported("was not excited: the vehicle stood on the ground throughout")
     response = measured(log, axis)
     response[:start] = np.nan
     signals = excited_signals(log.column(command.format(axis)), response)

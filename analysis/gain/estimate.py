@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from analysis.coherence import follows_without_model
 from analysis.commands import IS_COPY, is_copy, move_together
 from analysis.gain.axis import axis_gain
 from analysis.gain.geometry import Geometry, geometry_of_both, geometry_of_one
@@ -14,6 +15,7 @@ from analysis.gain.peak import Response
 from analysis.gain.planar import OTHER_AXIS, PlanarModel, identify_planar
 from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.gain.stretches import find_excess
+from analysis.heading import find_sideways, heading_remedy
 from analysis.identification.model import Model
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis, per_axis
@@ -110,6 +112,9 @@ def _judge(
     def answered(axis: str, signals: Signals) -> Signals:
         if is_copy(signals.command, signals.response):
             raise NoBound(Reason.OWN_RESPONSE, IS_COPY)
+        # With both commands, the model below holds the turned response, and so gives a γ.
+        if len(excited.found) == 1 and (sideways := find_sideways(log)):
+            raise NoBound(Reason.WRONG_HEADING, sideways.describe(axis))
         return signals
 
     if not excited.found:
@@ -121,7 +126,9 @@ def _judge(
         refusals.append(Refusal(Reason.COMMANDS_TOGETHER, cause))
     model = identify_planar(usable, jointly=not together)
     for axis in sorted(usable.found.keys() - model.rows.found.keys()):
-        refusals.append(Refusal(Reason.NO_RESPONSE, f"The {axis} axis {model.rows.skipped[axis]}."))
+        follows = follows_without_model(usable.found[axis])
+        reason = Reason.POOR_FIT if follows else Reason.NO_RESPONSE
+        refusals.append(Refusal(reason, f"The {axis} axis {model.rows.skipped[axis]}."))
     result = _bound(log, model, settings, refusals)
     if result.joint and splits_left:
         for part in find_parts(model):
@@ -142,7 +149,7 @@ def _bound(
     if not gains.found:
         return GainResult(gains, settings).refused(*refusals)
     joint, geometry = _joint_gain(response, gains), _geometry(log, model, response, gains)
-    refusals += _frame_refusals(gains, geometry)
+    refusals += _frame_refusals(log, gains, geometry)
     if joint.gamma_upper > MAX_BOUND_RATIO * joint.gamma:
         cause = (
             f"The bound says nothing: γ is about {joint.gamma:.2f}, but this flight cannot rule "
@@ -200,7 +207,9 @@ def _geometry(
     return geometry_of_one(model, axis, measured(log, OTHER_AXIS[axis]), gain.gamma_upper)
 
 
-def _frame_refusals(gains: PerAxis[AxisGain], geometry: Geometry | None) -> Iterator[Refusal]:
+def _frame_refusals(
+    log: FlightLog, gains: PerAxis[AxisGain], geometry: Geometry | None
+) -> Iterator[Refusal]:
     """Yield what suggests a wrong heading, sign or unit."""
     if geometry and geometry.is_mirrored:
         cause = "The response is a mirror image: one axis's sign is opposite, or they are swapped."
@@ -208,7 +217,8 @@ def _frame_refusals(gains: PerAxis[AxisGain], geometry: Geometry | None) -> Iter
     elif geometry and abs(geometry.heading_error_deg) > MAX_HEADING_ERROR_DEG:
         cause = (
             f"The heading error is {geometry.heading_error_deg:.0f}°: the response is turned that "
-            "far from the command, anticlockwise seen from above."
+            "far from the command, anticlockwise seen from above; "
+            f"{heading_remedy(log, geometry.heading_error_deg)}."
         )
         yield Refusal(Reason.WRONG_HEADING, cause)
     for axis, gain in gains.found.items():

@@ -95,7 +95,7 @@ def choose_model(rough: RowFit) -> Row:
     signals, sample = _thinned(rough.signals), search_sample(rough.signals)
     regression = Regression(sample, rough.whitening)
     search = Search(regression, variance_inflation(regression.linearise(rough.fit)))
-    fits, odds = best_and_rivals(search)
+    fits, odds = best_and_rivals(search, signals)
     fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in fits]
     errors = np.array([errors_of(fit, signals)[signals.good].std() for fit, _ in fitted])
     sound = errors <= MAX_ERROR_RATIO * errors.min()

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from analysis.coherence import follows_without_model
+from analysis.heading import find_sideways
 from analysis.identification.first_order import FirstOrder, refined, summarise
 from analysis.identification.instrument import (
     MIN_SHARE,
@@ -95,12 +97,13 @@ def pilot_fit(regression: Regression) -> Fit:
     return Search(regression, inflation=1.0).run(max_order=2)[0]
 
 
-def best_and_rivals(search: Search) -> tuple[list[Fit], Floats]:
+def best_and_rivals(search: Search, signals: Signals) -> tuple[list[Fit], Floats]:
     """Run the search. Return the models that the data cannot rule out, best first, and odds."""
     fits = search.run()
     if search.score(fits[0]) > -MIN_EVIDENCE:
         raise Unsupported(
-            f"shows no response to its command within {MAX_DELAY_SAMPLES * PERIOD_S:g} s; "
+            follows_without_model(signals)
+            or f"shows no response to its command within {MAX_DELAY_SAMPLES * PERIOD_S:g} s; "
             "check the mapping's fields, up axis and clocks"
         )
     worst_score = search.score(fits[0]) + RIVAL_SCORE_GAP
@@ -125,7 +128,7 @@ def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
     whitening = whitening_filter(plain.linearise(pilot))
     whitened = Regression(sample, whitening)
     search = Search(whitened, variance_inflation(whitened.linearise(pilot)))
-    fits, odds = best_and_rivals(search)
+    fits, odds = best_and_rivals(search, signals)
     regression = Regression(fitted, whitening)
     if sample.segments != signals.segments:
         fits = [regression.refine(fit.denominator, fit.structure) for fit in fits]
@@ -149,9 +152,12 @@ def identify_vehicle(log: FlightLog, rough: bool = False) -> PerAxis[Model]:
     """Model each axis from what was sent to what was measured; if `rough`, from three minutes."""
     source = log.metadata.source
     may_have_drag = source is None or source.acceleration_from != "tilt"
+    sideways = find_sideways(log)
 
     def identify(axis: str) -> Model:
         signals = axis_signals(log, axis)
+        if sideways:
+            raise Unsupported(sideways.describe(axis))
         return fit_model(search_sample(signals) if rough else signals, may_have_drag)
 
     return per_axis(identify)

@@ -1,17 +1,16 @@
 """A mapping says where a file keeps the command and the response, and in what units."""
 
 import math
-from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from flight.conventions import GRAVITY_M_S2
-from flight.errors import InputError
 from flight.settings import Settings
-from pipeline.options.config import read_yaml
+from pipeline.importers.readers.source import SECONDS
 
-SHIPPED_FOLDER = Path(__file__).parent / "mappings"
+# What --inspect writes where only the user can tell.
+OPEN_VALUE = "FILL_IN"
 POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")
 QUATERNION, ACCELERATION = ("qx", "qy", "qz", "qw"), ("ax", "ay")
 ROTATION_VECTOR = ("rx", "ry", "rz")
@@ -19,11 +18,11 @@ ATTITUDE = EULER + QUATERNION + ROTATION_VECTOR
 
 # Factors to SI. The first unit is the default.
 UNITS: dict[tuple[str, ...], dict[str, float]] = {
-    ("time",): {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    ("time",): SECONDS,
     POSITION: {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
     EULER + ROTATION_VECTOR: {"rad": 1.0, "deg": math.pi / 180},
     ACCELERATION: {"m/s^2": 1.0, "g": GRAVITY_M_S2, "cm/s^2": 1e-2, "mm/s^2": 1e-3},
-    (*QUATERNION, "landed"): {"1": 1.0},
+    (*QUATERNION, "landed", "uncommanded", "forward_flight"): {"1": 1.0},
 }
 
 
@@ -33,7 +32,7 @@ def units_of(quantity: str) -> dict[str, float]:
 
 
 class Signal(Settings):
-    """value = field × scale, in `unit`. A bare string is the field."""
+    """value = field × scale, in `unit`. A bare name or column number is the field."""
 
     field: str
     unit: str | None = None
@@ -57,6 +56,12 @@ class Clock(Signal):
 
     kind: Literal["stamps", "durations"] = "stamps"
     offset_s: float = 0.0
+
+
+class Flag(Signal):
+    """True where the field is above zero, or else reaches `at_least`."""
+
+    at_least: float | None = None
 
 
 class Stream(Settings):
@@ -119,11 +124,16 @@ class Command(Motion):
 
     idle_when_zero: bool = False
     sampled: bool = False
+    shaped: bool = False
+    full_stick_deg: float | None = Field(None, gt=0, lt=90)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.has(ACCELERATION) == self.has(EULER[:2] + QUATERNION):
             raise ValueError("give either ax and ay, roll and pitch, or a quaternion")
+        sticks = [signal for signal in (self.roll, self.pitch) if signal]
+        if self.full_stick_deg and (not sticks or any(stick.unit for stick in sticks)):
+            raise ValueError("full_stick_deg needs roll and pitch as sticks, without a unit")
         return self
 
 
@@ -149,15 +159,27 @@ class Response(Motion):
         return self
 
 
-class Position(Stream):
-    """A position that has a topic or a clock of its own."""
+class Extra(Stream):
+    """A stream that only adds to a flight. If `optional`, a file may lack it."""
 
-    x: Signal
-    y: Signal
+    optional: bool = False
+
+
+class Position(Extra):
+    """A position, or a height alone, that has a topic or a clock of its own."""
+
+    x: Signal | None = None
+    y: Signal | None = None
     z: Signal
 
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if bool(self.x) != bool(self.y) or (self.frame == "y-up" and not self.x):
+            raise ValueError("give all of x, y, z, or a height z alone")
+        return self
 
-class Reference(Stream):
+
+class Reference(Extra):
     """What depends on no measurement: an excitation that was added, or a target position."""
 
     ax: Signal | None = None
@@ -172,10 +194,17 @@ class Reference(Stream):
         return self
 
 
-class Status(Stream):
+class Status(Extra):
     """The autopilot's own word on whether the vehicle has landed."""
 
-    landed: Signal
+    landed: Flag
+
+
+class Mode(Extra):
+    """The autopilot's own word on when it did not fly as a multirotor that follows a tilt."""
+
+    uncommanded: Flag | None = None
+    forward_flight: Flag | None = None
 
 
 class ImportMapping(Settings):
@@ -188,6 +217,7 @@ class ImportMapping(Settings):
     position: Position | None = None
     reference: Reference | None = None
     status: Status | None = None
+    mode: Mode | None = None
 
     @property
     def sections(self) -> dict[str, Stream]:
@@ -200,23 +230,3 @@ class ImportMapping(Settings):
         if "world" in frames and not self.response.has(("yaw", "qw", "rx")):
             raise ValueError("acceleration_frame 'world' needs the response's yaw or quaternion")
         return self
-
-
-def shipped_names() -> str:
-    """Return the names of the shipped mappings, for a message."""
-    return ", ".join(sorted(path.stem for path in SHIPPED_FOLDER.glob("*.yaml")))
-
-
-def read_mapping(name_or_path: str) -> tuple[dict[str, Any], str]:
-    """Return a shipped mapping by its name, or else the one in a file, and where it is from."""
-    shipped = {path.stem: path for path in SHIPPED_FOLDER.glob("*.yaml")}
-    name = name_or_path.replace("_", "-")
-    path = shipped.get(name) or shipped.get(f"{name}-bag") or Path(name_or_path).expanduser()
-    if not path.suffix and not path.is_file():
-        raise InputError(
-            f"There is no mapping {name_or_path!r}; give a YAML file or one of {shipped_names()}."
-        )
-    content = read_yaml(path)
-    if "FILL_IN" in str(content):
-        raise InputError(f"{path} still has a FILL_IN; replace it with a field or a number.")
-    return content, str(path)

@@ -1,13 +1,21 @@
 """Settles which file each section of a mapping is read from, and fills in what a format implies."""
 
+from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from flight.errors import InputError
-from pipeline.importers.mapping import ImportMapping, read_mapping, shipped_names
+from pipeline.importers.autopilots.recognition import standard_of
+from pipeline.importers.autopilots.standard import Standard, WithDerived
+from pipeline.importers.clocks import MAX_LATENCY_S
+from pipeline.importers.mapping import OPEN_VALUE, ImportMapping
 from pipeline.importers.readers.formats import Opened, open_file
 from pipeline.importers.readers.headings import key_of
-from pipeline.importers.readers.source import Source
+from pipeline.importers.readers.source import RECEIVE_TIME, Source
+from pipeline.importers.shipped import fitting_mapping, has_stream, read_mapping, shipped_name
 from pipeline.options import ImportOptions
 from pipeline.options.config import validate
 
@@ -18,14 +26,26 @@ PLAIN = {
     "reference": {"ax": "feedforward_x", "ay": "feedforward_y", "x": "target_x", "y": "target_y"},
 }
 FROM_COMMAND_FILE = ("command", "reference")
+FITS = "It fits the shipped mapping"
+STAMP = "header.stamp"
+REMEDY = "--inspect works out a mapping from its data"
 
 
-class Plan(NamedTuple):
+@dataclass
+class Remarks:
+    """What the report says of an import. The doubts are warnings."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Plan:
     """A whole mapping, and the source of each of its sections."""
 
     mapping: ImportMapping
     sources: dict[str, Source]
-    notes: list[str]
+    remarks: Remarks
 
 
 def _words(content: Any) -> list[str]:
@@ -34,23 +54,40 @@ def _words(content: Any) -> list[str]:
     return [content] if isinstance(content, str) else []
 
 
-def _plain_section(section: str, opened: Opened, path: Path) -> dict[str, Any] | None:
+def _plain_fields(section: str, opened: Opened) -> dict[str, str]:
     tables = opened.source.contents() if opened.is_table else []
     keys = {key_of(field) for table in tables for field in table.fields}
-    found = {quantity: field for quantity, field in PLAIN[section].items() if field in keys}
-    if "t" in keys and found:
-        return {"time": "t", **found}
+    wanted = {"time": "t"} | PLAIN[section]
+    return {quantity: field for quantity, field in wanted.items() if field in keys}
+
+
+def _is_plain(main: Opened, commands: Opened) -> bool:
+    sections = _plain_fields("response", main), _plain_fields("command", commands)
+    return all(found.keys() > {"time"} for found in sections)
+
+
+def _plain_section(section: str, opened: Opened, path: Path) -> dict[str, Any] | None:
+    found = _plain_fields(section, opened)
+    if "time" in found and len(found) > 1:
+        return found
     if section == "reference":
         return None
-    remedy = f"give --map one of {shipped_names()}, or a YAML file that --inspect starts for you"
     if opened.bodies:
         raise InputError(
             f"{path} holds motion capture alone; give the commands by --commands FILE."
         )
+    tables = opened.source.contents()
+    if problems := [table.problem for table in tables if table.problem]:
+        raise InputError(f"{path} {problems[0]}. For its other topics, {REMEDY}.")
     if not opened.is_table:
-        raise InputError(f"{path} needs a mapping; {remedy}.")
-    missing = [field for field in ("t", PLAIN[section]["ax"]) if field not in keys]
-    raise InputError(f"{path} has no column {', '.join(missing)}; rename yours, or {remedy}.")
+        raise InputError(f"{path} fits no shipped mapping; {REMEDY}.")
+    if tables and all(field.isdecimal() for field in tables[0].fields):
+        raise InputError(
+            f"{path} has no headings; a mapping can name its columns by number, from 0, and "
+            f"{REMEDY}."
+        )
+    missing = [name for name in ("t", PLAIN[section]["ax"]) if name not in found.values()]
+    raise InputError(f"{path} has no column {', '.join(missing)}; rename yours, or else {REMEDY}.")
 
 
 def chosen_body(bodies: dict[str, dict[str, Any]], name: str | None, path: Path) -> dict[str, Any]:
@@ -60,6 +97,74 @@ def chosen_body(bodies: dict[str, dict[str, Any]], name: str | None, path: Path)
     raise InputError(f"{path} has the bodies {', '.join(bodies)}; name one by --body.")
 
 
+def _mend_stamps(content: dict[str, Any], source: Source, remarks: Remarks) -> None:
+    """Go by the recorder's clock if a publisher left its stamps empty, or has another clock."""
+    sections = [content[name] for name in ("command", "response")]
+    if any(section["time"] != STAMP for section in sections):
+        return
+    late_s = []
+    for section in sections:
+        received, stamps = source.read(section["topic"], [RECEIVE_TIME, STAMP])
+        late_s.append(np.median(received.values - stamps.values))
+    if not np.ptp(late_s) < MAX_LATENCY_S:
+        for section in content.values():
+            if isinstance(section, dict):
+                section["time"] = RECEIVE_TIME
+        remarks.notes.append(
+            "The stamps are empty or from different clocks, so the times are the recorder's."
+        )
+
+
+def _shipped_content(name: str, options: ImportOptions, remarks: Remarks) -> dict[str, Any]:
+    content, _ = read_mapping(name)
+    if not options.map:
+        remarks.notes.append(f"{FITS} {name}, which was used.")
+    if (stick_deg := content["command"].get("full_stick_deg")) and not options.full_stick_deg:
+        (remarks.notes if options.map else remarks.doubts).append(
+            f"A full stick is taken as {stick_deg}°, which the file cannot confirm. If it was "
+            "another tilt, K and γ are wrong by that ratio; give it by --full-stick-deg."
+        )
+    return content
+
+
+def _content_without_map(
+    main: Opened, standard: Standard | None, options: ImportOptions, remarks: Remarks
+) -> dict[str, Any]:
+    if standard:
+        remarks.notes += standard.notes
+        remarks.doubts += standard.doubts
+        return dict(standard.mapping)
+    if not options.commands and (name := fitting_mapping(main.source.contents())):
+        content = _shipped_content(name, options, remarks)
+        _mend_stamps(content, main.source, remarks)
+        return content
+    return {}
+
+
+def _apply_flags(content: dict[str, Any], options: ImportOptions) -> None:
+    changes = {"frame": options.frame, "nose_deg": options.nose_deg}
+    if isinstance(content.get("response"), dict):
+        given = {key: value for key, value in changes.items() if value is not None}
+        content["response"] = content["response"] | given
+    if options.full_stick_deg and isinstance(command := content.get("command"), dict):
+        if "full_stick_deg" not in command:
+            raise InputError(
+                "--full-stick-deg is for a mapping with full_stick_deg, and here the commands are "
+                "angles or accelerations; drop it."
+            )
+        content["command"] = command | {"full_stick_deg": options.full_stick_deg}
+
+
+def _without_absent(mapping: ImportMapping, sources: dict[str, Source]) -> ImportMapping:
+    absent = [
+        section
+        for section, stream in mapping.sections.items()
+        if getattr(stream, "optional", False)
+        and not has_stream(sources[section].contents(), stream)
+    ]
+    return mapping.model_copy(update=dict.fromkeys(absent))
+
+
 def plan_import(path: Path, options: ImportOptions) -> Plan:
     """Open the files, and complete the mapping."""
     content, origin = read_mapping(options.map) if options.map else ({}, "")
@@ -67,8 +172,12 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
     main = open_file(path, expected)
     command_path = options.commands.expanduser() if options.commands else path
     commands = open_file(command_path, expected) if options.commands else main
-    if main.standard_mapping and not content:
-        content = main.standard_mapping()
+    remarks = Remarks(list(main.notes), list(main.doubts))
+    standard = cache(partial(standard_of, path, main))
+    if options.map and (name := shipped_name(options.map)):
+        content = _shipped_content(name, options, remarks)
+    elif not (content or main.bodies or _is_plain(main, commands)):
+        content = _content_without_map(main, standard(), options, remarks)
     if main.bodies and "response" not in content:
         content["response"] = chosen_body(main.bodies, options.body, path)
     elif options.body:
@@ -80,11 +189,13 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
         content.setdefault("reference", _plain_section("reference", commands, command_path))
     if "response" not in content and not options.map:
         content["response"] = _plain_section("response", main, path)
-    if options.frame and isinstance(content.get("response"), dict):
-        content["response"] = content["response"] | {"frame": options.frame}
+    _apply_flags(content, options)
+    if OPEN_VALUE in str(content):
+        raise InputError(f"{origin} still has a {OPEN_VALUE}; replace it with a field or a number.")
     mapping = validate(ImportMapping, content, origin or str(path))
+    own = WithDerived(path, main.source, standard)
     sources = {
-        section: (commands if section in FROM_COMMAND_FILE else main).source
+        section: commands.source if options.commands and section in FROM_COMMAND_FILE else own
         for section in mapping.sections
     }
-    return Plan(mapping, sources, list(main.notes))
+    return Plan(_without_absent(mapping, sources), sources, remarks)

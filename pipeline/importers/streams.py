@@ -1,6 +1,8 @@
 """Reads a mapped stream into SI units and the z-up frame, in order of time."""
 
+import math
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from flight.conventions import Floats, Integers
 from flight.errors import InputError
 from flight.settings import MAX_DURATION_S
-from pipeline.importers.mapping import Signal, Stream, units_of
+from pipeline.importers.mapping import Flag, Signal, Stream, units_of
 from pipeline.importers.readers.source import Column, Source
 
 SPELLINGS = {
@@ -27,10 +29,17 @@ NEGATED_BY_FRAME = {
 }
 SWAPPED_IF_Y_UP = {"y": "z", "z": "y", "qy": "qz", "qz": "qy", "ry": "rz", "rz": "ry"}
 SLOWEST_PERIOD_S = 0.5
+MAX_VALUE = 1e30
+# As a clock, this counts the rows of a table that has no such field.
+ROW_NUMBER = "row"
 # No clock is this fine, and a slope over a shorter step could overflow.
 SAME_STAMP_S = 1e-12
 # The years 2001 to 2096, in seconds.
 UNIX_RANGE_S = (1e9, 4e9)
+ONE_SAMPLE_APART = (
+    "A signal and its clock differ in length by one sample, and were taken to start together. If "
+    "they end together, the delay is wrong by one sample."
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,22 @@ class Series:
 
     times_s: Floats
     values: dict[str, Floats]
+    notes: tuple[str, ...] = ()
+
+    def between(self, start_s: float, end_s: float) -> "Series":
+        """Return the samples from one time to another."""
+        kept = (start_s <= self.times_s) & (self.times_s <= end_s)
+        values = {name: column[kept] for name, column in self.values.items()}
+        return Series(self.times_s[kept], values, self.notes)
+
+
+def to_z_up(values: dict[str, Floats], frame: str) -> dict[str, Floats]:
+    """Return quantities of some frame in the z-up frame."""
+    turned = {}
+    for quantity, column in values.items():
+        name = SWAPPED_IF_Y_UP.get(quantity, quantity) if frame == "y-up" else quantity
+        turned[name] = -column if name in NEGATED_BY_FRAME[frame] else column
+    return turned
 
 
 def stated_unit(column: Column) -> str:
@@ -69,6 +94,28 @@ def _factor(quantity: str, signal: Signal, column: Column) -> float:
     return signal.scale * (units[unit] if unit else 1.0)
 
 
+def _in_si(stream: Stream, quantity: str, column: Column) -> Floats:
+    signal, full_stick_deg = stream.signals[quantity], getattr(stream, "full_stick_deg", None)
+    values = np.where(np.abs(column.values) < MAX_VALUE, column.values, np.nan)
+    if isinstance(signal, Flag):
+        values *= signal.scale
+        return np.asarray(
+            values > 0 if signal.at_least is None else values >= signal.at_least, float
+        )
+    if full_stick_deg and quantity in ("roll", "pitch"):
+        return values * signal.scale * math.radians(full_stick_deg)
+    return values * _factor(quantity, signal, column)
+
+
+def _as_long_as(values: Floats, length: int, field: str) -> Floats:
+    """A loop that logs its state before each step and after the last has one more of them."""
+    if abs(len(values) - length) > 1:
+        raise InputError(
+            f"{field} has {len(values)} samples and its clock has {length}; check --map."
+        )
+    return np.append(values, np.nan)[:length]
+
+
 def _ordered_rows(times_s: Floats, table: Floats, field: str) -> Integers:
     """Return the rows in order of time, keeping the last of those that share a stamp."""
     rows = np.flatnonzero(np.isfinite(times_s))
@@ -87,21 +134,30 @@ def _ordered_rows(times_s: Floats, table: Floats, field: str) -> Integers:
     return np.delete(order, np.flatnonzero(repeated))
 
 
-def read_stream(source: Source, stream: Stream, is_signal: bool = True) -> Series:
-    """Return a stream's signals. One that is no signal may be as slow as it likes."""
+def _columns(source: Source, stream: Stream) -> list[Column]:
+    """Return the clock's column and then the signals'."""
+    fields = [signal.field for signal in stream.signals.values()]
+    if stream.time.field == ROW_NUMBER:
+        columns = source.read(stream.topic, fields[1:])
+        with suppress(InputError):
+            return [*source.read(stream.topic, [ROW_NUMBER]), *columns]
+        return [Column(np.arange(len(columns[0].values), dtype=np.float64)), *columns]
+    return source.read(stream.topic, fields)
+
+
+def read_stream(source: Source, stream: Stream) -> Series:
+    """Return a stream's signals. Flags may be as slow as they like."""
     signals = stream.signals
-    columns = source.read(stream.topic, [signal.field for signal in signals.values()])
+    notes: tuple[str, ...] = ()
+    is_signal = not any(isinstance(signal, Flag) for signal in signals.values())
+    columns = _columns(source, stream)
     values = {}
     for (quantity, signal), column in zip(signals.items(), columns, strict=True):
-        if len(column.values) != len(columns[0].values):
-            raise InputError(
-                f"{signal.field} has {len(column.values)} samples and its clock has "
-                f"{len(columns[0].values)}; check --map."
-            )
-        scaled = np.where(np.abs(column.values) < 1e30, column.values, np.nan)
-        scaled *= _factor(quantity, signal, column)
-        name = SWAPPED_IF_Y_UP.get(quantity, quantity) if stream.frame == "y-up" else quantity
-        values[name] = -scaled if name in NEGATED_BY_FRAME[stream.frame] else scaled
+        scaled = _as_long_as(_in_si(stream, quantity, column), len(columns[0].values), signal.field)
+        if len(scaled) != len(column.values):
+            notes = (ONE_SAMPLE_APART,)
+        values[quantity] = scaled
+    values = to_z_up(values, stream.frame)
     times_s, field = values.pop("time"), stream.time.field
     if stream.time.kind == "durations":
         if not np.all(times_s >= 0):
@@ -125,4 +181,4 @@ def read_stream(source: Source, stream: Stream, is_signal: bool = True) -> Serie
             f"{field} runs from {times_s[0]:g} to {times_s[-1]:g} s, over the limit of "
             f"{MAX_DURATION_S // 3600} hours; remove stray stamps, or split the file."
         )
-    return Series(times_s, {name: column[rows] for name, column in values.items()})
+    return Series(times_s, {name: column[rows] for name, column in values.items()}, notes)

@@ -1,6 +1,7 @@
 """`lipflight import`: one file, a folder of them, or a look inside one."""
 
 import os
+import shlex
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, count
@@ -8,9 +9,10 @@ from pathlib import Path
 
 from flight.errors import InputError
 from pipeline.importers.importer import import_flight
-from pipeline.importers.mapping import read_mapping
-from pipeline.importers.readers.formats import SUFFIXES, is_ros2_bag, open_file
-from pipeline.importers.starter import listing, starter_mapping
+from pipeline.importers.mapping import OPEN_VALUE
+from pipeline.importers.plan import FITS
+from pipeline.importers.readers.formats import is_ros2_bag, looks_like_flight
+from pipeline.importers.shipped import read_mapping
 from pipeline.jobs.new_log import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import ImportOptions
@@ -23,21 +25,27 @@ from pipeline.tracking.location import Location, locate_store
 
 
 def _inspect(file: Path, options: ImportOptions) -> Outcome:
-    opened = open_file(file, ())
-    tables = opened.source.contents()
+    from pipeline.importers.inspection.proposal import propose
+
+    proposal = propose(file, options)
+    lines = [printable(line) for line in proposal.lines]
+    if proposal.mapping is None:
+        return Outcome(None, None, {}, lines)
     stems = chain([file.stem], (f"{file.stem}-{number}" for number in count(2)))
     names = (Path(f"{stem}.map.yaml") for stem in stems)
     target = options.out or next(name for name in names if not os.path.lexists(name))
-    write_new(target, starter_mapping(opened, tables).encode())
-    advice = f"A starter mapping is in {target}. Check it, and then give it by --map."
-    return Outcome(None, None, {}, [*listing(file, opened, tables), "", advice])
+    write_new(target, proposal.mapping.encode())
+    task = f"Replace each {OPEN_VALUE}" if OPEN_VALUE in proposal.mapping else "Check it"
+    command = f"lipflight import {shlex.quote(str(file))} --map {shlex.quote(str(target))}"
+    advice = [f"This mapping is in {target}. {task}, and then run:", command]
+    return Outcome(None, None, {}, [*lines, "", *proposal.mapping.splitlines(), "", *advice])
 
 
 def _flights_in(folder: Path, output: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or path.resolve() == output.resolve():
             continue
-        if is_ros2_bag(path) or (path.suffix.lower() in SUFFIXES and not path.is_dir()):
+        if looks_like_flight(path):
             yield path
         elif path.is_dir() and not path.is_symlink():
             yield from _flights_in(path, output)
@@ -51,7 +59,7 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
         read_mapping(options.map)
     files = list(_flights_in(folder, output))
     if not files:
-        raise InputError(f"{folder} has no file that ends in {', '.join(sorted(SUFFIXES))}.")
+        raise InputError(f"{folder} has no flight log or table in a known format; check the path.")
     stems = Counter(file.with_suffix("") for file in files)
     outcomes, lines = [], []
     with progress(f"Importing {len(files)} files", len(files)) as show:
@@ -69,7 +77,9 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
                     record_new_log(location, "import", name, log, path, options.analyze)
                 )
                 lines.append(f"ok      {relative} -> {path}")
-                notable = [line for line in outcomes[-1].lines if line.startswith(("!", "Verdict"))]
+                notable = [
+                    line for line in outcomes[-1].lines if line.startswith(("!", "Verdict", FITS))
+                ]
                 lines += [f"        {line}" for line in notable]
             show(done)
     failed = len(files) - len(outcomes)

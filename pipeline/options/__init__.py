@@ -62,11 +62,17 @@ class ImportOptions(LogOptions):
     """For `lipflight import`."""
 
     map: str | None = Field(None, description="A shipped mapping's name, or a YAML file.")
-    inspect: bool = Field(False, description="List the file, and write a starter mapping.")
+    inspect: bool = Field(False, description="List the file, and work out its mapping.")
     commands: Path | None = Field(None, description="A second file, which holds the commands.")
     offset_s: float | None = Field(None, description="Added to the response's clock.")
     body: str | None = Field(None, description="The rigid body of a motion-capture export.")
     frame: Literal["z-up", "y-up", "z-down"] | None = Field(None, description="The response's.")
+    full_stick_deg: float | None = Field(
+        None, gt=0, lt=90, description="The tilt of a full stick, if the commands are sticks."
+    )
+    nose_deg: float | None = Field(
+        None, ge=-360, le=360, description="Where the nose points in the tracked body."
+    )
     start: float | None = Field(None, ge=0, description="Seconds from the file's first sample.")
     end: float | None = Field(None, gt=0, description="Seconds from the file's first sample.")
 

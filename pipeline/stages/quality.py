@@ -1,5 +1,6 @@
 """The quality of the log."""
 
+from analysis.coherence import coherence_of
 from analysis.commands import IS_COPY, is_copy
 from analysis.identification.model import Model, identify_vehicle
 from analysis.path_plot import has_path, path_figure
@@ -13,7 +14,11 @@ from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject, warn_of_saturation
 
 SLOW_RATE_HZ = 15.0
+SHORTEST_NAMED_S = 0.05
 LOSSES = {
+    "upset": "in or after a crash or an upset",
+    "forward_flight": "in forward flight, on wings",
+    "uncommanded": "in a mode that commands no attitude",
     "missing": "in gaps or without a good pose",
     "frozen": "with a frozen measurement",
     "ground": "on the ground or not responding",
@@ -44,7 +49,11 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
     findings.add({"duration_s": quality.duration_s, "usable_s": quality.usable_s})
     findings.add({f"quality_{cause}_s": lost for cause, lost in quality.lost_s.items()})
     findings.add({f"quality_poses_{kind}": count for kind, count in quality.bad_poses.items()})
-    losses = [f"{lost:.1f} s {LOSSES[cause]}" for cause, lost in quality.lost_s.items() if lost]
+    losses = [
+        f"{lost_s:.1f} s {LOSSES[cause]}"
+        for cause, lost_s in quality.lost_s.items()
+        if lost_s >= SHORTEST_NAMED_S
+    ]
     left_out = f" Left out: {'; '.join(losses)}." if losses else ""
     findings.conclusions.append(
         f"{quality.usable_s:.1f} of {quality.duration_s:.1f} s are usable.{left_out}"
@@ -85,5 +94,11 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
     for axis, model in models.found.items():
         if is_copy(model.signals.command, model.signals.response):
             findings.warnings.append(f"The {axis} axis {IS_COPY}; check the mapping's fields.")
+        spectra = coherence_of(model.signals)
+        if spectra and (oscillation_hz := spectra.oscillation_hz):
+            findings.warnings.append(
+                f"The {axis} axis oscillates by itself at {oscillation_hz:.1f} Hz, which spoils "
+                "the fit; check the attitude loop's tuning, and the frame for play."
+            )
         findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
     return findings

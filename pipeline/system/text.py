@@ -14,6 +14,10 @@ MARKS = (
 )
 
 
+class NotText(InputError):
+    """A file is binary."""
+
+
 def _encoding(head: bytes) -> str:
     for mark, encoding in MARKS:
         if head.startswith(mark):
@@ -40,5 +44,5 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_page: bool = False) -> 
             raise InputError(f"{path} is not Unicode text; save it as UTF-8.") from error
         text = content.decode("cp1252", errors="replace")
     if "\0" in text[:4096].rstrip("\0"):
-        raise InputError(f"{path} is not a text file; check the path.")
+        raise NotText(f"{path} is not a text file; check the path.")
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,10 +1,6 @@
 """Other labs' flights, through every stage. The ranges come from fits made independently."""
 
-import io
-import struct
-
 import numpy as np
-import pandas as pd
 import pytest
 import yaml
 
@@ -29,8 +25,10 @@ from tests.support import ROOT
     ],
 )
 def test_a_real_log_gives_its_vehicle(workspace, flight_data, file, mapping, axes):
-    chosen = ["--map", mapping] if mapping else []
-    workspace.json("import", flight_data / file, *chosen, "--out", "f.parquet")
+    code, out, _ = workspace.call("import", flight_data / file, "--out=f.parquet", "--no-analyze")
+    assert code == 0
+    assert not mapping or f"It fits the shipped mapping {mapping}," in out
+    assert ("A full stick is taken as" in out) == ("bebop" in str(mapping))
     result = workspace.json("analyze", "f.parquet")
     metrics = result["metrics"]
     shortest_s, longest_s = (0.15, 0.26) if "bebop" in str(mapping) else (0.10, 0.17)
@@ -76,38 +74,11 @@ def test_a_flight_that_no_model_explains_certifies_nothing(flight_data, span_s, 
     assert (result.certified, result.refusal.reason, result.axes.found) == (False, "poor_fit", {})
 
 
-def test_a_crazyflie_that_oscillates_gets_a_bound_near_its_gain(tmp_path, flight_data):
-    records = micro_sd_records(flight_data / "crazyflie_usd_log00")
-    fields = {"cmd_ax": "controller.pitch", "ax": "stateEstimate.pitch"}
-    fields |= {"cmd_ay": "controller.roll", "ay": "stateEstimate.roll"}
-    table = {name: 9.81 * np.tan(np.radians(records[field])) for name, field in fields.items()}
-    pd.DataFrame({"t": records["t"]} | table).to_csv(tmp_path / "f.csv", index=False)
-    result = estimate_gain(import_flight(tmp_path / "f.csv", ImportOptions()))
+def test_a_crazyflie_that_oscillates_gets_a_bound_near_its_gain(flight_data):
+    result = estimate_gain(import_flight(flight_data / "crazyflie_usd_log00", ImportOptions()))
     assert result.certified
+    assert result.joint.gamma == pytest.approx(0.6, abs=0.06)
     assert 0.6 < 1 / result.lipschitz_max < 1.2
-
-
-def micro_sd_records(path):
-    """Read a log of a Crazyflie's micro-SD deck."""
-    stream = io.BytesIO(path.read_bytes()[1:-4])
-
-    def unpack(layout):
-        return struct.unpack(f"<{layout}", stream.read(struct.calcsize(f"<{layout}")))
-
-    def text():
-        return b"".join(iter(lambda: stream.read(1), b"\0")).decode()
-
-    version, count = unpack("HH")
-    events, rows = {}, []
-    for _ in range(count):
-        (number,), _name = unpack("H"), text()
-        events[number] = [text() for _ in range(*unpack("H"))]
-    clock, ticks_per_s = ("I", 1e3) if version == 1 else ("Q", 1e6)
-    while stream.tell() < len(stream.getbuffer()):
-        number, ticks = unpack(f"H{clock}")
-        values = {field[:-3]: unpack(field[-2])[0] for field in events[number]}
-        rows.append(values | {"t": ticks / ticks_per_s})
-    return pd.DataFrame(rows).dropna(subset="controller.roll")
 
 
 def test_the_heading_error_is_the_nose_deg_that_mends_it(tmp_path, flight_data):
@@ -122,11 +93,13 @@ def test_the_heading_error_is_the_nose_deg_that_mends_it(tmp_path, flight_data):
     assert 0.94 < 1 / result.lipschitz_max < 1.2
 
 
-@pytest.mark.parametrize("file", ["px4_outdoor.ulg", "px4_touchdown.ulg"])
-def test_the_hybrid_would_help_on_harder_logs(flight_data, file):
+@pytest.mark.parametrize(
+    ("file", "excited"), [("px4_outdoor.ulg", "xy"), ("px4_touchdown.ulg", "x")]
+)
+def test_the_hybrid_would_help_on_harder_logs(flight_data, file, excited):
     log = import_flight(flight_data / file, ImportOptions())
     axes = what_if_replay(log, ControllerSettings(adapt="hybrid")).axes.found
-    assert axes.keys() == {"x", "y"}
+    assert axes.keys() == set(excited)
     assert all(axis.rms < axis.rms_unadapted for axis in axes.values())
 
 

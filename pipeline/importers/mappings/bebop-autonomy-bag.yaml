@@ -1,11 +1,11 @@
 description: A Bebop under the ROS driver bebop_autonomy, with its own odometry at 5 Hz.
-note: A full stick is taken as 20°; if the driver's maximum tilt was another, K and γ are wrong by that ratio.
 command:
   topic: "*/cmd_vel"
   # A Twist has no stamp, so both sections go by the recorder's clock.
   time: bag_time
-  pitch: {field: linear.x, unit: deg, scale: 20}
-  roll: {field: linear.y, unit: deg, scale: -20}
+  pitch: linear.x
+  roll: {field: linear.y, scale: -1}
+  full_stick_deg: 20
   idle_when_zero: true
 response:
   topic: "*/odom"

@@ -2,13 +2,13 @@ description: A Bebop 2 in a ROS bag, with stamped cmd_vel and a motion-capture p
 command:
   topic: /data_logger/cmd_vel
   time: header.stamp
-  # Full stick is 10 degrees. Copy this file and change both scales for another maximum tilt.
-  pitch: {field: twist.linear.x, unit: deg, scale: 10}
-  roll: {field: twist.linear.y, unit: deg, scale: -10}
+  pitch: twist.linear.x
+  roll: {field: twist.linear.y, scale: -1}
+  full_stick_deg: 10
   # With both sticks at zero, a Bebop brakes and hovers by itself.
   idle_when_zero: true
 response:
-  topic: /rigid_body_1/pose
+  topic: /rigid_body_1/pose | */pose
   time: header.stamp
   frame: z-up
   x: pose.position.x

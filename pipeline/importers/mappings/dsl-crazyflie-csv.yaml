@@ -13,6 +13,7 @@ response:
   pitch: VICON_PITCH
   yaw: VICON_YAW
 reference:
+  optional: true
   time: TIME
   x: DES_POS_X
   y: DES_POS_Y

@@ -1,9 +1,9 @@
 description: A Bebop 2 in a MATLAB log as TU Delft saves them, with time along the columns.
 command:
   time: &clock {field: "log_Time[0,:]", kind: durations}
-  # Full stick is 12 degrees.
-  pitch: {field: "log_QuadInputs[0,:]", unit: deg, scale: 12}
-  roll: {field: "log_QuadInputs[1,:]", unit: deg, scale: 12}
+  pitch: log_QuadInputs[0,:]
+  roll: log_QuadInputs[1,:]
+  full_stick_deg: 12
   # Take-off, hover and landing are logged as zero, whatever was flown.
   idle_when_zero: true
 response:

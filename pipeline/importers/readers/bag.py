@@ -14,16 +14,20 @@ from rosbags.typesys import Stores, get_typestore
 
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
+    LISTED_ELEMENTS,
     MAX_NESTING,
     MAX_SAMPLES,
+    RECEIVE_TIME,
     Column,
     Table,
     find_topic,
     unknown,
 )
 
-RECEIVE_TIME = "bag_time"
-LISTED_ELEMENTS = 12
+NO_DEFINITION = (
+    "does not define the type {}, as ROS 2 before Iron saves no definitions; on a computer with "
+    "that package, convert it to MCAP with `ros2 bag convert`, which adds them"
+)
 
 
 def _leaves(value: Any, path: str, depth: int = 0) -> Iterator[str]:
@@ -54,11 +58,14 @@ class BagSource:
         with self._open() as bag:
             for topic, info in sorted(bag.topics.items()):
                 fields: list[str] = []
+                problem = ""
                 for connection, _, raw in bag.messages(info.connections) if info.msgcount else ():
                     if connection.msgtype in bag.typestore.types:
                         fields += _leaves(bag.deserialize(raw, connection.msgtype), "")
+                    else:
+                        problem = NO_DEFINITION.format(connection.msgtype)
                     break
-                tables.append(Table(topic, info.msgcount, [RECEIVE_TIME, *fields]))
+                tables.append(Table(topic, info.msgcount, [RECEIVE_TIME, *fields], problem))
         return tables
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
@@ -71,10 +78,7 @@ class BagSource:
                 raise InputError(f"{topic} has over {MAX_SAMPLES} messages; split the bag.")
             for connection, received_ns, raw in bag.messages(info.connections):
                 if connection.msgtype not in bag.typestore.types:
-                    raise InputError(
-                        f"{self._path} does not define the type {connection.msgtype}; convert it "
-                        "to MCAP with `ros2 bag convert`, which adds the definitions."
-                    )
+                    raise InputError(f"{self._path} {NO_DEFINITION.format(connection.msgtype)}.")
                 message = bag.deserialize(raw, connection.msgtype)
                 values.extend(_value(message, path, received_ns, topic) for path in steps)
         return [Column(column) for column in np.array(values).reshape(-1, len(fields)).T]
@@ -93,8 +97,9 @@ class BagSource:
         except InputError:
             raise
         except Exception as error:  # rosbags lets its parsers' own errors through
+            cause = " ".join(str(error)[:200].split())
             raise InputError(
-                f"{self._path} is damaged or not a ROS bag ({str(error)[:200]}); try `rosbag "
+                f"{self._path} is damaged or not a ROS bag ({cause}); try `rosbag "
                 "reindex`, `ros2 bag reindex` or `mcap recover` on a copy."
             ) from error
 

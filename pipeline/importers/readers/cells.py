@@ -19,6 +19,11 @@ GROUPED = {
     for mark, other in (",.", ".,")
 }
 
+# As Python, NumPy and ROS print one: [1, 2], (1, 2), [1 2], array([1, 2]) or array('f', [1, 2]).
+LIST = re.compile(r"(?:array\((?:'\w', ?)?)?[\[({](.*?)[\])}](?:, ?dtype=\w+)?\)?", re.DOTALL)
+NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+ELEMENT = re.compile(r"(.+)\[(\d{1,6})\]")
+
 
 class BadCell(ValueError):
     """A cell is not a number. `row` is its index."""
@@ -44,7 +49,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def parse_cell(raw: str, decimal: str) -> float:
     """Return a number, or an ISO time in Unix seconds. Raises `ValueError` for anything else."""
-    cell = raw.translate(NOISE)
+    cell = NUMPY_SCALAR.sub(r"\1", raw).translate(NOISE)
     if cell.lower() in MISSING:
         return math.nan
     if cell.lower() in BOOLEANS:
@@ -74,3 +79,31 @@ def parse_column(cells: Sequence[str], decimal: str) -> Floats:
         except ValueError:
             raise BadCell(row) from None
     return values
+
+
+def list_items(cell: str) -> list[str] | None:
+    """Return the elements of a cell that holds a list. Nested lists are flattened."""
+    match = LIST.fullmatch(NUMPY_SCALAR.sub(r"\1", cell).strip())
+    if not match:
+        return None
+    inner = re.sub(r"[\[\]()]", " ", match[1])
+    if ";" in inner:
+        return [item.strip().replace(",", ".") for item in inner.split(";")]
+    return inner.replace(",", " ").split()
+
+
+def element_of(cell: str, index: int) -> str:
+    """Return one element of a list: nothing if the list is shorter, and the cell if it is none."""
+    items = list_items(cell)
+    if items is None:
+        return cell if cell.strip().lower() in MISSING else f"{cell} (no list)"
+    return items[index] if index < len(items) else ""
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell holds a number or a time, or says that it is missing."""
+    try:
+        parse_cell(cell, decimal_mark([cell]) or ".")
+    except ValueError:
+        return False
+    return bool(cell.strip())

@@ -1,60 +1,28 @@
 """Delimited text, as loggers and spreadsheets save it."""
 
 import csv
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
 from flight.errors import InputError
-from pipeline.importers.readers.cells import BadCell, decimal_mark, parse_cell, parse_column
-from pipeline.importers.readers.headings import find_heading, key_of, name_and_unit
+from pipeline.importers.readers.cells import (
+    BadCell,
+    decimal_mark,
+    element_of,
+    is_number,
+    list_items,
+    parse_column,
+)
+from pipeline.importers.readers.header import Header, with_whole_lists
+from pipeline.importers.readers.headings import find_element, name_and_unit, with_elements
 from pipeline.importers.readers.source import Column, Table
 
-DELIMITERS = ",;\t| "
-MAX_TITLE_LINES = 100
-MAX_HEADER_CHARACTERS = 100_000
-
-
-class Header(NamedTuple):
-    """Where a table starts. With `ends_at_title`, a lone word after it starts another table."""
-
-    line_index: int
-    delimiter: str
-    headings: list[str]
-    ends_at_title: bool = False
-
-
-def split_line(line: str, delimiter: str) -> list[str]:
-    """Return the cells of one early line."""
-    text = line[:MAX_HEADER_CHARACTERS]
-    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-
-
-def find_header(lines: Sequence[str], expected_fields: Sequence[str]) -> Header:
-    """Return the early line that names most of the expected fields, or else has most names."""
-    expected = set(map(key_of, expected_fields))
-
-    def merit(header: Header) -> tuple[int, int]:
-        cells = header.headings
-        names = 0 if header.delimiter == " " else sum(cell[:1].isalpha() for cell in cells)
-        return len(expected.intersection(map(key_of, cells))), names
-
-    candidates = (
-        Header(index, delimiter, split_line(line, delimiter))
-        for index, line in enumerate(lines[:MAX_TITLE_LINES])
-        for delimiter in DELIMITERS
-    )
-    return max(candidates, key=merit)
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        parse_cell(cell, decimal_mark([cell]) or ".")
-    except ValueError:
-        return False
-    return bool(cell.strip())
+# The rows that tell which columns hold lists, and which hold text.
+SAMPLED_ROWS = 50
+MAX_UNIT_ROWS = 2
 
 
 class CsvSource:
@@ -65,21 +33,39 @@ class CsvSource:
         self._header_index, self._delimiter, self._header, self._ends_at_title = header
 
     def contents(self) -> list[Table]:
-        """Return the headings."""
-        return [Table(None, None, [heading.strip() for heading in self._header])]
+        """Return the headings. A column of lists gives a field for each element."""
+        lengths: dict[int, int] = {}
+        words: Counter[int] = Counter()
+        # A bad row is reported when it is read.
+        with suppress(InputError):
+            for _, row in islice(self._rows(), SAMPLED_ROWS):
+                for index, items in enumerate(map(list_items, row)):
+                    if items and all(map(is_number, items)):
+                        lengths[index] = max(len(items), lengths.get(index, 0))
+                    elif row[index].strip() and not is_number(row[index]):
+                        words[index] += 1
+        fields = [
+            with_elements(name.strip(), lengths.get(n)) for n, name in enumerate(self._header)
+        ]
+        texts = {name.strip() for n, name in enumerate(self._header) if words[n] > MAX_UNIT_ROWS}
+        return [Table(None, None, list(chain(*fields)), texts=texts)]
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
         """Return the named columns."""
-        indices = [find_heading(self._path, self._header, field) for field in fields]
+        places = [find_element(self._path, self._header, field) for field in fields]
+        indices = [index for index, _ in places]
+        in_lists = {n: element for n, (_, element) in enumerate(places) if element is not None}
         units = [name_and_unit(self._header[index])[1] for index in indices]
         numbers: list[int] = []
         last_cells: deque[str] = deque(maxlen=50)
         columns: list[list[str]] = [[] for _ in indices]
         for number, row in self._rows():
             cells = [row[index] if index < len(row) else "" for index in indices]
-            if not numbers and not any(map(_is_number, cells)):
+            if not numbers and not any(is_number(cell) or list_items(cell) for cell in cells):
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
+            for place, element in in_lists.items():
+                cells[place] = element_of(cells[place], element)
             if number == len(self._lines) and self._is_cut_off(row, cells, last_cells):
                 continue
             last_cells.append(row[-1])
@@ -88,19 +74,21 @@ class CsvSource:
                 column.append(cell)
         if not numbers:
             raise InputError(f"{self._path} has a header but no rows of numbers; check the export.")
-        decimal = decimal_mark(chain(*columns))
+        decimal = decimal_mark(chain(*(c for n, c in enumerate(columns) if n not in in_lists)))
         if decimal is None:
             raise InputError(
                 f"In {self._path}, a comma could mark decimals or thousands; save it with points."
             )
         parsed = []
-        for field, column, unit in zip(fields, columns, units, strict=True):
+        for place, (field, column, unit) in enumerate(zip(fields, columns, units, strict=True)):
+            # A list is text to a spreadsheet, so it keeps its points in any language.
+            mark = "." if place in in_lists else decimal
             try:
-                parsed.append(Column(parse_column(column, decimal), unit or None))
+                parsed.append(Column(parse_column(column, mark), unit or None))
             except BadCell as bad:
                 raise InputError(
                     f"{self._path}, line {numbers[bad.row]}: {field} is {column[bad.row][:40]!r}, "
-                    f"not a number with the decimal mark {decimal!r}; mend or delete that line."
+                    f"not a number with the decimal mark {mark!r}; mend or delete that line."
                 ) from None
         return parsed
 
@@ -108,7 +96,7 @@ class CsvSource:
         """Judge a last line that has no newline, given how the lines before it ended."""
         shortest = min((len(cell.strip(" -")) for cell in last_cells), default=0)
         short = len(row) < len(self._header) or len(row[-1].strip(" -")) < shortest
-        return short or not all(map(_is_number, filter(None, cells)))
+        return short or not all(map(is_number, filter(None, cells)))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row that has content, with its line number."""
@@ -116,7 +104,9 @@ class CsvSource:
         lines = islice(self._lines, first, None)
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
         try:
-            for row in reader:
+            for cells in reader:
+                is_split = len(cells) > len(self._header)
+                row = with_whole_lists(cells, self._delimiter) if is_split else cells
                 number = first + reader.line_num
                 if not "".join(row).strip() or row == self._header or row[0].startswith("#"):
                     continue

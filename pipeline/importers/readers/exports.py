@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from flight.errors import InputError
 from pipeline.importers.readers.cells import decimal_mark, parse_cell
-from pipeline.importers.readers.delimited import MAX_TITLE_LINES, Header, split_line
+from pipeline.importers.readers.header import MAX_TITLE_LINES, Header, split_line
 from pipeline.importers.readers.headings import key_of
 
 MOTIVE_UNITS = {"meters": "m", "centimeters": "cm", "millimeters": "mm"}

@@ -1,37 +1,54 @@
 """Tells a file's format by its content, and opens it."""
 
-from collections.abc import Callable, Sequence
+import re
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from flight.errors import InputError, check_readable
-from pipeline.importers.readers.delimited import CsvSource, find_header
+from pipeline.importers.readers.delimited import CsvSource
 from pipeline.importers.readers.exports import recognise
-from pipeline.importers.readers.source import MAX_FILE_BYTES, Source
-from pipeline.system.text import read_text
+from pipeline.importers.readers.header import find_header
+from pipeline.importers.readers.source import BLACKBOX_LOG, MAX_FILE_BYTES, Source, Unusable
+from pipeline.system.text import NotText, read_text
 
-MAGIC = {
-    b"#ROSBAG": ".bag",
-    b"\x89MCAP": ".mcap",
-    b"SQLite format": ".db3",
-    b"MATLAB": ".mat",
-    b"\x89HDF": ".mat",
-    b"ULog": ".ulg",
-    b"PAR1": ".parquet",
+# Each format is known by its usual suffix. The micro-SD deck gives its logs none.
+MICRO_SD, BLACKBOX, TEXT_DATAFLASH = ".usd", ".bbl", ".log"
+FIRST_BYTES = {
+    rb"#ROSBAG": ".bag",
+    rb"\x89MCAP": ".mcap",
+    rb"SQLite format": ".db3",
+    rb"MATLAB|\x89HDF": ".mat",
+    rb"ULog": ".ulg",
+    rb"PAR1": ".parquet",
+    rb"\x93NUMPY": ".npy",
+    rb"PK\x03\x04": ".zip",
+    rb"\x1f\x8b|\xd0\xcf\x11\xe0": ".gz",
+    rb"\xbc[\x01\x02]\x00|.tick\(I\),": MICRO_SD,
+    rb"\x00[\x01-\x07].{6}[\xfd\xfe]": ".tlog",
+    # These may follow a preamble, or the remains of an earlier log.
+    rb".*?\xa3\x95\x80..[A-Z]": ".bin",
+    rb".*?H Product:Blackbox": BLACKBOX,
 }
-SUFFIXES = {*MAGIC.values(), ".csv", ".tsv"}
-PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")
+HEAD_BYTES = 65_536
+DATAFLASH_LINE = re.compile(r"^FMT, ?\d+, ?\d+, ?\w+,", re.MULTILINE)
+# In a folder, these are flights by their names. A .bin, a .log or a bare name may be anything.
+SUFFIXES = {".bag", ".mcap", ".db3", ".mat", ".ulg", ".parquet", ".csv", ".tsv"}
+SUFFIXES |= {".tlog", ".xlsx", ".npz"}
+FLIGHTS_BY_CONTENT = (".bin", TEXT_DATAFLASH, MICRO_SD, BLACKBOX)
 
 
 class Opened(NamedTuple):
     """A file, and what its format tells of how to map it."""
 
     source: Source
+    kind: str
     is_table: bool = False
     bodies: dict[str, dict[str, Any]] | None = None
     """The mapping of each body in a motion-capture export."""
-    standard_mapping: Callable[[], dict[str, Any]] | None = None
     notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
 
 
 def is_ros2_bag(path: Path) -> bool:
@@ -39,40 +56,130 @@ def is_ros2_bag(path: Path) -> bool:
     return (path / "metadata.yaml").is_file()
 
 
-def _format_of(path: Path) -> str:
-    if is_ros2_bag(path):
-        return ".db3"
+def _format_by_content(path: Path) -> str | None:
     check_readable(path)
     with path.open("rb") as file:
-        head = file.read(16)
-    if head.startswith(PACKED):
-        raise InputError(f"{path} is an archive or a workbook; unpack it, or save it as CSV.")
-    return next(
-        (kind for mark, kind in MAGIC.items() if head.startswith(mark)), path.suffix.lower()
-    )
+        head = file.read(HEAD_BYTES)
+    for pattern, kind in FIRST_BYTES.items():
+        if re.match(pattern, head, re.DOTALL):
+            return kind
+    return TEXT_DATAFLASH if DATAFLASH_LINE.search(head.decode("latin-1")) else None
 
 
-def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
-    """Open a file. In a text table, the expected fields help to find the header."""
-    kind = _format_of(path)
-    if kind in (".bag", ".mcap", ".db3"):
-        from pipeline.importers.readers.bag import BagSource
+def looks_like_flight(path: Path) -> bool:
+    """Whether a folder's import takes this path."""
+    if path.is_dir():
+        return is_ros2_bag(path)
+    # Excel keeps a lock file beside an open workbook.
+    if path.suffix.lower() in SUFFIXES:
+        return not path.name.startswith("~$")
+    try:
+        return _format_by_content(path) in FLIGHTS_BY_CONTENT
+    except InputError:
+        return False
 
-        return Opened(BagSource(path, kind))
-    if kind == ".mat":
-        from pipeline.importers.readers.matlab import MatSource
 
-        return Opened(MatSource(path), is_table=True)
+def _open_lines(path: Path, lines: list[str], expected_fields: Sequence[str]) -> Opened:
+    export = recognise(path, lines)
+    header = export.header if export else find_header(lines, expected_fields)
+    return Opened(CsvSource(path, lines, header), ".csv", True, export.bodies if export else None)
+
+
+def _open_text(path: Path, expected_fields: Sequence[str]) -> Opened:
+    try:
+        text = read_text(path, MAX_FILE_BYTES, legacy_code_page=True)
+    except NotText:
+        raise InputError(
+            f"{path} is not a text file, nor in a format that lipflight reads (ULog, DataFlash, "
+            ".tlog, Crazyflie micro-SD, ROS bag, MATLAB, NumPy, Excel, Parquet); export it as CSV."
+        ) from None
+    if DATAFLASH_LINE.search(text, 0, HEAD_BYTES):
+        from pipeline.importers.readers.dataflash import TextDataFlash
+
+        return Opened(TextDataFlash(path, text.split("\n")), ".bin")
+    return _open_lines(path, text.split("\n"), expected_fields)
+
+
+def _packed(path: Path) -> InputError:
+    return InputError(f"{path} is an archive or an old workbook; unpack it, or save it as CSV.")
+
+
+def _open_zip(path: Path, expected_fields: Sequence[str]) -> Opened:
+    check_readable(path, MAX_FILE_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"{path} is damaged or cut short; save or copy it again.") from error
+    if sum(sizes.values()) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path} unpacks to over the limit of {MAX_FILE_BYTES / 1e6:g} MB; give a smaller file."
+        )
+    if sizes and all(name.endswith(".npy") for name in sizes):
+        from pipeline.importers.readers.npz import NumpySource
+
+        return Opened(NumpySource(path, list(sizes)), ".npz", is_table=True)
+    if "xl/workbook.xml" not in sizes:
+        raise _packed(path)
+    from pipeline.importers.readers.workbook import WorkbookSource, read_sheets
+
+    sheets = {
+        name: _open_lines(path, lines, expected_fields) for name, lines in read_sheets(path).items()
+    }
+    if len(sheets) == 1:
+        return next(iter(sheets.values()))
+    source = WorkbookSource(path, {name: sheet.source for name, sheet in sheets.items()})
+    return Opened(source, ".xlsx", is_table=True)
+
+
+def _open_autopilot_log(path: Path, kind: str) -> Opened:
     if kind == ".ulg":
         from pipeline.importers.readers.ulog import UlogSource
 
         ulog = UlogSource(path)
-        return Opened(ulog, standard_mapping=ulog.standard_mapping, notes=ulog.notes)
+        return Opened(ulog, kind, notes=ulog.notes)
+    if kind == ".bin":
+        from pipeline.importers.readers.dataflash import BinaryDataFlash
+
+        dataflash = BinaryDataFlash(path)
+        return Opened(dataflash, kind, notes=dataflash.notes)
+    if kind == ".tlog":
+        from pipeline.importers.readers.tlog import TlogSource
+
+        tlog = TlogSource(path)
+        return Opened(tlog, kind, notes=tlog.notes)
+    from pipeline.importers.readers.micro_sd import MicroSdSource
+
+    card = MicroSdSource(path)
+    return Opened(card, kind, notes=card.notes, doubts=card.doubts)
+
+
+def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
+    """Open a file. In a text table, the expected fields help to find the header."""
+    by_name = path.suffix.lower() if path.suffix.lower() in SUFFIXES else ""
+    kind = ".db3" if is_ros2_bag(path) else _format_by_content(path) or by_name
+    if kind in (".ulg", ".bin", ".tlog", MICRO_SD):
+        return _open_autopilot_log(path, kind)
+    if kind in (".bag", ".mcap", ".db3"):
+        from pipeline.importers.readers.bag import BagSource
+
+        return Opened(BagSource(path, kind), ".bag")
+    if kind == ".mat":
+        from pipeline.importers.readers.matlab import MatSource
+
+        return Opened(MatSource(path), kind, is_table=True)
+    if kind == ".npy":
+        from pipeline.importers.readers.npz import NumpySource
+
+        return Opened(NumpySource(path, []), ".npz", is_table=True)
     if kind == ".parquet":
         from pipeline.importers.readers.parquet import ParquetSource
 
-        return Opened(ParquetSource(path), is_table=True)
-    lines = read_text(path, MAX_FILE_BYTES, legacy_code_page=True).split("\n")
-    export = recognise(path, lines)
-    header = export.header if export else find_header(lines, expected_fields)
-    return Opened(CsvSource(path, lines, header), True, export.bodies if export else None)
+        return Opened(ParquetSource(path), kind, is_table=True)
+    if kind == ".zip":
+        return _open_zip(path, expected_fields)
+    if kind == ".gz":
+        raise _packed(path)
+    if kind == BLACKBOX:
+        raise Unusable(f"{path} is {BLACKBOX_LOG}")
+    return _open_text(path, expected_fields)

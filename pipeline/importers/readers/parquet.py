@@ -2,22 +2,41 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from flight.errors import InputError
 from flight.log.schema import METADATA_KEY
-from pipeline.importers.readers.cells import BadCell, decimal_mark, parse_column
-from pipeline.importers.readers.headings import find_heading, name_and_unit
+from pipeline.importers.readers.cells import BadCell, decimal_mark, element_of, parse_column
+from pipeline.importers.readers.headings import find_element, name_and_unit, with_elements
 from pipeline.importers.readers.source import MAX_NESTING, MAX_SAMPLES, Column, Table
+
+SAMPLED_ROWS = 50
+
+
+def _is_list(kind: Any) -> bool:
+    return hasattr(kind, "value_field") and pa.types.is_primitive(kind.value_type)
+
+
+def _element(column: Any, index: int | None) -> Any:
+    """Return one element of each list, be the lists Parquet's own or text."""
+    if index is None:
+        return column
+    if _is_list(column.type):
+        alone = pc.list_slice(column, index, index + 1, return_fixed_size_list=False)
+        firsts = [row[0] if row else None for row in alone.to_pylist()]
+        return pa.array(firsts, column.type.value_type)
+    return pa.array([element_of(str(cell), index) for cell in column.to_pylist()])
 
 
 class ParquetSource:
-    """A field is a column's name, with dots into structs."""
+    """A field is a column's name, with dots into structs and `[0]` into lists."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -26,21 +45,33 @@ class ParquetSource:
                 raise InputError(f"{path} is a lipflight log; give it to `lipflight analyze`.")
             self._rows = file.metadata.num_rows
             self._names = [column.path for column in file.schema if not column.max_repetition_level]
+            self._lists = [field.name for field in file.schema_arrow if _is_list(field.type)]
         if self._rows > MAX_SAMPLES:
             raise InputError(f"{path} has over {MAX_SAMPLES} rows; split the flight.")
 
     def contents(self) -> list[Table]:
         """Return the columns."""
-        return [Table(None, self._rows, self._names)]
+        fields = list(self._names)
+        with self._open() as file:
+            batches = file.iter_batches(SAMPLED_ROWS, columns=self._lists) if self._lists else ()
+            for batch in islice(batches, 1):
+                for name in self._lists:
+                    fields += with_elements(name, pc.max(pc.list_value_length(batch[name])).as_py())
+        return [Table(None, self._rows, fields)]
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
         """Return the named columns."""
-        names = [self._names[find_heading(self._path, self._names, field)] for field in fields]
+        headings = self._names + self._lists
+        places = [find_element(self._path, headings, field) for field in fields]
+        names = [headings[index] for index, _ in places]
         with self._open() as file:
             table = file.read(sorted(set(names)))
             for _ in range(MAX_NESTING):
                 table = table.flatten()
-            return [self._numbers(name, table[name]) for name in names]
+            return [
+                self._numbers(name, _element(table[name], element))
+                for name, (_, element) in zip(names, places, strict=True)
+            ]
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

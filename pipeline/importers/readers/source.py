@@ -12,6 +12,19 @@ MAX_FILE_BYTES = 2_000_000_000
 # Twelve hours at 1 kHz.
 MAX_SAMPLES = 50_000_000
 MAX_NESTING = 20
+# Of a list in a message or a cell, this many elements are listed. Any can be mapped.
+LISTED_ELEMENTS = 12
+# In a bag, every topic has this field: when the recorder got the message.
+RECEIVE_TIME = "bag_time"
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+BLACKBOX_LOG = (
+    "a Blackbox log of Betaflight or a relative. Those record rotation rates and their setpoints, "
+    "and no attitude; log the commanded and the measured tilt, such as by motion capture."
+)
+
+
+class Unusable(InputError):
+    """A file is known for what it is, and no mapping would make it a multirotor's flight."""
 
 
 class Column(NamedTuple):
@@ -27,6 +40,10 @@ class Table(NamedTuple):
     topic: str | None
     rows: int | None
     fields: list[str]
+    problem: str = ""
+    """Why the topic cannot be read, and the remedy."""
+    texts: Collection[str] = ()
+    """The fields that are known to hold no numbers."""
 
 
 class Source(Protocol):
@@ -39,13 +56,25 @@ class Source(Protocol):
         """Return the fields, or raise `InputError`."""
 
 
+def matching_topics(wanted: str, topics: Collection[str]) -> list[str]:
+    """A `*` stands for any namespace. Of choices between `|`, the first that matches counts."""
+    if wanted in topics:
+        return [wanted]
+    for choice in wanted.split("|"):
+        pattern = "/" + choice.strip().lstrip("/")
+        patterns = (pattern, pattern.removeprefix("/*"))
+        if found := [
+            t for t in topics if any(fnmatchcase(f"/{t.strip('/')}", p) for p in patterns)
+        ]:
+            return found
+    return []
+
+
 def find_topic(path: Path, wanted: str | None, topics: Collection[str]) -> str:
-    """Return the one topic that matches. A `*` stands for any namespace."""
+    """Return the one topic that matches."""
     if wanted is None:
         raise InputError(f"{path} has topics, and the mapping names none; check --map.")
-    pattern = "/" + wanted.lstrip("/")
-    patterns = (pattern, pattern.removeprefix("/*"))
-    found = [t for t in topics if any(fnmatchcase("/" + t.strip("/"), p) for p in patterns)]
+    found = matching_topics(wanted, topics)
     if len(found) > 1:
         raise InputError(
             f"{path} has several topics {wanted!r} ({', '.join(sorted(found)[:5])}); name one in "

@@ -1,4 +1,4 @@
-"""PX4's ULog, and the mapping that its standard topics need."""
+"""PX4's ULog."""
 
 import io
 from collections.abc import Sequence
@@ -11,10 +11,8 @@ from pyulog import ULog
 
 from flight.errors import InputError, check_readable
 from flight.settings import MAX_DURATION_S
+from pipeline.importers.readers.records import SKIPPED_DAMAGE
 from pipeline.importers.readers.source import MAX_FILE_BYTES, Column, Table, find_topic, unknown
-
-SETPOINT, ATTITUDE = "vehicle_attitude_setpoint", "vehicle_attitude"
-POSITION, LAND_DETECTOR = "vehicle_local_position", "vehicle_land_detected"
 
 
 class UlogSource:
@@ -32,7 +30,8 @@ class UlogSource:
             data.name + (f"/{data.multi_id}" if data.multi_id else ""): data.data
             for data in log.data_list
         }
-        self.notes = ["Damaged parts of the file were skipped."] if log.file_corruption else []
+        self.parameters: dict[str, float] = log.initial_parameters
+        self.notes = [SKIPPED_DAMAGE] if log.file_corruption else []
         if log.dropouts:
             lost_s = sum(dropout.duration for dropout in log.dropouts) / 1e3
             self.notes.append(f"PX4's logger dropped {lost_s:.2f} s in {len(log.dropouts)} places.")
@@ -48,37 +47,6 @@ class UlogSource:
         """Return a topic's fields."""
         topic = find_topic(self._path, topic, self._topics)
         return [self._column(topic, field) for field in fields]
-
-    def standard_mapping(self) -> dict[str, Any]:
-        """Return the mapping from attitude setpoint to attitude, for the fields that are there."""
-        if missing := [topic for topic in (SETPOINT, ATTITUDE) if topic not in self._topics]:
-            raise InputError(
-                f"{self._path} has no {missing[0]}: it may be cut off early, or flown in a rate "
-                "mode; list it with --inspect."
-            )
-
-        def section(topic: str, **signals: Any) -> dict[str, Any]:
-            return {"topic": topic, "time": "timestamp", "frame": "z-down", **signals}
-
-        def quaternion(name: str) -> dict[str, str]:
-            return {f"q{part}": f"{name}[{index}]" for index, part in enumerate("wxyz")}
-
-        setpoints, wanted = self._topics[SETPOINT], quaternion("q_d")
-        # Old versions may leave the quaternion zero; new ones have nothing else.
-        if "roll_body" in setpoints and np.mean(setpoints.get("q_d[0]", 0) != 0) < 0.5:
-            wanted = {angle: f"{angle}_body" for angle in ("roll", "pitch", "yaw")}
-        mapping = {
-            "command": section(SETPOINT, sampled=True, **wanted),
-            "response": section(ATTITUDE, **quaternion("q")),
-        }
-        if self._rows(POSITION, "z") > 2:
-            mapping["position"] = section(POSITION, x="x", y="y", z="z")
-        if self._rows(LAND_DETECTOR, "landed"):
-            mapping["status"] = section(LAND_DETECTOR, landed="landed")
-        return mapping
-
-    def _rows(self, topic: str, field: str) -> int:
-        return len(self._topics.get(topic, {}).get(field, ()))
 
     def _column(self, topic: str, field: str) -> Column:
         if field not in self._topics[topic]:

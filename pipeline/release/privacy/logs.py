@@ -4,8 +4,8 @@ from typing import Any
 
 from flight.log import FlightLog
 from flight.log.schema import UNITS
-from pipeline.release.privacy.places import is_geodetic
 from pipeline.release.privacy.text import Removal, Scrubber
+from pipeline.system.geodetic import POSITION_COLUMNS, why_positions_tell_the_place
 
 HOST_KEYS = ("drone_address", "mocap_host")
 PRIVATE_KEYS = (*HOST_KEYS, "drone_port", "mocap_port")
@@ -13,8 +13,6 @@ FREE_TEXT_KEYS = (
     *("name", "notes", "map", "commands", "body", "weights", "waypoints"),
     *("drone_body", "pendulum_body"),
 )
-POSITION_COLUMNS = ("x", "y", "z", "target_x", "target_y")
-LOCAL_REACH_M = 10_000.0
 
 
 def _streams(log: FlightLog) -> list[dict[str, Any]]:
@@ -36,18 +34,10 @@ def _scrubbed(value: Any, scrubber: Scrubber, place: str, is_free: bool) -> Any:
     return scrubber.scrub(value, place, is_free) if isinstance(value, str) else value
 
 
-def _why_positions_tell_the_place(log: FlightLog) -> str | None:
-    for field in (stream[a]["field"] for stream in _streams(log) for a in "xy" if a in stream):
-        if is_geodetic(field):
-            return f"they were mapped from {field}"
-    if log.samples.filter(POSITION_COLUMNS).abs().gt(LOCAL_REACH_M).to_numpy().any():
-        return f"they lie over {LOCAL_REACH_M / 1000:g} km from the origin"
-    return None
-
-
 def _columns_to_keep(log: FlightLog, scrubber: Scrubber) -> list[str]:
     dropped = {name: "lipflight does not know them" for name in log.samples if name not in UNITS}
-    if why := _why_positions_tell_the_place(log):
+    fields = [stream[axis]["field"] for stream in _streams(log) for axis in "xy" if axis in stream]
+    if why := why_positions_tell_the_place(log.samples, fields):
         dropped |= {name: why for name in POSITION_COLUMNS if name in log.samples}
     for reason in dict.fromkeys(dropped.values()):
         names = ", ".join(name for name in dropped if dropped[name] == reason)

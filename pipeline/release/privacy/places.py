@@ -1,4 +1,4 @@
-"""Finds places on the globe: in free text, and in the name of a field."""
+"""Finds places on the globe in free text."""
 
 import re
 from collections.abc import Iterator
@@ -30,11 +30,6 @@ UNIT_AFTER = re.compile(r"[)\]]? ?(?:m|mm|cm|s|ms|Hz|rad|V|kg|%)(?![a-z])")
 MAX_LONGITUDE_DEG, MAX_LATITUDE_DEG = 180, 90
 # Within this many degrees of (0, 0) there is only sea, and most gains are this small.
 OPEN_SEA_DEG = 4.5
-NAME_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-GEODETIC_WORD = re.compile(
-    r"(?:gps|gnss|utm|ecef|wgs|northing|easting|latitude|longitude)\w*"
-    r"|(?:lat|lon|lng|long){1,2}(?:alt|deg|rad|e)?"
-)
 
 
 def _is_place(match: re.Match[str]) -> bool:
@@ -52,8 +47,3 @@ def find_places(text: str) -> Iterator[Span]:
     yield from (match.span() for match in PAIR.finditer(text) if _is_place(match))
     for pattern in (NAMED, WITH_HEMISPHERE):
         yield from (match.span() for match in pattern.finditer(text))
-
-
-def is_geodetic(field: str) -> bool:
-    """Whether a field's name has a word such as lat or GPS. lateral has none."""
-    return any(GEODETIC_WORD.fullmatch(word.lower()) for word in NAME_WORD.findall(field))

@@ -1,5 +1,7 @@
 """The known flight comes back from every format, and no damage to a file ends in a traceback."""
 
+import tracemalloc
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -8,7 +10,9 @@ from scipy.io import savemat
 
 from flight.errors import InputError
 from pipeline.importers.importer import import_flight
+from pipeline.importers.readers.formats import looks_like_flight
 from pipeline.options import ImportOptions
+from tests.pipeline.importers import autopilot_files as files
 from tests.pipeline.importers import known_flight as known
 
 TIMES_S = np.arange(400) / 50
@@ -44,6 +48,22 @@ def save(form, folder):
         pd.DataFrame(PLAIN).to_csv(path, sep="\t", index=False)
     elif form in ("mat", "mat73"):
         (savemat if form == "mat" else known.save_mat_73)(path, PLAIN)
+    elif form == "npz":
+        np.savez_compressed(path, **PLAIN)
+    elif form == "xlsx":
+        pd.DataFrame(PLAIN).to_excel(path, index=False)
+    elif form in ("bin", "log"):
+        path.write_bytes(files.dataflash(files.dataflash_messages(TIMES_S)))
+        if form == "log":
+            path.write_text(files.as_text(path))
+    elif form in ("tlog", "tlog1"):
+        angles = files.ned_angles(TIMES_S)
+        path.write_bytes(files.tlog(TIMES_S, angles, angles, version=1 if form == "tlog1" else 2))
+    elif form.startswith("usd"):
+        path.write_bytes(files.micro_sd(TIMES_S, int(form[-1])))
+    elif form == "cfclient":
+        table = files.crazyflie_variables(TIMES_S).set_index(np.arange(5000, 13000, 20))
+        table.to_csv(path, index_label="Timestamp")
     elif form in ("MCAP", "SQLITE3"):
         known.save_bebop_autonomy_bag(path, TIMES_S, form)
         return path, {"map": "bebop_autonomy"}
@@ -56,7 +76,11 @@ def save(form, folder):
 
 
 EXPORTS = ["motive", "vicon", "rostopic"]
-FORMS = ["ulg", "parquet", "tsv", "mat", "mat73", "MCAP", "SQLITE3", *EXPORTS]
+AUTOPILOTS = ["ulg", "bin", "log", "tlog", "tlog1", "usd0", "usd1", "usd2", "cfclient"]
+TABLES = ["parquet", "tsv", "mat", "mat73", "npz", "xlsx"]
+FORMS = [*AUTOPILOTS, *TABLES, "MCAP", "SQLITE3", *EXPORTS]
+# The known flight's files are under 1 MB.
+MAX_PEAK_BYTES = 30e6
 
 
 def storage_file(path):
@@ -85,6 +109,8 @@ def test_a_damaged_file_imports_or_gets_one_line(tmp_path, form):
     path, options = save(form, tmp_path)
     path, rng, messages = storage_file(path), np.random.default_rng(0), []
     whole = path.read_bytes()
+    imported(path, **options)
+    tracemalloc.start()
     for trial in range(16):
         content = bytearray(whole[: rng.integers(len(whole))] if trial % 2 else whole)
         for at in rng.integers(min(len(content), 400 if trial % 4 else 10**9), size=3):
@@ -96,10 +122,13 @@ def test_a_damaged_file_imports_or_gets_one_line(tmp_path, form):
             messages.append(str(error))
         else:
             assert np.isfinite(samples.loc[samples["valid"], ["ax", "ay"]]).any(axis=1).all()
-    assert all(";" in message or ":" in message for message in messages)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert all((";" in message or ":" in message) and "\n" not in message for message in messages)
+    assert peak_bytes < MAX_PEAK_BYTES
 
 
-@pytest.mark.parametrize("form", ["ulg", "tsv", *EXPORTS])
+@pytest.mark.parametrize("form", [*AUTOPILOTS, "tsv", *EXPORTS])
 def test_a_file_cut_anywhere_gives_the_beginning_of_the_flight(tmp_path, form):
     path, options = save(form, tmp_path)
     whole = path.read_bytes()
@@ -148,3 +177,30 @@ def test_a_huge_or_endless_mat_file_is_refused_unread(tmp_path):
         file["again"] = file["/"]
     with pytest.raises(InputError, match="nested"):
         imported(tmp_path / "loop.mat")
+
+
+@pytest.mark.parametrize("form", ["bin", "tlog", "usd0", "usd2"])
+def test_a_damaged_stretch_costs_only_itself(tmp_path, form):
+    path, _ = save(form, tmp_path)
+    content = bytearray(path.read_bytes())
+    middle = len(content) // 2
+    if form == "usd0":
+        content[middle] ^= 0xFF
+    else:
+        del content[middle : middle + 150]
+    path.write_bytes(content)
+    log = imported(path)
+    assert "Damaged parts of the file were skipped." in log.metadata.source.notes
+    assert len(log.samples) >= len(TIMES_S) - 1
+    errors = log.samples[["cmd_ax", "ax"]].sub(PLAIN["ax"], axis=0).abs()
+    # A block of the old micro-SD form has seven rows.
+    assert (errors < 2e-3).all(axis=1).sum() >= len(TIMES_S) - 8
+
+
+def test_a_folder_takes_flights_by_their_content(tmp_path):
+    for form, name in {"usd2": "log00", "bin": "00000001.BIN", "log": "2024.log"}.items():
+        save(form, tmp_path)[0].rename(tmp_path / name)
+    flights = set(tmp_path.iterdir())
+    for name in ("config.txt", "build.log", "firmware.bin", "README", "~$open.xlsx"):
+        (tmp_path / name).write_text("something else")
+    assert set(filter(looks_like_flight, tmp_path.iterdir())) == flights

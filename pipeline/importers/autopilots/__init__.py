@@ -1,0 +1,3 @@
+"""A module for each autopilot whose logs need no mapping. `recognition` picks one."""
+
+__all__: list[str] = []

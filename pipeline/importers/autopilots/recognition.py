@@ -1,0 +1,52 @@
+"""Tells which autopilot wrote a file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+from flight.errors import InputError
+from pipeline.importers.autopilots.px4 import px4_standard
+from pipeline.importers.autopilots.standard import Standard, Topics
+from pipeline.importers.autopilots.tables import (
+    crazyflie_standard,
+    exported_ardupilot_standard,
+    is_blackbox_table,
+)
+from pipeline.importers.readers.formats import MICRO_SD, Opened
+from pipeline.importers.readers.source import BLACKBOX_LOG, Unusable
+
+if TYPE_CHECKING:
+    from pipeline.importers.readers.dataflash import DataFlashSource
+    from pipeline.importers.readers.ulog import UlogSource
+
+
+def standard_of(path: Path, opened: Opened) -> Standard | None:
+    """Return the autopilot's mapping, if the file is an autopilot's.
+
+    Raises:
+        Unusable: The file is known, and is not a multirotor's flight that can be used.
+        InputError: It is an autopilot's own log, and lacks what the mapping needs.
+    """
+    # The modules that load pymavlink are imported only for its formats.
+    if opened.kind == ".bin":
+        from pipeline.importers.autopilots.ardupilot import ardupilot_standard
+
+        return ardupilot_standard(path, cast("DataFlashSource", opened.source))
+    topics = Topics(opened.source)
+    if opened.kind == ".tlog":
+        from pipeline.importers.autopilots.mavlink import mavlink_standard
+
+        return mavlink_standard(path, topics)
+    if opened.kind == ".ulg":
+        return px4_standard(path, topics, cast("UlogSource", opened.source).parameters)
+    if opened.kind == ".bag":
+        return px4_standard(path, topics, {})
+    if is_blackbox_table(topics):
+        raise Unusable(f"{path} is {BLACKBOX_LOG}")
+    standard = crazyflie_standard(topics) or exported_ardupilot_standard(topics)
+    if standard is None and opened.kind == MICRO_SD:
+        raise InputError(
+            f"{path} is a Crazyflie's log without a commanded and a measured attitude; log "
+            "controller.roll, controller.pitch, stateEstimate.roll and stateEstimate.pitch, or "
+            "list the file with --inspect."
+        )
+    return standard

@@ -1,0 +1,132 @@
+"""Decides which samples are flight that can be used, and why the others are not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.signals import runs
+from flight.conventions import AXES, PERIOD_S, Flags, Floats, to_samples
+from pipeline.importers.cleaning import ground, upsets
+from pipeline.importers.cleaning.following import Columns, never_moves
+from pipeline.importers.mapping import Command
+from pipeline.importers.streams import Series
+
+MIN_IDLE_S = 0.5
+SPIKE_RATIO, MIN_USUAL_M_S2, USUAL_QUANTILE = 2.5, 1.0, 0.99
+FROZEN_S, SAME_VALUE, ONSET_SAMPLES = 0.2, 1e-12, 5
+# A signal that repeats itself more often than this is coarse, and not frozen.
+MAX_REPEATED_SHARE = 0.5
+# Of these causes a log names only those that it has.
+RARE_CAUSES = ("upset", "forward_flight", "uncommanded")
+MAX_NAMED_UPSETS = 3
+STANDS_STILL = (
+    "The vehicle stands still throughout, whatever it is told: it never took off, or the response "
+    "is that of another body."
+)
+
+
+@dataclass(frozen=True)
+class Usable:
+    """`causes` are in the order in which a sample is booked to them."""
+
+    causes: dict[str, Flags]
+    doubts: list[str]
+
+    @property
+    def valid(self) -> Flags:
+        """The samples that no cause rules out."""
+        return np.asarray(~np.any(list(self.causes.values()), axis=0))
+
+    @property
+    def lost_s(self) -> dict[str, float]:
+        """The time that each cause made unusable."""
+        left, lost_s = np.ones_like(self.valid), {}
+        for cause, flags in self.causes.items():
+            if (count := int(np.sum(left & flags))) or cause not in RARE_CAUSES:
+                lost_s[cause] = round(PERIOD_S * count, 6)
+            left &= ~flags
+        return lost_s
+
+
+def flag_on_grid(series: Series | None, name: str, grid_s: Floats) -> Flags:
+    """Return a flag's latest value at each time. Its first value holds before, too."""
+    if series is None or name not in series.values:
+        return np.zeros(len(grid_s), dtype=bool)
+    latest = np.maximum(0, np.searchsorted(series.times_s, grid_s, "right") - 1)
+    return np.asarray(series.values[name][latest] > 0)
+
+
+def _spikes(command: Floats, flown: Flags) -> Flags:
+    """Flag the rare command far beyond all others. An autopilot limits it, and a fit would bend."""
+    size = np.abs(np.nan_to_num(command))
+    usual = np.quantile(size[flown], USUAL_QUANTILE) if flown.any() else 0.0
+    return np.asarray((size > SPIKE_RATIO * usual) & (usual > MIN_USUAL_M_S2))
+
+
+def _idle(columns: Columns) -> Flags:
+    commands = [columns[f"cmd_a{axis}"] for axis in AXES]
+    idle = np.all([command == 0 for command in commands if np.isfinite(command).any()], axis=0)
+    idle = np.broadcast_to(idle, len(commands[0])).copy()
+    for run in runs(idle):
+        idle[run] = run.stop - run.start >= to_samples(MIN_IDLE_S)
+    return idle
+
+
+def _frozen(values: Floats) -> Flags:
+    """Return where a noisy signal repeats one value, other than at its limits."""
+    flags, steps = np.zeros(len(values), dtype=bool), np.abs(np.diff(values))
+    if not np.isfinite(steps).any() or np.mean(steps < SAME_VALUE) > MAX_REPEATED_SHARE:
+        return flags
+    usual, limits = np.nanmedian(steps), (np.nanmin(values), np.nanmax(values))
+    for run in runs(steps < SAME_VALUE):
+        abrupt = steps[max(0, run.start - ONSET_SAMPLES) : run.start].sum() > usual
+        lasting = run.stop - run.start >= to_samples(FROZEN_S)
+        if lasting and abrupt and not np.isclose(values[run.stop], limits).any():
+            flags[run.start + 1 : run.stop + 1] = True
+    return flags
+
+
+def _upset_doubt(upset: Flags, grid_s: Floats) -> str:
+    spans = [f"{grid_s[run.start]:.1f} to {grid_s[run.stop - 1]:.1f} s" for run in runs(upset)]
+    more = f", and {len(spans) - MAX_NAMED_UPSETS} more" if len(spans) > MAX_NAMED_UPSETS else ""
+    return (
+        "The vehicle crashed or was upset, so this part of the file is cut: "
+        f"{', '.join(spans[:MAX_NAMED_UPSETS])}{more}."
+    )
+
+
+def find_usable(
+    columns: Columns,
+    streams: dict[str, Series],
+    grid_s: Floats,
+    overturned: Flags,
+    command: Command,
+) -> Usable:
+    """Judge each sample of a log's columns, given where the vehicle was seen on its side."""
+    is_tilt = "roll" in columns or "pitch" in columns
+    upset = upsets.until_recovered(overturned | upsets.thrown(columns, is_tilt), columns)
+    doubts = [_upset_doubt(upset, grid_s)] if upset.any() else []
+    calm = {name: np.where(upset, np.nan, values) for name, values in columns.items()}
+    stuck = np.any([_frozen(calm[f"a{axis}"]) for axis in AXES], axis=0)
+    if never_moves(calm, ground.holds_its_place(calm)):
+        landed = np.ones_like(upset)
+        doubts.append(STANDS_STILL)
+    elif "status" in streams:
+        landed = ground.with_late_contact(flag_on_grid(streams["status"], "landed", grid_s), calm)
+    else:
+        landed = ground.on_ground_by_data(calm)
+        if command.shaped:
+            landed |= ground.with_target_at_rest(calm)
+    known = [np.isfinite(columns[f"cmd_a{axis}"] + columns[f"a{axis}"]) for axis in AXES]
+    mode = streams.get("mode")
+    causes = {
+        "upset": upset,
+        "forward_flight": flag_on_grid(mode, "forward_flight", grid_s) & ~landed,
+        "uncommanded": flag_on_grid(mode, "uncommanded", grid_s) & ~landed,
+        "missing": ~np.any(known, axis=0),
+        "frozen": stuck,
+        "ground": landed & ~stuck,
+        "idle": _idle(columns) if command.idle_when_zero else np.zeros_like(upset),
+        "spike": np.any([_spikes(columns[f"cmd_a{axis}"], ~upset) for axis in AXES], axis=0),
+    }
+    return Usable(causes, doubts)

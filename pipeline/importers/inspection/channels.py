@@ -1,0 +1,216 @@
+"""Lists what could be a command or a response: single fields, and the tilts of quaternions."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from flight.conventions import Floats
+from pipeline.importers.cleaning.pose import with_euler_angles
+from pipeline.importers.inspection.grid import Grid, band_passed, levelled, second_derivative
+from pipeline.importers.inspection.names import Name
+from pipeline.importers.inspection.survey import Group
+from pipeline.importers.mapping import QUATERNION
+from pipeline.importers.streams import Series, to_z_up
+
+NORM_TOLERANCE, MIN_UNIT_SHARE, MIN_UPRIGHT_SHARE = 0.02, 0.5, 0.5
+UPRIGHT_RAD = math.radians(45)
+SCALAR_FIRST = ("qw", "qx", "qy", "qz")
+# No multirotor tilts this many radians, or this many degrees, for a twentieth of a flight.
+MOST_RAD, MOST_DEG, TILT_QUANTILE = 0.9, 180.0, 0.9
+# A heading in rad may be unwrapped, but seldom for so many turns.
+MOST_HEADING_RAD = 8 * math.pi
+Kind = Literal["quaternion", "angle", "acceleration", "twist", "position", "unnamed"]
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Fields that belong together, by the quantity that each would be mapped to."""
+
+    kind: Kind
+    group: Group
+    fields: dict[str, str]
+    frame: str = "z-up"
+    is_guess: bool = False
+    """Whether the order of a quaternion's parts is not in their names."""
+    mapping: dict[str, Any] = field(default_factory=dict)
+    """The response's section, if the file's format gives it."""
+
+    @property
+    def name(self) -> Name:
+        """That of its first field."""
+        return Name(self.group.topic, next(iter(self.fields.values())))
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One signal on the grid. `quantity` is its key in its family."""
+
+    family: Family
+    quantity: str
+    values: Floats
+
+    @property
+    def name(self) -> Name:
+        """Its field's name or, for a quaternion's tilt, its family's."""
+        own = self.family.fields.get(self.quantity)
+        return Name(self.family.group.topic, own) if own else self.family.name
+
+    @property
+    def label(self) -> str:
+        """What a sentence calls it, without its topic."""
+        field_name = str(Name(None, self.name.field))
+        if self.family.kind == "quaternion":
+            return f"the {self.quantity} of the quaternion {field_name}…"
+        return f"the acceleration of {field_name}" if self.family.kind == "position" else field_name
+
+    def __str__(self) -> str:
+        return f"{self.label} in {self.name.topic}" if self.name.topic else self.label
+
+    @cached_property
+    def passed(self) -> Floats:
+        """The values without glitches, drift and noise."""
+        return band_passed(self.values)
+
+    @cached_property
+    def even(self) -> Floats:
+        """Those again, fit to be correlated."""
+        return levelled(self.passed)
+
+
+def angle_unit(group: Group, angles: dict[str, str]) -> tuple[dict[str, Any], float, str]:
+    """Return the keys that give some angles' fields their unit, its size in rad, and why."""
+    fields = [name for angle, name in angles.items() if angle != "yaw"] or [angles["yaw"]]
+    stated = group.units[fields[0]]
+    if stated in ("rad", "deg"):
+        return {}, math.radians(1) if stated == "deg" else 1.0, f"the file says {stated}"
+    columns = [group.columns[name][np.isfinite(group.columns[name])] for name in fields]
+    # Standing on the ground must not count.
+    moving = [np.abs(c - np.median(c))[np.diff(c, prepend=c[0]) != 0] for c in columns if len(c)]
+    size = max((np.quantile(one, TILT_QUANTILE) for one in moving if len(one)), default=0.0)
+    said = next((unit for unit in ("deg", "rad") if unit in fields[0].lower()), None)
+    heading = np.abs(np.nan_to_num(group.columns[angles["yaw"]])).max() if "yaw" in angles else 0
+    if not said and MOST_HEADING_RAD < heading <= 360 and size < MOST_DEG:
+        return (
+            {"unit": "deg"},
+            math.radians(1),
+            f"the heading reaches {heading:.0f}, so it is in deg",
+        )
+    if not said and fields == [angles.get("yaw")]:
+        return {"unit": "rad"}, 1.0, f"it reaches {heading:.2g}, so it is taken as rad"
+    if size > MOST_DEG:
+        return {"unit": "deg", "scale": 0.01}, math.radians(0.01), f"at {size:.0f}, it is in 0.01°"
+    unit = said or ("deg" if size > MOST_RAD else "rad")
+    why = "its name says" if said else f"it swings by {size:.2g}, so it is in"
+    return {"unit": unit}, math.radians(1) if unit == "deg" else 1.0, f"{why} {unit}"
+
+
+def euler_angles(family: Family) -> dict[str, Floats]:
+    """Return a quaternion's roll, pitch and yaw in the z-up frame, on its own clock."""
+    parts = {quantity: family.group.columns[name] for quantity, name in family.fields.items()}
+    return with_euler_angles(
+        Series(family.group.clock.times_s, to_z_up(parts, family.frame))
+    ).values
+
+
+def _readings(group: Group, fields: list[str]) -> Iterator[Family]:
+    """Yield each order and up axis in which four fields of unit length are an upright attitude."""
+    axes = [Name(None, name).axis for name in fields]
+    is_named = sorted(map(str, axes)) == sorted("wxyz")
+    for order in [[f"q{axis}" for axis in axes]] if is_named else [QUATERNION, SCALAR_FIRST]:
+        for frame in ("z-up", "y-up"):
+            family = Family(
+                "quaternion", group, dict(zip(order, fields, strict=True)), frame, not is_named
+            )
+            angles = euler_angles(family)
+            if np.mean(np.hypot(angles["roll"], angles["pitch"]) < UPRIGHT_RAD) > MIN_UPRIGHT_SHARE:
+                yield family
+
+
+def _quaternions(group: Group) -> Iterator[list[str]]:
+    names, start = list(group.columns), 0
+    while start + len(QUATERNION) <= len(names):
+        fields = names[start : start + len(QUATERNION)]
+        start += 1
+        if len({Name(None, name).family for name in fields}) > 1:
+            continue
+        parts = np.array([group.columns[name] for name in fields])
+        known = np.isfinite(parts).all(axis=0) & parts.any(axis=0)
+        errors = np.abs(np.linalg.norm(parts[:, known], axis=0) - 1)
+        if len(errors) and np.mean(errors < NORM_TOLERANCE) > MIN_UNIT_SHARE:
+            yield fields
+
+
+def _length_error(group: Group, fields: list[str]) -> float:
+    return float(
+        np.nanmedian(np.abs(np.linalg.norm([group.columns[f] for f in fields], axis=0) - 1))
+    )
+
+
+def _kind_and_quantity(name: Name) -> tuple[Kind, str] | None:
+    if name.is_other:
+        return None
+    if name.angle:
+        return "angle", name.angle
+    if name.is_twist:
+        return "twist", "pitch" if name.axis == "x" else "roll"
+    if name.is_acceleration:
+        return ("acceleration", f"a{name.axis}") if name.axis in ("x", "y") else None
+    if name.is_position:
+        return "position", str(name.axis)
+    return "unnamed", name.field
+
+
+def families_of(group: Group) -> list[Family]:
+    """Return a group's quaternions, and its other fields by what their names have in common."""
+    families: list[Family] = []
+    taken: set[str] = set()
+    # A small neighbour hardly changes the length, so the four that fit best come first.
+    for fields in sorted(_quaternions(group), key=lambda fields: _length_error(group, fields)):
+        if taken.isdisjoint(fields) and not Name(group.topic, fields[0]).is_other:
+            readings = list(_readings(group, fields))
+            families += readings
+            taken |= set(fields) if readings else set()
+    members: dict[tuple[Kind, str], dict[str, str]] = defaultdict(dict)
+    for name in (Name(group.topic, own) for own in group.columns if own not in taken):
+        if found := _kind_and_quantity(name):
+            members[found[0], name.family[1]].setdefault(found[1], name.field)
+    return families + [Family(kind, group, fields) for (kind, _), fields in members.items()]
+
+
+def heading_field(group: Group) -> str | None:
+    """Return the field that names a group's measured heading."""
+    names = (Name(group.topic, own) for own in group.columns)
+    return next(
+        (n.field for n in names if n.angle == "yaw" and not (n.is_command or n.is_other)), None
+    )
+
+
+def _accelerations(family: Family, grid: Grid) -> dict[str, Floats]:
+    group = family.group
+    x, y = (second_derivative(grid, group, group.columns[family.fields[a]]) for a in "xy")
+    turned = x + 1j * y
+    if yaw := heading_field(group):
+        heading_rad = group.columns[yaw] * angle_unit(group, {"yaw": yaw})[1]
+        cosine, sine = (grid.sample(group, part(heading_rad)) for part in (np.cos, np.sin))
+        turned *= cosine - 1j * sine
+    return {"x": turned.real, "y": turned.imag}
+
+
+def channels_of(family: Family, grid: Grid) -> list[Channel]:
+    """Return a family's horizontal signals."""
+    group = family.group
+    if family.kind == "position":
+        is_usable = len(family.fields) == len("xyz") and not family.name.is_command
+        signals = _accelerations(family, grid) if is_usable else {}
+    else:
+        raw = {quantity: group.columns[name] for quantity, name in family.fields.items()}
+        raw = euler_angles(family) if family.kind == "quaternion" else raw
+        signals = {
+            name: grid.sample(group, values) for name, values in raw.items() if name != "yaw"
+        }
+    return [Channel(family, quantity, values) for quantity, values in signals.items()]

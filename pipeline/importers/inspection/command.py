@@ -1,0 +1,220 @@
+"""Writes the section that says what was sent: each signal's axis, sign and unit."""
+
+import cmath
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from analysis.heading import snapped_deg
+from analysis.signals import runs
+from flight.conventions import GRAVITY_M_S2
+from pipeline.importers.cleaning.usable import MIN_IDLE_S
+from pipeline.importers.convert import SLOW_COMMAND_PERIOD_S
+from pipeline.importers.inspection.channels import Channel
+from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
+from pipeline.importers.inspection.pairs import POSSIBLE_GAIN, Pair, gains
+from pipeline.importers.inspection.response import Measured
+from pipeline.importers.inspection.survey import Group
+from pipeline.importers.mapping import OPEN_VALUE
+
+# Where a positive value pushes the vehicle in the z-up frame. Forward is 1, and left is 1j.
+PUSH = {"pitch": 1, "roll": -1j, "ax": 1, "ay": 1j}
+# A smaller turn may be coupling, or chance.
+MIN_TURN_DEG = 15.0
+# A command is in some unit if that gives a K in this range, though it might be a stick.
+LIKELY_GAIN = (0.7, 1.4)
+# Nobody commands this many radians. A stick goes so far.
+STICK_LIKE = 0.7
+FULL_STICKS = {1.0: "±1", 100.0: "±100"}
+STICK_TOLERANCE = 1.05
+# A command that changes in this share of its rows has no steps of its own.
+MIN_CHANGING_SHARE, SAME_RATE_RATIO = 0.5, 1.2
+SENT = re.compile(r"cmd|command|input|/in/|setpoint_raw/(?!target)", re.IGNORECASE)
+ON_BOARD = re.compile(r"attitude_setpoint|target_attitude|attitude_target", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A commanded signal, and the tilt in rad that one unit of it is seen to cause."""
+
+    channel: Channel
+    gain: complex | None
+    evidence: str
+
+
+def _usual_push(channel: Channel, frame: str) -> complex | None:
+    """Return where a positive value should push, going by its name."""
+    if channel.family.kind == "twist":
+        return 1 if channel.quantity == "pitch" else 1j
+    if channel.family.kind == "unnamed":
+        return None
+    is_negated = frame == "z-down" and channel.quantity in ("pitch", "ay")
+    return -PUSH[channel.quantity] if is_negated else PUSH[channel.quantity]
+
+
+def _nose(axes: list[Axis], measured: Measured) -> Line | None:
+    """Return the turn that lays the response along the command, if it needs one."""
+    first = axes[0]
+    if first.gain is None or not measured.has_whole_attitude:
+        return None
+    usual = _usual_push(first.channel, measured.frame)
+    turn_deg = math.degrees(cmath.phase(first.gain / (usual or 1)))
+    if usual is None:
+        # Without a name, a quarter turn is only the other axis, and half a turn is a sign.
+        turn_deg = (turn_deg + 45) % 90 - 45
+    if abs(turn_deg) < MIN_TURN_DEG:
+        return None
+    if abs(turn_deg) > 180 - MIN_TURN_DEG:
+        # Only a Twist's signs are known. Even there, one reversed axis of two is a sign.
+        pushes = [a.gain / (_usual_push(a.channel, measured.frame) or 1) for a in axes if a.gain]
+        if first.channel.family.kind != "twist" or any(push.real > 0 for push in pushes):
+            return None
+    return Line(snapped_deg(turn_deg), f"the response is turned {turn_deg:.0f}° from the command")
+
+
+def _stick_scale(axes: list[Axis]) -> tuple[float, str]:
+    columns = [one.channel.family.group.columns[one.channel.name.field] for one in axes]
+    largest = float(np.abs(np.nan_to_num(columns)).max())
+    for full, text in FULL_STICKS.items():
+        if largest <= STICK_TOLERANCE * full:
+            return 1 / full, f"a stick that reaches {largest:.3g}, so {text} is taken as full"
+    return float(
+        f"{1 / largest:.6g}"
+    ), f"a stick whose largest value, {largest:.6g}, is taken as full"
+
+
+def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | None:
+    """Return the keys that give the commands their unit, and the evidence. None means a stick."""
+    channel, gain = axes[0].channel, axes[0].gain
+    kind, group = channel.family.kind, channel.family.group
+    if stated := group.units[channel.name.field]:
+        return None if stated == "%" else ({}, f"the file says {stated}")
+    if channel.name.is_stick:
+        return None
+    sizes_rad = {"rad": 1.0, "deg": math.radians(1), "0.01°": math.radians(0.01)}
+    if kind == "acceleration" or (kind == "unnamed" and measured.is_acceleration):
+        sizes_rad = {"m/s^2": 1 / GRAVITY_M_S2, "g": 1.0} | (sizes_rad if kind == "unnamed" else {})
+    largest = np.abs(np.nan_to_num(channel.values)).max()
+    if gain is None:
+        unit = "deg" if "deg" in sizes_rad and largest > math.pi / 2 else next(iter(sizes_rad))
+        return {"unit": unit}, f"assumed to be in {unit}, as it reaches {largest:.2g}"
+    for unit, size_rad in sizes_rad.items():
+        # In degrees, the same K would need a stick in percent with an unheard-of full tilt.
+        could_be_stick = unit != "deg" and (kind == "unnamed" or largest > STICK_LIKE)
+        could_be_stick &= kind != "acceleration"
+        low, high = LIKELY_GAIN if could_be_stick else POSSIBLE_GAIN
+        if low < abs(gain) / size_rad < high:
+            keys = {"unit": "deg", "scale": 0.01} if unit == "0.01°" else {"unit": unit}
+            return keys, f"in {unit}, K is about {abs(gain) / size_rad:.1f}"
+    if kind == "acceleration":
+        return {}, f"assumed to be in m/s^2, though K is then {abs(gain) * GRAVITY_M_S2:.2g}"
+    return None
+
+
+def _signal_lines(axes: list[Axis], measured: Measured, turn: complex) -> Section:
+    unit, lines = _unit(axes, measured), {}
+    scale, unit_evidence = (unit[0].get("scale", 1), unit[1]) if unit else _stick_scale(axes)
+    keys = unit[0] if unit else {}
+    is_acceleration = axes[0].channel.family.kind == "acceleration" or keys.get("unit") in (
+        "m/s^2",
+        "g",
+    )
+    free = ["ax", "ay"] if is_acceleration else ["pitch", "roll"]
+    for axis in axes:
+        push = axis.gain / turn if axis.gain else _usual_push(axis.channel, measured.frame) or 1
+        quantity = max(free, key=lambda name: abs((push / PUSH[name]).real))
+        free.remove(quantity)
+        sign = 1 if (push / PUSH[quantity]).real > 0 else -1
+        way = {1: "forward", -1: "backward", 1j: "left", -1j: "right"}[sign * PUSH[quantity]]
+        signal = signal_of(axis.channel.name.field, **keys | {"scale": sign * scale})
+        lines[quantity] = Line(signal, f"{axis.evidence}; + flies {way}; {unit_evidence}")
+    if not unit:
+        why = "the tilt of a full stick, which data cannot tell; see the vehicle's settings"
+        if axes[0].gain:
+            why += f" (a full stick gave about {math.degrees(abs(axes[0].gain)) / scale:.0f}°)"
+        lines["full_stick_deg"] = Line(OPEN_VALUE, why)
+    return lines
+
+
+def _quaternion_lines(axes: list[Axis], measured: Measured) -> Section:
+    family = axes[0].channel.family
+    pitch = next((axis.gain for axis in axes if axis.channel.quantity == "pitch"), None)
+    frame = Line(
+        measured.frame if measured.frame == "z-down" else family.frame, "as the response's"
+    )
+    if pitch and family.frame == "z-up":
+        frame = Line(
+            "z-up" if pitch.real > 0 else "z-down", "in it, the vehicle pitches as it is told"
+        )
+    evidence = f"these four have a length of 1; {axes[0].evidence}"
+    return {"frame": frame} | {
+        part: Line(field, evidence) for part, field in sorted(family.fields.items())
+    }
+
+
+def _sampled(channel: Channel, response: Group) -> Line:
+    """Tell a command that was sent at the logged times from one that a logger only looked at."""
+    group, name = channel.family.group, channel.name
+    if 1 / group.rate_hz <= SLOW_COMMAND_PERIOD_S:
+        return Line(False, f"at {group.rate_hz:.0f} Hz, it makes no difference")
+    values = group.columns[name.field]
+    values = values[np.isfinite(values) & (values != 0)]
+    stake = f"the other choice would change the lag by {0.5 / group.rate_hz:.3f} s"
+    if len(values) < 2 or np.mean(np.diff(values) != 0) < MIN_CHANGING_SHARE:
+        return Line(False, "it moves in steps, and stays put between them")
+    if SENT.search(str(name)):
+        return Line(False, f"likely: its name says that it was sent; {stake}")
+    if 1 / SAME_RATE_RATIO < group.rate_hz / response.rate_hz < SAME_RATE_RATIO:
+        return Line(True, f"likely: it changes in every row, at the response's rate; {stake}")
+    if ON_BOARD.search(str(name)):
+        return Line(True, f"likely: it changes in every row, and is an autopilot's own; {stake}")
+    return Line(False, f"likely: it has a rate of its own, as what is sent has; {stake}")
+
+
+def _idle(axes: list[Axis]) -> Section:
+    group = axes[0].channel.family.group
+    is_zero = ~np.any([group.columns[axis.channel.name.field] for axis in axes], axis=0)
+    pauses_s = [np.ptp(group.clock.times_s[run]) for run in runs(is_zero)]
+    idle_s = sum(pause_s for pause_s in pauses_s if pause_s >= MIN_IDLE_S)
+    if not idle_s or is_zero.all():
+        return {}
+    why = (
+        f"the sticks are exactly zero for {idle_s:.0f} s, and most drones then hover by themselves"
+    )
+    return {"idle_when_zero": Line(True, why)}
+
+
+def commanded_by(
+    pairs: list[Pair], channels: list[Channel], measured: Measured, response: Group
+) -> tuple[Section, Line | None]:
+    """Return the command's section and the response's `nose_deg`.
+
+    Args:
+        pairs: The one or two pairs in which the data shows a response.
+        channels: The commands of those pairs, and then any that only a name suggests.
+        measured: The response.
+        response: Its group.
+    """
+    axes = []
+    if pairs:
+        found = gains([pair.command for pair in pairs], pairs[0].lag_steps, measured.tilt_rad)
+        for pair, gain in zip(pairs, found, strict=True):
+            axes.append(Axis(pair.command, complex(gain) or None, pair.evidence))
+    by_name = "by its name alone: nothing is seen to follow it"
+    axes += [Axis(channel, None, by_name) for channel in channels[len(pairs) :]]
+    nose, section = _nose(axes, measured), opening(channels[0].family.group)
+    if channels[0].family.kind == "quaternion":
+        section |= _quaternion_lines(axes, measured)
+    else:
+        turn = cmath.rect(1, math.radians(nose.value if nose else 0))
+        section |= _signal_lines(axes, measured, turn)
+    if "full_stick_deg" in section:
+        section |= _idle(axes)
+    section["sampled"] = _sampled(channels[0], response)
+    if pairs and pairs[0].lag_steps <= 0:
+        why = "the response does not lag, so this is an autopilot's target after its smoothing"
+        section["shaped"] = Line(True, why)
+    return section, nose

@@ -1,0 +1,127 @@
+"""What a field's name suggests. It is only ever a hint, which the data must bear out."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+from pipeline.system.geodetic import is_geodetic
+
+WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+UNIT_IN_BRACKETS = re.compile(r"\s*[(\[][^()\[\]\d:][^()\[\]]*[)\]]\s*$")
+ANGLES = {
+    "roll": re.compile(r"(?<!cont)roll|(?<![a-z])phi(?![a-z])"),
+    "pitch": re.compile(r"pitch|theta"),
+    "yaw": re.compile(r"yaw|heading|(?<![a-z])psi(?![a-z])"),
+}
+COMMAND = re.compile(
+    r"cmd|pcmd|command\w*|setpoints?|sp|des(ired)?(roll|pitch)?|\w*target|ref(erence)?|inputs?|"
+    r"demand\w*|req\w*|control(ler|s)?|ctrl|sticks?|joy|u|d|(roll|pitch)(in|cmd|des|ref|sp)"
+)
+STICK = re.compile(r"pcmd|sticks?|joy|percent|pct")
+# Such a signal may follow another, and is no tilt and no acceleration.
+OTHER_QUANTITY = re.compile(
+    r"\w*rates?|\w*speed|vel\w*|v[xyz]|dot|gyro?|angular|omega|torque|thrust|throttle|jerk|force|"
+    r"pwm|rpm|motors?|actuators?|outputs?|out|err\w*|cov\w*|var\w*|pid|integral|bias|mag|delta|"
+    r"reset|innov\w*|batt\w*|volt\w*|current|temp\w*|press\w*|seq|count\w*|time\w*|stamp|alt\w*"
+)
+MIXED_TOPIC = re.compile(r"roll|pitch|attitude|rpy|cmd_vel", re.IGNORECASE)
+ACCELERATION = re.compile(r"a[xyz]?|acc\w*")
+POSITION = re.compile(r"pos\w*|translation|location|p[xyz]?|t[xyz]")
+PROCESSED = re.compile(r"est\w*|filt\w*|obs\w*|pred\w*|model|sim\w*|smooth\w*")
+MEASURED = re.compile(r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth")
+TWIST = re.compile(r"linear[._ ]([xy])$")
+# The axis ends a name, alone or behind a letter or a word such as acc.
+AXIS = re.compile(r"(?:(?<![a-z])(?:[aptq]|acc|accel|pos|quat)?)([xyzw])(?:[_ ](?:m|mm|cm))?$")
+INDEX = re.compile(r"\[(?::,)?\d+(?:,:)?\]$|\d+$")
+
+
+@dataclass(frozen=True)
+class Name:
+    """A field, in a topic if the file has topics."""
+
+    topic: str | None
+    field: str
+
+    def __str__(self) -> str:
+        label = f"column {self.field}" if self.field.isdecimal() else self.field
+        return f"{self.topic}: {label}" if self.topic else label
+
+    @cached_property
+    def _text(self) -> str:
+        """The field in lower case and without its unit, with its words apart."""
+        text = UNIT_IN_BRACKETS.sub("", self.field)
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower()
+
+    def _has(self, pattern: re.Pattern[str], with_topic: bool = True) -> bool:
+        # A namespace says nothing of what is in it.
+        topic = "/".join((self.topic or "").split("/")[-2:]) if with_topic else ""
+        words = WORD.findall(f"{topic} {UNIT_IN_BRACKETS.sub('', self.field)}")
+        return any(pattern.fullmatch(word.lower()) for word in words)
+
+    @cached_property
+    def angle(self) -> str | None:
+        """roll, pitch or yaw."""
+        return next((name for name, word in ANGLES.items() if word.search(self._text)), None)
+
+    @cached_property
+    def axis(self) -> str | None:
+        """x, y, z or w."""
+        match = AXIS.search(self._text)
+        return match[1] if match else None
+
+    @cached_property
+    def family(self) -> tuple[str | None, str]:
+        """What the name shares with those of the other axes."""
+        if self.angle:
+            return self.topic, ANGLES[self.angle].sub("*", self._text)
+        if match := AXIS.search(self._text):
+            return self.topic, self._text[: match.start(1)] + "*"
+        return self.topic, INDEX.sub("", self._text) if INDEX.search(self._text) else ""
+
+    @cached_property
+    def is_twist(self) -> bool:
+        """Whether it is linear.x or linear.y of a command, which many drivers take as sticks."""
+        return bool(TWIST.search(self._text)) and self.is_command
+
+    @cached_property
+    def is_command(self) -> bool:
+        """Whether it names something that is asked for."""
+        is_in = bool(self.angle) and self._text.endswith("_in")
+        return is_in or self._has(COMMAND)
+
+    @cached_property
+    def is_stick(self) -> bool:
+        """Whether it names a share of a full tilt."""
+        return self.is_twist or self._has(STICK)
+
+    @cached_property
+    def is_acceleration(self) -> bool:
+        """Whether it names an acceleration along an axis."""
+        return bool(self.axis) and not self.angle and self._has(ACCELERATION, with_topic=False)
+
+    @cached_property
+    def is_position(self) -> bool:
+        """Whether it names a coordinate, and none on the globe."""
+        is_bare = self._text.rpartition(".")[2] == self.axis and not re.search(
+            "orient|rot|quat|linear|twist", self._text
+        )
+        is_coordinate = is_bare or self._has(POSITION, with_topic=False)
+        is_other = self.is_other or self.is_acceleration or self.angle
+        return self.axis in ("x", "y", "z") and is_coordinate and not is_other
+
+    @cached_property
+    def is_other(self) -> bool:
+        """Whether it names a quantity that a mapping has no use for."""
+        if self.is_twist:
+            return False
+        is_turning = bool(self.angle) and self._has(ACCELERATION, with_topic=False)
+        is_twist = "twist" in self._text
+        # Such a topic holds several quantities, so only the field can tell.
+        is_mixed = bool(MIXED_TOPIC.search(self.topic or ""))
+        is_other = self._has(OTHER_QUANTITY, with_topic=not is_mixed)
+        return is_turning or is_twist or is_other or is_geodetic(self.field)
+
+    @cached_property
+    def merit(self) -> int:
+        """1 for a direct measurement, −1 for what an estimator or a model made of one."""
+        return self._has(MEASURED) - self._has(PROCESSED)
