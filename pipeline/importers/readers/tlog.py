@@ -142,6 +142,8 @@ class TlogSource:
             return np.zeros(0), np.zeros(0)
         values = self._numbers(name, [BOOT_TIME])
         known = np.isfinite(values[RECEIVE_TIME])
+        if not known.any():
+            return np.zeros(0), np.zeros(0)
         received_s, boot_s = values[RECEIVE_TIME][known], values[BOOT_TIME][known] / 1e3
         restarts = 1 + np.flatnonzero(np.abs(np.diff(received_s - boot_s)) > RESTART_S)
         offsets_s = [np.median(part) for part in np.split(received_s - boot_s, restarts)]

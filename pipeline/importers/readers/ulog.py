@@ -15,6 +15,27 @@ from pipeline.importers.readers.records import SKIPPED_DAMAGE
 from pipeline.importers.readers.source import MAX_FILE_BYTES, Column, Table, find_topic, unknown
 
 
+MAX_REWINDS = 10
+
+
+class _NoEndlessRewind(io.BufferedReader):
+    """A file that stops going back from its end.
+
+    After a damaged message that the file's end cuts short, pyulog goes back by more than it read,
+    and so would come to the same message for ever.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path))
+        self._size, self._rewinds = path.stat().st_size, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        if whence == io.SEEK_CUR and offset < 0 and self.tell() >= self._size:
+            self._rewinds += 1
+            offset = 0 if self._rewinds > MAX_REWINDS else offset
+        return super().seek(offset, whence)
+
+
 class UlogSource:
     """A topic's later instances are `name/1` and so on. A cut-off file is read that far."""
 
@@ -22,7 +43,7 @@ class UlogSource:
         self._path = path
         check_readable(path, MAX_FILE_BYTES)
         try:
-            with path.open("rb") as file, redirect_stdout(io.StringIO()):
+            with _NoEndlessRewind(path) as file, redirect_stdout(io.StringIO()):
                 log = ULog(file)
         except Exception as error:  # pyulog raises many kinds for a broken header
             raise InputError(f"{path} has a damaged ULog header; download it again.") from error

@@ -30,7 +30,7 @@ def dataflash_messages(times_s, firmware="ArduCopter V4.5.1 (0123abcd)", name="A
     return {
         "MSG": ("QZ", "Message", [[0, firmware]]),
         name: ("Qfffff", "DesRoll,Roll,DesPitch,Pitch,Yaw", rows),
-        "GPS": ("QLL", "Lat,Lng", [[t, 473977420, 85455940] for t in times_s[::10]]),
+        "POS": ("QLL", "Lat,Lng", [[t, 473977420, 85455940] for t in times_s[::10]]),
     } | {key: (*layouts[key], rows) for key, rows in more.items()}
 
 

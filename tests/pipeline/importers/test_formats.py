@@ -204,3 +204,11 @@ def test_a_folder_takes_flights_by_their_content(tmp_path):
     for name in ("config.txt", "build.log", "firmware.bin", "README", "~$open.xlsx"):
         (tmp_path / name).write_text("something else")
     assert set(filter(looks_like_flight, tmp_path.iterdir())) == flights
+
+
+def test_a_ulog_that_would_keep_pyulog_going_for_ever(tmp_path):
+    # An unknown message of no type, which claims more bytes than the file has left.
+    definitions = known.ulog({}) + b"\x01\x00x." * 100
+    (tmp_path / "f.ulg").write_bytes(definitions + b"\x90\x01\x00" + b"\x01" * 200)
+    with pytest.raises(InputError, match="damaged ULog header"):
+        imported(tmp_path / "f.ulg")
