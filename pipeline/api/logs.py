@@ -54,7 +54,7 @@ def import_log(path: str | os.PathLike[str], **options: Any) -> FlightLog:
     """Convert a flight that was recorded elsewhere.
 
     Args:
-        path: A ULog, a ROS bag, or a MATLAB, CSV or Parquet file.
+        path: An autopilot's log, a ROS bag or a table; docs/importing.md lists the formats.
         **options: The flags of `lipflight import`, such as `map`, or `start` and `end` in s. With
             `out`, the log is written there.
 

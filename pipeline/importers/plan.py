@@ -1,5 +1,6 @@
 """Settles which file each section of a mapping is read from, and fills in what a format implies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from pipeline.importers.clocks import MAX_LATENCY_S
 from pipeline.importers.mapping import OPEN_VALUE, ImportMapping
 from pipeline.importers.readers.formats import Opened, open_file
 from pipeline.importers.readers.headings import key_of
-from pipeline.importers.readers.source import RECEIVE_TIME, Source
+from pipeline.importers.readers.source import RECEIVE_TIME, Source, Unusable
 from pipeline.importers.shipped import fitting_mapping, has_stream, read_mapping, shipped_name
 from pipeline.options import ImportOptions
 from pipeline.options.config import validate
@@ -27,6 +28,7 @@ PLAIN = {
 }
 FROM_COMMAND_FILE = ("command", "reference")
 FITS = "It fits the shipped mapping"
+SAY_WHAT_FLEW = (".bin", ".ulg", ".tlog")
 STAMP = "header.stamp"
 REMEDY = "--inspect works out a mapping from its data"
 
@@ -141,6 +143,17 @@ def _content_without_map(
     return {}
 
 
+def _why_unusable(standard: Callable[[], Standard | None]) -> list[str]:
+    """A user's own mapping is obeyed, with a warning if the log itself speaks against it."""
+    try:
+        standard()
+    except Unusable as reason:
+        return [str(reason)]
+    except InputError:
+        pass
+    return []
+
+
 def _apply_flags(content: dict[str, Any], options: ImportOptions) -> None:
     changes = {"frame": options.frame, "nose_deg": options.nose_deg}
     if isinstance(content.get("response"), dict):
@@ -178,6 +191,8 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
         content = _shipped_content(name, options, remarks)
     elif not (content or main.bodies or _is_plain(main, commands)):
         content = _content_without_map(main, standard(), options, remarks)
+    elif options.map and main.kind in SAY_WHAT_FLEW:
+        remarks.doubts += [why.replace(str(path), path.name) for why in _why_unusable(standard)]
     if main.bodies and "response" not in content:
         content["response"] = chosen_body(main.bodies, options.body, path)
     elif options.body:

@@ -1,18 +1,21 @@
 """Autopilots that are known by the names of their fields, in any table."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from flight.errors import InputError
 from pipeline.importers.autopilots.standard import Standard, Topics
 from pipeline.importers.clocks import unit_of_clock
 from pipeline.importers.readers.headings import key_of
-from pipeline.importers.readers.source import Table
+from pipeline.importers.readers.source import SECONDS, Table
 
 # The PID controller's target, or else the setpoint that was sent. The first that moves is taken.
 CRAZYFLIE_COMMANDS = ("controller", "ctrltarget")
 CRAZYFLIE_RESPONSES = ("stateEstimate", "stabilizer")
+CRAZYFLIE_THRUSTS = ("controller.actuatorThrust", "controller.cmd_thrust", "stabilizer.thrust")
 CLOCKS = ("TimeUS", "TimeMS", "timestamp", "tick", "time", "t")
 ARDUPILOT_FIELDS = ("DesRoll", "DesPitch", "Roll", "Pitch", "Yaw")
 BLACKBOX_FIELDS = ("loopIteration", "axisP[0]", "gyroADC[0]")
@@ -45,6 +48,14 @@ class Fields:
         return {"field": field, "unit": unit}, note
 
 
+def _moves(topics: Topics, table: Table, fields: list[str]) -> bool:
+    """Whether some fields are ever other than zero. A bad cell is reported when it is mapped."""
+    with suppress(InputError):
+        columns = topics.source.read(table.topic, fields)
+        return any(np.nan_to_num(column.values).any() for column in columns)
+    return False
+
+
 def _crazyflie_angles(topics: Topics, table: Table, groups: tuple[str, ...]) -> dict[str, Any]:
     fields, found = Fields(table), []
     for group in groups:
@@ -53,8 +64,7 @@ def _crazyflie_angles(topics: Topics, table: Table, groups: tuple[str, ...]) -> 
             found.append(named)
 
     def is_still(named: dict[str, str]) -> bool:
-        columns = topics.source.read(table.topic, list(named.values()))
-        return not any(np.nan_to_num(column.values).any() for column in columns)
+        return not _moves(topics, table, list(named.values()))
 
     return {
         angle: {"field": field, "unit": "deg", "scale": -1 if angle == "pitch" else 1}
@@ -76,11 +86,24 @@ def _crazyflie_position(topics: Topics, table: Table) -> dict[str, Any]:
     """Without a positioning deck, x and y stay zero, and the height is a drifting barometer's."""
     named = {axis: Fields(table).get(f"stateEstimate.{axis}") for axis in "xyz"}
     moving = {
-        axis: field
-        for axis, field in named.items()
-        if field and np.nan_to_num(topics.values(table.topic or "", field)).any()
+        axis: field for axis, field in named.items() if field and _moves(topics, table, [field])
     }
     return moving if len(moving) == len("xyz") else {}
+
+
+def _add_motors_off(standard: Standard, topics: Topics) -> None:
+    """A Crazyflie has no land detector, but without thrust it does not fly."""
+    command = standard.mapping["command"]
+    table, clock = topics.tables[command.get("topic", "")], command["time"]
+    for field in filter(None, map(Fields(table).get, CRAZYFLIE_THRUSTS)):
+        if _moves(topics, table, [field]):
+            stamps, thrust = topics.source.read(table.topic, [clock["field"], field])
+            if (thrust.values == 0).any():
+                is_off = 1.0 * (thrust.values == 0)
+                standard.add_flags(
+                    "status", landed=[(stamps.values * SECONDS[clock["unit"]], is_off)]
+                )
+            return
 
 
 def crazyflie_standard(topics: Topics) -> Standard | None:
@@ -109,7 +132,9 @@ def crazyflie_standard(topics: Topics) -> Standard | None:
         f"It has a Crazyflie's log variables, so the command is {wanted}, in degrees and with the "
         f"firmware's negated pitch.{clock_note}"
     )
-    return Standard("Crazyflie", mapping, [note])
+    standard = Standard("Crazyflie", mapping, [note])
+    _add_motors_off(standard, topics)
+    return standard
 
 
 def exported_ardupilot_standard(topics: Topics) -> Standard | None:

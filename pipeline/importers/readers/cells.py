@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -87,6 +88,9 @@ def list_items(cell: str) -> list[str] | None:
     if not match:
         return None
     inner = re.sub(r"[\[\]()]", " ", match[1])
+    if cell.strip().startswith("(") and not re.search(r"[,;]|\d\s+[-\d]", inner):
+        # That is how accountants write a negative number.
+        return None
     if ";" in inner:
         return [item.strip().replace(",", ".") for item in inner.split(";")]
     return inner.replace(",", " ").split()
@@ -102,8 +106,8 @@ def element_of(cell: str, index: int) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number or a time, or says that it is missing."""
-    try:
-        parse_cell(cell, decimal_mark([cell]) or ".")
-    except ValueError:
-        return False
-    return bool(cell.strip())
+    for decimal in ".,":
+        with suppress(ValueError):
+            parse_cell(cell, decimal)
+            return bool(cell.strip())
+    return False

@@ -33,7 +33,7 @@ SYNC, HEADER_BYTES = b"\xa3\x95", 3
 FORMAT_TYPE, FORMAT_LAYOUT = 0x80, struct.Struct("<BB4s16s64s")
 MESSAGE_NAME = re.compile(r"[A-Za-z0-9_]{1,4}")
 CLOCK_UNITS = {"TimeUS": "us", "TimeMS": "ms"}
-MAX_INSTANCES = 16
+MAX_INSTANCES, COMPARED_LINES = 16, 50
 # A logger pads its last page.
 MAX_PADDING_BYTES = 528
 
@@ -201,8 +201,7 @@ class TextDataFlash(DataFlashSource):
     def __init__(self, path: Path, lines: Sequence[str]) -> None:
         super().__init__(path)
         self._lines = lines
-        # A last line without its newline may be cut off inside a number.
-        for number, line in enumerate(lines[:-1]):
+        for number, line in enumerate(lines):
             name, _, row = line.strip().partition(",")
             if name == "FMT":
                 self._define([cell.strip() for cell in row.rstrip(", ").split(",")])
@@ -210,6 +209,16 @@ class TextDataFlash(DataFlashSource):
                 self._records[name].append(number)
             elif not self._formats:
                 self.preamble.append(line)
+        self._drop_cut_off_line()
+
+    def _drop_cut_off_line(self) -> None:
+        """A last line without a newline is cut off if it ends shorter than those like it."""
+        for records in self._records.values():
+            if records and records[-1] == len(self._lines) - 1:
+                ends = (self._lines[n].rpartition(",")[2] for n in records[-COMPARED_LINES:])
+                *earlier, last = (len(end.strip(" -")) for end in ends)
+                if last < min(earlier, default=last + 1):
+                    records.pop()
 
     def _define(self, cells: list[str]) -> None:
         if len(cells) < 5 or not (cells[0].isdecimal() and cells[1].isdecimal()):

@@ -73,8 +73,14 @@ class CsvSource:
             for column, cell in zip(columns, cells, strict=True):
                 column.append(cell)
         if not numbers:
-            raise InputError(f"{self._path} has a header but no rows of numbers; check the export.")
-        decimal = decimal_mark(chain(*(c for n, c in enumerate(columns) if n not in in_lists)))
+            raise InputError(
+                f"{self._path} has a header but no rows of numbers under {', '.join(fields)}; "
+                "check the export."
+            )
+        # A clock of 5,020 leaves the mark open, and other columns may show it.
+        early = (cell for _, row in islice(self._rows(), SAMPLED_ROWS) for cell in row)
+        plain = (column for place, column in enumerate(columns) if place not in in_lists)
+        decimal = decimal_mark(chain(*plain, filter(is_number, early)))
         if decimal is None:
             raise InputError(
                 f"In {self._path}, a comma could mark decimals or thousands; save it with points."

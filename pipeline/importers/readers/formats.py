@@ -85,6 +85,12 @@ def _open_lines(path: Path, lines: list[str], expected_fields: Sequence[str]) ->
     return Opened(CsvSource(path, lines, header), ".csv", True, export.bodies if export else None)
 
 
+def _open_text_dataflash(path: Path, text: str) -> Opened:
+    from pipeline.importers.readers.dataflash import TextDataFlash
+
+    return Opened(TextDataFlash(path, re.split(r"\r\n?|\n", text)), ".bin")
+
+
 def _open_text(path: Path, expected_fields: Sequence[str]) -> Opened:
     try:
         text = read_text(path, MAX_FILE_BYTES, legacy_code_page=True)
@@ -94,9 +100,7 @@ def _open_text(path: Path, expected_fields: Sequence[str]) -> Opened:
             ".tlog, Crazyflie micro-SD, ROS bag, MATLAB, NumPy, Excel, Parquet); export it as CSV."
         ) from None
     if DATAFLASH_LINE.search(text, 0, HEAD_BYTES):
-        from pipeline.importers.readers.dataflash import TextDataFlash
-
-        return Opened(TextDataFlash(path, text.split("\n")), ".bin")
+        return _open_text_dataflash(path, text)
     return _open_lines(path, text.split("\n"), expected_fields)
 
 
@@ -180,6 +184,11 @@ def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
         return _open_zip(path, expected_fields)
     if kind == ".gz":
         raise _packed(path)
+    if kind == TEXT_DATAFLASH:
+        # What was captured from a serial port may hold any bytes.
+        check_readable(path, MAX_FILE_BYTES)
+        text = path.read_bytes().decode("utf-8-sig", errors="replace")
+        return _open_text_dataflash(path, text.replace("\0", ""))
     if kind == BLACKBOX:
         raise Unusable(f"{path} is {BLACKBOX_LOG}")
     return _open_text(path, expected_fields)

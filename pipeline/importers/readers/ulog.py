@@ -14,7 +14,6 @@ from flight.settings import MAX_DURATION_S
 from pipeline.importers.readers.records import SKIPPED_DAMAGE
 from pipeline.importers.readers.source import MAX_FILE_BYTES, Column, Table, find_topic, unknown
 
-
 MAX_REWINDS = 10
 
 

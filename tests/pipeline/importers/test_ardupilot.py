@@ -111,9 +111,18 @@ def test_a_log_without_a_clock_says_so_and_its_remedy_works(tmp_path, flight_dat
     )
 
 
-def test_a_real_aeroplane_is_refused(flight_data):
+def test_a_real_aeroplane_is_refused_and_with_a_mapping_warned_of(tmp_path, flight_data):
+    path = flight_data / "ardupilot_plane_4.6.bin"
     with pytest.raises(InputError, match="an aeroplane, not a multirotor"):
-        imported(flight_data / "ardupilot_plane_4.6.bin")
+        imported(path)
+    (tmp_path / "m.yaml").write_text(
+        """
+        command: {topic: ATT, time: TimeUS, roll: {field: DesRoll, unit: deg}}
+        response: {topic: ATT, time: TimeUS, roll: {field: Roll, unit: deg}}
+        """
+    )
+    doubt = imported(path, map=str(tmp_path / "m.yaml")).metadata.source.doubts[0]
+    assert doubt.startswith("ardupilot_plane_4.6.bin is the log of an aeroplane")
 
 
 @pytest.mark.parametrize(

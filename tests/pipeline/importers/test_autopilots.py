@@ -85,6 +85,8 @@ def test_a_real_micro_sd_log_and_its_tables(tmp_path, flight_data):
     read = np.column_stack([column.values for column in source.read("fixedFrequency", names)])
     np.testing.assert_array_equal(read, records[names])
     assert log.metadata.source.doubts == []
+    # Its motors stop 3.3 s before its end.
+    assert log.samples["t"][log.samples["airborne"]].max() == pytest.approx(30.4, abs=0.3)
     assert (
         np.corrcoef(
             log.samples["pitch"][500:1400],
@@ -297,3 +299,13 @@ def test_a_bag_without_its_definitions_says_so_in_inspect_too(tmp_path):
     with pytest.raises(InputError, match=message):
         imported(path)
     assert message in " ".join(propose(path, ImportOptions()).lines)
+
+
+@pytest.mark.parametrize(("decimal", "thousands"), [".,", ",."])
+def test_a_crazyflie_table_with_grouped_stamps_and_an_empty_column(tmp_path, decimal, thousands):
+    stamps = [f"{5000 + 20 * row:,}".replace(",", thousands) for row in range(len(TIMES_S))]
+    table = files.crazyflie_variables(TIMES_S).assign(
+        **{"Timestamp": stamps, "stateEstimate.x": ""}
+    )
+    table.to_csv(tmp_path / "f.csv", sep=";", decimal=decimal, index=False)
+    assert_known(imported(tmp_path / "f.csv"))

@@ -59,6 +59,7 @@ REFUSED = {
     "no column cmd_ax": CLEAN.replace("cmd_ax", "command"),
     "several columns": f"{HEADER},ax\n{BODY}",
     "line 3: ax is 'oops'": f"{HEADER}\n0,1,2\n0.02,1,oops\n0.04,1,2\n",
+    r"line 2: ax is '\(2.5\)'": f"{HEADER}\n0,1,(2.5)\n0.02,1,2\n0.04,1,2\n",
     "commas mark decimals": f"{HEADER}\n0,02,1,5,2,5\n",
     "decimals or thousands": "t;cmd_ax;ax\n1,020;1,500;2,500\n",
     "give its unit": with_time(np.arange(200) * 20),
