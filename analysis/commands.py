@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
 from flight.conventions import Flags, Floats, to_samples
+from flight.log import FlightLog
 
 MAX_ROWS = 20_000
 # One command may follow the other through any filter that is shorter than this.
@@ -18,6 +19,10 @@ MIN_OWN_SHARE, OWN_STRETCH_S = 0.15, 10.0
 # A copy of a signal is judged on its changes over this many samples.
 CHANGE_SAMPLES, MIN_COPY_CORRELATION, MAX_LAG_SAMPLES = 10, 0.9, 30
 IS_COPY = "has a response that does not come after its command, but is that command again"
+IS_SHAPED = (
+    "does not lag its command, which is the autopilot's own smoothed target and not what the "
+    "autopilot was sent"
+)
 
 
 def filtered_to_match(
@@ -89,3 +94,9 @@ def is_copy(command: Floats, response: Floats) -> bool:
         return leading > following
     # A periodic command also fits half a period early, so a lead must fit clearly better.
     return 1 - leading < (1 - following) / 2
+
+
+def why_copy(log: FlightLog) -> str:
+    """Return what completes "The x axis …", for a response that `is_copy`."""
+    source = log.metadata.source
+    return IS_SHAPED if source and source.mapping.get("command", {}).get("shaped") else IS_COPY

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from analysis.coherence import follows_without_model
-from analysis.commands import IS_COPY, is_copy, move_together
+from analysis.commands import is_copy, move_together, why_copy
 from analysis.gain.axis import axis_gain
 from analysis.gain.geometry import Geometry, geometry_of_both, geometry_of_one
 from analysis.gain.parts import covering_part, find_parts
@@ -111,7 +111,7 @@ def _judge(
 
     def answered(axis: str, signals: Signals) -> Signals:
         if is_copy(signals.command, signals.response):
-            raise NoBound(Reason.OWN_RESPONSE, IS_COPY)
+            raise NoBound(Reason.OWN_RESPONSE, why_copy(log))
         # With both commands, the model below holds the turned response, and so gives a γ.
         if len(excited.found) == 1 and (sideways := find_sideways(log)):
             raise NoBound(Reason.WRONG_HEADING, sideways.describe(axis))

@@ -186,7 +186,7 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
     command_path = options.commands.expanduser() if options.commands else path
     commands = open_file(command_path, expected) if options.commands else main
     remarks = Remarks(list(main.notes), list(main.doubts))
-    standard = cache(partial(standard_of, path, main))
+    standard = cache(partial(standard_of, path, main, commands if options.commands else None))
     if options.map and (name := shipped_name(options.map)):
         content = _shipped_content(name, options, remarks)
     elif not (content or main.bodies or _is_plain(main, commands)):

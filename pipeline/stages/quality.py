@@ -1,7 +1,7 @@
 """The quality of the log."""
 
 from analysis.coherence import coherence_of
-from analysis.commands import IS_COPY, is_copy
+from analysis.commands import is_copy, why_copy
 from analysis.identification.model import Model, identify_vehicle
 from analysis.path_plot import has_path, path_figure
 from analysis.plausibility import doubts_about
@@ -93,7 +93,7 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
     findings.explain_skipped(models)
     for axis, model in models.found.items():
         if is_copy(model.signals.command, model.signals.response):
-            findings.warnings.append(f"The {axis} axis {IS_COPY}; check the mapping's fields.")
+            findings.warnings.append(f"The {axis} axis {why_copy(log)}.")
         spectra = coherence_of(model.signals)
         if spectra and (oscillation_hz := spectra.oscillation_hz):
             findings.warnings.append(

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from flight.errors import InputError
+from pipeline.importers.autopilots.crazyflie import crazyflie_standard
 from pipeline.importers.autopilots.px4 import px4_standard
 from pipeline.importers.autopilots.standard import Standard, Topics
 from pipeline.importers.autopilots.tables import (
-    crazyflie_standard,
     exported_ardupilot_standard,
     is_blackbox_table,
 )
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pipeline.importers.readers.ulog import UlogSource
 
 
-def standard_of(path: Path, opened: Opened) -> Standard | None:
+def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> Standard | None:
     """Return the autopilot's mapping, if the file is an autopilot's.
 
     Raises:
@@ -42,7 +42,8 @@ def standard_of(path: Path, opened: Opened) -> Standard | None:
         return px4_standard(path, topics, {})
     if is_blackbox_table(topics):
         raise Unusable(f"{path} is {BLACKBOX_LOG}")
-    standard = crazyflie_standard(topics) or exported_ardupilot_standard(topics)
+    of_commands = Topics(commands.source) if commands else topics
+    standard = crazyflie_standard(topics, of_commands) or exported_ardupilot_standard(topics)
     if standard is None and opened.kind == MICRO_SD:
         raise InputError(
             f"{path} is a Crazyflie's log without a commanded and a measured attitude; log "

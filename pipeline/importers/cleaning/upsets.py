@@ -22,8 +22,8 @@ BEYOND_COMMAND_RAD, COMMAND_MEMORY_S = math.radians(30), 1.0
 VIOLENT_M_S2, VIOLENT_RATIO, USUAL_QUANTILE = 2 * GRAVITY_M_S2, 6.0, 0.8
 MAX_VIOLENT_SHARE = 0.05
 MIN_UPSET_S = 0.1
-# What is cut before an upset, and for how long the vehicle must follow its commands after it.
-LEAD_S, RECOVERY_S = 1.5, 1.0
+# What is cut before an upset. After it, the vehicle must follow its commands for much of a while.
+LEAD_S, RECOVERY_S, MIN_FOLLOWING_SHARE = 1.5, 10.0, 0.35
 Span = tuple[float, float]
 
 
@@ -103,8 +103,12 @@ def until_recovered(upset: Flags, columns: Columns) -> Flags:
     if not upset.any():
         return flags
     calm = {name: np.where(upset, np.nan, values) for name, values in columns.items()}
+    following = follows(calm)
+    # A wreck's attitude and target may settle together for a moment.
     flying = [
-        run.start for run in runs(follows(calm)) if run.stop - run.start >= to_samples(RECOVERY_S)
+        run.start
+        for run in runs(following)
+        if following[run.start :][: to_samples(RECOVERY_S)].mean() > MIN_FOLLOWING_SHARE
     ]
     for run in runs(upset):
         recovery = next((start for start in flying if start >= run.stop), len(flags))

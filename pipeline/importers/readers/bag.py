@@ -25,8 +25,8 @@ from pipeline.importers.readers.source import (
 )
 
 NO_DEFINITION = (
-    "does not define the type {}, as ROS 2 before Iron saves no definitions; on a computer with "
-    "that package, convert it to MCAP with `ros2 bag convert`, which adds them"
+    "does not define the type {}, as is usual for SQLite bags before ROS 2 Iron; on a computer "
+    "with that package, convert it to MCAP with `ros2 bag convert`, which adds it"
 )
 
 

@@ -109,5 +109,6 @@ def is_number(cell: str) -> bool:
     for decimal in ".,":
         with suppress(ValueError):
             parse_cell(cell, decimal)
-            return bool(cell.strip())
+            # A comma at the end is a delimiter.
+            return cell.strip()[-1:] not in ("", ",")
     return False

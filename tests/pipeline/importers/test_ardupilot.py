@@ -191,3 +191,16 @@ def test_only_the_height_is_taken_of_the_position(tmp_path):
     log = made(tmp_path, files.dataflash_messages(TIMES_S, CTUN=[[t, 3.0] for t in TIMES_S[::5]]))
     assert {"x", "y", "z"} & set(log.samples) == {"z"}
     assert log.samples.astype(float).abs().max().max() < 21
+
+
+def test_a_target_that_is_followed_at_once_is_not_blamed_on_the_mapping(tmp_path):
+    log = made(tmp_path, files.dataflash_messages(TIMES_S))
+    assert "the autopilot's own smoothed target" in estimate_gain(log).refusal.cause
+
+
+def test_a_wreck_does_not_fly_again(tmp_path, flight_data):
+    table = files.messages_by_pymavlink(flight_data / "ardupilot_copter_3.3.bin")["ATT"]
+    names = {"DesPitch": "cmd_ax", "Pitch": "ax", "DesRoll": "cmd_ay", "Roll": "ay"}
+    plain = -9.81 * np.tan(np.radians(table[list(names)].rename(columns=names)))
+    plain.assign(t=table["TimeMS"] / 1e3).to_csv(tmp_path / "f.csv")
+    assert valid_spans_s(imported(tmp_path / "f.csv"))[-1][1] == pytest.approx(226, abs=0.5)

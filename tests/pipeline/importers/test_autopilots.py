@@ -309,3 +309,10 @@ def test_a_crazyflie_table_with_grouped_stamps_and_an_empty_column(tmp_path, dec
     )
     table.to_csv(tmp_path / "f.csv", sep=";", decimal=decimal, index=False)
     assert_known(imported(tmp_path / "f.csv"))
+
+
+def test_two_log_blocks_of_cfclient(tmp_path):
+    table = files.crazyflie_variables(TIMES_S).set_index(5000 + 20 * np.arange(len(TIMES_S)))
+    for group in ("controller", "stateEstimate"):
+        table.filter(like=group).to_csv(tmp_path / f"{group}.csv", index_label="Timestamp")
+    assert_known(imported(tmp_path / "stateEstimate.csv", commands=tmp_path / "controller.csv"))

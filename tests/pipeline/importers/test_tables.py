@@ -33,6 +33,7 @@ def assert_plain(log):
         lambda path: np.savetxt(path, PLAIN),
         lambda path: np.savetxt(path, PLAIN, delimiter=",", header="flight 3"),
         lambda path: np.savetxt(path, PLAIN, fmt="%12.7f"),
+        lambda path: np.savetxt(path, PLAIN, fmt="%.9g", delimiter=", "),
         lambda path: np.savetxt(path, PLAIN, header="time u y"),
         lambda path: PLAIN.to_csv(path, sep=";", decimal=",", header=False, index=False),
         lambda path: pd.DataFrame(PLAIN.to_numpy()).to_csv(path, index=False),
