@@ -32,11 +32,12 @@ def units_of(quantity: str) -> dict[str, float]:
 
 
 class Signal(Settings):
-    """value = field × scale, in `unit`. A bare name or column number is the field."""
+    """value = (field − zero) × scale, in `unit`. A bare name or column number is the field."""
 
     field: str
     unit: str | None = None
     scale: float = 1.0
+    zero: float | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -97,6 +97,7 @@ def _factor(quantity: str, signal: Signal, column: Column) -> float:
 def _in_si(stream: Stream, quantity: str, column: Column) -> Floats:
     signal, full_stick_deg = stream.signals[quantity], getattr(stream, "full_stick_deg", None)
     values = np.where(np.abs(column.values) < MAX_VALUE, column.values, np.nan)
+    values -= signal.zero or 0.0
     if isinstance(signal, Flag):
         values *= signal.scale
         return np.asarray(

@@ -43,7 +43,7 @@ class Family:
     @property
     def name(self) -> Name:
         """That of its first field."""
-        return Name(self.group.topic, next(iter(self.fields.values())))
+        return self.group.name(next(iter(self.fields.values())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Channel:
     def name(self) -> Name:
         """Its field's name or, for a quaternion's tilt, its family's."""
         own = self.family.fields.get(self.quantity)
-        return Name(self.family.group.topic, own) if own else self.family.name
+        return self.family.group.name(own) if own else self.family.name
 
     @property
     def label(self) -> str:
@@ -119,7 +119,7 @@ def euler_angles(family: Family) -> dict[str, Floats]:
 
 def _readings(group: Group, fields: list[str]) -> Iterator[Family]:
     """Yield each order and up axis in which four fields of unit length are an upright attitude."""
-    axes = [Name(None, name).axis for name in fields]
+    axes = [group.name(name).axis for name in fields]
     is_named = sorted(map(str, axes)) == sorted("wxyz")
     for order in [[f"q{axis}" for axis in axes]] if is_named else [QUATERNION, SCALAR_FIRST]:
         for frame in ("z-up", "y-up"):
@@ -136,7 +136,7 @@ def _quaternions(group: Group) -> Iterator[list[str]]:
     while start + len(QUATERNION) <= len(names):
         fields = names[start : start + len(QUATERNION)]
         start += 1
-        if len({Name(None, name).family for name in fields}) > 1:
+        if len({group.name(name).family for name in fields}) > 1:
             continue
         parts = np.array([group.columns[name] for name in fields])
         known = np.isfinite(parts).all(axis=0) & parts.any(axis=0)
@@ -171,12 +171,12 @@ def families_of(group: Group) -> list[Family]:
     taken: set[str] = set()
     # A small neighbour hardly changes the length, so the four that fit best come first.
     for fields in sorted(_quaternions(group), key=lambda fields: _length_error(group, fields)):
-        if taken.isdisjoint(fields) and not Name(group.topic, fields[0]).is_other:
+        if taken.isdisjoint(fields) and not group.name(fields[0]).is_other:
             readings = list(_readings(group, fields))
             families += readings
             taken |= set(fields) if readings else set()
     members: dict[tuple[Kind, str], dict[str, str]] = defaultdict(dict)
-    for name in (Name(group.topic, own) for own in group.columns if own not in taken):
+    for name in (group.name(own) for own in group.columns if own not in taken):
         if found := _kind_and_quantity(name):
             members[found[0], name.family[1]].setdefault(found[1], name.field)
     return families + [Family(kind, group, fields) for (kind, _), fields in members.items()]
@@ -184,7 +184,7 @@ def families_of(group: Group) -> list[Family]:
 
 def heading_field(group: Group) -> str | None:
     """Return the field that names a group's measured heading."""
-    names = (Name(group.topic, own) for own in group.columns)
+    names = (group.name(own) for own in group.columns)
     return next(
         (n.field for n in names if n.angle == "yaw" and not (n.is_command or n.is_other)), None
     )

@@ -18,7 +18,7 @@ from pipeline.importers.inspection.lines import Line, Section, opening, signal_o
 from pipeline.importers.inspection.pairs import POSSIBLE_GAIN, Pair, gains
 from pipeline.importers.inspection.response import Measured
 from pipeline.importers.inspection.survey import Group
-from pipeline.importers.mapping import OPEN_VALUE
+from pipeline.importers.mapping import OPEN_VALUE, units_of
 
 # Where a positive value pushes the vehicle in the z-up frame. Forward is 1, and left is 1j.
 PUSH = {"pitch": 1, "roll": -1j, "ax": 1, "ay": 1j}
@@ -30,6 +30,7 @@ LIKELY_GAIN = (0.7, 1.4)
 STICK_LIKE = 0.7
 FULL_STICKS = {1.0: "±1", 100.0: "±100"}
 STICK_TOLERANCE = 1.05
+PULSE_MIDDLE_US, PULSE_REACH_US, PULSE_TOLERANCE = 1500, 500, 1.25
 # A command that changes in this share of its rows has no steps of its own.
 MIN_CHANGING_SHARE, SAME_RATE_RATIO = 0.5, 1.2
 SENT = re.compile(r"cmd|command|input|/in/|setpoint_raw/(?!target)", re.IGNORECASE)
@@ -75,24 +76,29 @@ def _nose(axes: list[Axis], measured: Measured) -> Line | None:
     return Line(snapped_deg(turn_deg), f"the response is turned {turn_deg:.0f}° from the command")
 
 
-def _stick_scale(axes: list[Axis]) -> tuple[float, str]:
-    columns = [one.channel.family.group.columns[one.channel.name.field] for one in axes]
-    largest = float(np.abs(np.nan_to_num(columns)).max())
+def _stick(axes: list[Axis]) -> tuple[dict[str, Any], str]:
+    """Return the keys that take sticks to the range from −1 to 1, and the evidence."""
+    columns = np.array([one.channel.family.group.columns[one.channel.name.field] for one in axes])
+    known = columns[np.isfinite(columns) & (columns != 0)]
+    if len(known) and np.abs(known - PULSE_MIDDLE_US).max() < PULSE_TOLERANCE * PULSE_REACH_US:
+        keys = {"zero": PULSE_MIDDLE_US, "scale": 1 / PULSE_REACH_US}
+        return keys, "a radio's pulse, assumed to run from 1000 to 2000"
+    largest = float(np.abs(known).max(initial=0.0))
     for full, text in FULL_STICKS.items():
         if largest <= STICK_TOLERANCE * full:
-            return 1 / full, f"a stick that reaches {largest:.3g}, so {text} is taken as full"
-    return float(
-        f"{1 / largest:.6g}"
-    ), f"a stick whose largest value, {largest:.6g}, is taken as full"
+            return {"scale": 1 / full}, f"a stick that reaches {largest:.3g}, so {text} is assumed"
+    scale = float(f"{1 / largest:.6g}")
+    return {"scale": scale}, f"a stick whose largest value, {largest:.6g}, is assumed to be full"
 
 
 def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | None:
     """Return the keys that give the commands their unit, and the evidence. None means a stick."""
     channel, gain = axes[0].channel, axes[0].gain
     kind, group = channel.family.kind, channel.family.group
-    if stated := group.units[channel.name.field]:
-        return None if stated == "%" else ({}, f"the file says {stated}")
-    if channel.name.is_stick:
+    stated = group.units[channel.name.field]
+    if stated in units_of("roll") | units_of("ax"):
+        return {}, f"the file says {stated}"
+    if channel.name.is_stick or stated:
         return None
     sizes_rad = {"rad": 1.0, "deg": math.radians(1), "0.01°": math.radians(0.01)}
     if kind == "acceleration" or (kind == "unnamed" and measured.is_acceleration):
@@ -116,12 +122,10 @@ def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | 
 
 def _signal_lines(axes: list[Axis], measured: Measured, turn: complex) -> Section:
     unit, lines = _unit(axes, measured), {}
-    scale, unit_evidence = (unit[0].get("scale", 1), unit[1]) if unit else _stick_scale(axes)
-    keys = unit[0] if unit else {}
-    is_acceleration = axes[0].channel.family.kind == "acceleration" or keys.get("unit") in (
-        "m/s^2",
-        "g",
-    )
+    keys, unit_evidence = unit or _stick(axes)
+    first, scale = axes[0].channel, keys.get("scale", 1)
+    named_unit = keys.get("unit") or first.family.group.units[first.name.field]
+    is_acceleration = first.family.kind == "acceleration" or named_unit in units_of("ax")
     free = ["ax", "ay"] if is_acceleration else ["pitch", "roll"]
     for axis in axes:
         push = axis.gain / turn if axis.gain else _usual_push(axis.channel, measured.frame) or 1

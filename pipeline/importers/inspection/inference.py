@@ -57,6 +57,8 @@ class Inferred:
 
     sections: dict[str, Section] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    is_seen: bool = False
+    """Whether the response is seen to follow the command."""
 
 
 def _columns_apart(pair: Pair) -> int:
@@ -169,7 +171,7 @@ def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: G
     if choices := _choices(find_pairs(commands, responses), of_responses, grid):
         pairs, body = choices[0].pairs, choices[0].body
         sent, seen = [pair.command for pair in pairs], [pair.response for pair in pairs]
-        inferred.remarks += _rivals(choices)
+        inferred.is_seen, inferred.remarks = True, _rivals(choices)
         if not body and seen[0].family.kind == sent[0].family.kind == "unnamed":
             inferred.remarks.append(UNCONFIRMED)
     else:

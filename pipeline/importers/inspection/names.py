@@ -17,7 +17,7 @@ COMMAND = re.compile(
     r"cmd|pcmd|command\w*|setpoints?|sp|des(ired)?(roll|pitch)?|\w*target|ref(erence)?|inputs?|"
     r"demand\w*|req\w*|control(ler|s)?|ctrl|sticks?|joy|u|d|(roll|pitch)(in|cmd|des|ref|sp)"
 )
-STICK = re.compile(r"pcmd|sticks?|joy|percent|pct")
+STICK = re.compile(r"pcmd|sticks?|joy|percent|pct|rc")
 # Such a signal may follow another, and is no tilt and no acceleration.
 OTHER_QUANTITY = re.compile(
     r"\w*rates?|\w*speed|vel\w*|v[xyz]|dot|gyro?|angular|omega|torque|thrust|throttle|jerk|force|"
@@ -27,6 +27,7 @@ OTHER_QUANTITY = re.compile(
 MIXED_TOPIC = re.compile(r"roll|pitch|attitude|rpy|cmd_vel", re.IGNORECASE)
 ACCELERATION = re.compile(r"a[xyz]?|acc\w*")
 POSITION = re.compile(r"pos\w*|translation|location|p[xyz]?|t[xyz]")
+NO_POSITION = re.compile("orient|rot|quat|att|euler|rpy|ang|linear|twist")
 PROCESSED = re.compile(r"est\w*|filt\w*|obs\w*|pred\w*|model|sim\w*|smooth\w*")
 MEASURED = re.compile(r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth")
 TWIST = re.compile(r"linear[._ ]([xy])$")
@@ -37,10 +38,11 @@ INDEX = re.compile(r"\[(?::,)?\d+(?:,:)?\]$|\d+$")
 
 @dataclass(frozen=True)
 class Name:
-    """A field, in a topic if the file has topics."""
+    """A field, in a topic if the file has topics. One that is not heeded suggests nothing."""
 
     topic: str | None
     field: str
+    is_heeded: bool = True
 
     def __str__(self) -> str:
         label = f"column {self.field}" if self.field.isdecimal() else self.field
@@ -49,14 +51,14 @@ class Name:
     @cached_property
     def _text(self) -> str:
         """The field in lower case and without its unit, with its words apart."""
-        text = UNIT_IN_BRACKETS.sub("", self.field)
+        text = UNIT_IN_BRACKETS.sub("", self.field) if self.is_heeded else ""
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower()
 
     def _has(self, pattern: re.Pattern[str], with_topic: bool = True) -> bool:
         # A namespace says nothing of what is in it.
         topic = "/".join((self.topic or "").split("/")[-2:]) if with_topic else ""
         words = WORD.findall(f"{topic} {UNIT_IN_BRACKETS.sub('', self.field)}")
-        return any(pattern.fullmatch(word.lower()) for word in words)
+        return self.is_heeded and any(pattern.fullmatch(word.lower()) for word in words)
 
     @cached_property
     def angle(self) -> str | None:
@@ -102,9 +104,7 @@ class Name:
     @cached_property
     def is_position(self) -> bool:
         """Whether it names a coordinate, and none on the globe."""
-        is_bare = self._text.rpartition(".")[2] == self.axis and not re.search(
-            "orient|rot|quat|linear|twist", self._text
-        )
+        is_bare = self._text.rpartition(".")[2] == self.axis and not NO_POSITION.search(self._text)
         is_coordinate = is_bare or self._has(POSITION, with_topic=False)
         is_other = self.is_other or self.is_acceleration or self.angle
         return self.axis in ("x", "y", "z") and is_coordinate and not is_other

@@ -35,6 +35,10 @@ HOW_TO_READ = (
     "Each line has its evidence. Check those that say assumed, likely or by its name. A signal is "
     "a field, or field x scale in a unit."
 )
+NAMES_IGNORED = (
+    "The names suggest no command, so they were ignored. Check that this is one, and not a second "
+    "measurement."
+)
 TOO_SHORT = "No table has enough rows to compare its signals."
 ATTITUDE_KEYS = ("roll", "pitch", "qx", "qy", "qz", "qw")
 
@@ -127,24 +131,44 @@ def _landed(tables: Sequence[Table], response: Section) -> dict[str, Section]:
     return {}
 
 
+def _infer(
+    command_groups: Sequence[Group], groups: Sequence[Group], body: Family | None, grid: Grid
+) -> Inferred:
+    """Go by the data and the names together or, if the names lead nowhere, by the data alone."""
+
+    def attempt(heeds_names: bool) -> Inferred:
+        families = {
+            group: families_of(replace(group, heeds_names=heeds_names))
+            for group in dict.fromkeys((*command_groups, *groups))
+        }
+        commands = [family for group in command_groups for family in families[group]]
+        responses = [body] if body else [family for group in groups for family in families[group]]
+        return infer(commands, responses, grid)
+
+    if len(grid.times_s) < 2:
+        return Inferred({}, [TOO_SHORT])
+    found = attempt(heeds_names=True)
+    if "command" not in found.sections and (blind := attempt(heeds_names=False)).is_seen:
+        return replace(blind, remarks=[NAMES_IGNORED, *blind.remarks])
+    return found
+
+
 def _inferred_text(
     path: Path, opened: Opened, tables: Sequence[Table], options: ImportOptions
 ) -> str:
-    offset_s = options.offset_s or 0.0
+    offset_s, body = options.offset_s or 0.0, None
     if opened.bodies:
-        body = chosen_body(opened.bodies, options.body or next(iter(opened.bodies)), path)
-        responses = [_known_attitude(opened.source, body, offset_s)]
-        groups, commands = [responses[0].group], []
+        section = chosen_body(opened.bodies, options.body or next(iter(opened.bodies)), path)
+        body = _known_attitude(opened.source, section, offset_s)
+        groups, command_groups = [body.group], []
     else:
         groups = [_shifted(group, offset_s) for group in survey(opened.source, tables)]
-        commands = responses = [family for group in groups for family in families_of(group)]
-    command_groups = [] if opened.bodies else groups
+        command_groups = groups
     if options.commands:
         source = open_file(options.commands.expanduser(), ()).source
         command_groups = survey(source, source.contents())
-        commands = [family for group in command_groups for family in families_of(group)]
     grid = Grid.over([*groups, *command_groups], options.start, options.end)
-    found = infer(commands, responses, grid) if len(grid.times_s) > 1 else Inferred({}, [TOO_SHORT])
+    found = _infer(command_groups, groups, body, grid)
     sections = {
         "command": _open_section(command_groups, not opened.is_table),
         "response": _open_section(groups, not opened.is_table),

@@ -11,6 +11,7 @@ import numpy as np
 from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.inspection.clock import FoundClock, counted_rows, find_clock
+from pipeline.importers.inspection.names import Name
 from pipeline.importers.readers.source import Column, Source, Table
 from pipeline.importers.streams import MAX_VALUE, SLOWEST_PERIOD_S, stated_unit
 
@@ -31,6 +32,11 @@ class Group:
     rate_hz: float
     columns: dict[str, Floats]
     units: dict[str, str]
+    heeds_names: bool = True
+
+    def name(self, field: str) -> Name:
+        """Return what a field's name suggests."""
+        return Name(self.topic, field, self.heeds_names)
 
 
 @dataclass(frozen=True)

@@ -214,3 +214,30 @@ def test_an_autopilot_s_own_mapping_is_written_with_what_the_data_says(tmp_path,
     (tmp_path / "m.yaml").write_text(text)
     log = imported(flight_data / name, map=str(tmp_path / "m.yaml"))
     pd.testing.assert_frame_equal(log.samples, imported(flight_data / name).samples)
+
+
+@pytest.mark.parametrize(
+    ("command_names", "response_names", "stick"),
+    [
+        (("theta_d", "phi_d"), ("theta", "phi"), None),
+        (("pitchOut", "rollOut"), ("pitch", "roll"), None),
+        (("ctrl.pitch_sp", "ctrl.roll_sp"), ("ctrl.pitch", "ctrl.roll"), None),
+        (
+            ("target.attitude.y", "target.attitude.x"),
+            ("state.attitude.y", "state.attitude.x"),
+            None,
+        ),
+        (("arfagem_pedida", "rolagem_pedida"), ("arfagem", "rolagem"), None),
+        (("cmd_vel_x", "cmd_vel_y"), ("rotY", "rotX"), (0, 1)),
+        (("pitch stick (-)", "roll stick (-)"), ("pitch", "roll"), (0, 1)),
+        (("rc_pitch", "rc_roll"), ("pitch", "roll"), (1500, 500)),
+    ],
+)
+def test_names_that_mislead(tmp_path, inspected, command_names, response_names, stick):
+    command, tilt, *_ = simulated_flight()
+    if stick:
+        command = stick[0] + stick[1] * np.degrees(command) / 25
+    columns = zip(("t", *command_names, *response_names), (TIMES_S, *command, *tilt), strict=True)
+    pd.DataFrame(dict(columns)).to_csv(tmp_path / "f.csv", index=False)
+    _, log = inspected(tmp_path / "f.csv", 25 if stick else None)
+    np.testing.assert_allclose(list(summaries(log).values()), [(0.9, 0.18)] * 2, atol=0.01)
