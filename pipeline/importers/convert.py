@@ -1,7 +1,5 @@
 """From a flight's streams, each on its own clock, to the columns of a log."""
 
-from typing import Literal
-
 import numpy as np
 import pandas as pd
 from scipy.ndimage import convolve1d
@@ -16,20 +14,13 @@ from flight.settings import ControllerSettings
 from pipeline.importers.cleaning.following import Columns
 from pipeline.importers.cleaning.resample import hold, interpolate
 from pipeline.importers.cleaning.usable import RARE_CAUSES, Usable, find_usable, flag_on_grid
-from pipeline.importers.mapping import ACCELERATION, ATTITUDE, ImportMapping, Response
+from pipeline.importers.mapping import ACCELERATION, ImportMapping
 from pipeline.importers.streams import Series
 
 MAX_STEEP_SHARE = 0.01
 # A command that comes more often is averaged over each period, whether sampled or held.
 SLOW_COMMAND_PERIOD_S = 1.25 * PERIOD_S
 TILT_OF_AXIS = {"ax": "pitch", "ay": "roll"}
-
-
-def acceleration_source(response: Response) -> Literal["field", "tilt", "position"]:
-    """Return the most direct measurement of acceleration that is mapped."""
-    if response.has(ACCELERATION):
-        return "field"
-    return "tilt" if response.has(tuple(set(ATTITUDE) - {"yaw"})) else "position"
 
 
 def _from_tilt(values: Columns) -> Columns:
@@ -60,7 +51,7 @@ def _measurements(mapping: ImportMapping, streams: dict[str, Series], grid_s: Fl
     }
     if "x" in columns:
         columns |= {f"v{axis}": _derivative(columns[axis], 1) for axis in AXES}
-    source = acceleration_source(mapping.response)
+    source = mapping.response.acceleration_source
     if source == "tilt":
         columns |= _from_tilt(columns)
     elif source == "position":
@@ -119,7 +110,7 @@ def build_samples(
     for axis in AXES:
         columns[f"cmd_a{axis}"] = sent.get(f"a{axis}", missing)
         columns.setdefault(f"a{axis}", missing)
-    usable = find_usable(columns, streams, grid_s, overturned, mapping.command)
+    usable = find_usable(columns, streams, grid_s, overturned, mapping)
     _check_command_unit(streams["command"], grid_s, usable)
     if reference := streams.get("reference"):
         for name, values in reference.values.items():

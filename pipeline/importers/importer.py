@@ -14,7 +14,7 @@ from pipeline.importers.cleaning.pose import clean_pose, with_euler_angles
 from pipeline.importers.cleaning.resample import longest_step_s
 from pipeline.importers.cleaning.up_axis import check_up_axis
 from pipeline.importers.cleaning.upsets import overturned_spans, within, without_spans
-from pipeline.importers.convert import acceleration_source, build_samples
+from pipeline.importers.convert import build_samples
 from pipeline.importers.mapping import ImportMapping
 from pipeline.importers.plan import FROM_COMMAND_FILE, Plan, plan_import
 from pipeline.importers.streams import Series, read_stream
@@ -94,7 +94,7 @@ def _without_place(samples: pd.DataFrame, mapping: ImportMapping) -> tuple[pd.Da
 
 
 def _notes(plan: Plan, streams: dict[str, Series], options: ImportOptions) -> list[str]:
-    source = acceleration_source(plan.mapping.response)
+    source = plan.mapping.response.acceleration_source
     notes = [*plan.remarks.notes, *filter(None, [plan.mapping.note]), *SOURCE_NOTES[source]]
     notes += dict.fromkeys(note for series in streams.values() for note in series.notes)
     if source == "position" and "yaw" not in streams["response"].values:
@@ -141,7 +141,7 @@ def import_flight(path: Path, options: ImportOptions) -> FlightLog:
             commands_sha256=sha256(options.commands.expanduser()) if options.commands else None,
             mapping=mapping.model_dump(mode="json", exclude_none=True),
             start_s=start_s,
-            acceleration_from=acceleration_source(mapping.response),
+            acceleration_from=mapping.response.acceleration_source,
             notes=[*_notes(plan, streams, options), *dropped],
             doubts=[*plan.remarks.doubts, *doubts, *usable.doubts],
             timing={name: _timing(streams[name]) for name in ("command", "response")},

@@ -149,6 +149,13 @@ class Response(Motion):
     rz: Signal | None = None
     nose_deg: float = 0.0
 
+    @property
+    def acceleration_source(self) -> Literal["field", "tilt", "position"]:
+        """The most direct measurement of acceleration that is mapped."""
+        if self.has(ACCELERATION):
+            return "field"
+        return "tilt" if self.has(tuple(set(ATTITUDE) - {"yaw"})) else "position"
+
     @model_validator(mode="after")
     def _enough(self) -> Self:
         if self.has(POSITION) and not (self.x and self.y and self.z):

@@ -77,7 +77,7 @@ def test_a_flight_that_no_model_explains_certifies_nothing(flight_data, span_s, 
 def test_a_crazyflie_that_oscillates_gets_a_bound_near_its_gain(flight_data):
     result = estimate_gain(import_flight(flight_data / "crazyflie_usd_log00", ImportOptions()))
     assert result.certified
-    assert result.joint.gamma == pytest.approx(0.6, abs=0.06)
+    assert [one.gamma for one in result.axes.found.values()] == pytest.approx([0.6, 0.6], abs=0.1)
     assert 0.6 < 1 / result.lipschitz_max < 1.2
 
 

@@ -190,8 +190,7 @@ def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
     if not log.clock(topic):
         raise InputError(
             f"{path} has no clock in {topic}, as is usual before Copter 3.2, so its lag cannot be "
-            f"told; if you know its rate, "
-            f"map `time: {{field: {ROW_NUMBER}, scale: 0.1}}` (10 Hz)."
+            f"told; if you know its rate, map `time: {{field: {ROW_NUMBER}, scale: 0.1}}` (10 Hz)."
         )
     return topic, wanted
 

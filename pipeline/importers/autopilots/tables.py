@@ -65,6 +65,5 @@ def is_blackbox_table(topics: Topics) -> bool:
     if "" not in topics.tables:
         return False
     fields = Fields(topics.tables[""])
-    return sum(bool(fields.get(name)) for name in BLACKBOX_FIELDS) > 1 and not fields.get(
-        "attitude[0]"
-    )
+    found = [name for name in BLACKBOX_FIELDS if fields.get(name)]
+    return len(found) > 1 and fields.get("attitude[0]") is None

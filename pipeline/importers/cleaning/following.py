@@ -76,11 +76,11 @@ def unresponsive(columns: Columns) -> Flags:
     return np.asarray(maximum_filter1d(deaf & ~lively, to_samples(WINDOW_S) + 1))
 
 
-def never_moves(columns: Columns, holds_its_place: bool) -> bool:
+def never_moves(columns: Columns, holds_its_place: bool | None) -> bool:
     """Whether a vehicle is told to move, and stays as it is from the first sample to the last."""
     commands = [columns[f"cmd_a{axis}"] for axis in AXES]
     asked = np.any([_asked(command)[0] for command in commands], axis=0)
-    if asked.sum() < to_samples(WINDOW_S):
+    if holds_its_place is False or asked.sum() < to_samples(WINDOW_S):
         return False
     responses = [_slow(columns[f"a{axis}"]) for axis in AXES]
     sizes = np.fmax(*(spread(np.asarray(response))[asked] for response in responses))

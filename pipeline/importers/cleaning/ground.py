@@ -117,10 +117,10 @@ def with_late_contact(landed: Flags, columns: Columns) -> Flags:
     return widened
 
 
-def holds_its_place(columns: Columns) -> bool:
-    """Whether a log has a position, and that hardly changes."""
+def holds_its_place(columns: Columns) -> bool | None:
+    """Whether the position hardly changes. None if the log has none."""
     if "x" not in columns or not all(np.isfinite(columns[axis]).any() for axis in "xyz"):
-        return False
+        return None
     return all(np.nanstd(columns[axis]) < IN_PLACE_M for axis in "xyz")
 
 

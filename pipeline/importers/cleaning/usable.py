@@ -8,7 +8,7 @@ from analysis.signals import runs
 from flight.conventions import AXES, PERIOD_S, Flags, Floats, to_samples
 from pipeline.importers.cleaning import ground, upsets
 from pipeline.importers.cleaning.following import Columns, never_moves
-from pipeline.importers.mapping import Command
+from pipeline.importers.mapping import ImportMapping
 from pipeline.importers.streams import Series
 
 MIN_IDLE_S = 0.5
@@ -100,10 +100,10 @@ def find_usable(
     streams: dict[str, Series],
     grid_s: Floats,
     overturned: Flags,
-    command: Command,
+    mapping: ImportMapping,
 ) -> Usable:
     """Judge each sample of a log's columns, given where the vehicle was seen on its side."""
-    is_tilt = "roll" in columns or "pitch" in columns
+    command, is_tilt = mapping.command, mapping.response.acceleration_source == "tilt"
     upset = upsets.until_recovered(overturned | upsets.thrown(columns, is_tilt), columns)
     doubts = [_upset_doubt(upset, grid_s)] if upset.any() else []
     calm = {name: np.where(upset, np.nan, values) for name, values in columns.items()}

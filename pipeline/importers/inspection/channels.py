@@ -1,6 +1,7 @@
 """Lists what could be a command or a response: single fields, and the tilts of quaternions."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,7 +24,10 @@ SCALAR_FIRST = ("qw", "qx", "qy", "qz")
 # No multirotor tilts this many radians, or this many degrees, for a twentieth of a flight.
 MOST_RAD, MOST_DEG, TILT_QUANTILE = 0.9, 180.0, 0.9
 # A heading in rad may be unwrapped, but seldom for so many turns.
-MOST_HEADING_RAD = 8 * math.pi
+MOST_HEADING_RAD, MOST_HEADING_DEG = 8 * math.pi, 360.0
+CENTIDEGREES = "0.01°"
+ANGLE_SIZES_RAD = {"rad": 1.0, "deg": math.radians(1), CENTIDEGREES: math.radians(0.01)}
+UNIT_IN_NAME = re.compile(r"(deg|rad)(?:rees?|ians?|s)?(?![a-z])", re.IGNORECASE)
 Kind = Literal["quaternion", "angle", "acceleration", "twist", "position", "unnamed"]
 
 
@@ -82,31 +86,42 @@ class Channel:
         return levelled(self.passed)
 
 
+def _swing(values: Floats) -> float:
+    """Return how far an angle strays from its middle. Standing on the ground does not count."""
+    known = values[np.isfinite(values)]
+    moving = known[1:][np.diff(known) != 0]
+    return (
+        float(np.quantile(np.abs(moving - np.median(known)), TILT_QUANTILE)) if len(moving) else 0.0
+    )
+
+
+def _unit_by_size(group: Group, tilts: list[str], yaw: str | None) -> tuple[str, str]:
+    swing = max((_swing(group.columns[name]) for name in tilts), default=0.0)
+    heading = float(np.abs(np.nan_to_num(group.columns[yaw])).max()) if yaw else 0.0
+    if swing > MOST_DEG:
+        return CENTIDEGREES, f"it swings by {swing:.0f}"
+    if MOST_HEADING_RAD < heading <= MOST_HEADING_DEG:
+        return "deg", f"the heading reaches {heading:.0f}"
+    if not tilts:
+        return "rad", f"the heading reaches {heading:.2g}"
+    return "deg" if swing > MOST_RAD else "rad", f"it swings by {swing:.2g}"
+
+
+def angle_keys(unit: str) -> dict[str, Any]:
+    """Return the keys that give a signal one of `ANGLE_SIZES_RAD`."""
+    return {"unit": "deg", "scale": 0.01} if unit == CENTIDEGREES else {"unit": unit}
+
+
 def angle_unit(group: Group, angles: dict[str, str]) -> tuple[dict[str, Any], float, str]:
     """Return the keys that give some angles' fields their unit, its size in rad, and why."""
-    fields = [name for angle, name in angles.items() if angle != "yaw"] or [angles["yaw"]]
-    stated = group.units[fields[0]]
-    if stated in ("rad", "deg"):
-        return {}, math.radians(1) if stated == "deg" else 1.0, f"the file says {stated}"
-    columns = [group.columns[name][np.isfinite(group.columns[name])] for name in fields]
-    # Standing on the ground must not count.
-    moving = [np.abs(c - np.median(c))[np.diff(c, prepend=c[0]) != 0] for c in columns if len(c)]
-    size = max((np.quantile(one, TILT_QUANTILE) for one in moving if len(one)), default=0.0)
-    said = next((unit for unit in ("deg", "rad") if unit in fields[0].lower()), None)
-    heading = np.abs(np.nan_to_num(group.columns[angles["yaw"]])).max() if "yaw" in angles else 0
-    if not said and MOST_HEADING_RAD < heading <= 360 and size < MOST_DEG:
-        return (
-            {"unit": "deg"},
-            math.radians(1),
-            f"the heading reaches {heading:.0f}, so it is in deg",
-        )
-    if not said and fields == [angles.get("yaw")]:
-        return {"unit": "rad"}, 1.0, f"it reaches {heading:.2g}, so it is taken as rad"
-    if size > MOST_DEG:
-        return {"unit": "deg", "scale": 0.01}, math.radians(0.01), f"at {size:.0f}, it is in 0.01°"
-    unit = said or ("deg" if size > MOST_RAD else "rad")
-    why = "its name says" if said else f"it swings by {size:.2g}, so it is in"
-    return {"unit": unit}, math.radians(1) if unit == "deg" else 1.0, f"{why} {unit}"
+    tilts = [name for angle, name in angles.items() if angle != "yaw"]
+    first = tilts[0] if tilts else angles["yaw"]
+    if (stated := group.units[first]) in ANGLE_SIZES_RAD:
+        return {}, ANGLE_SIZES_RAD[stated], f"the file says {stated}"
+    unit, why = _unit_by_size(group, tilts, angles.get("yaw"))
+    if unit != CENTIDEGREES and (said := UNIT_IN_NAME.search(first)):
+        unit, why = said[1].lower(), "its name says so"
+    return angle_keys(unit), ANGLE_SIZES_RAD[unit], f"in {unit}, as {why}"
 
 
 def euler_angles(family: Family) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from analysis.signals import runs
 from flight.conventions import GRAVITY_M_S2
 from pipeline.importers.cleaning.usable import MIN_IDLE_S
 from pipeline.importers.convert import SLOW_COMMAND_PERIOD_S
-from pipeline.importers.inspection.channels import Channel
+from pipeline.importers.inspection.channels import ANGLE_SIZES_RAD, Channel, angle_keys
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
 from pipeline.importers.inspection.pairs import POSSIBLE_GAIN, Pair, gains
 from pipeline.importers.inspection.response import Measured
@@ -100,7 +100,7 @@ def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | 
         return {}, f"the file says {stated}"
     if channel.name.is_stick or stated:
         return None
-    sizes_rad = {"rad": 1.0, "deg": math.radians(1), "0.01°": math.radians(0.01)}
+    sizes_rad = ANGLE_SIZES_RAD
     if kind == "acceleration" or (kind == "unnamed" and measured.is_acceleration):
         sizes_rad = {"m/s^2": 1 / GRAVITY_M_S2, "g": 1.0} | (sizes_rad if kind == "unnamed" else {})
     largest = np.abs(np.nan_to_num(channel.values)).max()
@@ -113,8 +113,7 @@ def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | 
         could_be_stick &= kind != "acceleration"
         low, high = LIKELY_GAIN if could_be_stick else POSSIBLE_GAIN
         if low < abs(gain) / size_rad < high:
-            keys = {"unit": "deg", "scale": 0.01} if unit == "0.01°" else {"unit": unit}
-            return keys, f"in {unit}, K is about {abs(gain) / size_rad:.1f}"
+            return angle_keys(unit), f"in {unit}, K is about {abs(gain) / size_rad:.1f}"
     if kind == "acceleration":
         return {}, f"assumed to be in m/s^2, though K is then {abs(gain) * GRAVITY_M_S2:.2g}"
     return None

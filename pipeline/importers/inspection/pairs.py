@@ -15,23 +15,18 @@ LAGS = range(-3, 16)
 # Unless a name says that it is a command, a signal must lead by this many steps.
 MIN_LEAD_STEPS, MIN_LAG_STEPS = 2, -1
 MIN_CORRELATION, MIN_CORRELATION_IF_UNNAMED = 0.5, 0.7
-# A command counts where it has this share of its usual size, and more than rounding.
+# A command counts where it has this share of its usual size.
 ACTIVE_SHARE, USUAL_QUANTILE = 0.2, 0.9
 MAX_CHANNELS = 400
 # Any working attitude loop has such a K, in one unit, or from deg to rad.
-POSSIBLE_GAIN, UNIT_RATIOS, ODD_SIZE_COST = (
-    (0.4, 1.8),
-    (
-        1.0,
-        180 / np.pi,
-    ),
-    0.15,
-)
+POSSIBLE_GAIN, UNIT_RATIOS = (0.4, 1.8), (1.0, 180 / np.pi)
+ODD_SIZE_COST = 0.15
 # A rate of change is this like a slope, and about as large. A filter may delay it by these steps.
 RATE_CORRELATION, RATE_SIZE_RATIO, RATE_LAGS = 0.93, 1.25, (0, 1, 2, 3)
 # What a name adds to a pair's correlation when pairs are ranked.
 RESPONSE_HINTS = {"quaternion": 0.31, "angle": 0.3, "acceleration": 0.2, "position": 0.1}
-TILT_COMMAND_HINT, COMMAND_WORD_HINT, MERIT_HINT, USUAL_FRAME_HINT = 0.15, 0.2, 0.03, 0.01
+TILT_COMMAND_HINT, COMMAND_WORD_HINT, MERIT_HINT = 0.15, 0.2, 0.03
+Y_UP_COST, ACCELERATION_COST = 0.01, 0.02
 # A signal whose middle lies this many of its deviations from zero is no tilt.
 MAX_OFFSET_RATIO = 3.0
 
@@ -77,17 +72,17 @@ def response_hint(channel: Channel) -> float:
     """Return how much a channel's name speaks for it as the response."""
     family = channel.family
     hint = RESPONSE_HINTS.get(family.kind, 0.0) + MERIT_HINT * channel.name.merit
-    return hint - USUAL_FRAME_HINT * (family.frame != "z-up")
+    return hint - (0.0 if family.frame == "z-up" else Y_UP_COST)
 
 
 def command_hint(channel: Channel) -> float:
     """Return how much a channel's name speaks for it as the command."""
     family = channel.family
-    hint = (
-        TILT_COMMAND_HINT * (family.kind != "unnamed") + COMMAND_WORD_HINT * channel.name.is_command
-    )
-    hint -= USUAL_FRAME_HINT * (family.frame != "z-up")
-    return hint - 2 * USUAL_FRAME_HINT * (family.kind == "acceleration")
+    hint = TILT_COMMAND_HINT if family.kind != "unnamed" else 0.0
+    hint += COMMAND_WORD_HINT if channel.name.is_command else 0.0
+    # Where both are logged, the acceleration is what the commanded tilt was worked out from.
+    hint -= ACCELERATION_COST if family.kind == "acceleration" else 0.0
+    return hint - (0.0 if family.frame == "z-up" else Y_UP_COST)
 
 
 def _is_centred(channel: Channel) -> bool:

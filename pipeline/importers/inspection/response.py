@@ -63,8 +63,8 @@ def _of_attitude(pairs: list[Pair], response: Channel, body: Body | None, grid: 
     family, frame_evidence = response.family, UNKNOWN_FRAME
     if body:
         attitude = body.attitude
-        why = f"the vehicle accelerates the way that it then leans (agreement {body.agreement:.2f})"
-        frame_evidence = f"in this frame, {why.replace(' then', '')}"
+        why = f"the vehicle accelerates the way that it leans (agreement {body.agreement:.2f})"
+        frame_evidence = f"in this frame, {why}"
     elif family.kind == "unnamed":
         attitude = Attitude(_as_angles(pairs))
         why = "assumed: it follows a command, but no name or position shows that it is this angle"

@@ -25,6 +25,10 @@ SAMPLED_ROWS = 50
 MAX_UNIT_ROWS = 2
 
 
+def _has_number(cells: Sequence[str]) -> bool:
+    return any(is_number(cell) or list_items(cell) for cell in cells)
+
+
 class CsvSource:
     """The table under a header."""
 
@@ -61,7 +65,8 @@ class CsvSource:
         columns: list[list[str]] = [[] for _ in indices]
         for number, row in self._rows():
             cells = [row[index] if index < len(row) else "" for index in indices]
-            if not numbers and not any(is_number(cell) or list_items(cell) for cell in cells):
+            # Whichever columns are asked for, their rows must be the same ones.
+            if not numbers and not _has_number(cells if "".join(cells).strip() else row):
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
             for place, element in in_lists.items():
@@ -73,10 +78,7 @@ class CsvSource:
             for column, cell in zip(columns, cells, strict=True):
                 column.append(cell)
         if not numbers:
-            raise InputError(
-                f"{self._path} has a header but no rows of numbers under {', '.join(fields)}; "
-                "check the export."
-            )
+            raise InputError(f"{self._path} has a header but no rows of numbers; check the export.")
         # A clock of 5,020 leaves the mark open, and other columns may show it.
         early = (cell for _, row in islice(self._rows(), SAMPLED_ROWS) for cell in row)
         plain = (column for place, column in enumerate(columns) if place not in in_lists)

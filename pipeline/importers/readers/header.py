@@ -75,8 +75,9 @@ def _header_above(lines: Sequence[str], data: Header) -> Header:
         if abs(len(cells) - width) <= 1 and 2 * len(names) > width:
             candidates.append((len(names), Header(index, data.delimiter, cells)))
     unnamed = Header(data.line_index - 1, data.delimiter, numbers)
-    # pandas writes the numbers as headings, after a blank one for its index.
-    if [cell.strip() for cell in data.headings] in (numbers, ["", *numbers[:-1]]):
+    # pandas writes the numbers as headings, after that of its index.
+    first, *others = (cell.strip() for cell in data.headings)
+    if [first, *others] == numbers or (others == numbers[:-1] and not is_number(first)):
         unnamed = data
     return max(candidates, key=lambda candidate: candidate[0], default=(0, unnamed))[1]
 

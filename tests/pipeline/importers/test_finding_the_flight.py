@@ -175,3 +175,11 @@ def test_noise_is_no_oscillation_and_no_response(tmp_path, seed):
     table = flight().assign(pitch=noise(30 + seed, 2))
     spectra = coherence_of(axis_signals(log_of(tmp_path, table[:1000]), "x"))
     assert (spectra.following, spectra.oscillation_hz) == (None, None)
+
+
+def test_a_vehicle_that_travels_is_not_said_to_stand_still(tmp_path):
+    table = flight()
+    table[["roll", "pitch"]] = np.radians(
+        table[["roll", "pitch"]] + np.c_[noise(3, 25), noise(4, 25)] / 3
+    )
+    assert log_of(tmp_path, table.assign(x=0.1 * TIMES_S)).metadata.source.doubts == []

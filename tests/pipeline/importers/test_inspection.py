@@ -241,3 +241,13 @@ def test_names_that_mislead(tmp_path, inspected, command_names, response_names, 
     pd.DataFrame(dict(columns)).to_csv(tmp_path / "f.csv", index=False)
     _, log = inspected(tmp_path / "f.csv", 25 if stick else None)
     np.testing.assert_allclose(list(summaries(log).values()), [(0.9, 0.18)] * 2, atol=0.01)
+
+
+def test_a_wide_table_whose_last_columns_start_late(tmp_path, inspected):
+    command, tilt, *_ = simulated_flight()
+    others = {f"spare{n}": 0.0 for n in range(63)}
+    late = {"pitch_cmd": command[0], "pitch": tilt[0]}
+    late = {name: np.where(TIMES_S < 1, np.nan, values) for name, values in late.items()}
+    table = pd.DataFrame({"t": TIMES_S, **others, **late})
+    table.to_csv(tmp_path / "f.csv", index=False)
+    assert summaries(inspected(tmp_path / "f.csv")[1])["x"] == pytest.approx((0.9, 0.18), abs=0.01)
