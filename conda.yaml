@@ -21,7 +21,7 @@ dependencies:
       - psutil>=6
       - pyarrow>=21
       - pydantic>=2.11
-      - pymavlink>=2.4.47
+      - pymavlink>=2.4.50
       - pyulog>=1.2
       - pyyaml>=6
       - rich>=14

@@ -14,7 +14,7 @@ from pipeline.importers.readers.source import MAX_FILE_BYTES, MAX_SAMPLES, SECON
 
 # The `struct` letters of numbers. In little-endian order, numpy sizes them alike but for l and L.
 NUMBER_TYPES = {letter: f"<{letter}" for letter in "bBhHiIqQefd"} | {"l": "<i4", "L": "<u4"}
-STRAY_NEIGHBOURS, STRAY_S = 5, 1.0
+STRAY_NEIGHBOURS, STRAY_S = 9, 1.0
 SKIPPED_DAMAGE = "Damaged parts of the file were skipped."
 
 
