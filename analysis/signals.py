@@ -55,6 +55,19 @@ def runs(flags: Flags) -> list[slice]:
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
+def long_runs(flags: Flags, least_s: float) -> Flags:
+    """Return the flags without the stretches that are shorter than `least_s`."""
+    kept = np.zeros(len(flags), dtype=bool)
+    for run in runs(flags):
+        kept[run] = run.stop - run.start >= to_samples(least_s)
+    return kept
+
+
+def latest_values(known_s: Floats, values: Floats, times_s: Floats) -> Floats:
+    """Return the latest value at each time. `known_s` rises; the first value holds before, too."""
+    return values[np.maximum(0, np.searchsorted(known_s, times_s, "right") - 1)]
+
+
 def measured(log: FlightLog, axis: str) -> Floats:
     """Return the measured acceleration, NaN wherever the log marks it as not valid."""
     return np.where(log.column("valid") == 1, log.column(f"a{axis}"), np.nan)

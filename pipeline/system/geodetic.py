@@ -22,8 +22,9 @@ def is_geodetic(field: str) -> bool:
 
 def why_positions_tell_the_place(samples: pd.DataFrame, fields: Iterable[str]) -> str | None:
     """Return the reason, if any. `fields` are those that x and y were mapped from."""
-    for field in filter(is_geodetic, fields):
-        return f"they were mapped from {field}"
+    for field in fields:
+        if is_geodetic(field):
+            return f"they were mapped from {field}"
     if samples.filter(POSITION_COLUMNS).abs().gt(LOCAL_REACH_M).to_numpy().any():
         return f"they lie over {LOCAL_REACH_M / 1000:g} km from the origin"
     return None

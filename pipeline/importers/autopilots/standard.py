@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.signals import latest_values
 from flight.conventions import Floats
 from pipeline.importers.readers.source import Column, Source, Table, unknown
 
@@ -41,7 +42,7 @@ class Standard:
         if clocks:
             times_s = np.unique(np.concatenate(clocks))
             signals = {
-                name: np.max([held(one, times_s) for one in steps], axis=0)
+                name: np.max([latest_values(*one, times_s) for one in steps], axis=0)
                 for name, steps in known.items()
                 if steps
             }
@@ -57,8 +58,7 @@ def _timed(steps: Steps) -> Steps:
 
 def held(steps: Steps, times_s: Floats) -> Floats:
     """Return the latest value at each time."""
-    known_s, values = _timed(steps)
-    return values[np.maximum(0, np.searchsorted(known_s, times_s, "right") - 1)]
+    return latest_values(*_timed(steps), times_s)
 
 
 def quaternion_of(name: str) -> dict[str, str]:

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
 from analysis.signals import MIN_COMMAND_STD_M_S2
-from flight.conventions import AXES, PERIOD_S, Flags, Floats, to_samples
+from flight.conventions import AXES, Flags, Floats, to_samples
 
 Columns = dict[str, Floats]
 
@@ -38,7 +38,8 @@ def _slow(values: Floats) -> pd.Series:
 
 
 def _shifted(command: Floats) -> list[pd.Series]:
-    return [_slow(command).shift(round(shift_s / PERIOD_S)) for shift_s in SHIFTS_S]
+    slow = _slow(command)
+    return [slow.shift(to_samples(shift_s)) for shift_s in SHIFTS_S]
 
 
 def _asked(command: Floats) -> tuple[Flags, Floats]:

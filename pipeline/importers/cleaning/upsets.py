@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from analysis.signals import runs
+from analysis.signals import long_runs, runs
 from flight.conventions import AXES, GRAVITY_M_S2, Flags, Floats, to_samples
 from pipeline.importers.cleaning.following import Columns, follows
 from pipeline.importers.cleaning.pose import LONGEST_FLIP_S, MAX_TILT_RAD
@@ -92,9 +92,12 @@ def thrown(columns: Columns, is_tilt: bool) -> Flags:
         flags = size_m_s2 > max(VIOLENT_M_S2, VIOLENT_RATIO * usual_m_s2)
         # A whole flight beyond it has a wrong unit.
         flags &= flags.mean() < MAX_VIOLENT_SHARE
-    for run in runs(flags):
-        flags[run] = run.stop - run.start >= to_samples(MIN_UPSET_S)
-    return np.asarray(flags)
+    return long_runs(flags, MIN_UPSET_S)
+
+
+def without_upsets(columns: Columns, upset: Flags) -> Columns:
+    """Return the columns with NaN where the vehicle was upset."""
+    return {name: np.where(upset, np.nan, values) for name, values in columns.items()}
 
 
 def until_recovered(upset: Flags, columns: Columns) -> Flags:
@@ -102,8 +105,7 @@ def until_recovered(upset: Flags, columns: Columns) -> Flags:
     flags = upset.copy()
     if not upset.any():
         return flags
-    calm = {name: np.where(upset, np.nan, values) for name, values in columns.items()}
-    following = follows(calm)
+    following = follows(without_upsets(columns, upset))
     # A wreck's attitude and target may settle together for a moment.
     flying = [
         run.start

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.signals import runs
+from analysis.signals import latest_values, long_runs, runs
 from flight.conventions import AXES, PERIOD_S, Flags, Floats, to_samples
 from pipeline.importers.cleaning import ground, upsets
 from pipeline.importers.cleaning.following import Columns, never_moves
@@ -52,8 +52,7 @@ def flag_on_grid(series: Series | None, name: str, grid_s: Floats) -> Flags:
     """Return a flag's latest value at each time. Its first value holds before, too."""
     if series is None or name not in series.values:
         return np.zeros(len(grid_s), dtype=bool)
-    latest = np.maximum(0, np.searchsorted(series.times_s, grid_s, "right") - 1)
-    return np.asarray(series.values[name][latest] > 0)
+    return latest_values(series.times_s, series.values[name], grid_s) > 0
 
 
 def _spikes(command: Floats, flown: Flags) -> Flags:
@@ -66,10 +65,7 @@ def _spikes(command: Floats, flown: Flags) -> Flags:
 def _idle(columns: Columns) -> Flags:
     commands = [columns[f"cmd_a{axis}"] for axis in AXES]
     idle = np.all([command == 0 for command in commands if np.isfinite(command).any()], axis=0)
-    idle = np.broadcast_to(idle, len(commands[0])).copy()
-    for run in runs(idle):
-        idle[run] = run.stop - run.start >= to_samples(MIN_IDLE_S)
-    return idle
+    return long_runs(np.broadcast_to(idle, len(commands[0])), MIN_IDLE_S)
 
 
 def _frozen(values: Floats) -> Flags:
@@ -106,7 +102,7 @@ def find_usable(
     command, is_tilt = mapping.command, mapping.response.acceleration_source == "tilt"
     upset = upsets.until_recovered(overturned | upsets.thrown(columns, is_tilt), columns)
     doubts = [_upset_doubt(upset, grid_s)] if upset.any() else []
-    calm = {name: np.where(upset, np.nan, values) for name, values in columns.items()}
+    calm = upsets.without_upsets(columns, upset)
     stuck = np.any([_frozen(calm[f"a{axis}"]) for axis in AXES], axis=0)
     if never_moves(calm, ground.holds_its_place(calm)):
         landed = np.ones_like(upset)

@@ -4,9 +4,8 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from pipeline.system.geodetic import is_geodetic
+from pipeline.system.geodetic import NAME_WORD, is_geodetic
 
-WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 UNIT_IN_BRACKETS = re.compile(r"\s*[(\[][^()\[\]\d:][^()\[\]]*[)\]]\s*$")
 ANGLES = {
     "roll": re.compile(r"(?<!cont)roll|(?<![a-z])phi(?![a-z])"),
@@ -57,7 +56,7 @@ class Name:
     def _has(self, pattern: re.Pattern[str], with_topic: bool = True) -> bool:
         # A namespace says nothing of what is in it.
         topic = "/".join((self.topic or "").split("/")[-2:]) if with_topic else ""
-        words = WORD.findall(f"{topic} {UNIT_IN_BRACKETS.sub('', self.field)}")
+        words = NAME_WORD.findall(f"{topic} {UNIT_IN_BRACKETS.sub('', self.field)}")
         return self.is_heeded and any(pattern.fullmatch(word.lower()) for word in words)
 
     @cached_property

@@ -79,7 +79,7 @@ def _known_attitude(source: Source, section: dict[str, Any], offset_s: float = 0
 def _following(source: Source, standard: Standard) -> str:
     """Return what the data says of an autopilot's own mapping."""
     sent, seen = (_known_attitude(source, standard.mapping[n]) for n in ("command", "response"))
-    # A command that is named as one may be followed at once.
+    # Under equal names, `find_pairs` would take the two attitudes for one signal.
     columns = {f"cmd_{name}": values for name, values in sent.group.columns.items()}
     group = replace(sent.group, columns=columns)
     sent = replace(sent, group=group, fields={name: f"cmd_{name}" for name in sent.fields})

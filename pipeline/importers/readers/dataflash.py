@@ -4,13 +4,11 @@ pymavlink interprets each message's format. Its own reader is not used to find t
 one unknown type byte, its index leaves out the rest of the file.
 """
 
-import io
 import re
 import struct
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -43,8 +41,7 @@ def _format_of(number: int, length: int, name: str, types: str, columns: str) ->
     is_whole = len(types) == len([column for column in columns.split(",") if column])
     if not (MESSAGE_NAME.fullmatch(name) and is_whole and set(types) <= FORMAT_TO_STRUCT.keys()):
         return None
-    with redirect_stdout(io.StringIO()):
-        return DFFormat(number, name, length, types, columns)
+    return DFFormat(number, name, length, types, columns)
 
 
 class DataFlashSource(ABC):

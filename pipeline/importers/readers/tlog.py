@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
+from analysis.signals import latest_values
 from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.readers.records import SKIPPED_DAMAGE, map_file, without_strays
@@ -153,6 +154,5 @@ class TlogSource:
         (boots_s, offsets_s), received_s = self._offsets, values[RECEIVE_TIME]
         if BOOT_TIME not in values or not len(boots_s):
             return received_s
-        boot = np.maximum(0, np.searchsorted(boots_s, received_s, "right") - 1)
-        times_s = values[BOOT_TIME] / 1e3 + offsets_s[boot]
+        times_s = values[BOOT_TIME] / 1e3 + latest_values(boots_s, offsets_s, received_s)
         return np.where(np.abs(times_s - received_s) < RESTART_S, times_s, received_s)
