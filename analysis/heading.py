@@ -7,6 +7,7 @@ import numpy as np
 from scipy import signal
 
 from analysis.signals import MIN_COMMAND_STD_M_S2, MIN_TOTAL_S, measured
+from flight.attitude import snapped_deg
 from flight.conventions import AXES, PERIOD_S, Complexes, to_samples
 from flight.log import FlightLog
 
@@ -16,8 +17,6 @@ DRIFT_S = 3.0
 MIN_CORRELATION = 0.7
 # From this far on either side of a right angle, an axis gets less than half of its own command.
 SIDEWAYS_DEG = 30.0
-# A body is most often defined a right angle off, so an error this near to one is taken as one.
-SNAP_DEG = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,6 @@ def mending_nose_deg(log: FlightLog, error_deg: float) -> int | None:
     if not ({"qw", "rx"} & response.keys() or {"roll", "pitch"} <= response.keys()):
         return None
     return snapped_deg(response.get("nose_deg", 0.0) + error_deg)
-
-
-def snapped_deg(nose_deg: float) -> int:
-    """Return an angle from −179 to 180, as a multiple of a right angle if it is near to one."""
-    right_angle_deg = 90 * round(nose_deg / 90)
-    nose_deg = right_angle_deg if abs(nose_deg - right_angle_deg) <= SNAP_DEG else nose_deg
-    return round(180 - (180 - nose_deg) % 360)
 
 
 def heading_remedy(log: FlightLog, error_deg: float) -> str:

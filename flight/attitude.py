@@ -15,6 +15,8 @@ class TiltCommand(NamedTuple):
 
 
 LEVEL = TiltCommand(0, 0)
+# A body is most often defined a right angle off, so an error this near to one is taken as one.
+SNAP_DEG = 10.0
 
 
 def tilt_for(acceleration_m_s2: Planar) -> tuple[float, float]:
@@ -26,6 +28,13 @@ def tilt_for(acceleration_m_s2: Planar) -> tuple[float, float]:
 def acceleration_of(roll_rad: float, pitch_rad: float) -> Planar:
     """Return the acceleration that thrust gives at this tilt and at constant height."""
     return GRAVITY_M_S2 * complex(math.tan(pitch_rad), -math.tan(roll_rad) / math.cos(pitch_rad))
+
+
+def snapped_deg(nose_deg: float, within_deg: float = SNAP_DEG) -> int:
+    """Return an angle from −179 to 180, as a multiple of a right angle if it is near to one."""
+    right_angle_deg = 90 * round(nose_deg / 90)
+    nose_deg = right_angle_deg if abs(nose_deg - right_angle_deg) <= within_deg else nose_deg
+    return round(180 - (180 - nose_deg) % 360)
 
 
 @dataclass(frozen=True)

@@ -29,11 +29,13 @@ def fly(
     extra_config: Mapping[str, object] | None = None,
     task: Task | None = None,
     weights: Weights | None = None,
+    extra_timing: Callable[[], dict[str, float]] = dict,
 ) -> FlightLog:
     """Fly once. An aborted flight returns its log too.
 
     Without a vehicle, the simulator flies. The other parts follow from the settings unless they are
     given. `on_sample` runs on the control thread, and `extra_config` is recorded with the settings.
+    `extra_timing` is called after the landing, and what it returns joins the log's timing.
     """
     if vehicle is None and settings.vehicle != "sim":
         raise ValueError(f"the settings are for a {settings.vehicle}, so pass one as the vehicle")
@@ -69,6 +71,7 @@ def fly(
         abort_reason = loop.run()
     ending = {
         "abort_reason": abort_reason,
+        "timing": extra_timing(),
         "final_weights": weights_to_lists(loop.controller.weights),
     }
     return keeper.finish(metadata.model_copy(update=ending))

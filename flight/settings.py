@@ -141,12 +141,21 @@ class BebopSettings(Settings):
 
     drone_address: str = Field("192.168.42.1", description="The drone's IPv4 address.")
     drone_port: int = Field(44444, ge=1, lt=65536, description="The port of its handshake.")
+    connect_timeout_s: float = Field(
+        45.0, ge=1, le=600, description="How long to wait for a drone that is busy or silent."
+    )
+    max_tilt_rate_deg_s: float = Field(
+        300.0, gt=0, le=1000, description="How fast the drone may tilt; γ holds for one value."
+    )
     mocap: Literal["vicon", "optitrack", "qualisys", "vrpn"] | None = Field(
         None, description="The motion-capture system."
     )
     mocap_host: str | None = Field(None, description="The computer that streams the poses.")
     mocap_port: int | None = Field(None, ge=1, lt=65536, description="If not the system's usual.")
     mocap_up: Literal["z", "y"] | None = Field(None, description="The stream's up axis.")
+    nose_deg: float = Field(
+        0.0, ge=-360, le=360, description="Where the nose points in the tracked body."
+    )
     mocap_latency_s: float = Field(0.0, ge=0, le=0.1, description="From exposure to arrival.")
     drone_body: str = Field("bebop", description="The drone's rigid body.")
     pendulum_body: str = Field("pendulum", description="The pendulum's rigid body.")
@@ -158,7 +167,32 @@ class BebopSettings(Settings):
         return str(IPv4Address(address))
 
 
-class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
+class RoomSettings(Settings):
+    """The fence, and the height to fly at."""
+
+    room_radius_m: float = Field(2.0, ge=0.5, le=100, description="The radius of the fence.")
+    room_centre: tuple[float, float] = Field((0.0, 0.0), description="x,y of the fence's centre.")
+    ceiling_m: float = Field(2.5, ge=1, le=100, description="The top of the fence.")
+    height_m: float = Field(1.0, ge=0.5, le=50, description="The height to fly at.")
+
+    @property
+    def room_centre_m(self) -> complex:
+        """The fence's centre."""
+        return complex(*self.room_centre)
+
+    @field_validator("room_centre", mode="before")
+    @classmethod
+    def _two_numbers(cls, value: Any) -> Any:
+        return _numbers(value, "0,1.5")
+
+    @model_validator(mode="after")
+    def _below_the_ceiling(self) -> Self:
+        if self.height_m > self.ceiling_m - 0.3:
+            raise ValueError("height_m must be at least 0.3 below ceiling_m")
+        return self
+
+
+class FlightSettings(RoomSettings, BebopSettings, WorldSettings, ControllerSettings):
     """One flight."""
 
     vehicle: Literal["sim", "bebop"] = Field("sim", description="What flies.")
@@ -174,10 +208,6 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
         1.2, gt=0, le=3, description="The multisine's RMS acceleration on each axis."
     )
     excite_max_hz: float = Field(2.0, ge=0.5, le=10, description="The multisine's top frequency.")
-    room_radius_m: float = Field(2.0, ge=0.5, le=100, description="The radius of the fence.")
-    room_centre: tuple[float, float] = Field((0.0, 0.0), description="x,y of the fence's centre.")
-    ceiling_m: float = Field(2.5, ge=1, le=100, description="The top of the fence.")
-    height_m: float = Field(1.0, ge=0.5, le=50, description="The height to fly at.")
     max_speed_m_s: float = Field(4.0, ge=0.1, le=100, description="The speed limit.")
     omega: float = Field(
         1.25, ge=-20, le=20, description="The circle's or the eight's rate, in rad/s."
@@ -185,11 +215,6 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
     eight_m: float = Field(0.75, gt=0, le=50, description="Half the length of track's eight.")
     warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
-
-    @property
-    def room_centre_m(self) -> complex:
-        """The fence's centre."""
-        return complex(*self.room_centre)
 
     @property
     def has_pendulum(self) -> bool:
@@ -211,17 +236,10 @@ class FlightSettings(BebopSettings, WorldSettings, ControllerSettings):
             raise ValueError(f"give one of {', '.join(TASK_NAMES)}, or FILE.py:NAME")
         return task
 
-    @field_validator("room_centre", mode="before")
-    @classmethod
-    def _two_numbers(cls, value: Any) -> Any:
-        return _numbers(value, "0,1.5")
-
     @model_validator(mode="after")
     def _fits_the_task(self) -> Self:
         if self.vehicle != "sim" and (unused := sorted(self.model_fields_set & SIMULATOR_ONLY)):
             raise ValueError(f"{unused[0]} is for the simulator; give it to `lipflight emulate`")
-        if self.height_m > self.ceiling_m - 0.3:
-            raise ValueError("height_m must be at least 0.3 below ceiling_m")
         if self.tap_m_s and not self.has_pendulum:
             raise ValueError("tap_m_s needs a pendulum; choose a pendulum task")
         if 0 < self.warm_up_s < 6:

@@ -54,7 +54,7 @@ class MemoryRecorder:
         table["phase"] = pd.Series(self._phases, dtype="str")
         table = table.astype({name: bool for name in table if UNITS[name] == "flag"})
         realtime = metadata.config["realtime"]
-        timing = {} if table.empty else _timing(table, realtime)
+        timing = {} if table.empty else metadata.timing | _timing(table, realtime)
         table = table if realtime else table.drop(columns=WALL_CLOCK_COLUMNS)
         samples = table[[name for name in UNITS if name in table]]
         return FlightLog(samples, metadata.model_copy(update={"timing": timing}))

@@ -21,6 +21,7 @@ from pipeline.flying.cockpit import Cockpit
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.preflight import check_vehicle, run_checks
 from pipeline.options import FlyOptions
+from pipeline.stages.certificate import Drone
 from pipeline.system.destination import save
 from pipeline.system.errors import JobFailed
 
@@ -40,7 +41,8 @@ def check_bebop_options(options: FlyOptions) -> None:
     if keys:
         flags = ", ".join("--" + key.replace("_", "-") for key in keys)
         raise InputError(
-            f"A Bebop needs motion capture; give {flags}, or rehearse with `lipflight emulate`."
+            f"A Bebop needs motion capture; give {flags}, or a config from `lipflight commission`, "
+            "or rehearse with `lipflight emulate`."
         )
 
 
@@ -53,7 +55,7 @@ def check_can_fly(options: FlyOptions) -> None:
 
 
 def _clear_for_take_off(bebop: Bebop, options: FlyOptions, path: Path | None) -> dict[str, object]:
-    """Run the checks and ask. Return what the log records of the certificate."""
+    """Run the checks and ask. Return what the log records of the certificate and the drone."""
     checklist = run_checks(bebop, options, path.parent if path else Path.cwd())
     print(*checklist.checks, sep="\n", file=sys.stderr)
     if checklist.failure:
@@ -72,20 +74,33 @@ def _clear_for_take_off(bebop: Bebop, options: FlyOptions, path: Path | None) ->
         # The answer may have been a long time coming.
         if failed := [check for check in check_vehicle(bebop, options) if not check.passed]:
             raise JobFailed(f"No longer cleared to fly: {failed[0].detail}")
-    return checklist.certificate
+    # The link connects again by itself, and every Bebop has the same address.
+    if Drone.reported_in(bebop.status) != checklist.drone:
+        raise JobFailed("No longer cleared to fly: this is not the drone that was checked.")
+    return checklist.certificate | checklist.drone.as_config()
 
 
 def fly_plan(
-    plan: FlightPlan, path: Path | None, announce: Callable[[], None] = lambda: None
+    plan: FlightPlan,
+    path: Path | None,
+    announce: Callable[[], None] = lambda: None,
+    *,
+    bebop: Bebop | None = None,
+    task: Task | None = None,
 ) -> Flown:
-    """Fly. With a path, the flight is journalled, and then written there."""
+    """Fly. With a path, the flight is journalled, and then written there.
+
+    The `bebop` and the `task` follow from the plan, unless they are given.
+    """
     options, supervisor = plan.options, Supervisor(plan.options)
     with ExitStack() as stack:
-        task: Task | None = Track(options, plan.path) if plan.path else None
+        if plan.path:
+            task = Track(options, plan.path)
         if plan.own_task is not None:
             # Before the checks, which would go stale during a slow start.
             task = stack.enter_context(GuardedTask(plan.own_task, options))
-        bebop = stack.enter_context(Bebop(options)) if options.vehicle == "bebop" else None
+        if options.vehicle == "bebop" and bebop is None:
+            bebop = stack.enter_context(Bebop(options))
         certificate = _clear_for_take_off(bebop, options, path) if bebop else {}
         announce()
         journal = None
@@ -101,5 +116,6 @@ def fly_plan(
             extra_config=certificate | plan.lineage,
             task=task,
             weights=plan.weights,
+            extra_timing=bebop.mocap.timing if bebop else dict,
         )
         return Flown(log, save(log, path) if path else None, cockpit.signal)

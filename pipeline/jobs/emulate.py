@@ -11,7 +11,6 @@ import yaml
 
 from flight.errors import InputError
 from flight.pacing import no_long_pauses
-from flight.vehicles.emulator import LOOPBACK
 from flight.vehicles.emulator.server import Emulator
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
@@ -41,13 +40,15 @@ def run_emulate(options: EmulateOptions) -> Outcome:
         drone_port, mocap_port = emulator.ports
         config = {
             "vehicle": "bebop",
-            "drone_address": LOOPBACK,
+            "drone_address": options.address,
             "drone_port": drone_port,
-            "mocap": "optitrack",
-            "mocap_host": LOOPBACK,
+            "mocap": "vrpn" if options.stream == "vrpn" else "optitrack",
+            "mocap_host": options.address,
             "mocap_port": mocap_port,
             "mocap_up": options.mocap_up,
         }
+        if options.body_nose_deg:
+            config["nose_deg"] = options.body_nose_deg
         flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in config.items())
         if options.config_out:
             with _create(options.config_out) as file:

@@ -47,4 +47,6 @@ def run_preflight(given: Given) -> Outcome:
     with Bebop(options) as bebop:
         checklist = run_checks(bebop, options, folder.absolute())
     results = {check.name: float(check.passed) for check in checklist.checks}
-    return Outcome(None, None, results, list(map(str, checklist.checks)), checklist.failure)
+    lines = list(map(str, checklist.checks))
+    warnings = [warning for check in checklist.checks for warning in check.warnings]
+    return Outcome(None, None, results, lines, checklist.failure, extra={"warnings": warnings})

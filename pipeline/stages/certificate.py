@@ -1,5 +1,8 @@
 """The certificate as a run stores it. It is of the vehicle, and holds for any L below its limit."""
 
+from collections.abc import Mapping
+from typing import Any, Self
+
 from pydantic import BaseModel, ConfigDict, Field
 
 from analysis.refusals import Refusal
@@ -13,6 +16,7 @@ VERDICT_TAG = "lipflight.certificate"
 CERTIFIED = "certified"
 # From this heading error on, a reader is warned.
 NOTABLE_HEADING_DEG = 10.0
+DRONE_PREFIX = "drone_"
 
 
 class Record(BaseModel):
@@ -38,11 +42,39 @@ class Evidence(Record):
     """A bound on the gain from one axis's command to the other axis."""
 
 
+class Drone(Record):
+    """Which Bebop flew, and how it said that it was set. None stands for what is not known."""
+
+    serial_sha256: str | None = None
+    firmware: str | None = None
+    max_tilt_deg: float | None = None
+    max_tilt_rate_deg_s: float | None = None
+    banked_turn: bool | None = None
+
+    @classmethod
+    def reported_in(cls, status: Mapping[str, Any]) -> Self:
+        """Return the drone of a link's status."""
+        values = {key: status.get(key) for key in cls.model_fields}
+        # The drone keeps its numbers in single precision.
+        return cls(**{k: round(v, 2) if isinstance(v, float) else v for k, v in values.items()})
+
+    @classmethod
+    def logged_in(cls, config: Mapping[str, Any]) -> Self:
+        """Return the drone of a log's config."""
+        return cls(**{key: config.get(DRONE_PREFIX + key) for key in cls.model_fields})
+
+    def as_config(self) -> dict[str, object]:
+        """Return what a log's config keeps of it."""
+        return {DRONE_PREFIX + key: value for key, value in self.model_dump().items()}
+
+
 class Source(Record):
     """The flights."""
 
     origin: LogOrigin
     log_sha256: tuple[str, ...]
+    drones: tuple[Drone, ...] = ()
+    """One for each flight, unless none of them names its drone."""
 
 
 class Certificate(Record):

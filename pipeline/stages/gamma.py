@@ -13,6 +13,7 @@ from pipeline.stages.certificate import (
     VERDICT_TAG,
     AxisBound,
     Certificate,
+    Drone,
     Evidence,
     Source,
 )
@@ -40,6 +41,7 @@ def judge(subject: Subject) -> GainResult:
 def certificate_of(result: GainResult, subject: Subject) -> Certificate:
     """Return what the take-off gate needs to know of a result."""
     geometry = result.geometry
+    drones = tuple(Drone.logged_in(log.metadata.config) for log in subject.pooled or [subject.log])
     return Certificate(
         gamma_upper=result.joint.gamma_upper if result.joint else None,
         axes={
@@ -54,7 +56,11 @@ def certificate_of(result: GainResult, subject: Subject) -> Certificate:
             coupling=geometry.coupling if geometry else None,
             cross_upper=geometry.cross_upper if geometry else None,
         ),
-        source=Source(origin=subject.log.metadata.origin, log_sha256=tuple(subject.digests)),
+        source=Source(
+            origin=subject.log.metadata.origin,
+            log_sha256=tuple(subject.digests),
+            drones=drones if set(drones) != {Drone()} else (),
+        ),
         refusal=result.flight_refusal,
     )
 

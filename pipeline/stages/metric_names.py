@@ -90,6 +90,8 @@ METRICS = {
     "tick_max_ms": Metric("ms", "longest time that a tick computes"),
     "tick_late_p99_ms": Metric("ms", "99th percentile of how late a tick starts"),
     "missed_deadline_share": Metric("", "share of the ticks that missed their deadline"),
+    "mocap_rate_hz": Metric("Hz", "rate of fresh poses from motion capture"),
+    "mocap_latency_ms": Metric("ms", "mean time from exposure until motion capture sent a pose"),
 }
 """By key, without the suffix `_x` or `_y` that a metric of one axis has."""
 

@@ -21,7 +21,8 @@ PCMD = ["flag", "roll", "pitch", "yaw", "gaz"]
 
 
 def flags(options):
-    return [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
+    words = {f"--{key.replace('_', '-')}": value for key, value in options.items()}
+    return [flag if value is True else f"{flag}={value}" for flag, value in words.items()]
 
 
 class Rig:
@@ -76,13 +77,29 @@ class Rig:
 
     @property
     def steered(self):
-        return self._record.read_text().count('"PCMD", "arguments": [1,')
+        return int(self.pcmds["flag"].sum())
 
     @property
-    def pcmds(self):
+    def all_pcmds(self):
         sent = [entry for entry in self.wire if entry.get("command") == "PCMD"]
         rows = [[entry["time_s"], *entry["arguments"][:5]] for entry in sent]
         return pd.DataFrame(rows, columns=["time_s", *PCMD])
+
+    @property
+    def pcmds(self):
+        """Those from the task's first on. Before it, a pulse on each axis checks the frame."""
+        pcmds = self.all_pcmds
+        tilting_s = pcmds["time_s"][pcmds["flag"] == 1]
+        starts_s = tilting_s[~(tilting_s.diff() < 0.3)].tolist()
+        return pcmds[pcmds["time_s"] >= starts_s[2]] if len(starts_s) > 2 else pcmds[:0]
+
+    @property
+    def last_state(self):
+        return [entry for entry in self.wire if "state" in entry][-1]
+
+    @property
+    def handshakes(self):
+        return [entry["handshake"] for entry in self.wire if "handshake" in entry]
 
     def times_of(self, command):
         return [entry["time_s"] for entry in self.wire if entry.get("command") == command]
@@ -97,7 +114,7 @@ class Rig:
 
     def assert_levelled_and_landed(self):
         self.wait_for_landing()
-        pcmds, landing_s = self.pcmds, self.times_of("Landing")[0]
+        pcmds, landing_s = self.all_pcmds, self.times_of("Landing")[0]
         after = pcmds[pcmds.time_s > pcmds.time_s[pcmds.flag == 1].max()]
         assert len(after) > 10
         assert not after[PCMD].to_numpy().any()

@@ -55,7 +55,7 @@ def test_the_fence_leaves_room_to_stop(emulate):
     assert "about to cross the fence" in log.metadata.abort_reason
     assert log.samples["x"].iloc[-1] < 1.2
     rig.assert_levelled_and_landed()
-    assert math.hypot(*[e for e in rig.wire if "state" in e][-1]["position_m"]) < 2
+    assert math.hypot(*rig.last_state["position_m"]) < 2
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from flight.log import read_log
+from tests.emulated.rig import PCMD
 from tests.support import free_port, wait_until
 
 pytestmark = pytest.mark.emulator
@@ -23,9 +24,10 @@ def failures(text):
 def test_a_ready_drone_passes_and_is_not_moved(emulate, workspace):
     rig = emulate()
     checks = workspace.json(*rig.words("preflight", gamma_upper=1.2))["metrics"]
-    names = ["link", "battery", "tracking", "fence", "disk", "kernel", "certificate"]
+    names = ["link", "drone", "battery", "tracking", "fence", "disk", "kernel", "certificate"]
     assert checks == dict.fromkeys(names, 1)
-    assert not rig.times_of("TakeOff") + rig.times_of("PCMD")
+    assert not rig.times_of("TakeOff")
+    assert not rig.all_pcmds[PCMD].to_numpy().any()
 
 
 def test_a_simulated_flight_certifies_the_emulator(emulate, workspace):
@@ -52,7 +54,8 @@ def test_each_failure_says_how_to_mend_it_and_nothing_flies(emulate, workspace):
 
 def test_a_silent_drone_and_silent_cameras_are_named(emulate, workspace):
     words = emulate().words("preflight", drone_port=free_port(), mocap_port=free_port())
-    code, out, _ = workspace.call(*words)
+    code, out, err = workspace.call(*words, "--connect-timeout-s=3")
+    assert "does not answer; trying for 1 s more" in err
     assert code == 1
     assert "FreeFlight" in failures(out)["link"]
     assert "No frames" in failures(out)["tracking"]

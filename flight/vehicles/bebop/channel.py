@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import signal
 import socket
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 Message = dict[str, Any]
+# A process closes its channel a moment before its exit status can be read.
+DYING_S = 0.05
 
 
 class Channel:
@@ -71,8 +74,11 @@ class Helper:
             )
         self.channel = Channel(ours)
 
-    def last_words(self) -> str:
-        """Return the last line that the process wrote to stderr."""
+    def cause_of_death(self) -> str:
+        """Return the signal that ended the process, or else its last line on stderr."""
+        with suppress(subprocess.TimeoutExpired, ValueError):
+            if (status := self.process.wait(DYING_S)) < 0:
+                return f"killed by {signal.Signals(-status).name}"
         self._errors.seek(0)
         lines = self._errors.read().decode(errors="replace").strip().splitlines()
         return lines[-1][:200] if lines else "it gave no reason"

@@ -1,7 +1,14 @@
 """The one place that touches Olympe, and its private API. Written for version 7.7.5."""
 
 import ctypes
+import hashlib
+import json
+import math
+import socket
+import struct
 import time
+from contextlib import suppress
+from ipaddress import IPv4Address
 from typing import Any
 
 import olympe
@@ -9,6 +16,8 @@ import olympe_deps
 from olympe.arsdkng.controller import ControllerBase
 from olympe.arsdkng.discovery import DiscoveryNetRaw
 from olympe.messages.ardrone3 import (
+    GPSSettings,
+    GPSSettingsState,
     Piloting,
     PilotingSettings,
     PilotingSettingsState,
@@ -16,14 +25,49 @@ from olympe.messages.ardrone3 import (
     SpeedSettings,
     SpeedSettingsState,
 )
-from olympe.messages.common import CommonState, SettingsState
+from olympe.messages.common import CalibrationState, Common, CommonState, SettingsState
 
-CONNECT_TIMEOUT_S = 3.0
-SETTING_TIMEOUT_S = 1.5
-SETTINGS = {
-    "max_tilt_deg": (PilotingSettings.MaxTilt, PilotingSettingsState.MaxTiltChanged),
-    "max_climb_m_s": (SpeedSettings.MaxVerticalSpeed, SpeedSettingsState.MaxVerticalSpeedChanged),
-    "max_turn_deg_s": (SpeedSettings.MaxRotationSpeed, SpeedSettingsState.MaxRotationSpeedChanged),
+from flight.vehicles.bebop import protocol
+
+# Over a poor link the drone's states take long. Giving up sooner would only start its hold.
+STATES_TIMEOUT_S = 120.0
+OLYMPES_PORT = 9988
+GOODBYES, GOODBYE_S = 3, 0.02
+RELIABLY, AT_ONCE = (
+    olympe_deps.ARSDK_CMD_BUFFER_TYPE_ACK,
+    olympe_deps.ARSDK_CMD_BUFFER_TYPE_NON_ACK,
+)
+
+# The command that sets each, and its argument.
+SETTERS = {
+    "max_tilt_deg": (PilotingSettings.MaxTilt, "current"),
+    "max_tilt_rate_deg_s": (SpeedSettings.MaxPitchRollRotationSpeed, "current"),
+    "max_climb_m_s": (SpeedSettings.MaxVerticalSpeed, "current"),
+    "max_turn_deg_s": (SpeedSettings.MaxRotationSpeed, "current"),
+    "banked_turn": (PilotingSettings.BankedTurn, "value"),
+    "return_home_delay_s": (GPSSettings.ReturnHomeDelay, "delay"),
+}
+# The event that tells each, and its argument.
+REPORTS = {
+    "state": (PilotingState.FlyingStateChanged, "state"),
+    "alert": (PilotingState.AlertStateChanged, "state"),
+    "altitude_m": (PilotingState.AltitudeChanged, "altitude"),
+    "roll_rad": (PilotingState.AttitudeChanged, "roll"),
+    "nose_up_rad": (PilotingState.AttitudeChanged, "pitch"),
+    "battery_percent": (CommonState.BatteryStateChanged, "percent"),
+    "product": (SettingsState.ProductNameChanged, "name"),
+    "firmware": (SettingsState.ProductVersionChanged, "software"),
+    "needs_calibration": (CalibrationState.MagnetoCalibrationRequiredState, "required"),
+    "gps_fix": (GPSSettingsState.GPSFixStateChanged, "fixed"),
+    "max_altitude_m": (PilotingSettingsState.MaxAltitudeChanged, "current"),
+    "max_distance_m": (PilotingSettingsState.MaxDistanceChanged, "current"),
+    "geofence": (PilotingSettingsState.NoFlyOverMaxDistanceChanged, "shouldNotFlyOver"),
+    "max_tilt_deg": (PilotingSettingsState.MaxTiltChanged, "current"),
+    "max_tilt_rate_deg_s": (SpeedSettingsState.MaxPitchRollRotationSpeedChanged, "current"),
+    "max_climb_m_s": (SpeedSettingsState.MaxVerticalSpeedChanged, "current"),
+    "max_turn_deg_s": (SpeedSettingsState.MaxRotationSpeedChanged, "current"),
+    "banked_turn": (PilotingSettingsState.BankedTurnChanged, "state"),
+    "return_home_delay_s": (GPSSettingsState.ReturnHomeDelayChanged, "delay"),
 }
 
 olympe.log.update_config(
@@ -33,11 +77,23 @@ olympe.log.update_config(
 _IGNORE_STATUS = olympe_deps.arsdk_cmd_itf_cmd_send_status_cb_t(lambda *_: None)
 
 
+def _full_id(ids: protocol.Ids) -> int:
+    project, category, command = ids
+    return project << 24 | category << 16 | command
+
+
 class _Controller(ControllerBase):  # type: ignore[misc]
     """The bare controller: `olympe.Drone` adds media and mission clients that a Bebop ignores."""
 
-    port: int
-    heard_s = 0.0
+    def __init__(self, address: str, port: int) -> None:
+        super().__init__(address)
+        self._port = port
+        self.ended = self.refused = False
+        self.session: dict[str, int] | None = None
+        self.heard_s = time.monotonic()
+        self.heard_s_by_id: dict[int, float] = {}
+        self._d2c_port = 0
+        self._backend._socket_cb = self._note_socket
 
     async def _async_discover_device(self, deadline: float) -> tuple[Any, Any]:
         # Declared as an ANAFI, the drone is spared the queries that a Bebop cannot answer.
@@ -45,71 +101,155 @@ class _Controller(ControllerBase):  # type: ignore[misc]
         discovery = DiscoveryNetRaw(
             self._backend,
             ip_addr=self._ip_addr,
-            port=self.port,
+            port=self._port,
             device_type=olympe_deps.ARSDK_DEVICE_TYPE_ANAFI4K,
             check_port=False,
         )
         return await discovery.async_get_device(), discovery
 
-    def _recv_cmd_cb(self, *arguments: Any) -> None:
-        self.heard_s = time.monotonic()
-        super()._recv_cmd_cb(*arguments)
+    def _note_socket(self, _backend: Any, descriptor: int, kind: int, _user_data: Any) -> None:
+        if kind == olympe_deps.ARSDK_SOCKET_KIND_COMMAND:
+            with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_DGRAM) as copy:
+                self._d2c_port = copy.getsockname()[1]
 
-    def send_now(self, message: Any, arguments: dict[str, int]) -> None:
-        """Send a command, from Olympe's thread.
+    def _connected_cb(self, device: Any, info: Any, user_data: Any) -> None:
+        reply = json.loads(olympe_deps.string_cast(info.contents.json))
+        self.heard_s = time.monotonic()
+        self.session = {"c2d_port": int(reply["c2d_port"]), "d2c_port": self._d2c_port}
+        super()._connected_cb(device, info, user_data)
+
+    def _canceled_cb(self, device: Any, info: Any, reason: int, user_data: Any) -> None:
+        self.refused = reason == olympe_deps.ARSDK_CONN_CANCEL_REASON_REJECTED
+        self.ended = True
+        super()._canceled_cb(device, info, reason, user_data)
+
+    def _synchronize_clock(self) -> None:
+        # Olympe raises if it cannot name the computer's time zone. The clock only dates videos.
+        with suppress(KeyError, ValueError):
+            super()._synchronize_clock()
+
+    async def _send_states_settings_cmd(self, command: Any) -> Any:
+        command.set_timeout(STATES_TIMEOUT_S)
+        return await super()._send_states_settings_cmd(command)
+
+    def _recv_cmd_cb(self, interface: Any, command: Any, user_data: Any) -> None:
+        self.heard_s = time.monotonic()
+        super()._recv_cmd_cb(interface, command, user_data)
+        self.heard_s_by_id[command.contents.id] = self.heard_s
+
+    def send_message(self, message: Any, arguments: dict[str, float], buffer_type: int) -> None:
+        """Send a command that Olympe knows, from its thread.
 
         Olympe's own way never frees a command, which adds up to 65 MB an hour. It also drops
-        Emergency, having no queue for its high-priority buffer; here that is sent as acknowledged.
+        Emergency, having no queue for its high-priority buffer.
         """
-        if self._cmd_itf is None:
-            return
         library = olympe_deps._libraries["libarsdk.so"]
         description = olympe_deps.struct_arsdk_cmd_desc.in_dll(library, message.g_arsdk_cmd_desc)
         command, values = olympe_deps.struct_arsdk_cmd(), message._encode_args(arguments)
-        pointer = ctypes.pointer(command)
-        olympe_deps.arsdk_cmd_enc_argv(pointer, ctypes.pointer(description), len(values), values)
-        if description.buffer_type == olympe_deps.ARSDK_CMD_BUFFER_TYPE_HIGH_PRIO:
-            command.buffer_type = olympe_deps.ARSDK_CMD_BUFFER_TYPE_ACK
-        olympe_deps.arsdk_cmd_itf_send(self._cmd_itf, pointer, _IGNORE_STATUS, None)
+        olympe_deps.arsdk_cmd_enc_argv(
+            ctypes.pointer(command), ctypes.pointer(description), len(values), values
+        )
+        self._send_and_free(command, buffer_type)
+
+    def send_bytes(self, ids: protocol.Ids, arguments: bytes, buffer_type: int) -> None:
+        """Send a command that Olympe has dropped along with the Bebop, from its thread."""
+        payload = protocol.COMMAND.pack(*ids) + arguments
+        command = olympe_deps.struct_arsdk_cmd()
+        command.buf = olympe_deps.pomp_buffer_new_with_data(payload, len(payload))
+        olympe_deps.arsdk_cmd_dec_header(ctypes.pointer(command))
+        self._send_and_free(command, buffer_type)
+
+    def _send_and_free(self, command: Any, buffer_type: int) -> None:
+        command.buffer_type = buffer_type
+        if self._cmd_itf is not None:
+            pointer = ctypes.pointer(command)
+            olympe_deps.arsdk_cmd_itf_send(self._cmd_itf, pointer, _IGNORE_STATUS, None)
         olympe_deps.pomp_buffer_unref(command.buf)
 
 
 class OlympeDrone:
-    """One connection. After it has dropped, make a new one: Olympe would wait 5 s to reuse it."""
+    """One attempt to connect, and then that connection. Only `close` waits for anything."""
 
     def __init__(self, address: str, port: int) -> None:
-        self._controller = _Controller(address)
-        self._controller.port = port
-        self._controller.connect(timeout=CONNECT_TIMEOUT_S)
+        self._placeholder = socket.socket(type=socket.SOCK_DGRAM)
+        if IPv4Address(address).is_loopback:
+            # With its usual port taken, Olympe takes a free one. Otherwise one emulator would go on
+            # sending to the next controller of another.
+            self._placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+            with suppress(OSError):
+                self._placeholder.bind((address, OLYMPES_PORT))
+        self._controller = _Controller(address, port)
+        self._controller.async_connect(timeout=STATES_TIMEOUT_S)
         self._sequence = 0
 
     @property
+    def session(self) -> dict[str, int] | None:
+        """The UDP ports, once the drone has accepted the handshake."""
+        return self._controller.session
+
+    @property
+    def ended(self) -> bool:
+        """Whether the handshake has failed."""
+        return self._controller.ended
+
+    @property
+    def refused(self) -> bool:
+        """Whether the drone has turned the handshake down."""
+        return self._controller.refused
+
+    @property
     def connected(self) -> bool:
-        """Whether Olympe still has the connection. It takes seconds to give one up."""
-        return bool(self._controller.connected)
+        """Whether Olympe has a connection that has carried an event. It is slow to give one up."""
+        return bool(self._controller.connected and self._controller.heard_s_by_id)
 
     @property
     def silence_s(self) -> float:
-        """The time since the drone last sent an event."""
+        """The time since the last event, or else since the handshake or the start."""
         return time.monotonic() - self._controller.heard_s
 
     @property
-    def state(self) -> str | None:
-        """The flying state, such as "landed" or "hovering"."""
-        return getattr(self._last(PilotingState.FlyingStateChanged, "state"), "name", None)
+    def all_states_s(self) -> float:
+        """When the drone last finished telling all its states; −∞ until its settings came too."""
+        if self._heard_s(SettingsState.AllSettingsChanged.id) == -math.inf:
+            return -math.inf
+        return self._heard_s(CommonState.AllStatesChanged.id)
+
+    def reported(self, name: str) -> Any:
+        """Return what the drone last said of one of `REPORTS`, or None."""
+        value = self._last(*REPORTS[name])
+        return getattr(value, "name", value)
+
+    def reported_s(self, name: str) -> float:
+        """Return when it said so."""
+        return self._heard_s(REPORTS[name][0].id)
 
     def describe(self) -> dict[str, Any]:
-        """Return what the drone last said of itself."""
-        return {
-            "state": self.state,
-            "battery_percent": self._last(CommonState.BatteryStateChanged, "percent"),
-            "product": self._last(SettingsState.ProductNameChanged, "name"),
-        } | {name: self._last(event, "current") for name, (_, event) in SETTINGS.items()}
+        """Return what the drone last said of itself. Its serial number goes no further."""
+        high = self._last(SettingsState.ProductSerialHighChanged, "high") or ""
+        serial = high + (self._last(SettingsState.ProductSerialLowChanged, "low") or "")
+        return {name: self.reported(name) for name in REPORTS} | {
+            "serial_sha256": hashlib.sha256(serial.encode()).hexdigest() if serial else None,
+            "altitude_s": self.reported_s("altitude_m"),
+            "attitude_s": self.reported_s("roll_rad"),
+            "trimmed_s": self._heard_s(_full_id(protocol.FLAT_TRIM_CHANGED)),
+        }
 
-    def configure(self, **values: float) -> None:
-        """Ask for settings. `describe` tells what the drone made of them."""
-        for name, value in values.items():
-            self._controller(SETTINGS[name][0](float(value), _timeout=SETTING_TIMEOUT_S)).wait()
+    def ask_for_setting(self, name: str, value: float) -> None:
+        """Send one of `SETTERS`. `reported` tells what the drone made of it."""
+        message, argument = SETTERS[name]
+        self._send(message, RELIABLY, **{argument: value})
+
+    def ask_for_all_states(self) -> None:
+        """Have the drone tell its states again."""
+        self._send(Common.AllStates, RELIABLY)
+
+    def flat_trim(self) -> None:
+        """Tell the drone that it stands level."""
+        self._send_bytes(protocol.FLAT_TRIM, b"", RELIABLY)
+
+    def handle(self, handling: int) -> None:
+        """Have the emulator's person do something with the drone."""
+        self._send_bytes(protocol.HANDLE, struct.pack("B", handling), RELIABLY)
 
     def pilot(self, flag: int, roll: int, pitch: int, yaw: int, gaz: int) -> None:
         """Send one PCMD. With flag 0 the drone ignores roll and pitch, brakes, and hovers."""
@@ -117,6 +257,7 @@ class OlympeDrone:
         stamp = self._sequence << 24 | int(1e3 * time.monotonic()) & 0xFFFFFF
         self._send(
             Piloting.PCMD,
+            AT_ONCE,
             flag=flag,
             roll=roll,
             pitch=pitch,
@@ -127,23 +268,39 @@ class OlympeDrone:
 
     def take_off(self) -> None:
         """Start the motors and take off."""
-        self._send(Piloting.TakeOff)
+        self._send(Piloting.TakeOff, RELIABLY)
 
     def land(self) -> None:
         """Start to land."""
-        self._send(Piloting.Landing)
+        self._send(Piloting.Landing, RELIABLY)
 
-    def cut_motors(self) -> None:
-        """Stop the motors. The drone falls."""
-        self._send(Piloting.Emergency)
+    def cut_motors(self, reliably: bool) -> None:
+        """Stop the motors, and let the drone fall. A reliable command waits behind all others."""
+        self._send(Piloting.Emergency, RELIABLY if reliably else AT_ONCE)
+
+    def say_goodbye(self) -> None:
+        """Tell the drone that it is free for another controller. It may pay no heed."""
+        if self.connected:
+            for buffer_type in (*[AT_ONCE] * GOODBYES, RELIABLY):
+                self._send_bytes(protocol.DISCONNECT, b"", buffer_type)
+                time.sleep(GOODBYE_S)
 
     def close(self) -> None:
-        """Drop the connection."""
+        """Free the ports. The drone learns nothing of it, and keeps the session."""
         self._controller.destroy()
+        self._placeholder.close()
 
-    def _send(self, message: Any, **arguments: int) -> None:
-        if self.connected:
-            self._controller._thread_loop.run_async(self._controller.send_now, message, arguments)
+    def _send(self, message: Any, buffer_type: int, **arguments: float) -> None:
+        if (controller := self._controller).connected:
+            run_async = controller._thread_loop.run_async
+            run_async(controller.send_message, message, arguments, buffer_type)
+
+    def _send_bytes(self, ids: protocol.Ids, arguments: bytes, buffer_type: int) -> None:
+        if (controller := self._controller).connected:
+            controller._thread_loop.run_async(controller.send_bytes, ids, arguments, buffer_type)
+
+    def _heard_s(self, message_id: int) -> float:
+        return self._controller.heard_s_by_id.get(message_id, -math.inf)
 
     def _last(self, event: Any, field: str) -> Any:
         try:

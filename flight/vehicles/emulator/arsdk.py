@@ -1,134 +1,202 @@
-"""The drone's side of version 1 of Parrot's ARSDK protocol.
-
-A NUL-terminated JSON handshake on TCP names the UDP ports. A datagram holds frames of (type u8,
-buffer u8, sequence u8, size u32), and a command is (project u8, class u8, command u16) and its
-arguments.
-"""
+"""The drone's side of the ARSDK protocol. It follows the example device of Parrot's arsdk-ng."""
 
 import json
 import socket
 import struct
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from flight.vehicles.emulator import LOOPBACK
+from flight.vehicles.bebop import protocol
+from flight.vehicles.bebop.protocol import (
+    ACK,
+    ACK_OFFSET,
+    COMMAND,
+    DATA,
+    DATA_WITH_ACK,
+    EVENTS,
+    PING,
+    PONG,
+    RELIABLE_EVENTS,
+    Frame,
+)
 
-FRAME, COMMAND = struct.Struct("<BBBI"), struct.Struct("<BBH")
-ACK, DATA, DATA_WITH_ACK = 1, 2, 4
-PING, PONG, RELIABLE_EVENTS, EVENTS, ACK_OFFSET = 0, 1, 126, 127, 128
-RESEND_S, FORGET_CLIENT_S = 0.15, 5.0
+RESEND_S, PING_S = 0.15, 2.0
+REFUSED = -1
 
-# The ids and the argument formats, from Parrot's common.xml and ardrone3.xml.
-COMMANDS = {
+# The name and the argument format.
+COMMAND_FORMATS = {
+    protocol.DISCONNECT: ("Disconnect", ""),
     (0, 2, 0): ("AllSettings", ""),
-    (0, 4, 0): ("AllStates", ""),
+    protocol.ALL_STATES: ("AllStates", ""),
+    (0, 4, 4): ("CurrentDateTime", ""),
+    protocol.FLAT_TRIM: ("FlatTrim", ""),
     (1, 0, 1): ("TakeOff", ""),
-    (1, 0, 2): ("PCMD", "BbbbbI"),
-    (1, 0, 3): ("Landing", ""),
-    (1, 0, 4): ("Emergency", ""),
+    protocol.PCMD: ("PCMD", protocol.PCMD_LAYOUT),
+    protocol.LANDING: ("Landing", ""),
+    protocol.EMERGENCY: ("Emergency", ""),
+    protocol.NAVIGATE_HOME: ("NavigateHome", "B"),
+    (1, 2, 0): ("MaxAltitude", "f"),
     (1, 2, 1): ("MaxTilt", "f"),
+    (1, 2, 3): ("MaxDistance", "f"),
+    (1, 2, 4): ("NoFlyOverMaxDistance", "B"),
+    (1, 2, 10): ("BankedTurn", "B"),
     (1, 11, 0): ("MaxVerticalSpeed", "f"),
     (1, 11, 1): ("MaxRotationSpeed", "f"),
+    (1, 11, 4): ("MaxPitchRollRotationSpeed", "f"),
+    (1, 23, 4): ("ReturnHomeDelay", "H"),
+    protocol.HANDLE: ("Handle", "B"),
 }
+# The ids, and a format letter for each argument; z is a NUL-terminated string.
 EVENT_FORMATS = {
-    "AllSettingsChanged": ((0, 3, 0), "", RELIABLE_EVENTS),
-    "ProductNameChanged": ((0, 3, 2), "32s", RELIABLE_EVENTS),
-    "AllStatesChanged": ((0, 5, 0), "", RELIABLE_EVENTS),
-    "BatteryStateChanged": ((0, 5, 1), "B", EVENTS),
-    "FlyingStateChanged": ((1, 4, 1), "i", RELIABLE_EVENTS),
-    "SpeedChanged": ((1, 4, 5), "fff", EVENTS),
-    "AttitudeChanged": ((1, 4, 6), "fff", EVENTS),
-    "AltitudeChanged": ((1, 4, 8), "d", EVENTS),
-    "MaxTiltChanged": ((1, 6, 1), "fff", RELIABLE_EVENTS),
-    "MaxVerticalSpeedChanged": ((1, 12, 0), "fff", RELIABLE_EVENTS),
-    "MaxRotationSpeedChanged": ((1, 12, 1), "fff", RELIABLE_EVENTS),
+    "AllSettingsChanged": ((0, 3, 0), ""),
+    "ProductNameChanged": ((0, 3, 2), "z"),
+    "ProductVersionChanged": ((0, 3, 3), "zz"),
+    "ProductSerialHighChanged": ((0, 3, 4), "z"),
+    "ProductSerialLowChanged": ((0, 3, 5), "z"),
+    "AllStatesChanged": ((0, 5, 0), ""),
+    "BatteryStateChanged": ((0, 5, 1), "B"),
+    "SensorsStatesListChanged": ((0, 5, 8), "iB"),
+    "MagnetoCalibrationRequiredState": ((0, 14, 1), "B"),
+    "FlatTrimChanged": (protocol.FLAT_TRIM_CHANGED, ""),
+    "FlyingStateChanged": (protocol.FLYING_STATE_CHANGED, "i"),
+    "AlertStateChanged": ((1, 4, 2), "i"),
+    "SpeedChanged": ((1, 4, 5), "fff"),
+    "AttitudeChanged": ((1, 4, 6), "fff"),
+    "AltitudeChanged": ((1, 4, 8), "d"),
+    "MaxAltitudeChanged": ((1, 6, 0), "fff"),
+    "MaxTiltChanged": ((1, 6, 1), "fff"),
+    "MaxDistanceChanged": ((1, 6, 3), "fff"),
+    "NoFlyOverMaxDistanceChanged": ((1, 6, 4), "B"),
+    "BankedTurnChanged": ((1, 6, 10), "B"),
+    "MaxVerticalSpeedChanged": ((1, 12, 0), "fff"),
+    "MaxRotationSpeedChanged": ((1, 12, 1), "fff"),
+    "MaxPitchRollRotationSpeedChanged": ((1, 12, 4), "fff"),
+    "GPSFixStateChanged": ((1, 24, 2), "B"),
+    "ReturnHomeDelayChanged": ((1, 24, 5), "H"),
 }
+UNACKNOWLEDGED_EVENTS = (
+    *("BatteryStateChanged", "SpeedChanged"),
+    *("AttitudeChanged", "AltitudeChanged"),
+)
 
 
-def _frames(datagram: bytes) -> Iterator[tuple[int, int, int, bytes]]:
-    while len(datagram) >= FRAME.size:
-        kind, buffer, sequence, size = FRAME.unpack_from(datagram)
-        if not FRAME.size <= size <= len(datagram):
-            return
-        yield kind, buffer, sequence, datagram[FRAME.size : size]
-        datagram = datagram[size:]
+class Command(NamedTuple):
+    """What a controller sent, and on which buffer."""
+
+    name: str
+    arguments: tuple[Any, ...]
+    buffer: int
+
+
+def _event_payload(event: str, arguments: tuple[Any, ...]) -> bytes:
+    ids, layout = EVENT_FORMATS[event]
+    payload = COMMAND.pack(*ids)
+    for letter, value in zip(layout, arguments, strict=True):
+        payload += value.encode() + b"\0" if letter == "z" else struct.pack(f"<{letter}", value)
+    return payload
 
 
 class ArsdkServer:
-    """Serves one controller at a time; a new handshake replaces the one before.
+    """Serves one controller, and refuses others until that one has been silent for `hold_s`.
 
-    `passes` is asked for each outgoing datagram, and may drop it.
+    It ignores `Disconnect`, as Parrot's definitions name no product that supports it. `passes` is
+    asked for each outgoing frame, and may drop it.
     """
 
-    def __init__(self, port: int, passes: Callable[[], bool]) -> None:
-        self.listener = socket.create_server((LOOPBACK, port))
+    def __init__(
+        self, address: tuple[str, int], hold_s: float, passes: Callable[[Frame], bool]
+    ) -> None:
+        self.listener = socket.create_server(address)
         self.datagrams = socket.socket(type=socket.SOCK_DGRAM)
-        self.datagrams.bind((LOOPBACK, 0))
-        self._passes = passes
-        self._client: tuple[str, int] | None = None
+        self.datagrams.bind((address[0], 0))
+        self.client: tuple[str, int] | None = None
+        self._hold_s, self._passes = hold_s, passes
         self._sent: dict[int, int] = defaultdict(int)
         self._received: dict[int, int] = {}
-        self._unacknowledged: list[bytes] = []
-        self._resend_s = self._heard_s = 0.0
+        self._unacknowledged: deque[Frame] = deque()
+        self._resend_s = self._heard_s = self._pinged_s = 0.0
 
-    def accept(self, now_s: float, reachable: bool) -> None:
-        """Answer a waiting handshake."""
-        connection, _ = self.listener.accept()
+    def accept(self, now_s: float, reachable: bool) -> str:
+        """Answer a waiting handshake, and return what came of it."""
+        connection, (host, _) = self.listener.accept()
         with connection, suppress(OSError, ValueError, KeyError, TypeError):
             connection.settimeout(0.5)
-            request = json.loads(connection.recv(4096).rstrip(b"\0"))
-            if reachable and 0 < request["d2c_port"] < 65536:
-                self._client, self._heard_s = (LOOPBACK, int(request["d2c_port"])), now_s
-                self._received.clear()
-                self._sent.clear()
-                self._unacknowledged.clear()
-                reply = {"status": 0, "c2d_port": self.datagrams.getsockname()[1]}
+            # Some clients give the port as a string.
+            port = int(json.loads(connection.recv(4096).rstrip(b"\0"))["d2c_port"])
+            if reachable and 0 < port < 65536:
+                reply = {"status": REFUSED, "c2d_port": 0}
+                if self.client is None:
+                    self._begin_session((host, port), now_s)
+                    reply = {"status": 0, "c2d_port": self.datagrams.getsockname()[1]}
                 connection.sendall(json.dumps(reply).encode() + b"\0")
+                return "refused" if reply["status"] else "accepted"
+        return "unanswered"
 
-    def commands(self, datagram: bytes, now_s: float) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    def commands(self, datagram: bytes, now_s: float) -> Iterator[Command]:
         """Answer a datagram's pings and acknowledgements, and yield its new commands."""
+        if self.client is None:
+            return
         self._heard_s = now_s
-        for kind, buffer, sequence, payload in _frames(datagram):
-            if buffer == PING:
-                self._send(self._frame(DATA, PONG, payload))
-            elif kind == ACK and self._unacknowledged and payload == self._unacknowledged[0][2:3]:
-                del self._unacknowledged[0]
-                self._resend_s = 0.0
-            elif kind != ACK and buffer != PONG:
-                if kind == DATA_WITH_ACK:
-                    self._send(self._frame(ACK, buffer + ACK_OFFSET, bytes([sequence])))
-                repeated = self._received.get(buffer) == sequence
-                self._received[buffer] = sequence
-                with suppress(KeyError, struct.error):
-                    name, layout = COMMANDS[COMMAND.unpack_from(payload)]
-                    if not repeated:
-                        yield name, struct.unpack_from(f"<{layout}", payload, COMMAND.size)
+        for frame in protocol.frames_of(datagram):
+            if frame.buffer == PING:
+                self._send(self._frame(DATA, PONG, frame.payload))
+            elif frame.kind == ACK:
+                self._take_acknowledgement(frame)
+            elif frame.buffer != PONG:
+                if frame.kind == DATA_WITH_ACK:
+                    buffer = (frame.buffer + ACK_OFFSET) % 256
+                    self._send(self._frame(ACK, buffer, bytes([frame.sequence])))
+                if self._is_new(frame):
+                    with suppress(KeyError, struct.error):
+                        name, layout = COMMAND_FORMATS[COMMAND.unpack_from(frame.payload)]
+                        arguments = struct.unpack_from(f"<{layout}", frame.payload, COMMAND.size)
+                        yield Command(name, arguments, frame.buffer)
 
     def emit(self, event: str, *arguments: Any) -> None:
         """Send an event; a reliable one is repeated until it is acknowledged."""
-        ids, layout, buffer = EVENT_FORMATS[event]
-        payload = COMMAND.pack(*ids) + struct.pack(f"<{layout}", *arguments)
-        if buffer == EVENTS:
-            self._send(self._frame(DATA, buffer, payload))
-        elif self._client:
-            self._unacknowledged.append(self._frame(DATA_WITH_ACK, buffer, payload))
+        payload = _event_payload(event, arguments)
+        if event in UNACKNOWLEDGED_EVENTS:
+            self._send(self._frame(DATA, EVENTS, payload))
+        elif self.client:
+            self._unacknowledged.append(self._frame(DATA_WITH_ACK, RELIABLE_EVENTS, payload))
 
-    def resend(self, now_s: float) -> None:
-        """Send the oldest reliable event if it is due, and forget a controller that has gone."""
-        if now_s - self._heard_s > FORGET_CLIENT_S:
-            self._client = None
+    def keep_up(self, now_s: float) -> None:
+        """Send the oldest reliable event if it is due, and ping or drop a silent controller."""
+        if now_s - self._heard_s > self._hold_s:
+            self.client = None
+        if now_s - max(self._heard_s, self._pinged_s) > min(PING_S, self._hold_s / 4):
+            self._pinged_s = now_s
+            self._send(self._frame(DATA, PING, struct.pack("<d", now_s)))
         if self._unacknowledged and now_s >= self._resend_s:
             self._resend_s = now_s + RESEND_S
             self._send(self._unacknowledged[0])
 
-    def _frame(self, kind: int, buffer: int, payload: bytes) -> bytes:
-        self._sent[buffer] = (self._sent[buffer] + 1) % 256
-        return (
-            FRAME.pack(kind, buffer % 256, self._sent[buffer], FRAME.size + len(payload)) + payload
-        )
+    def _begin_session(self, client: tuple[str, int], now_s: float) -> None:
+        self.client, self._heard_s = client, now_s
+        self._received.clear()
+        self._sent.clear()
+        self._unacknowledged.clear()
 
-    def _send(self, frame: bytes) -> None:
-        if self._client and self._passes():
-            self.datagrams.sendto(frame, self._client)
+    def _take_acknowledgement(self, frame: Frame) -> None:
+        if not self._unacknowledged or frame.buffer != RELIABLE_EVENTS + ACK_OFFSET:
+            return
+        if frame.payload == bytes([self._unacknowledged[0].sequence]):
+            self._unacknowledged.popleft()
+            self._resend_s = 0.0
+
+    def _is_new(self, frame: Frame) -> bool:
+        last = self._received.get(frame.buffer)
+        if last is not None and 0 <= last - frame.sequence <= protocol.REPEAT_WINDOW:
+            return False
+        self._received[frame.buffer] = frame.sequence
+        return True
+
+    def _frame(self, kind: int, buffer: int, payload: bytes) -> Frame:
+        self._sent[buffer] = (self._sent[buffer] + 1) % 256
+        return Frame(kind, buffer, self._sent[buffer], payload)
+
+    def _send(self, frame: Frame) -> None:
+        if self.client and self._passes(frame):
+            self.datagrams.sendto(frame.packed(), self.client)

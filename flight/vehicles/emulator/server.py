@@ -11,21 +11,31 @@ from typing import Any, TextIO
 from flight.conventions import PERIOD_S
 from flight.seeds import Stream, random_stream
 from flight.vehicles.airframe import PLANTS, Airframe
-from flight.vehicles.bebop.drone import EMULATOR_NAME
+from flight.vehicles.bebop.protocol import ACK, Frame
 from flight.vehicles.disturbances import Disturbances
-from flight.vehicles.emulator.arsdk import ArsdkServer
-from flight.vehicles.emulator.autopilot import GROUND_M, STATES, Autopilot
-from flight.vehicles.emulator.cameras import BODY_NAMES, Cameras
-from flight.vehicles.emulator.faults import parse_faults
+from flight.vehicles.emulator.arsdk import ArsdkServer, Command
+from flight.vehicles.emulator.autopilot import GROUND_M, Autopilot
+from flight.vehicles.emulator.cameras import BODY_NAMES, Bodies, Cameras
+from flight.vehicles.emulator.faults import TaskClock, parse_faults
+from flight.vehicles.emulator.firmware import Firmware
 from flight.vehicles.emulator.natnet import NatNetServer
 from flight.vehicles.emulator.settings import EmulatorSettings
+from flight.vehicles.emulator.vrpn import VrpnServer
 from flight.vehicles.pendulum import held_upright
 
-FRAME_S, TELEMETRY_S = 1 / 120, 0.2
+TELEMETRY_S = 0.2
 LOW_BATTERY_PERCENT = 8.0
 UPSET_RAD = math.radians(55)
 # A person stands the pendulum on a drone that has been steered this slowly for this long.
 STILL_M_S, STILL_S = 0.2, 3.0
+
+
+def _mocap_server(settings: EmulatorSettings) -> NatNetServer | VrpnServer:
+    address = settings.address, settings.mocap_port
+    if settings.stream == "vrpn":
+        return VrpnServer(address, BODY_NAMES)
+    major, minor = settings.stream.removeprefix("natnet-").split(".")
+    return NatNetServer(address, BODY_NAMES, (int(major), int(minor)))
 
 
 class Emulator:
@@ -34,25 +44,27 @@ class Emulator:
     def __init__(self, settings: EmulatorSettings) -> None:
         self._settings = settings
         self._record: TextIO | None = None
-        self._faults = parse_faults(settings.faults)
+        self._clock = TaskClock(parse_faults(settings.faults))
         self._airframe = Airframe(
             PLANTS[settings.plant], GROUND_M, math.radians(settings.heading_deg)
         )
         self._autopilot = Autopilot(self._airframe, settings.battery_percent)
         self._world = Disturbances(settings, settings.seed)
         self._chance = random_stream(settings.seed, Stream.PENDULUM)
-        self._cameras = Cameras(
-            settings.mocap_up, random_stream(settings.seed, Stream.MOTION_CAPTURE)
-        )
+        self._cameras = Cameras(settings, random_stream(settings.seed, Stream.MOTION_CAPTURE))
         # Compile the pendulum before the clock starts.
         held_upright(settings.pendulum_length_m, self._chance)
-        self._drone = ArsdkServer(settings.drone_port, self._link_passes)
-        self._mocap = NatNetServer(settings.mocap_port, BODY_NAMES)
+        address = settings.address, settings.drone_port
+        self._drone = ArsdkServer(address, settings.hold_s, self._frame_passes)
+        self._firmware = Firmware(self._drone, self._autopilot, settings)
+        self._mocap = _mocap_server(settings)
+        # Each with the time at which it is due.
         self._in_transit: deque[tuple[float, bytes]] = deque()
+        self._exposed: deque[tuple[float, Bodies]] = deque()
         self._now_s = self._moving_s = time.monotonic()
-        self._first_tilt_s = math.inf
         self._wind_m_s = 0j
         self._told_state = "landed"
+        self._highest_m = GROUND_M
 
     @property
     def ports(self) -> tuple[int, int]:
@@ -62,47 +74,64 @@ class Emulator:
     def serve(self, stopped: Callable[[], bool], record: TextIO | None = None) -> None:
         """Run until `stopped` says so. `record` gets a line of JSON for each command and state."""
         self._record = record
-        chores = {FRAME_S: self._stream_frame, PERIOD_S: self._disturb, TELEMETRY_S: self._report}
-        due_s = dict.fromkeys(chores, time.monotonic())
+        periods_s = {
+            self._expose: 1 / self._settings.stream_hz,
+            self._disturb: PERIOD_S,
+            self._report: TELEMETRY_S,
+        }
+        due_s = dict.fromkeys(periods_s, time.monotonic())
         sockets = [self._drone.listener, self._drone.datagrams, self._mocap.requests]
         while not stopped():
-            wake_s = min(*due_s.values(), self._in_transit[0][0] if self._in_transit else math.inf)
+            waiting_s = [queue[0][0] for queue in (self._in_transit, self._exposed) if queue]
+            wake_s = min(*due_s.values(), *waiting_s)
             ready, _, _ = select.select(sockets, [], [], max(0.0, wake_s - time.monotonic()))
             self._advance_to(time.monotonic())
-            if self._drone.listener in ready:
-                self._drone.accept(self._now_s, reachable="dropout" not in self._active_faults())
-            if self._mocap.requests in ready:
-                self._mocap.answer()
-            if self._drone.datagrams in ready:
-                datagram = self._drone.datagrams.recv(65536)
-                if self._link_passes():
-                    self._in_transit.append((self._now_s + self._settings.link_delay_s, datagram))
-            while self._in_transit and self._in_transit[0][0] <= self._now_s:
-                for name, arguments in self._drone.commands(
-                    self._in_transit.popleft()[1], self._now_s
-                ):
-                    self._obey(name, arguments)
-            for period_s, chore in chores.items():
-                if due_s[period_s] <= self._now_s:
-                    due_s[period_s] = max(due_s[period_s] + period_s, self._now_s)
+            self._receive(ready)
+            for chore, period_s in periods_s.items():
+                if due_s[chore] <= self._now_s:
+                    due_s[chore] = max(due_s[chore] + period_s, self._now_s)
                     chore()
+            self._deliver()
             if self._autopilot.state != self._told_state:
                 self._tell_state()
-            self._drone.resend(self._now_s)
+            self._drone.keep_up(self._now_s)
+            self._firmware.watch_link(self._now_s)
         for each in sockets:
             each.close()
 
-    def _active_faults(self) -> set[str]:
-        elapsed_s = self._now_s - self._first_tilt_s
-        return {fault.kind for fault in self._faults if fault.start_s <= elapsed_s < fault.end_s}
+    @property
+    def _faults(self) -> set[str]:
+        return self._clock.active_faults(self._now_s)
+
+    def _receive(self, ready: list[Any]) -> None:
+        if self._drone.listener in ready:
+            reachable = "dropout" not in self._faults
+            self._write(handshake=self._drone.accept(self._now_s, reachable))
+        if self._mocap.requests in ready:
+            self._mocap.answer(self._now_s)
+        if self._drone.datagrams in ready:
+            datagram = self._drone.datagrams.recv(65536)
+            if self._link_passes():
+                self._in_transit.append((self._now_s + self._settings.link_delay_s, datagram))
+
+    def _deliver(self) -> None:
+        while self._in_transit and self._in_transit[0][0] <= self._now_s:
+            for command in self._drone.commands(self._in_transit.popleft()[1], self._now_s):
+                self._obey(command)
+        while self._exposed and self._exposed[0][0] <= self._now_s:
+            due_s, bodies = self._exposed.popleft()
+            self._mocap.stream(bodies, due_s - self._settings.stream_latency_s, self._now_s)
 
     def _link_passes(self) -> bool:
         lost = self._chance.random() < self._settings.packet_loss
-        return not lost and "dropout" not in self._active_faults()
+        return not lost and "dropout" not in self._faults
+
+    def _frame_passes(self, frame: Frame) -> bool:
+        return self._link_passes() and not (frame.kind == ACK and "lost-acks" in self._faults)
 
     def _advance_to(self, time_s: float) -> None:
-        gain = self._airframe.plant.gain * self._world.gain_factor(time_s - self._first_tilt_s)
-        upset_rad = UPSET_RAD * ("upset" in self._active_faults())
+        gain = self._airframe.plant.gain * self._world.gain_factor(self._clock.elapsed_s(time_s))
+        upset_rad = UPSET_RAD if "upset" in self._faults else 0.0
         while self._now_s < time_s:
             until_s = max(
                 self._now_s, min(time_s, self._now_s + PERIOD_S, self._autopilot.next_command_s)
@@ -111,42 +140,33 @@ class Emulator:
                 self._now_s, until_s - self._now_s, gain, self._wind_m_s, upset_rad
             )
             self._now_s = until_s
+        self._highest_m = max(self._highest_m, self._airframe.height_m)
 
-    def _obey(self, name: str, arguments: tuple[Any, ...]) -> None:
-        self._write(command=name, arguments=arguments)
+    def _obey(self, command: Command) -> None:
+        name, arguments = command.name, command.arguments
+        self._write(command=name, arguments=arguments, buffer=command.buffer)
         self._autopilot.obey(name, arguments, self._now_s)
+        self._firmware.obey(name, arguments)
         if name == "TakeOff":
-            self._first_tilt_s = math.inf
-        elif name == "PCMD" and arguments[0]:
-            self._first_tilt_s = min(self._first_tilt_s, self._now_s)
-        elif name == "AllStates":
-            self._tell_state()
-            self._report()
-            self._drone.emit("AllStatesChanged")
-        elif name == "AllSettings":
-            self._drone.emit("ProductNameChanged", EMULATOR_NAME.encode())
-            for setting, values in self._autopilot.settings.items():
-                self._drone.emit(f"{setting}Changed", *values)
-            self._drone.emit("AllSettingsChanged")
-        elif name in self._autopilot.settings:
-            self._drone.emit(f"{name}Changed", *self._autopilot.settings[name])
+            self._clock.note_take_off()
+            self._highest_m = self._airframe.height_m
+        elif name == "PCMD":
+            self._clock.note_piloting(bool(arguments[0]), self._now_s)
 
     def _tell_state(self) -> None:
         self._told_state, position_m = self._autopilot.state, self._airframe.position_m
-        self._drone.emit("FlyingStateChanged", STATES.index(self._told_state))
-        self._write(state=self._told_state, position_m=[position_m.real, position_m.imag])
+        self._firmware.tell_flying_state()
+        self._write(
+            state=self._told_state,
+            position_m=[position_m.real, position_m.imag],
+            highest_m=self._highest_m,
+        )
 
     def _report(self) -> None:
-        airframe, autopilot = self._airframe, self._autopilot
-        if "low-battery" in self._active_faults():
+        autopilot = self._autopilot
+        if "low-battery" in self._faults:
             autopilot.battery_percent = min(autopilot.battery_percent, LOW_BATTERY_PERCENT)
-        # The drone reports in north-east-down.
-        self._drone.emit(
-            "AttitudeChanged", airframe.roll_rad, -airframe.pitch_rad, -airframe.heading_rad
-        )
-        self._drone.emit("SpeedChanged", airframe.velocity_m_s.real, -airframe.velocity_m_s.imag, 0)
-        self._drone.emit("AltitudeChanged", airframe.height_m - GROUND_M)
-        self._drone.emit("BatteryStateChanged", math.ceil(autopilot.battery_percent))
+        self._firmware.report(has_alert="alert" in self._faults)
 
     def _disturb(self) -> None:
         airframe = self._airframe
@@ -159,10 +179,10 @@ class Emulator:
             airframe.pendulum = held_upright(self._settings.pendulum_length_m, self._chance)
             airframe.pendulum.held = False
 
-    def _stream_frame(self) -> None:
-        faults = self._active_faults()
-        if "mocap-dropout" not in faults:
-            self._mocap.stream(self._cameras.see(self._airframe, faults), self._now_s)
+    def _expose(self) -> None:
+        if "mocap-dropout" not in self._faults:
+            bodies = self._cameras.see(self._airframe, self._faults)
+            self._exposed.append((self._now_s + self._settings.stream_latency_s, bodies))
 
     def _write(self, **entry: Any) -> None:
         if self._record:

@@ -1,24 +1,53 @@
 """The settings of the emulator."""
 
+from ipaddress import IPv4Address
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from flight.settings import WorldSettings
+from flight.vehicles.emulator import LOOPBACK
 
 
 class EmulatorSettings(WorldSettings):
-    """A Bebop on loopback. Times count from the first tilt command of a flight."""
+    """A Bebop on loopback. Times count from the start of a flight's task.
+
+    `address` and `stream` are not named as a flight names them, so a lab's config leaves them be.
+    """
 
     plant: Literal["bebop2", "bebop-paper", "bebop-lopsided"] = Field(
         "bebop2", description="The simulated Bebop."
     )
+    address: str = Field(LOOPBACK, description="The loopback address to listen on.")
     drone_port: int = Field(44444, ge=0, lt=65536, description="0 takes a free port.")
     mocap_port: int = Field(1510, ge=0, lt=65536, description="0 takes a free port.")
     mocap_up: Literal["z", "y"] = Field("z", description="The up axis of the stream.")
+    stream: Literal["natnet-3.0", "natnet-4.1", "natnet-4.2", "vrpn"] = Field(
+        "natnet-4.2", description="The protocol of motion capture."
+    )
+    stream_hz: float = Field(120.0, ge=1, le=1000, description="Its frame rate.")
+    stream_latency_s: float = Field(0.0, ge=0, le=1, description="From exposure to sending.")
+    body_nose_deg: float = Field(
+        0.0, ge=-360, le=360, description="Where the nose points in the tracked body."
+    )
     heading_deg: float = Field(0.0, ge=-360, le=360, description="Counter-clockwise from x.")
     battery_percent: float = Field(100.0, ge=0, le=100, description="The charge at the start.")
+    serial: str = Field("EMULATED000000001", max_length=40, description="The serial number.")
+    gps_fix: bool = Field(False, description="Have a GPS fix, and so fly home without a link.")
+    needs_calibration: bool = Field(False, description="Ask for the compass to be calibrated.")
+    max_altitude_m: float = Field(150.0, ge=0.5, le=150, description="The drone's own ceiling.")
+    geofence_m: float | None = Field(None, gt=0, le=2000, description="The drone's own fence.")
+    hold_s: float = Field(
+        8.0, ge=1, le=600, description="How long a silent controller keeps others out."
+    )
     packet_loss: float = Field(0.0, ge=0, le=1, description="The share of datagrams that is lost.")
     link_delay_s: float = Field(0.0, ge=0, le=2, description="Added to every command.")
     faults: str = Field("", description="KIND@START[+SECONDS], separated by commas.")
     seed: int = Field(0, ge=0, lt=2**63, description="Seeds noise, gusts, taps and loss.")
+
+    @field_validator("address")
+    @classmethod
+    def _on_loopback(cls, address: str) -> str:
+        if not IPv4Address(address).is_loopback:
+            raise ValueError("give an address that starts with 127, such as 127.1.0.1")
+        return address

@@ -1,6 +1,6 @@
 """Whether a controller may fly a real vehicle: L·γ_upper < 1."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from flight.conventions import AXES
 from flight.errors import InputError
 from flight.vehicles.vehicle import Origin
+from pipeline.flying.certificate import same_drone
 from pipeline.options import FlyOptions
-from pipeline.stages.certificate import Certificate
+from pipeline.stages.certificate import Certificate, Drone
 from pipeline.system.errors import JobFailed
 from pipeline.tracking.location import locate_store
 
@@ -27,9 +28,10 @@ class Clearance:
 
     gamma_upper: float
     certificates: Sequence[Certificate]
+    warnings: tuple[str, ...] = ()
 
 
-def _certificates(run_ids: str, origin: Origin) -> list[Certificate]:
+def _certificates(run_ids: str, origin: Origin) -> dict[str, Certificate]:
     from pipeline.flying.certificate.lookup import certificate_of_run
     from pipeline.tracking.store import read_store
 
@@ -48,7 +50,18 @@ def _certificates(run_ids: str, origin: Origin) -> list[Certificate]:
                 f"The run {run_id} is not the analysis of a real flight; fly this drone with "
                 "--adapt none, and analyse that log."
             )
-    return list(found.values())
+    return found
+
+
+def _match(certificates: Mapping[str, Certificate], drone: Drone) -> list[str]:
+    """Refuse a certificate of another drone or other settings, and return what stays in doubt."""
+    warnings = []
+    for run_id, certificate in certificates.items():
+        flown = certificate.source.drones
+        if difference := same_drone.difference(flown, drone):
+            raise NotCertified(f"The run {run_id} {difference}.")
+        warnings += [f"The run {run_id} {doubt}." for doubt in same_drone.doubts(flown, drone)]
+    return warnings
 
 
 def _joint_bound(certificates: Sequence[Certificate]) -> float:
@@ -73,15 +86,17 @@ def _joint_bound(certificates: Sequence[Certificate]) -> float:
     return max(*bounds, float(np.linalg.norm(columns, 2)))
 
 
-def clear(options: FlyOptions, origin: Origin) -> Clearance:
-    """Return what certifies L, or raise `NotCertified`."""
+def clear(options: FlyOptions, origin: Origin, drone: Drone | None = None) -> Clearance:
+    """Return what certifies L, for this `drone` if one is given, or raise `NotCertified`."""
     if not options.is_bounded:
         raise NotCertified(
             f"--adapt {options.adapt} has no certificate; use lipnet or hybrid, {OVERRIDE}."
         )
     bounds, certificates = [options.gamma_upper] if options.gamma_upper else [], []
+    warnings = []
     if options.gamma_run:
-        certificates = _certificates(options.gamma_run, origin)
+        by_run = _certificates(options.gamma_run, origin)
+        certificates, warnings = list(by_run.values()), _match(by_run, drone) if drone else []
         bounds.append(_joint_bound(certificates))
     if not bounds:
         raise NotCertified(
@@ -94,7 +109,7 @@ def clear(options: FlyOptions, origin: Origin) -> Clearance:
             f"L·γ = {options.lipschitz:g} × {gamma_upper:.3f} is not below 1; choose --lipschitz "
             f"below {1 / gamma_upper:.3f}, {OVERRIDE}."
         )
-    return Clearance(gamma_upper, certificates)
+    return Clearance(gamma_upper, certificates, tuple(warnings))
 
 
 def certify(options: FlyOptions, origin: Origin) -> float:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from analysis.heading import snapped_deg
 from analysis.signals import runs
+from flight.attitude import snapped_deg
 from flight.conventions import GRAVITY_M_S2
 from pipeline.importers.cleaning.usable import MIN_IDLE_S
 from pipeline.importers.convert import SLOW_COMMAND_PERIOD_S

@@ -1,0 +1,40 @@
+"""Whether a certificate's flights were of the drone that is about to fly, set as it is now."""
+
+from collections.abc import Sequence
+
+from pipeline.stages.certificate import Drone
+
+# What changes the response that γ describes.
+BINDING = {
+    "serial_sha256": "serial number",
+    "firmware": "firmware",
+    "max_tilt_rate_deg_s": "--max-tilt-rate-deg-s",
+    "banked_turn": "BankedTurn",
+}
+REMEDY = "fly this drone with --adapt none and these settings, and give that run"
+
+
+def difference(flown: Sequence[Drone], drone: Drone) -> str | None:
+    """Return what completes "The run …", if one of its flights is known to differ."""
+    for one in flown:
+        for key, name in BINDING.items():
+            then, now = getattr(one, key), getattr(drone, key)
+            if then is None or now is None or then == now:
+                continue
+            if key == "serial_sha256":
+                return f"is of another drone; {REMEDY}"
+            return f"was flown with {name} {then}, and the drone now has {now}; {REMEDY}"
+    return None
+
+
+def doubts(flown: Sequence[Drone], drone: Drone) -> list[str]:
+    """Return what completes "The run …" for all that cannot be compared, or matters less."""
+    found, drones = [], [*(flown or [Drone()]), drone]
+    if unknown := [n for key, n in BINDING.items() if any(getattr(d, key) is None for d in drones)]:
+        found.append(
+            f"cannot be matched to this drone by {', '.join(unknown)}; make sure that it is of "
+            "this drone and these settings"
+        )
+    if other_deg := {one.max_tilt_deg for one in flown} - {None, drone.max_tilt_deg}:
+        found.append(f"was flown with --max-tilt-deg {other_deg.pop():g}, which may change γ")
+    return found
