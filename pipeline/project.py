@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 SWITCHES = (
     *("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive"),
-    "--analyze",
+    *("--analyze", "--gps-fix", "--needs-calibration"),
 )
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

@@ -11,6 +11,7 @@ from pipeline.cli.flags import command
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import (
     AnalyzeOptions,
+    CommissionOptions,
     CompareOptions,
     EmulateOptions,
     FlyOptions,
@@ -69,6 +70,15 @@ def preflight(given: Given) -> Outcome:
     from pipeline.jobs.fly import run_preflight
 
     return run_preflight(given)
+
+
+@command(app, "commission", CommissionOptions)
+def commission(given: Given) -> Outcome:
+    """Check and measure a Bebop and its lab before a first flight, and write the lab's config."""
+    options = given.resolve(CommissionOptions)
+    from pipeline.jobs.commission import run_commission
+
+    return run_commission(options, given)
 
 
 @command(app, "emulate", EmulateOptions)

@@ -7,7 +7,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from flight.settings import CERTIFIED_LAWS, ControllerSettings, FlightSettings, Settings
+from flight.settings import (
+    CERTIFIED_LAWS,
+    BebopSettings,
+    ControllerSettings,
+    FlightSettings,
+    RoomSettings,
+    Settings,
+)
 from flight.vehicles.emulator.settings import EmulatorSettings
 
 
@@ -49,6 +56,31 @@ class FlyOptions(LogOptions, FlightSettings):
         if self.vehicle == "sim":
             unused |= {"gamma_run", "gamma_upper", "uncertified"}
         return {key: value for key, value in super().recorded().items() if key not in unused}
+
+
+COMMISSION_STEPS = ("link", "frame", "hold", "cut", "flight")
+
+
+class CommissionOptions(RoomSettings, BebopSettings):
+    """For `lipflight commission`."""
+
+    max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
+    steps: tuple[str, ...] = Field(
+        COMMISSION_STEPS, description="The steps to take, separated by commas."
+    )
+    out: Path = Field(Path("lab.yaml"), description="The config to write.")
+    yes: bool = Field(False, description="Answer every question; only for the emulator.")
+
+    @field_validator("steps", mode="before")
+    @classmethod
+    def _in_order(cls, value: Any) -> Any:
+        steps = value.lower().replace(",", " ").split() if isinstance(value, str) else value
+        if not (isinstance(steps, list | tuple) and steps) or any(
+            step not in COMMISSION_STEPS for step in steps
+        ):
+            raise ValueError(f"give some of {', '.join(COMMISSION_STEPS)}")
+        # Every other step needs the link.
+        return [step for step in COMMISSION_STEPS if step in ("link", *steps)]
 
 
 class EmulateOptions(EmulatorSettings):

@@ -10,13 +10,20 @@ from pydantic import BaseModel, ValidationError
 
 from flight.errors import InputError, nearest
 from flight.settings import SIMULATOR_ONLY, TASK_NAMES
-from pipeline.options import AnalyzeOptions, FlyOptions, ImportOptions, SweepOptions
+from pipeline.options import (
+    AnalyzeOptions,
+    CommissionOptions,
+    FlyOptions,
+    ImportOptions,
+    SweepOptions,
+)
 from pipeline.system.text import read_text
 
 MAX_YAML_BYTES = 1_000_000
 MAX_YAML_DEPTH = 20
 # The configs that lipflight writes are those of flights and of imports.
 WRITTEN_KEYS = FlyOptions.model_fields.keys() | ImportOptions.model_fields.keys()
+IMPORT_ONLY_KEYS = WRITTEN_KEYS - FlyOptions.model_fields.keys()
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -119,11 +126,18 @@ def _for_command(
     # Settings that were tuned or flown in the simulator go on to a Bebop.
     if issubclass(model, FlyOptions) and vehicle == "bebop" and content.get("vehicle") != "bebop":
         foreign |= SIMULATOR_ONLY
+    # An import's nose is that of the imported body, and a flight's that of the lab's own.
+    is_of_flight = bool(content.keys() & {"vehicle", "mocap"})
+    is_of_import = not is_of_flight and bool(content.keys() & IMPORT_ONLY_KEYS)
+    if is_of_flight if issubclass(model, ImportOptions) else is_of_import:
+        foreign |= {"nose_deg"}
     # A sweep always tries no adaptation.
     if issubclass(model, SweepOptions) and content.get("adapt") == "none":
         foreign |= {"adapt"}
-    # A flight's `out` is its log, and no place for a report.
+    # A flight's `out` is its log, and no place for a report or a config.
     if issubclass(model, AnalyzeOptions) and not str(content.get("out")).endswith(".html"):
+        foreign |= {"out"}
+    if issubclass(model, CommissionOptions):
         foreign |= {"out"}
     return {key: value for key, value in content.items() if key not in foreign}
 

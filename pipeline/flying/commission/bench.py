@@ -1,0 +1,86 @@
+"""What the steps share: the drone, the person at the terminal, and what has been found."""
+
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from flight.conventions import PERIOD_S
+from flight.errors import InputError
+from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.bebop.protocol import Handling
+from pipeline.flying.drone_checks import check_link, wait_for_link
+from pipeline.options import FlyOptions
+
+
+class StepFailed(Exception):
+    """The message says what is wrong, and how to mend it."""
+
+
+class Bench:
+    """One connection at a time. Close it when the steps are over."""
+
+    def __init__(self, options: FlyOptions) -> None:
+        self.options = options
+        self.metrics: dict[str, float] = {}
+        self.settings: dict[str, Any] = {}
+        """What was measured for the config."""
+        self.facts: dict[str, object] = {}
+        """What the run records of the drone."""
+        self.log_path: Path | None = None
+        self._bebop: Bebop | None = None
+
+    @property
+    def bebop(self) -> Bebop:
+        """The connected drone."""
+        assert self._bebop is not None
+        return self._bebop
+
+    def adopt(self, **settings: Any) -> None:
+        """Put settings into the config, and use them from the next connection on."""
+        self.settings |= settings
+        self.options = self.options.model_copy(update=settings)
+
+    def connect(self, at_least_s: float = 0.0) -> Bebop:
+        """Connect anew, waiting for `at_least_s` if that is longer than the options say."""
+        self.close()
+        timeout_s = max(at_least_s, self.options.connect_timeout_s)
+        bebop = self._bebop = Bebop(self.options)
+        wait_for_link(bebop, self.options.model_copy(update={"connect_timeout_s": timeout_s}))
+        if not (link := check_link(bebop, self.options)).passed:
+            raise StepFailed(link.detail)
+        if self.options.yes and bebop.origin != "emulated":
+            raise InputError("A real drone needs a person at the terminal; leave out --yes.")
+        return bebop
+
+    def close(self) -> None:
+        """Disconnect."""
+        if self._bebop:
+            self._bebop.close()
+        self._bebop = None
+
+    def ask(self, text: str, word: str = "yes") -> None:
+        """Go on only if the person types the word."""
+        print(f"\n{text}\nType {word}: ", end="", file=sys.stderr, flush=True)
+        if self.options.yes:
+            print(f"{word} (by --yes)", file=sys.stderr)
+        elif sys.stdin.readline().strip().lower() != word:
+            raise StepFailed(f"The answer was not `{word}`, so the step was given up.")
+        if self._bebop:
+            self._bebop.catch_up()
+
+    def handle_emulated(self, handling: Handling) -> None:
+        """Have the emulator do what a person was asked to do with a real drone."""
+        if self.bebop.origin == "emulated":
+            self.bebop.link.channel.send(do="handle", handling=int(handling))
+
+    def wait_until(self, condition: Callable[[], bool], timeout_s: float) -> bool:
+        """Keep listening to the drone and the cameras. Return whether the condition came true."""
+        deadline_s = time.monotonic() + timeout_s
+        while time.monotonic() < deadline_s:
+            self.bebop.poll()
+            if condition():
+                return True
+            time.sleep(PERIOD_S)
+        return False
