@@ -15,6 +15,7 @@ from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
 from tests.emulated.rig import Rig
+from tests.support import wait_until
 
 TICKS, SETTLED = 50 * 3600, 50 * 300
 
@@ -36,6 +37,7 @@ def flight_growth_mb(recorder):
 
 def olympe_growth_mb(rig):
     drone = OlympeDrone("127.0.0.1", rig.address["drone_port"])
+    wait_until(lambda: drone.all_states_s > 0)
     for tick in range(TICKS):
         if tick == SETTLED:
             before = resident_mb()

@@ -19,6 +19,7 @@ from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.olympe_drone import OlympeDrone
 from pipeline.flying.preflight import check_vehicle
 from tests.emulated.rig import Rig
+from tests.support import wait_until
 
 DURATION_S, KILLS = 60, 5
 
@@ -40,22 +41,23 @@ class Timed(Bebop):
         self.pose_times_s.append(self.pose_s)
 
 
-def steering_times_s(rig):
-    return rig.pcmds.query("flag == 1")["time_s"].to_numpy()
+def steering_times_s(pcmds):
+    return pcmds.query("flag == 1")["time_s"].to_numpy()
 
 
-def jitter_ms(rig):
-    return np.quantile(np.abs(1e3 * np.diff(steering_times_s(rig)) - 20), 0.99)
+def jitter_ms(pcmds):
+    return np.quantile(np.abs(1e3 * np.diff(steering_times_s(pcmds)) - 20), 0.99)
 
 
 def bare_olympe(rig):
     drone, pacer = OlympeDrone("127.0.0.1", rig.address["drone_port"]), Pacer(realtime=True)
+    wait_until(lambda: drone.all_states_s > 0)
     with no_long_pauses():
         for _ in range(50 * DURATION_S):
             pacer.wait()
             drone.pilot(1, 0, 0, 0, 0)
     drone.close()
-    return jitter_ms(rig)
+    return jitter_ms(rig.all_pcmds)
 
 
 def whole_flight(rig):
@@ -65,8 +67,8 @@ def whole_flight(rig):
         log = fly(options, bebop, recorder=journal)
     if log.metadata.abort_reason or rig.steered != len(log.samples):
         sys.exit(f"The computer stalled ({log.metadata.abort_reason}); run this again.")
-    latency_ms = 1e3 * (steering_times_s(rig) - bebop.pose_times_s)
-    return jitter_ms(rig), log.metadata.timing["missed_deadline_share"], latency_ms
+    latency_ms = 1e3 * (steering_times_s(rig.pcmds) - bebop.pose_times_s)
+    return jitter_ms(rig.pcmds), log.metadata.timing["missed_deadline_share"], latency_ms
 
 
 def until_level_ms(rig, number):

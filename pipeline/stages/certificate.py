@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from analysis.refusals import Refusal
 from flight.log.schema import LogOrigin
@@ -75,6 +75,10 @@ class Source(Record):
     log_sha256: tuple[str, ...]
     drones: tuple[Drone, ...] = ()
     """One for each flight, unless none of them names its drone."""
+
+    @model_serializer(mode="wrap")
+    def _without_empty_drones(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in serialise(self).items() if value or key != "drones"}
 
 
 class Certificate(Record):

@@ -1,8 +1,15 @@
 """The emulator in a process of its own, and what it saw on the wire."""
 
 import json
+import os
+import re
+import select
+import subprocess
+import sys
 import time
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 
 import pandas as pd
 import yaml
@@ -29,7 +36,7 @@ class Rig:
     def __init__(self, folder, **options):
         self.folder, self.config = folder, folder / "rig.yaml"
         self.out, self._record = folder / "flight.parquet", folder / "wire.jsonl"
-        options |= {"drone_port": 0, "mocap_port": 0}
+        options = {"drone_port": 0, "mocap_port": 0} | options
         options |= {"config_out": self.config, "record": self._record}
         self.processes = [start("lipflight", "emulate", *flags(options), cwd=folder)]
 
@@ -120,3 +127,36 @@ class Rig:
         assert not after[PCMD].to_numpy().any()
         assert pcmds.time_s[pcmds.flag == 1].max() < landing_s
         assert not self.times_of("Emergency")
+
+
+class Terminal:
+    def __init__(self, rig, words=None):
+        self._ours, theirs = os.openpty()
+        command = [Path(sys.executable).with_name("lipflight")]
+        command += words or rig.words("fly", adapt="none", out=rig.out)
+        streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+        self.process = subprocess.Popen(command, cwd=rig.folder, start_new_session=True, **streams)
+        rig.processes.append(self.process)
+        os.close(theirs)
+        self._shown = b""
+
+    def expect(self, pattern):
+        def shown():
+            with suppress(OSError):
+                while select.select([self._ours], [], [], 0)[0]:
+                    self._shown += os.read(self._ours, 4096)
+            return re.search(pattern, self.shown)
+
+        wait_until(lambda: shown() or self.process.poll() is not None)
+        assert shown(), self.shown
+
+    @property
+    def shown(self):
+        return self._shown.decode(errors="replace")
+
+    def type(self, line):
+        os.write(self._ours, f"{line}\n".encode())
+
+
+def failures(text):
+    return dict(re.findall(r"^FAIL +(\w+) +(.*)$", text, re.MULTILINE))

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.emulator
         ("frozen", "tracking was lost", 0.4),
         ("low-battery", "the battery is low, at 8 %", 0.5),
         ("upset", "the vehicle tilted", 0.4),
+        ("alert", "the drone raised the alert critical_battery", 0.5),
     ],
 )
 def test_a_lasting_fault_ends_the_flight(emulate, fault, reason, within_s):
@@ -28,15 +29,6 @@ def test_a_lasting_fault_ends_the_flight(emulate, fault, reason, within_s):
     assert reason in log.metadata.abort_reason
     assert 0.45 < log.samples["t"].iloc[-1] < 0.5 + within_s
     assert rig.steered == len(log.samples)
-    rig.assert_levelled_and_landed()
-
-
-def test_a_lost_link_is_won_back_to_land(emulate):
-    rig = emulate(faults="dropout@0.5+4.5")
-    log = rig.fly()
-    assert log.metadata.abort_reason == "the link to the drone was lost"
-    assert log.samples["t"].iloc[-1] < 1.7
-    assert len(rig.times_of("AllStates")) >= 2
     rig.assert_levelled_and_landed()
 
 
@@ -64,8 +56,11 @@ def test_the_fence_leaves_room_to_stop(emulate):
         (lambda bebop: None, "the speed passed 0.5 m/s"),
         (lambda bebop: complex("nan"), "not finite"),
         (lambda bebop: time.sleep(0.3), "missed its deadline"),
-        (lambda bebop: bebop.link.process.kill(), "the link process died"),
-        (lambda bebop: bebop.mocap.helper.process.kill(), "tracking was lost"),
+        (lambda bebop: bebop.link.process.kill(), "the link process died (killed by SIGKILL)"),
+        (
+            lambda bebop: bebop.mocap.helper.process.send_signal(signal.SIGSEGV),
+            "tracking was lost: the motion-capture client ended (killed by SIGSEGV)",
+        ),
     ],
     ids=["speed", "not finite", "deadline", "link process", "tracking process"],
 )

@@ -1,24 +1,14 @@
 """The checks, the question, and the terminal."""
 
-import os
-import re
-import select
-import subprocess
-import sys
-from contextlib import suppress
-from pathlib import Path
+import time
 
 import pytest
 
 from flight.log import read_log
-from tests.emulated.rig import PCMD
+from tests.emulated.rig import PCMD, Terminal, failures
 from tests.support import free_port, wait_until
 
 pytestmark = pytest.mark.emulator
-
-
-def failures(text):
-    return dict(re.findall(r"^FAIL +(\w+) +(.*)$", text, re.MULTILINE))
 
 
 def test_a_ready_drone_passes_and_is_not_moved(emulate, workspace):
@@ -61,34 +51,13 @@ def test_a_silent_drone_and_silent_cameras_are_named(emulate, workspace):
     assert "No frames" in failures(out)["tracking"]
 
 
-class Terminal:
-    def __init__(self, rig):
-        self._ours, theirs = os.openpty()
-        command = [Path(sys.executable).with_name("lipflight")]
-        command += rig.words("fly", adapt="none", out=rig.out)
-        streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
-        self.process = subprocess.Popen(command, cwd=rig.folder, start_new_session=True, **streams)
-        rig.processes.append(self.process)
-        os.close(theirs)
-        self._shown = b""
-
-    def expect(self, pattern):
-        def shown():
-            with suppress(OSError):
-                while select.select([self._ours], [], [], 0)[0]:
-                    self._shown += os.read(self._ours, 4096)
-            return re.search(pattern, self._shown.decode(errors="replace"))
-
-        wait_until(shown)
-
-    def type(self, line):
-        os.write(self._ours, f"{line}\n".encode())
-
-
 def test_anything_but_yes_keeps_the_drone_on_the_ground(emulate):
     rig = emulate()
     terminal = Terminal(rig)
     terminal.expect("Take off with the emulated drone")
+    asked_s = time.monotonic()
+    wait_until(lambda: (rig.all_pcmds["time_s"] > asked_s).sum() > 10, timeout_s=5)
+    assert not rig.all_pcmds[PCMD].to_numpy().any()
     terminal.type("")
     terminal.expect("not confirmed")
     assert terminal.process.wait(30) == 1

@@ -96,3 +96,19 @@ def test_a_sweeps_config_goes_on_to_a_bebop_and_to_an_analysis(written_configs, 
 def test_a_bebops_own_config_cannot_ask_for_wind(tmp_path):
     with pytest.raises(InputError, match="wind_m_s is for the simulator"):
         loaded(tmp_path, "vehicle: bebop\nwind_m_s: 1")
+
+
+def test_a_labs_nose_and_an_imports_nose_stay_apart(tmp_path):
+    lab, imported, bare = (tmp_path / f"{name}.yaml" for name in ("lab", "imported", "bare"))
+    lab.write_text("vehicle: bebop\nnose_deg: 180")
+    imported.write_text("map: bebop-mocap-bag\nnose_deg: 90")
+    bare.write_text("nose_deg: -90")
+    for paths, of_flight, of_import in [
+        ([lab], 180, None),
+        ([imported], 0, 90),
+        ([lab, imported], 180, 90),
+        ([bare], -90, -90),
+    ]:
+        given = Given.read(paths, {})
+        assert given.resolve(FlyOptions).nose_deg == of_flight
+        assert given.resolve(options.ImportOptions).nose_deg == of_import

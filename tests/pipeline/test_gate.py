@@ -8,10 +8,12 @@ from urllib.parse import urlparse
 import numpy as np
 import pytest
 
+from flight.log import FlightLog
 from flight.log.writer import write_log
 from pipeline.flying.certificate import NotCertified, certify
+from pipeline.flying.certificate.gate import clear
 from pipeline.options import FlyOptions
-from pipeline.stages.certificate import Certificate
+from pipeline.stages.certificate import Certificate, Drone
 from tests.planar_plants import Vehicle, multisine, open_loop_log
 from tests.support import ROOT, flown
 
@@ -156,3 +158,54 @@ def test_a_run_without_a_flight_is_refused(workspace):
     workspace.json("fly", "--duration=1")
     with pytest.raises(NotCertified, match="holds no flight"):
         bound(workspace.json("compare")["run_id"])
+
+
+OURS = Drone(
+    serial_sha256="a" * 64,
+    firmware="4.7.1",
+    max_tilt_deg=25,
+    max_tilt_rate_deg_s=300,
+    banked_turn=False,
+)
+
+
+def of_drone(drone, seed=0):
+    log = open_loop_log(COUPLED, COMMAND)
+    config = log.metadata.config | drone.as_config()
+    return FlightLog(log.samples, log.metadata.model_copy(update={"config": config, "seed": seed}))
+
+
+def warnings_for(drone, run_id):
+    return clear(FlyOptions(gamma_run=run_id, lipschitz=0.5), "hardware", drone).warnings
+
+
+def test_a_certificate_holds_for_one_drone_and_its_settings(workspace):
+    run_id = workspace.json("gamma", saved(workspace, of_drone(OURS)))["run_id"]
+    assert warnings_for(OURS, run_id) == ()
+    for change, reason in [
+        ({"serial_sha256": "b" * 64}, "is of another drone"),
+        ({"firmware": "4.0.6"}, "firmware 4.7.1, and the drone now has 4.0.6"),
+        ({"max_tilt_rate_deg_s": 80}, "--max-tilt-rate-deg-s 300.0, and the drone now has 80"),
+        ({"banked_turn": True}, "BankedTurn"),
+    ]:
+        with pytest.raises(NotCertified, match=reason):
+            warnings_for(OURS.model_copy(update=change), run_id)
+    (warning,) = warnings_for(OURS.model_copy(update={"max_tilt_deg": 10}), run_id)
+    assert "--max-tilt-deg 25" in warning
+    (warning,) = warnings_for(OURS.model_copy(update={"serial_sha256": None}), run_id)
+    assert "cannot be matched to this drone by serial number;" in warning
+
+
+def test_a_log_that_names_no_drone_gives_a_warning(workspace):
+    run_id = workspace.json("gamma", saved(workspace, open_loop_log(COUPLED, COMMAND)))["run_id"]
+    (warning,) = warnings_for(OURS, run_id)
+    assert "cannot be matched to this drone by serial number, firmware" in warning
+
+
+def test_one_flight_of_another_drone_spoils_a_pool(workspace):
+    other = OURS.model_copy(update={"serial_sha256": "b" * 64})
+    names = [
+        saved(workspace, of_drone(one, n), f"{n}.parquet") for n, one in enumerate((OURS, other))
+    ]
+    with pytest.raises(NotCertified, match="is of another drone"):
+        warnings_for(OURS, workspace.json("gamma", *names, "--pool")["run_id"])

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
-from natnet import NatNetClient, NatNetProtocolError
+from natnet import NatNetClient, NatNetNetworkError, NatNetProtocolError
 
 from flight.vehicles.bebop.mocap_frame import MocapFrame
 
@@ -94,6 +94,8 @@ class OptiTrack:
                     client = self._connect(client.stream)
             except TimeoutError:
                 continue
+            except NatNetNetworkError as error:
+                raise RuntimeError(f"it cannot open its socket: {error.inner_error}") from error
             try:
                 self._listen(client)
             finally:
