@@ -52,7 +52,7 @@ class Hover:
         if time_s == 1 and self._number:
             self.signalled_s = time.monotonic()
             self.bebop.link.process.send_signal(self._number)
-        return Demand(0j, 0j, 0j, "hover") if time_s < 3 else None
+        return Demand(0j, 0j, 0j, "hover") if time_s < (3 if self._number else 0.2) else None
 
 
 def pulses_travel_m(**weather):

@@ -9,7 +9,7 @@ from analysis.refusals import Refusal
 from flight.log.schema import LogOrigin
 
 FILE_NAME = "certificate.json"
-# Raise it when a check is added: a certificate of another version is worked out again.
+# Raise it when the samples get a new check: a certificate of another version is worked out again.
 FORMAT_VERSION = 1
 VERDICT_TAG = "lipflight.certificate"
 # That tag's value, unless it is the reason for a refusal.

@@ -18,7 +18,7 @@ from flight.vehicles.vehicle import Pose
 
 PULSE_DEG = 8.0
 HALF_PULSE_S, REST_S = 0.2, 0.5
-MAX_TRIES, MAX_TRAVEL_M = 3, 0.4
+MAX_TRIES, MAX_TRAVEL_M = 3, 0.45
 # A Bebop 2's, from real logs. The delay takes up what differs from it.
 NOMINAL_LAG_S, MAX_DELAY_S = 0.11, 0.4
 MIN_SEEN_SHARE, MIN_EXPLAINED_SHARE, MIN_GAIN = 0.7, 0.6, 0.2
