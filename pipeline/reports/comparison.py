@@ -17,7 +17,7 @@ from pipeline.system.hashing import SHORT_DIGEST_LENGTH
 INCIDENTAL = {
     *("seed", "whatif_seed", "draw", "name", "notes", "out", "log", "json", "config"),
     *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
-    *("workers", "scheduler"),
+    *("workers", "scheduler", "connect_timeout_s"),
 }
 DIGEST_SUFFIX = "_sha256"
 PREDICTED_FOR = "predicted_for"

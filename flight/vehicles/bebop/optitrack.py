@@ -13,7 +13,7 @@ from flight.vehicles.bebop.mocap_frame import MocapFrame
 
 COMMAND_PORT = 1510
 CONNECT_TIMEOUT_S, RECONNECT_AFTER_S, WATCH_S = 1.0, 2.0, 0.1
-ASK_FOR_NAMES_S = 0.5
+ASK_FOR_NAMES_S, KEEP_ALIVE_S = 0.5, 0.2
 # After the header, the name and two versions: ticks a second, data port, multicast, its group.
 STREAM_INFO, STREAM_INFO_OFFSET = struct.Struct("<QH?4s"), 4 + 256 + 8
 MAX_UNREADABLE_IN_A_ROW = 100
@@ -60,6 +60,15 @@ class _Client(NatNetClient):  # type: ignore[misc]
         self.stream = Stream()
         self.arrived_s = time.monotonic()
         self.unreadable: dict[int, int] = {}
+        self._kept_alive_s = -math.inf
+
+    def send_request(self, command: int, command_str: str = "") -> Any:
+        """Send a request. The package would answer every frame with a keep-alive."""
+        if command == self.NAT_KEEPALIVE:
+            if time.monotonic() - self._kept_alive_s < KEEP_ALIVE_S:
+                return 0
+            self._kept_alive_s = time.monotonic()
+        return super().send_request(command, command_str)
 
     # The package has no public way to a raw packet, and an exception would end its thread.
     def _NatNetClient__process_message(self, buffer: Any) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flight.conventions import Planar
+from flight.errors import InputError
 from flight.estimator import Estimate
 from flight.log import FlightLog
 from flight.supervisor import stopping_reach_m
@@ -123,7 +124,7 @@ def try_flight(bench: Bench) -> Check:
     try:
         plan, path = FlightPlan(bench.options, {}), destination(None, "commission")
         flown = fly_plan(plan, path, bebop=bebop, task=task)
-    except JobFailed as failure:
+    except (InputError, JobFailed) as failure:
         raise StepFailed(str(failure)) from failure
     bench.log_path = flown.path
     if flown.log.metadata.abort_reason or task.release is None:

@@ -5,6 +5,7 @@ import sys
 import time
 
 from flight.pacing import Pacer
+from flight.supervisor import MAX_BLIND_S
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.link_limits import CUT_ALONE_S
 from flight.vehicles.bebop.protocol import DOWN_STATES, Handling
@@ -73,7 +74,7 @@ def _run_motors(bebop: Bebop) -> None:
     asked_s, running_s = time.monotonic(), math.inf
     while time.monotonic() - running_s < MOTORS_ON_S:
         pacer.wait()
-        if bebop.observe().drone is None:
+        if bebop.observe().age_s > MAX_BLIND_S:
             raise StepFailed("Motion capture lost the drone; uncover its markers.")
         if math.dist(start, bebop.mocap.trail[-1].streamed[:3]) > MOVED_M:
             raise StepFailed(
