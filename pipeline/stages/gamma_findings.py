@@ -54,7 +54,7 @@ def describe_both_axes(findings: Findings, result: GainResult) -> None:
         findings.warnings.append(
             f"The response is turned by {heading_deg:.0f}° from the command, anticlockwise seen "
             f"from above, which suggests {cause}. Turn the motion-capture body by that angle, or "
-            "add it to the mapping's nose_deg."
+            "add it to the nose_deg of the mapping or of the lab's config."
         )
 
 

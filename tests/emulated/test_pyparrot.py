@@ -37,13 +37,14 @@ def test_it_takes_off_flies_forward_and_to_the_right_and_lands(emulate, connect)
     drone.set_max_tilt(10)
     drone.set_max_tilt_rotation_speed(200)
     assert sensors["MaxPitchRollRotationSpeedChanged_current"] == 200
+    before_m = sensors["AltitudeChanged_altitude"]
     drone.fly_direct(roll=30, pitch=50, yaw=0, vertical_movement=30, duration=1.5)
     # Parrot's frame: the nose goes down for a negative pitch, and speeds are north and east.
     assert math.degrees(sensors["AttitudeChanged_pitch"]) == pytest.approx(-0.94 * 5, abs=0.3)
     assert math.degrees(sensors["AttitudeChanged_roll"]) == pytest.approx(0.94 * 3, abs=0.3)
     course_rad = math.atan2(sensors["SpeedChanged_speedY"], sensors["SpeedChanged_speedX"])
     assert course_rad - sensors["AttitudeChanged_yaw"] == pytest.approx(math.atan2(3, 5), abs=0.05)
-    assert sensors["AltitudeChanged_altitude"] > 0.9
+    assert sensors["AltitudeChanged_altitude"] > before_m + 0.2
     drone.safe_land(10)
     assert drone.is_landed()
     assert rig.last_state["position_m"][0] > 0.5
