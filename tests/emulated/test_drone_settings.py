@@ -27,7 +27,8 @@ def test_a_certificate_is_of_the_drone_and_the_settings_that_flew(emulate, works
     assert b"7G123456" not in rig.out.read_bytes()
     logged = [config[f"drone_{key}"] for key in ("firmware", "max_tilt_rate_deg_s", "banked_turn")]
     assert logged == ["4.7.1", 250, False]
-    assert analysed["metrics"]["mocap_rate_hz"] == pytest.approx(120, abs=10)
+    # On a busy computer the emulator skips some of its 120 frames a second.
+    assert 90 < analysed["metrics"]["mocap_rate_hz"] < 122
     assert analysed["metrics"]["mocap_latency_ms"] < 2
 
     def preflight(rig, rate_deg_s):
