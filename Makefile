@@ -24,12 +24,13 @@ install-bebop: $(VENV)/.installed-bebop
 test: $(VENV)/.installed-dev
 	@# Compile the kernels once, and not in four processes.
 	$(BIN)/python -c 'import tests.support as s; s.flown(task="pendulum-hover", duration=1); s.flown(adapt="hybrid", duration=1)'
-	$(BIN)/pytest -n 2 -m emulator --reruns 2 -raR --basetemp=$(VENV)/flights > $(VENV)/flights.txt & \
+	$(BIN)/pytest -n 2 -m "emulator and not slow" --reruns 2 -raR --basetemp=$(VENV)/flights > $(VENV)/flights.txt & \
 	nice -n 19 $(BIN)/pytest -n 2 --dist loadfile -m "not emulator and not slow"; status=$$?; \
 	wait $$! || status=1; cat $(VENV)/flights.txt; exit $$status
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 -m slow
+	$(BIN)/pytest --numprocesses 2 -m "slow and not emulator"
+	$(BIN)/pytest --numprocesses 2 -m "slow and emulator" --reruns 2
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

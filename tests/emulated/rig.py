@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
+import pytest
 import yaml
 
 from flight.log import read_log
@@ -160,3 +161,8 @@ class Terminal:
 
 def failures(text):
     return dict(re.findall(r"^FAIL +(\w+) +(.*)$", text, re.MULTILINE))
+
+
+def slow(*values):
+    """A case that only varies another. CI has no time for it; `make test-slow` runs it."""
+    return pytest.param(*values, marks=pytest.mark.slow)

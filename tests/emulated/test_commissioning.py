@@ -51,6 +51,7 @@ def test_a_person_is_led_to_a_config_that_flies(emulate, workspace):
     assert read_log(flown["log"]).metadata.abort_reason is None
 
 
+@pytest.mark.slow
 def test_the_frame_alone_is_written_into_a_config(emulate, workspace):
     rig = emulate(mocap_up="z", body_nose_deg=180, stream="vrpn")
     wrong = yaml.safe_dump(rig.address | {"mocap_up": "y", "nose_deg": 0, "lipschitz": 0.5})

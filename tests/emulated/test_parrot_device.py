@@ -44,6 +44,7 @@ def test_parrots_library_lets_a_session_be_carried_on(device):
     assert ("Landing" in events(), events().count("accepted")) == (True, 1)
 
 
+@pytest.mark.slow
 def test_it_drops_a_silent_session_after_eight_seconds_and_takes_the_rescues_handshake(device):
     link, events = device
     link.process.kill()

@@ -52,6 +52,7 @@ def test_it_takes_off_flies_forward_and_to_the_right_and_lands(emulate, connect)
     wait_until(lambda: "FlatTrimChanged" in "".join(sensors), timeout_s=5)
 
 
+@pytest.mark.slow
 def test_with_a_gps_fix_it_climbs_to_fly_home_once_its_controller_is_gone(emulate, connect):
     rig = emulate(address="127.1.0.3", drone_port=44444, gps_fix=True, hold_s=1)
     drone = connect(rig)

@@ -11,7 +11,7 @@ from flight.tasks.task import Demand
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.protocol import COMMANDS
 from pipeline.flying.drone_checks import check_battery, check_link, wait_for_link
-from tests.emulated.rig import failures
+from tests.emulated.rig import failures, slow
 from tests.support import free_port
 
 pytestmark = pytest.mark.emulator
@@ -39,7 +39,7 @@ def test_a_flight_after_a_preflight_waits_out_the_hold(emulate, workspace, capsy
     assert (rig.handshakes.count("accepted"), "refused" in rig.handshakes) == (2, True)
 
 
-@pytest.mark.parametrize(("loss", "seed"), [(0.03, 0), (0.03, 1), (0.15, 2)])
+@pytest.mark.parametrize(("loss", "seed"), [(0.03, 0), slow(0.03, 1), slow(0.15, 2)])
 def test_a_poor_link_connects_and_tells_the_battery(emulate, loss, seed):
     rig = emulate(packet_loss=loss, link_delay_s=0.01, seed=seed, hold_s=30, battery_percent=77)
     options = rig.options()
@@ -67,7 +67,7 @@ def fly_and(rig, act):
     return log.metadata.abort_reason, tasks[0].acted_s
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("number", [signal.SIGKILL, slow(signal.SIGSTOP)])
 def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, number):
     rig = emulate(hold_s=30)
     reason, killed_s = fly_and(rig, lambda bebop: bebop.link.process.send_signal(number))
@@ -77,7 +77,7 @@ def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, number):
     assert rig.last_state["time_s"] - killed_s < 10
 
 
-@pytest.mark.parametrize(("hold_s", "sessions"), [(30, 1), (2, 2)])
+@pytest.mark.parametrize(("hold_s", "sessions"), [(30, 1), slow(2, 2)])
 def test_a_lost_link_is_won_back_to_land(emulate, hold_s, sessions):
     rig = emulate(faults="dropout@0.5+4.5", hold_s=hold_s, gps_fix=True)
     log = rig.fly()
