@@ -39,17 +39,11 @@ ALERT_REMEDIES = {
 COMPASS_ALERTS = ("magneto_pertubation", "magneto_low_earth_field")
 
 
-def _pause(bebop: Bebop) -> None:
-    time.sleep(PERIOD_S)
-    bebop.poll()
-
-
 def wait_for_link(bebop: Bebop, options: FlightSettings) -> None:
     """Wait until the drone is set up or the time is over, with a countdown if that takes long."""
     bebop.catch_up()
-    channel, deadline_s = bebop.link.channel, time.monotonic() + OLYMPE_START_S
-    while not bebop.status and not channel.closed and time.monotonic() < deadline_s:
-        _pause(bebop)
+    channel = bebop.link.channel
+    bebop.wait_until(lambda: bool(bebop.status) or channel.closed, OLYMPE_START_S)
     started_s, shown_s = time.monotonic(), math.inf
     while bebop.status and not bebop.status["ready"] and not channel.closed:
         status, waited_s = bebop.status, time.monotonic() - started_s
@@ -61,7 +55,8 @@ def wait_for_link(bebop: Bebop, options: FlightSettings) -> None:
             shown_s, is_held = left_s, status["hindrance"] == "refused"
             why = "is held by a controller, maybe the last one" if is_held else "does not answer"
             print(f"The drone {why}; trying for {left_s:.0f} s more ...", file=sys.stderr)
-        _pause(bebop)
+        time.sleep(PERIOD_S)
+        bebop.poll()
 
 
 def check_link(bebop: Bebop, options: FlightSettings) -> Check:
@@ -154,11 +149,7 @@ def _flat_trim(bebop: Bebop) -> bool:
     """Have the drone take its attitude for level. Return whether it has confirmed that."""
     asked_s = time.monotonic()
     bebop.link.channel.send(do="flat_trim")
-    while bebop.status["trimmed_s"] < asked_s:
-        if time.monotonic() - asked_s > TRIM_TIMEOUT_S:
-            return False
-        _pause(bebop)
-    return True
+    return bebop.wait_until(lambda: bebop.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S)
 
 
 def check_drone(bebop: Bebop, options: FlightSettings, still: Pose | None) -> Check:

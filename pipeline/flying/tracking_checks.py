@@ -30,10 +30,8 @@ class Watched(NamedTuple):
 
 def watch(bebop: Bebop, options: FlightSettings) -> Watched:
     """Wait for the drone's first pose, and then watch."""
-    mocap, deadline_s = bebop.mocap, time.monotonic() + MOCAP_TIMEOUT_S
-    while not mocap.trail and not mocap.failure and time.monotonic() < deadline_s:
-        time.sleep(PERIOD_S)
-        bebop.poll()
+    mocap = bebop.mocap
+    bebop.wait_until(lambda: bool(mocap.trail or mocap.failure), MOCAP_TIMEOUT_S)
     bebop.catch_up()
     mocap.restart_timing()
     poses, started_s = [], time.monotonic()
@@ -80,6 +78,11 @@ def describe_stream(timing: dict[str, float]) -> str:
     return f"{timing['mocap_rate_hz']:.0f} Hz, latency {latency}"
 
 
+def lean_deg(pose: Pose) -> float:
+    """Return the angle between a body's z and the vertical."""
+    return math.degrees(math.acos(math.cos(pose.roll_rad) * math.cos(pose.pitch_rad)))
+
+
 def _pose_problem(seen: list[Pose]) -> str | None:
     if any(
         abs(pose.position_m - seen[0].position_m) > MAX_WOBBLE_M
@@ -93,8 +96,7 @@ def _pose_problem(seen: list[Pose]) -> str | None:
             "The drone's pose moves or flips; let it stand still, and place its markers "
             "asymmetrically."
         )
-    tilt_rad = math.acos(math.cos(seen[-1].roll_rad) * math.cos(seen[-1].pitch_rad))
-    if (tilt_deg := math.degrees(tilt_rad)) > MAX_GROUND_TILT_DEG:
+    if (tilt_deg := lean_deg(seen[-1])) > MAX_GROUND_TILT_DEG:
         return (
             f"The drone seems tilted by {tilt_deg:.0f}°; check the up axis, --mocap-up, or define "
             "its body again while it stands level."

@@ -5,6 +5,7 @@ import math
 import platform
 import sys
 import time
+from collections.abc import Callable
 from typing import Self
 
 from flight.attitude import LEVEL, TiltCommand
@@ -91,6 +92,16 @@ class Bebop:
         self.poll()
         time.sleep(0.15)
         self.poll()
+
+    def wait_until(self, condition: Callable[[], bool], timeout_s: float) -> bool:
+        """Keep listening to the drone and the cameras. Return whether the condition came true."""
+        deadline_s = time.monotonic() + timeout_s
+        while time.monotonic() < deadline_s:
+            self.poll()
+            if condition():
+                return True
+            time.sleep(PERIOD_S)
+        return False
 
     def observe(self) -> Observation:
         """Return the newest poses, and the state of the link."""

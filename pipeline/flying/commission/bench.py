@@ -1,12 +1,9 @@
 """What the steps share: the drone, the person at the terminal, and what has been found."""
 
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from flight.conventions import PERIOD_S
 from flight.errors import InputError
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.protocol import Handling
@@ -24,8 +21,6 @@ class Bench:
     def __init__(self, options: FlyOptions) -> None:
         self.options = options
         self.metrics: dict[str, float] = {}
-        self.settings: dict[str, Any] = {}
-        """What was measured for the config."""
         self.facts: dict[str, object] = {}
         """What the run records of the drone."""
         self.log_path: Path | None = None
@@ -39,7 +34,6 @@ class Bench:
 
     def adopt(self, **settings: Any) -> None:
         """Put settings into the config, and use them from the next connection on."""
-        self.settings |= settings
         self.options = self.options.model_copy(update=settings)
 
     def connect(self, at_least_s: float = 0.0) -> Bebop:
@@ -74,13 +68,3 @@ class Bench:
         """Have the emulator do what a person was asked to do with a real drone."""
         if self.bebop.origin == "emulated":
             self.bebop.link.channel.send(do="handle", handling=int(handling))
-
-    def wait_until(self, condition: Callable[[], bool], timeout_s: float) -> bool:
-        """Keep listening to the drone and the cameras. Return whether the condition came true."""
-        deadline_s = time.monotonic() + timeout_s
-        while time.monotonic() < deadline_s:
-            self.bebop.poll()
-            if condition():
-                return True
-            time.sleep(PERIOD_S)
-        return False

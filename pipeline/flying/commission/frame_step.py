@@ -16,7 +16,7 @@ from flight.vehicles.bebop.mocap import pose_of
 from flight.vehicles.bebop.protocol import Handling
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
-from pipeline.flying.tracking_checks import MAX_GROUND_TILT_DEG
+from pipeline.flying.tracking_checks import MAX_GROUND_TILT_DEG, lean_deg
 
 REST_TIMEOUT_S, TIP_TIMEOUT_S, HINT_INTERVAL_S = 10.0, 60.0, 10.0
 # The drone's reports come late by an unknown time, so only a steady attitude can be compared.
@@ -63,8 +63,7 @@ def solve_frame(rest: Held, tipped: Held) -> Frame:
         )
     if 2 * min(lifts_m.values()) > lifts_m[up_axis]:
         raise StepFailed("The drone went sideways as well as up; lift it straight up.")
-    level = math.cos(before.roll_rad) * math.cos(before.pitch_rad)
-    if (tilt_deg := math.degrees(math.acos(level))) > MAX_GROUND_TILT_DEG:
+    if (tilt_deg := lean_deg(before)) > MAX_GROUND_TILT_DEG:
         raise StepFailed(
             f"With {up_axis} up, the drone's body is tilted by {tilt_deg:.0f}° on the floor; "
             "define the body again while the drone stands level."
@@ -107,7 +106,7 @@ def _wait_for_tip(bench: Bench, hand: _SteadyHand, rest: Held) -> Frame:
     """Return the frame of the first tip that gives one. The person may get it right only later."""
     failure = StepFailed("The drone was not seen tipped and held still; uncover its markers.")
     deadline_s, hinted_s = time.monotonic() + TIP_TIMEOUT_S, -math.inf
-    while bench.wait_until(hand.is_steady, deadline_s - time.monotonic()) and hand.held:
+    while bench.bebop.wait_until(hand.is_steady, deadline_s - time.monotonic()) and hand.held:
         if not MIN_TIP_RAD < abs(hand.held.own_tilt_rad - rest.own_tilt_rad) < MAX_TIP_RAD:
             continue
         try:
@@ -125,7 +124,7 @@ def find_frame(bench: Bench) -> Check:
     bench.ask("Stand the drone level on the floor, in view of the cameras. Its motors stay off.")
     bebop = bench.bebop
     hand = _SteadyHand(bebop)
-    if not bench.wait_until(hand.is_steady, REST_TIMEOUT_S) or (rest := hand.held) is None:
+    if not bebop.wait_until(hand.is_steady, REST_TIMEOUT_S) or (rest := hand.held) is None:
         raise StepFailed("The drone was not seen at rest; let it stand, and uncover its markers.")
     print(
         "Lift it straight up by half a metre, tip its nose down by about 30°, and hold it still. "
@@ -138,7 +137,7 @@ def find_frame(bench: Bench) -> Check:
     finally:
         print("Put the drone down.", file=sys.stderr)
         bench.handle_emulated(Handling.PUT_DOWN)
-    bench.wait_until(lambda: abs(own_tilt_rad(bebop.status) or 0) < STEADY_RAD, REST_TIMEOUT_S)
+    bebop.wait_until(lambda: abs(own_tilt_rad(bebop.status) or 0) < STEADY_RAD, REST_TIMEOUT_S)
     nose_deg = snapped_deg(frame.nose_deg, SNAP_DEG)
     bench.metrics["measured_nose_deg"] = frame.nose_deg
     bench.adopt(mocap_up=frame.up_axis, nose_deg=float(nose_deg))

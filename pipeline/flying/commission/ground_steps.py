@@ -53,7 +53,7 @@ def measure_hold(bench: Bench) -> Check:
     print("Killing the link's process, and going on without it ...", file=sys.stderr)
     killed_s = time.monotonic()
     bebop.link.take_over()
-    if not bench.wait_until(lambda: bebop.status["down"], LONGEST_HOLD_S):
+    if not bebop.wait_until(lambda: bebop.status["down"], LONGEST_HOLD_S):
         raise StepFailed(
             "The drone did not answer once the link's process was killed, so a crash of that "
             "process would leave it in the air; check the firewall, and keep the app at hand."
@@ -106,7 +106,7 @@ def try_cut(bench: Bench) -> Check:
         _run_motors(bebop)
         cut_s = time.monotonic()
         bebop.cut_motors()
-        stopped = bench.wait_until(lambda: bebop.status["state"] in DOWN_STATES, CUT_ALONE_S)
+        stopped = bebop.wait_until(lambda: bebop.status["state"] in DOWN_STATES, CUT_ALONE_S)
         took_s = time.monotonic() - cut_s
     finally:
         landing_trouble = bebop.land()
