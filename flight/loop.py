@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from flight.attitude import TiltLimit
+from flight.autopilot_estimator import AutopilotEstimator
 from flight.control.planar import PlanarController
 from flight.conventions import RATE_HZ
 from flight.estimator import Estimate, StateEstimator
@@ -21,7 +22,7 @@ class Loop:
     """The parts of one flight. `record` gets each sample, and must not block."""
 
     vehicle: Vehicle
-    estimator: StateEstimator
+    estimator: StateEstimator | AutopilotEstimator
     task: Task
     controller: PlanarController
     limit: TiltLimit

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from flight.attitude import TiltLimit
+from flight.autopilot_estimator import AutopilotEstimator
 from flight.control.planar import PlanarController, Weights, compile_kernels, seeded_weights
 from flight.estimator import StateEstimator
 from flight.log.recorder import MemoryRecorder, Recorder
@@ -17,6 +18,12 @@ from flight.tasks.task import Task
 from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
 from flight.vehicles.vehicle import Vehicle
+
+
+def _estimator(settings: FlightSettings) -> StateEstimator | AutopilotEstimator:
+    if settings.vehicle == "mavlink":
+        return AutopilotEstimator()
+    return StateEstimator(settings.pendulum_length_m if settings.has_pendulum else None)
 
 
 def fly(
@@ -50,7 +57,7 @@ def fly(
 
     loop = Loop(
         vehicle=vehicle,
-        estimator=StateEstimator(settings.pendulum_length_m if settings.has_pendulum else None),
+        estimator=_estimator(settings),
         task=task or built_in_task(settings, vehicle.release_pendulum),
         controller=PlanarController(settings, weights),
         limit=TiltLimit(settings.max_tilt_deg),

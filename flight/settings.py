@@ -1,5 +1,6 @@
 """The settings of a controller and of a flight. Each field is a flag and a config key."""
 
+import re
 from ipaddress import IPv4Address
 from typing import Any, Literal, Self
 
@@ -15,6 +16,10 @@ ROTORPY_PLANTS = ("rotorpy-hummingbird", "rotorpy-crazyflie")
 PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
 PENDULUM_TASKS = ("pendulum-hover", "pendulum-circle")
 TASK_NAMES = ("excite", "track", *PENDULUM_TASKS)
+NETWORK_CONNECTION = re.compile(
+    r"(?P<kind>udpin|udpout|udp|tcpin|tcp):(?P<address>[\w.-]+:(?P<port>\d{1,5}))", re.ASCII
+)
+SERIAL_CONNECTION = re.compile(r"(/[^,]+|COM\d+)(,[1-9]\d{2,7})?", re.ASCII)
 
 
 def _numbers(value: Any, example: str) -> Any:
@@ -136,14 +141,42 @@ class WorldSettings(Settings):
 SIMULATOR_ONLY = set(WorldSettings.model_fields) - {"pendulum_length_m"}
 
 
-class BebopSettings(Settings):
+class RealVehicleSettings(Settings):
+    """What holds for any vehicle at the other end of a link."""
+
+    connect_timeout_s: float = Field(
+        45.0, ge=1, le=600, description="How long to wait for a drone that is busy or silent."
+    )
+    min_battery_percent: float = Field(20.0, ge=5, le=90, description="The flight ends below it.")
+
+
+class MavlinkSettings(RealVehicleSettings):
+    """How to reach a PX4 or an ArduCopter, and who takes off."""
+
+    connection: str | None = Field(
+        None, description="A pymavlink address, such as udpin:127.0.0.1:14540, or PORT[,BAUD]."
+    )
+    take_off: bool = Field(False, description="Arm, climb and land without a pilot.")
+
+    @field_validator("connection")
+    @classmethod
+    def _address_or_port(cls, connection: str | None) -> str | None:
+        if connection is None or SERIAL_CONNECTION.fullmatch(connection):
+            return connection
+        network = NETWORK_CONNECTION.fullmatch(connection)
+        if not (network and 0 < int(network["port"]) < 65536):
+            raise ValueError(
+                "give udpin:, udpout:, tcp: or tcpin: with HOST:PORT, or a serial port such as "
+                "/dev/ttyUSB0,921600"
+            )
+        return connection
+
+
+class BebopSettings(RealVehicleSettings):
     """How to reach a Bebop and its motion capture."""
 
     drone_address: str = Field("192.168.42.1", description="The drone's IPv4 address.")
     drone_port: int = Field(44444, ge=1, lt=65536, description="The port of its handshake.")
-    connect_timeout_s: float = Field(
-        45.0, ge=1, le=600, description="How long to wait for a drone that is busy or silent."
-    )
     max_tilt_rate_deg_s: float = Field(
         300.0, gt=0, le=1000, description="How fast the drone may tilt; γ holds for one value."
     )
@@ -159,7 +192,6 @@ class BebopSettings(Settings):
     mocap_latency_s: float = Field(0.0, ge=0, le=0.1, description="From exposure to arrival.")
     drone_body: str = Field("bebop", description="The drone's rigid body.")
     pendulum_body: str = Field("pendulum", description="The pendulum's rigid body.")
-    min_battery_percent: float = Field(20.0, ge=5, le=90, description="The drone lands below it.")
 
     @field_validator("drone_address")
     @classmethod
@@ -192,10 +224,21 @@ class RoomSettings(Settings):
         return self
 
 
-class FlightSettings(RoomSettings, BebopSettings, WorldSettings, ControllerSettings):
+KEYS_BY_VEHICLE = {
+    "sim": SIMULATOR_ONLY,
+    "bebop": set(BebopSettings.model_fields),
+    "mavlink": set(MavlinkSettings.model_fields),
+}
+
+
+class FlightSettings(
+    RoomSettings, MavlinkSettings, BebopSettings, WorldSettings, ControllerSettings
+):
     """One flight."""
 
-    vehicle: Literal["sim", "bebop"] = Field("sim", description="What flies.")
+    vehicle: Literal["sim", "bebop", "mavlink"] = Field(
+        "sim", description="What flies; mavlink is for PX4 and ArduCopter."
+    )
     task: str = Field(
         "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
     )
@@ -223,7 +266,9 @@ class FlightSettings(RoomSettings, BebopSettings, WorldSettings, ControllerSetti
 
     def recorded(self) -> dict[str, Any]:
         """Return the settings that apply to this vehicle and task, for the log."""
-        unused = set(BebopSettings.model_fields if self.vehicle == "sim" else SIMULATOR_ONLY)
+        unused = set().union(*KEYS_BY_VEHICLE.values()) - KEYS_BY_VEHICLE[self.vehicle]
+        # It names a port of this computer.
+        unused.add("connection")
         if self.task != "track":
             unused.add("eight_m")
         return self.model_dump(mode="json", exclude=unused)
@@ -240,6 +285,10 @@ class FlightSettings(RoomSettings, BebopSettings, WorldSettings, ControllerSetti
     def _fits_the_task(self) -> Self:
         if self.vehicle != "sim" and (unused := sorted(self.model_fields_set & SIMULATOR_ONLY)):
             raise ValueError(f"{unused[0]} is for the simulator; give it to `lipflight emulate`")
+        if self.connection and "vehicle" not in self.model_fields_set:
+            raise ValueError("a connection is for PX4 or ArduCopter; also give --vehicle mavlink")
+        if self.vehicle == "mavlink" and self.has_pendulum:
+            raise ValueError("an autopilot does not see a pendulum; choose another task")
         if self.tap_m_s and not self.has_pendulum:
             raise ValueError("tap_m_s needs a pendulum; choose a pendulum task")
         if 0 < self.warm_up_s < 6:

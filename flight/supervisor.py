@@ -63,6 +63,8 @@ class Supervisor:
         settings, pose, battery = self._settings, estimate.pose, observation.battery_percent
         if reason := self._stop_reason or observation.trouble:
             raise FlightAborted(reason)
+        if observation.waiting:
+            return
         if battery is not None and battery < settings.min_battery_percent:
             raise FlightAborted(f"the battery is low, at {battery:g} %")
         self._blind_samples = 0 if estimate.valid else self._blind_samples + 1

@@ -32,6 +32,10 @@ class Observation(NamedTuple):
     battery_percent: float | None = None
     trouble: str | None = None
     """Why the vehicle cannot fly on."""
+    velocity_m_s: Planar | None = None
+    """In the world frame, if an autopilot estimates it."""
+    waiting: bool = False
+    """Whether the vehicle is not ours yet, so that no limit applies to it."""
 
 
 class Vehicle(Protocol):
@@ -61,4 +65,4 @@ class Vehicle(Protocol):
         """Let go of the pendulum, if the vehicle has a way to hold it."""
 
     def land(self) -> str | None:
-        """Level and land. Return None once on the ground, or else what went wrong."""
+        """Land, or give the vehicle back to its pilot. Return what went wrong, if anything."""

@@ -66,7 +66,7 @@ def fly(given: Given) -> Outcome:
 
 @command(app, "preflight", FlyOptions)
 def preflight(given: Given) -> Outcome:
-    """Check that a Bebop is ready for a flight with these options."""
+    """Check that a real vehicle is ready for a flight with these options."""
     from pipeline.jobs.fly import run_preflight
 
     return run_preflight(given)
@@ -83,7 +83,7 @@ def commission(given: Given) -> Outcome:
 
 @command(app, "emulate", EmulateOptions)
 def emulate(given: Given) -> Outcome:
-    """Serve a simulated Bebop and its motion capture on loopback."""
+    """Serve a simulated PX4, ArduCopter, or Bebop with its motion capture, on loopback."""
     options = given.resolve(EmulateOptions)
     from pipeline.jobs.emulate import run_emulate
 

@@ -13,6 +13,7 @@ from typing import Any, Self
 from flight.log.sample import Sample
 from flight.supervisor import Supervisor
 from flight.vehicles.bebop.drone import Bebop
+from pipeline.flying.preflight import RealVehicle
 
 REFRESH_S = 0.2
 CUT_WORD = b"cut"
@@ -23,7 +24,7 @@ def status_line(sample: Sample) -> str:
     """Return the phase, the battery, the errors and the loop's timing."""
     values = sample.values
     parts = [f"{values['t']:.1f} s {sample.phase}"]
-    if "battery_percent" in values:
+    if math.isfinite(values.get("battery_percent", math.nan)):
         parts.append(f"battery {values['battery_percent']:.0f} %")
         if sample.phase == "settle":
             return " | ".join([*parts, "stand the pendulum up and let go"])
@@ -39,27 +40,28 @@ def status_line(sample: Sample) -> str:
 class _Display(threading.Thread):
     """Writes from its own thread, because a terminal can block."""
 
-    def __init__(self, bebop: Bebop | None) -> None:
+    def __init__(self, vehicle: "RealVehicle | None") -> None:
         super().__init__(daemon=True)
         self.sample: Sample | None = None
         self.finished = threading.Event()
-        self._bebop = bebop
-        self._listening = bebop is not None and sys.stdin is not None and sys.stdin.isatty()
+        self._vehicle = vehicle
+        has_terminal = sys.stdin is not None and sys.stdin.isatty()
+        self._listening = isinstance(vehicle, Bebop) and has_terminal
 
     def run(self) -> None:
         on_terminal, phase = sys.stderr.isatty(), None
         while not self.finished.wait(0 if self._listening else REFRESH_S):
             if self._listening:
                 self._listen()
-            sample, bebop = self.sample, self._bebop
+            sample, vehicle = self.sample, self._vehicle
             now, line = (sample.phase, status_line(sample)) if sample else ("taking off",) * 2
-            if bebop and bebop.landing:
-                now = line = "landing"
+            if vehicle and vehicle.activity:
+                now = line = vehicle.activity
             with suppress(OSError):
                 if on_terminal:
                     width = shutil.get_terminal_size().columns - 1
                     os.write(sys.stderr.fileno(), f"\r{line[:width]}\x1b[K".encode())
-                elif bebop and now != phase:
+                elif vehicle and now != phase:
                     print(line, file=sys.stderr, flush=True)
             phase = now
         if on_terminal:
@@ -73,8 +75,8 @@ class _Display(threading.Thread):
                 return
             typed = os.read(sys.stdin.fileno(), 1024)
         self._listening = bool(typed)
-        if self._bebop and typed.strip().lower() == CUT_WORD:
-            self._bebop.cut_motors()
+        if isinstance(self._vehicle, Bebop) and typed.strip().lower() == CUT_WORD:
+            self._vehicle.cut_motors()
 
 
 class Cockpit:
@@ -83,8 +85,8 @@ class Cockpit:
     A signal only sets a flag, so a second Ctrl-C cannot cut the landing or the saving short.
     """
 
-    def __init__(self, supervisor: Supervisor, bebop: Bebop | None) -> None:
-        self._supervisor, self._display = supervisor, _Display(bebop)
+    def __init__(self, supervisor: Supervisor, vehicle: "RealVehicle | None") -> None:
+        self._supervisor, self._vehicle, self._display = supervisor, vehicle, _Display(vehicle)
         self._previous: dict[int, Any] = {}
         self.signal: int | None = None
 
@@ -108,6 +110,8 @@ class Cockpit:
         self.signal = self.signal or number
         cause = SIGNALS[signal.Signals(number).name]
         self._supervisor.request_stop(f"it was interrupted by {cause}")
+        if self._vehicle and not isinstance(self._vehicle, Bebop):
+            self._vehicle.leave()
 
     def show(self, sample: Sample) -> None:
         """Take the newest sample."""

@@ -11,13 +11,12 @@ from flight.vehicles.bebop.channel import Message
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.link_limits import RETURN_HOME_DELAYS_S, is_set, wanted_settings
 from flight.vehicles.vehicle import Pose
-from pipeline.flying.check import Check
+from pipeline.flying.check import Check, check_charge
 
 OLYMPE_START_S = 30.0
 # A drone that is still telling its states gets this much longer.
 SLOW_LINK_S = 60.0
 COUNTDOWN_AFTER_S, COUNTDOWN_STEP_S = 2.0, 5
-BATTERY_RESERVE_PERCENT = 10
 HEIGHT_RESERVE_M = 0.3
 MAX_TRIM_TILT_DEG, TRIM_TIMEOUT_S = 4.0, 3.0
 # Older firmware lacks these, and a flight is then as safe, only less surely the same as the last.
@@ -93,15 +92,7 @@ def check_link(bebop: Bebop, options: FlightSettings) -> Check:
 
 def check_battery(bebop: Bebop, options: FlightSettings) -> Check:
     """Check that there is charge to spare."""
-    percent = bebop.status.get("battery_percent")
-    needed = options.min_battery_percent + BATTERY_RESERVE_PERCENT
-    if percent is None:
-        return Check(
-            "battery", False, "The drone has not reported its charge; mend the link first."
-        )
-    if percent < needed:
-        return Check("battery", False, f"{percent} % is under the {needed:g} % needed; charge it.")
-    return Check("battery", True, f"{percent} %")
+    return check_charge(bebop.status.get("battery_percent"), options)
 
 
 def _problem_of(status: Message, options: FlightSettings) -> str | None:

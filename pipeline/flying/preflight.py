@@ -1,9 +1,10 @@
-"""The checks before a Bebop takes off. Each failure says how to mend it."""
+"""The checks before a real vehicle flies. Each failure says how to mend it."""
 
 import shutil
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -12,13 +13,18 @@ from flight.conventions import PERIOD_S
 from flight.log.journal import BYTES_PER_SECOND
 from flight.tasks.built_in import longest_flight_s, planned_reach_m
 from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.vehicle import Pose
+from flight.vehicles.vehicle import Origin, Pose
 from pipeline.flying.certificate.gate import NotCertified, clear
 from pipeline.flying.check import Check
 from pipeline.flying.drone_checks import check_battery, check_drone, check_link, wait_for_link
 from pipeline.flying.tracking_checks import check_tracking, watch
 from pipeline.options import FlyOptions
 from pipeline.stages.certificate import NOTABLE_HEADING_DEG, Drone
+
+if TYPE_CHECKING:
+    from flight.vehicles.mavlink.vehicle import MavlinkVehicle
+
+RealVehicle: TypeAlias = "Bebop | MavlinkVehicle"
 
 SPARE_DISK_BYTES = 50_000_000
 # What the vehicle may use of the room by the task's plan; the rest is for errors and for stopping.
@@ -93,13 +99,15 @@ def _kernel(options: FlyOptions) -> Check:
     return Check("kernel", True, detail)
 
 
-def _certificate(bebop: Bebop, options: FlyOptions) -> tuple[Check, dict[str, object]]:
+def _certificate(
+    options: FlyOptions, origin: Origin, drone: Drone
+) -> tuple[Check, dict[str, object]]:
     if options.adapt == "none":
         return Check("certificate", True, "not needed without adaptation"), {
             "certificate": "not needed"
         }
     try:
-        clearance = clear(options, bebop.origin, Drone.reported_in(bebop.status))
+        clearance = clear(options, origin, drone)
     except NotCertified as reason:
         detail = "NONE, overridden by --uncertified" if options.uncertified else str(reason)
         return Check("certificate", options.uncertified, detail), {"certificate": "overridden"}
@@ -113,26 +121,53 @@ def _certificate(bebop: Bebop, options: FlyOptions) -> tuple[Check, dict[str, ob
     }
 
 
-def check_vehicle(bebop: Bebop, options: FlyOptions) -> list[Check]:
+def open_vehicle(options: FlyOptions) -> RealVehicle:
+    """Open the link to the options' vehicle. Use the result as a context manager."""
+    if options.vehicle == "bebop":
+        return Bebop(options)
+    # pymavlink takes half a second to load.
+    from flight.vehicles.mavlink.vehicle import MavlinkVehicle
+
+    return MavlinkVehicle(options)
+
+
+def identify(vehicle: RealVehicle) -> Drone:
+    """Return which drone it says that it is, and how it is set."""
+    if isinstance(vehicle, Bebop):
+        return Drone.reported_in(vehicle.status)
+    return Drone.reported_in(vehicle.autopilot.identity() if vehicle.is_connected else {})
+
+
+def check_vehicle(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
     """Run the checks whose results can change from one moment to the next."""
-    wait_for_link(bebop, options)
-    return _vehicle_checks(bebop, options)
+    _connect(vehicle, options)
+    return _vehicle_checks(vehicle, options)
 
 
-def _vehicle_checks(bebop: Bebop, options: FlyOptions) -> list[Check]:
-    link, watched = check_link(bebop, options), watch(bebop, options)
-    tracking, last = check_tracking(bebop, options, watched), next(reversed(watched.seen), None)
-    drone = check_drone(bebop, options, still=last if tracking.passed else None)
-    return [link, drone, check_battery(bebop, options), tracking, _fence(options, last)]
+def _connect(vehicle: RealVehicle, options: FlyOptions) -> None:
+    if isinstance(vehicle, Bebop):
+        wait_for_link(vehicle, options)
+    else:
+        vehicle.connect()
 
 
-def run_checks(bebop: Bebop, options: FlyOptions, folder: Path) -> Checklist:
-    """Run every check. The drone is set up and trimmed, and is sent nothing that moves it."""
+def _vehicle_checks(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
+    if not isinstance(vehicle, Bebop):
+        from pipeline.flying.autopilot_checks import check_autopilot_vehicle
+
+        return check_autopilot_vehicle(vehicle, options)
+    link, watched = check_link(vehicle, options), watch(vehicle, options)
+    tracking, last = check_tracking(vehicle, options, watched), next(reversed(watched.seen), None)
+    drone = check_drone(vehicle, options, still=last if tracking.passed else None)
+    return [link, drone, check_battery(vehicle, options), tracking, _fence(options, last)]
+
+
+def run_checks(vehicle: RealVehicle, options: FlyOptions, folder: Path) -> Checklist:
+    """Run every check. A Bebop is set up and trimmed. No vehicle is sent anything that moves it."""
     local = [_disk(options, folder), _kernel(options)]
-    # Only the link tells a real drone from the emulator. The certificate can take seconds, so it
+    # Only the link tells a real drone from a simulated one. The certificate can take seconds, so it
     # comes before the checks that go stale.
-    wait_for_link(bebop, options)
-    drone = Drone.reported_in(bebop.status)
-    check, certificate = _certificate(bebop, options)
-    vehicle = _vehicle_checks(bebop, options)
-    return Checklist([*vehicle, *local, check], certificate, drone)
+    _connect(vehicle, options)
+    drone = identify(vehicle)
+    check, certificate = _certificate(options, vehicle.origin, drone)
+    return Checklist([*_vehicle_checks(vehicle, options), *local, check], certificate, drone)

@@ -1,4 +1,4 @@
-"""Flies a plan: in the simulator, or on a Bebop once it is cleared for take-off."""
+"""Flies a plan: in the simulator, or on a real vehicle once it is cleared."""
 
 import sys
 from collections.abc import Callable
@@ -15,13 +15,12 @@ from flight.tasks.built_in import longest_flight_s
 from flight.tasks.own import GuardedTask
 from flight.tasks.task import Task
 from flight.tasks.track import Track
-from flight.vehicles.bebop.drone import Bebop, check_installed
+from flight.vehicles.bebop.drone import check_installed
 from flight.vehicles.simulator import Simulator
 from pipeline.flying.cockpit import Cockpit
 from pipeline.flying.plan import FlightPlan
-from pipeline.flying.preflight import check_vehicle, run_checks
+from pipeline.flying.preflight import RealVehicle, check_vehicle, identify, open_vehicle, run_checks
 from pipeline.options import FlyOptions
-from pipeline.stages.certificate import Drone
 from pipeline.system.destination import save
 from pipeline.system.errors import JobFailed
 
@@ -46,36 +45,58 @@ def check_bebop_options(options: FlyOptions) -> None:
         )
 
 
-def check_can_fly(options: FlyOptions) -> None:
-    """Refuse a flight that could not take off from here."""
+def check_vehicle_options(options: FlyOptions) -> None:
+    """Refuse options that do not say how to reach their vehicle."""
     if options.vehicle == "bebop":
         check_bebop_options(options)
-        if not options.yes and not (sys.stdin and sys.stdin.isatty()):
-            raise InputError("There is no terminal to confirm the take-off on; give --yes.")
+    if options.vehicle == "mavlink" and not options.connection:
+        raise InputError(
+            "An autopilot needs --connection, such as udpin:127.0.0.1:14540 or "
+            "/dev/ttyUSB0,921600; or rehearse with `lipflight emulate --autopilot px4`."
+        )
 
 
-def _clear_for_take_off(bebop: Bebop, options: FlyOptions, path: Path | None) -> dict[str, object]:
+def _must_ask(options: FlyOptions) -> bool:
+    """Whether to ask before the flight. A pilot who hands over agrees by the switch."""
+    takes_off = options.vehicle == "bebop" or (options.vehicle == "mavlink" and options.take_off)
+    return takes_off and not options.yes
+
+
+def check_can_fly(options: FlyOptions) -> None:
+    """Refuse a flight that could not take off from here."""
+    check_vehicle_options(options)
+    if _must_ask(options) and not (sys.stdin and sys.stdin.isatty()):
+        raise InputError("There is no terminal to confirm the take-off on; give --yes.")
+
+
+def _how_to_stop(options: FlyOptions) -> str:
+    if options.vehicle == "bebop":
+        return "In flight, Ctrl-C lands. Typing `cut` and Enter stops the motors: the drone falls."
+    ending = "lands" if options.take_off else "brakes and holds"
+    return f"In flight, Ctrl-C {ending}. Any switch of mode takes the vehicle from lipflight."
+
+
+def _clear_for_take_off(
+    vehicle: RealVehicle, options: FlyOptions, path: Path | None
+) -> dict[str, object]:
     """Run the checks and ask. Return what the log records of the certificate and the drone."""
-    checklist = run_checks(bebop, options, path.parent if path else Path.cwd())
+    checklist = run_checks(vehicle, options, path.parent if path else Path.cwd())
     print(*checklist.checks, sep="\n", file=sys.stderr)
     if checklist.failure:
         raise JobFailed(checklist.failure)
-    if path is None and bebop.origin == "hardware":
+    if path is None and vehicle.origin == "hardware":
         raise InputError("A real flight must not be kept only in memory; give `out`. Nothing flew.")
-    print(
-        "In flight, Ctrl-C lands. Typing `cut` and Enter stops the motors: the drone falls.",
-        file=sys.stderr,
-    )
-    if not options.yes:
-        drone = "emulated" if bebop.origin == "emulated" else "REAL"
+    print(_how_to_stop(options), file=sys.stderr)
+    if _must_ask(options):
+        drone = "emulated" if vehicle.origin == "emulated" else "REAL"
         print(f"Take off with the {drone} drone? Type yes: ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise JobFailed("The take-off was not confirmed; nothing flew.")
         # The answer may have been a long time coming.
-        if failed := [check for check in check_vehicle(bebop, options) if not check.passed]:
+        if failed := [check for check in check_vehicle(vehicle, options) if not check.passed]:
             raise JobFailed(f"No longer cleared to fly: {failed[0].detail}")
-    # The link connects again by itself, and every Bebop has the same address.
-    if Drone.reported_in(bebop.status) != checklist.drone:
+    # The link connects again by itself, and many drones have the same address.
+    if identify(vehicle) != checklist.drone:
         raise JobFailed("No longer cleared to fly: this is not the drone that was checked.")
     return checklist.certificate | checklist.drone.as_config()
 
@@ -85,12 +106,12 @@ def fly_plan(
     path: Path | None,
     announce: Callable[[], None] = lambda: None,
     *,
-    bebop: Bebop | None = None,
+    vehicle: "RealVehicle | None" = None,
     task: Task | None = None,
 ) -> Flown:
     """Fly. With a path, the flight is journalled, and then written there.
 
-    The `bebop` and the `task` follow from the plan, unless they are given.
+    The `vehicle` and the `task` follow from the plan, unless they are given.
     """
     options, supervisor = plan.options, Supervisor(plan.options)
     with ExitStack() as stack:
@@ -99,23 +120,23 @@ def fly_plan(
         if plan.own_task is not None:
             # Before the checks, which would go stale during a slow start.
             task = stack.enter_context(GuardedTask(plan.own_task, options))
-        if options.vehicle == "bebop" and bebop is None:
-            bebop = stack.enter_context(Bebop(options))
-        certificate = _clear_for_take_off(bebop, options, path) if bebop else {}
+        if options.vehicle != "sim" and vehicle is None:
+            vehicle = stack.enter_context(open_vehicle(options))
+        certificate = _clear_for_take_off(vehicle, options, path) if vehicle else {}
         announce()
         journal = None
         if path:
             journal = stack.enter_context(Journal(journal_of(path), longest_flight_s(options)))
-        cockpit = stack.enter_context(Cockpit(supervisor, bebop))
+        cockpit = stack.enter_context(Cockpit(supervisor, vehicle))
         log = fly(
             options,
-            Simulator(plan.plant, options) if plan.plant else bebop,
+            Simulator(plan.plant, options) if plan.plant else vehicle,
             recorder=journal,
             supervisor=supervisor,
             on_sample=cockpit.show,
             extra_config=certificate | plan.lineage,
             task=task,
             weights=plan.weights,
-            extra_timing=bebop.mocap.timing if bebop else dict,
+            extra_timing=vehicle.timing if vehicle else dict,
         )
         return Flown(log, save(log, path) if path else None, cockpit.signal)

@@ -5,7 +5,7 @@ import sys
 import threading
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import yaml
 
@@ -14,6 +14,18 @@ from flight.pacing import no_long_pauses
 from flight.vehicles.emulator.server import Emulator
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
+
+if TYPE_CHECKING:
+    from flight.vehicles.emulator.mavlink_server import AutopilotEmulator
+
+
+def _emulator(options: EmulateOptions) -> "Emulator | AutopilotEmulator":
+    if not options.autopilot:
+        return Emulator(options)
+    # pymavlink takes half a second to load.
+    from flight.vehicles.emulator.mavlink_server import AutopilotEmulator
+
+    return AutopilotEmulator(options)
 
 
 def _create(path: Path) -> TextIO:
@@ -30,32 +42,25 @@ def run_emulate(options: EmulateOptions) -> Outcome:
         signal.signal(number, lambda *_: stop.set())
     with ExitStack() as stack:
         try:
-            emulator = Emulator(options)
+            emulator = _emulator(options)
         except OSError as error:
             raise InputError(
                 f"The emulator cannot listen ({error.strerror}); stop the other one, or give "
-                "--drone-port 0 --mocap-port 0."
+                f"--drone-port 0{'' if options.autopilot else ' --mocap-port 0'}."
             ) from error
         record = stack.enter_context(_create(options.record)) if options.record else None
-        drone_port, mocap_port = emulator.ports
-        config = {
-            "vehicle": "bebop",
-            "drone_address": options.address,
-            "drone_port": drone_port,
-            "mocap": "vrpn" if options.stream == "vrpn" else "optitrack",
-            "mocap_host": options.address,
-            "mocap_port": mocap_port,
-            "mocap_up": options.mocap_up,
-        }
-        if options.body_nose_deg:
-            config["nose_deg"] = options.body_nose_deg
-        flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in config.items())
+        config = emulator.flight_config
+        flags = " ".join(
+            f"--{key.replace('_', '-')}" + ("" if value is True else f" {value}")
+            for key, value in config.items()
+        )
         if options.config_out:
             with _create(options.config_out) as file:
                 file.write(yaml.safe_dump(config, sort_keys=False))
             # It names this emulator's ports, so it is of no use afterwards.
             stack.callback(options.config_out.unlink, missing_ok=True)
-        print(f"Emulating {options.plant} until Ctrl-C. In another terminal:", file=sys.stderr)
+        emulated = options.autopilot or options.plant
+        print(f"Emulating {emulated} until Ctrl-C. In another terminal:", file=sys.stderr)
         print(f"  lipflight fly --adapt none {flags}", file=sys.stderr, flush=True)
         with no_long_pauses():
             emulator.serve(stop.is_set, record)

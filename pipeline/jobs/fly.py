@@ -5,10 +5,9 @@ from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
-from flight.vehicles.bebop.drone import Bebop
 from pipeline.flying.plan import FlightPlan, flight_name, plan_flight
-from pipeline.flying.preflight import run_checks
-from pipeline.flying.take_off import check_bebop_options, check_can_fly, fly_plan
+from pipeline.flying.preflight import open_vehicle, run_checks
+from pipeline.flying.take_off import check_can_fly, check_vehicle_options, fly_plan
 from pipeline.jobs.new_log import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options.config import Given
@@ -39,13 +38,14 @@ def run_fly(given: Given) -> Outcome:
 
 def run_preflight(given: Given) -> Outcome:
     """Run the checks, and fly nothing."""
-    options = plan_flight(given, {"vehicle": "bebop"}).options
-    if options.vehicle != "bebop":
-        raise InputError("The simulator needs no preflight; give --vehicle bebop.")
-    check_bebop_options(options)
+    likely = "mavlink" if "connection" in given.values else "bebop"
+    options = plan_flight(given, {"vehicle": likely}).options
+    if options.vehicle == "sim":
+        raise InputError("The simulator needs no preflight; give --vehicle bebop or mavlink.")
+    check_vehicle_options(options)
     folder = options.out.expanduser().parent if options.out else DEFAULT_FOLDER
-    with Bebop(options) as bebop:
-        checklist = run_checks(bebop, options, folder.absolute())
+    with open_vehicle(options) as vehicle:
+        checklist = run_checks(vehicle, options, folder.absolute())
     results = {check.name: float(check.passed) for check in checklist.checks}
     lines = list(map(str, checklist.checks))
     warnings = [warning for check in checklist.checks for warning in check.warnings]

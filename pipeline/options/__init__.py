@@ -36,7 +36,7 @@ class FlyOptions(LogOptions, FlightSettings):
     waypoints: Path | None = Field(None, description="A CSV of t, x, y for the task track.")
     gamma_run: str | None = Field(None, description="The analysis runs whose γ certifies L.")
     gamma_upper: float | None = Field(None, gt=0, description="An upper bound on γ, if known.")
-    uncertified: bool = Field(False, description="Fly a Bebop without a certificate.")
+    uncertified: bool = Field(False, description="Fly a real drone without a certificate.")
     yes: bool = Field(False, description="Take off without asking.")
 
     @model_validator(mode="before")
@@ -49,7 +49,7 @@ class FlyOptions(LogOptions, FlightSettings):
         return values | {"task": "track"}
 
     def recorded(self) -> dict[str, Any]:
-        """Return what the log keeps: no path of this computer, nor what only a Bebop needs."""
+        """Return what the log keeps: no path of this computer, nor what only a real drone needs."""
         unused = {"out", "yes", "waypoints", "analyze"}
         if self.waypoints:
             unused.add("eight_m")

@@ -123,8 +123,9 @@ def _for_command(
 ) -> dict[str, Any]:
     """Return a config without what lipflight may have written into it for another command."""
     foreign = WRITTEN_KEYS - model.model_fields.keys()
-    # Settings that were tuned or flown in the simulator go on to a Bebop.
-    if issubclass(model, FlyOptions) and vehicle == "bebop" and content.get("vehicle") != "bebop":
+    # Settings that were tuned or flown in the simulator go on to a real vehicle.
+    is_real = vehicle not in (None, "sim")
+    if issubclass(model, FlyOptions) and is_real and content.get("vehicle") != vehicle:
         foreign |= SIMULATOR_ONLY
     # An import's nose is that of the imported body, and a flight's that of the lab's own.
     is_of_flight = bool(content.keys() & {"vehicle", "mocap"})

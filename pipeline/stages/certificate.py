@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+)
 
 from analysis.refusals import Refusal
 from flight.log.schema import LogOrigin
@@ -17,6 +24,8 @@ CERTIFIED = "certified"
 # From this heading error on, a reader is warned.
 NOTABLE_HEADING_DEG = 10.0
 DRONE_PREFIX = "drone_"
+BEBOP_KEYS = ("max_tilt_deg", "max_tilt_rate_deg_s", "banked_turn")
+AUTOPILOT_KEYS = ("autopilot", "attitude_gains")
 
 
 class Record(BaseModel):
@@ -43,13 +52,30 @@ class Evidence(Record):
 
 
 class Drone(Record):
-    """Which Bebop flew, and how it said that it was set. None stands for what is not known."""
+    """Which vehicle flew, and how it said that it was set. None stands for what is not known."""
 
     serial_sha256: str | None = None
     firmware: str | None = None
     max_tilt_deg: float | None = None
     max_tilt_rate_deg_s: float | None = None
     banked_turn: bool | None = None
+    autopilot: str | None = None
+    attitude_gains: tuple[tuple[str, float], ...] | None = None
+    """Parameters by name; stored as a mapping."""
+
+    @field_validator("attitude_gains", mode="before")
+    @classmethod
+    def _as_pairs(cls, gains: Any) -> Any:
+        return sorted(gains.items()) if isinstance(gains, Mapping) else gains
+
+    @model_serializer(mode="wrap")
+    def _of_its_kind(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        values = serialise(self) | {"attitude_gains": dict(self.attitude_gains or ()) or None}
+        return {key: value for key, value in values.items() if self.has(key)}
+
+    def has(self, key: str) -> bool:
+        """Whether this kind of vehicle has such a setting, known or not."""
+        return key not in (BEBOP_KEYS if self.autopilot else AUTOPILOT_KEYS)
 
     @classmethod
     def reported_in(cls, status: Mapping[str, Any]) -> Self:

@@ -48,7 +48,8 @@ class Bebop:
         self.link = DroneLink(settings)
         self.mocap = MotionCapture(settings)
         self.frame_check = FrameCheck(settings)
-        self.landing = False
+        self.activity: str | None = None
+        """What it is doing outside the task, for the user to read."""
         self._agreement: Agreement | None = None
         self._at_height = False
         self._observed_s = math.nan
@@ -156,7 +157,7 @@ class Bebop:
 
     def land(self) -> str | None:
         """Level and land, without the link process if that has failed."""
-        self.landing = True
+        self.activity = "landing"
         if self._took_off_s is None:
             return None
         deadline_s = time.monotonic() + LANDING_TIMEOUT_S
@@ -166,6 +167,10 @@ class Bebop:
                 return None
             self.link.go_on_landing()
         return "THE LANDING WAS NOT CONFIRMED: the drone may still be in the air"
+
+    def timing(self) -> dict[str, float]:
+        """Return what the log records of motion capture."""
+        return self.mocap.timing()
 
     def _trouble(self, now_s: float) -> str | None:
         if trouble := self.status.get("trouble") or self.link.failure:

@@ -1,3 +1,3 @@
-"""The simulated Bebop on loopback, behind the drone's own wire protocol and NatNet."""
+"""Simulated vehicles on loopback, each behind its own wire protocol."""
 
 LOOPBACK = "127.0.0.1"

@@ -25,15 +25,15 @@ class Fault:
     end_s: float
 
 
-def parse_faults(text: str) -> list[Fault]:
+def parse_faults(text: str, kinds: tuple[str, ...] = KINDS) -> list[Fault]:
     """Read a comma-separated list. A fault without a length lasts until the next take-off."""
     faults = []
     for part in filter(None, text.replace(" ", "").lower().split(",")):
         match = FAULT.fullmatch(part)
-        if not match or match[1] not in KINDS:
+        if not match or match[1] not in kinds:
             raise InputError(
                 f"{part[:40]!r} is not a fault; write KIND@START[+SECONDS], such as "
-                f"occlusion@5+0.1, with one of {', '.join(KINDS)}."
+                f"dropout@5+0.1, with one of {', '.join(kinds)}."
             )
         start_s = float(match[2])
         faults.append(Fault(match[1], start_s, start_s + float(match[3] or math.inf)))

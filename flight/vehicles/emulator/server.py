@@ -67,9 +67,18 @@ class Emulator:
         self._highest_m = GROUND_M
 
     @property
-    def ports(self) -> tuple[int, int]:
-        """The drone's port, and that of motion capture."""
-        return self._drone.listener.getsockname()[1], self._mocap.requests.getsockname()[1]
+    def flight_config(self) -> dict[str, object]:
+        """The options that let `fly` reach it."""
+        settings = self._settings
+        return {
+            "vehicle": "bebop",
+            "drone_address": settings.address,
+            "drone_port": self._drone.listener.getsockname()[1],
+            "mocap": "vrpn" if settings.stream == "vrpn" else "optitrack",
+            "mocap_host": settings.address,
+            "mocap_port": self._mocap.requests.getsockname()[1],
+            "mocap_up": settings.mocap_up,
+        } | ({"nose_deg": settings.body_nose_deg} if settings.body_nose_deg else {})
 
     def serve(self, stopped: Callable[[], bool], record: TextIO | None = None) -> None:
         """Run until `stopped` says so. `record` gets a line of JSON for each command and state."""

@@ -1,20 +1,34 @@
 """The settings of the emulator."""
 
 from ipaddress import IPv4Address
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from flight.settings import WorldSettings
 from flight.vehicles.emulator import LOOPBACK
 
+BEBOP_ONLY = {
+    *("plant", "mocap_port", "mocap_up", "stream", "stream_hz", "stream_latency_s"),
+    *("body_nose_deg", "gps_fix", "needs_calibration", "max_altitude_m", "geofence_m", "hold_s"),
+    *("tap_m_s", "tap_interval_s"),
+}
+AUTOPILOT_ONLY = {"pilot", "parameters", "link_baud", "indoors"}
+
 
 class EmulatorSettings(WorldSettings):
-    """A Bebop on loopback. Times count from the start of a flight's task.
+    """A Bebop or an autopilot on loopback. Times count from the start of a flight's task.
 
     `address` and `stream` are not named as a flight names them, so a lab's config leaves them be.
     """
 
+    autopilot: Literal["px4", "arducopter"] | None = Field(
+        None, description="Serve this autopilot over MAVLink, and not a Bebop."
+    )
+    pilot: bool = Field(False, description="Have a pilot, who takes off and hands over.")
+    parameters: str = Field("", description="The autopilot's: NAME=VALUE, separated by commas.")
+    link_baud: int | None = Field(None, ge=1200, description="Carry no more than this port would.")
+    indoors: bool = Field(False, description="Know a local position, and none on the globe.")
     plant: Literal["bebop2", "bebop-paper", "bebop-lopsided"] = Field(
         "bebop2", description="The simulated Bebop."
     )
@@ -51,3 +65,11 @@ class EmulatorSettings(WorldSettings):
         if not IPv4Address(address).is_loopback:
             raise ValueError("give an address that starts with 127, such as 127.1.0.1")
         return address
+
+    @model_validator(mode="after")
+    def _of_one_vehicle(self) -> Self:
+        foreign = BEBOP_ONLY if self.autopilot else AUTOPILOT_ONLY
+        if keys := sorted(self.model_fields_set & foreign):
+            remedy = "is for a Bebop; leave it out" if self.autopilot else "needs --autopilot"
+            raise ValueError(f"{keys[0]} {remedy}")
+        return self

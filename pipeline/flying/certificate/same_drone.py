@@ -6,22 +6,31 @@ from pipeline.stages.certificate import Drone
 
 # What changes the response that γ describes.
 BINDING = {
+    "autopilot": "autopilot",
     "serial_sha256": "serial number",
     "firmware": "firmware",
     "max_tilt_rate_deg_s": "--max-tilt-rate-deg-s",
     "banked_turn": "BankedTurn",
+    "attitude_gains": "attitude gains",
 }
 REMEDY = "fly this drone with --adapt none and these settings, and give that run"
 
 
+def _settings(drone: Drone) -> dict[str, object]:
+    """Return what is known of the binding settings, by the names that a user knows."""
+    values = {name: getattr(drone, key) for key, name in BINDING.items()}
+    values |= dict(values.pop(BINDING["attitude_gains"]) or ())
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def difference(flown: Sequence[Drone], drone: Drone) -> str | None:
     """Return what completes "The run …", if one of its flights is known to differ."""
+    present = _settings(drone)
     for one in flown:
-        for key, name in BINDING.items():
-            then, now = getattr(one, key), getattr(drone, key)
-            if then is None or now is None or then == now:
+        for name, then in _settings(one).items():
+            if (now := present.get(name, then)) == then:
                 continue
-            if key == "serial_sha256":
+            if name == BINDING["serial_sha256"]:
                 return f"is of another drone; {REMEDY}"
             return f"was flown with {name} {then}, and the drone now has {now}; {REMEDY}"
     return None
@@ -30,7 +39,12 @@ def difference(flown: Sequence[Drone], drone: Drone) -> str | None:
 def doubts(flown: Sequence[Drone], drone: Drone) -> list[str]:
     """Return what completes "The run …" for all that cannot be compared, or matters less."""
     found, drones = [], [*(flown or [Drone()]), drone]
-    if unknown := [n for key, n in BINDING.items() if any(getattr(d, key) is None for d in drones)]:
+    unknown = [
+        name
+        for key, name in BINDING.items()
+        if drone.has(key) and any(getattr(one, key) is None for one in drones)
+    ]
+    if unknown:
         found.append(
             f"cannot be matched to this drone by {', '.join(unknown)}; make sure that it is of "
             "this drone and these settings"

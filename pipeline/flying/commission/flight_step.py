@@ -123,7 +123,7 @@ def try_flight(bench: Bench) -> Check:
     bench.handle_emulated(Handling.FIT_PROPELLERS)
     try:
         plan, path = FlightPlan(bench.options, {}), destination(None, "commission")
-        flown = fly_plan(plan, path, bebop=bebop, task=task)
+        flown = fly_plan(plan, path, vehicle=bebop, task=task)
     except (InputError, JobFailed) as failure:
         raise StepFailed(str(failure)) from failure
     bench.log_path = flown.path

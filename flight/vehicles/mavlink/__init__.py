@@ -1,0 +1,1 @@
+"""PX4 and ArduCopter, flown over MAVLink."""

@@ -1,0 +1,366 @@
+"""What PX4 and ArduCopter each need: their modes, their setpoints and their parameters.
+
+Vectors are in the autopilot's local frame, but with y to the west and z up, as everywhere in
+lipflight. They are turned into north, east and down where they are sent.
+"""
+
+import cmath
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from pymavlink.dialects.v20 import ardupilotmega as mavlink
+from pymavlink.quaternion import QuaternionBase
+
+from flight.attitude import tilt_for
+from flight.conventions import Planar
+from flight.vehicles.mavlink.link import Link, Message
+
+# In a position target's mask, a bit that is set ignores its field.
+POSITION_AND_YAW, VELOCITY_AND_YAW, ACCELERATION_HEIGHT_AND_YAW = 2552, 2503, 2363
+IGNORE_BODY_RATES = 7
+# ArduCopter reads an attitude target's thrust as a climb rate, and this is zero.
+HOLD_HEIGHT_THRUST = 0.5
+# The estimator's status has the same bits on both autopilots.
+NEEDED_ESTIMATES = {
+    "attitude": mavlink.ESTIMATOR_ATTITUDE,
+    "velocity": mavlink.ESTIMATOR_VELOCITY_HORIZ,
+    "position": mavlink.ESTIMATOR_POS_HORIZ_REL | mavlink.ESTIMATOR_POS_HORIZ_ABS,
+    "height": mavlink.ESTIMATOR_POS_VERT_ABS,
+}
+# A last command must end soon after our stream does, but not before we would notice a lost link.
+SHORTEST_TIMEOUT_S, LONGEST_TIMEOUT_S = 0.3, 0.5
+# ArduCopter coasts for this long before it brakes. It documents 2 s as the least, and takes less.
+SHORTEST_COAST_S, ADVISED_COAST_S, LONGEST_COAST_S = 0.5, 1.0, 2.0
+# In flight, a command that has had no effect is sent again after this many periods.
+REPEAT_EVERY = 25
+FIRMWARE_TYPES = {0: "-dev", 64: "-alpha", 128: "-beta", 192: "-rc"}
+
+
+class Place(NamedTuple):
+    """A point of the local frame, and a heading."""
+
+    position_m: Planar
+    height_m: float
+    yaw_rad: float
+
+
+class Requirement(NamedTuple):
+    """A parameter that must have another value, and what would happen with the one it has."""
+
+    name: str
+    value: float
+    otherwise: str
+
+
+class Autopilot(ABC):
+    """One make of firmware, at the other end of a link."""
+
+    name: str
+    modes: dict[int, str]
+    """Names by the heartbeat's `custom_mode`."""
+    external_mode: int
+    """The mode in which it obeys us."""
+    land_mode: int
+    estimator_message: str
+    gain_names: tuple[str, ...]
+    """The parameters of the attitude loop, on which γ depends."""
+    other_names: tuple[str, ...]
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    @property
+    @abstractmethod
+    def is_simulated(self) -> bool:
+        """Whether the firmware flies simulated physics."""
+
+    @property
+    @abstractmethod
+    def hold_mode(self) -> int:
+        """The mode in which it holds its position by itself."""
+
+    @abstractmethod
+    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
+        """Return what must change for it to obey us, and to hold its place if we fall silent."""
+
+    @abstractmethod
+    def request_mode(self, mode: int) -> None:
+        """Ask for a mode, once."""
+
+    @abstractmethod
+    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
+        """Send a horizontal acceleration, while it holds the place's height and heading."""
+
+    @abstractmethod
+    def rise_to(self, place: Place, above_ground_m: float) -> None:
+        """Take off, or go on climbing. It is called once a period."""
+
+    @property
+    def watched_system(self) -> int | None:
+        """The system id that we must take, if its failsafe listens for a heartbeat."""
+        return None
+
+    def needs_heartbeat_in(self, mode: int) -> bool:
+        """Whether our silence would take the vehicle out of a mode that its pilot chose."""
+        return False
+
+    @property
+    def estimates(self) -> int | None:
+        """The flags of what its estimator knows, if it has told them."""
+        status = self._link.newest.get(self.estimator_message)
+        return None if status is None else int(status.flags)
+
+    @property
+    def missing_estimates(self) -> list[str]:
+        """What we need of its estimator, and it does not have."""
+        return [name for name, bits in NEEDED_ESTIMATES.items() if not (self.estimates or 0) & bits]
+
+    def mode_name(self, mode: int) -> str:
+        """Return what a ground station calls a mode."""
+        return self.modes.get(mode, f"number {mode}")
+
+    def identity(self) -> dict[str, object]:
+        """Return which vehicle this is, and how its attitude loop is tuned."""
+        version, parameters = self._link.newest.get("AUTOPILOT_VERSION"), self._link.parameters
+        gains = {name: parameters[name] for name in self.gain_names if name in parameters}
+        found: dict[str, object] = {"autopilot": self.name, "attitude_gains": gains or None}
+        if version is not None:
+            found |= {"firmware": _firmware(version), "serial_sha256": _hashed_id(version)}
+        return found
+
+    def go_to(self, place: Place) -> None:
+        """Send a place to fly to and to stay at."""
+        self._send_target(POSITION_AND_YAW, place)
+
+    def stop(self, place: Place) -> None:
+        """Send a velocity of zero, with the place's heading."""
+        self._send_target(VELOCITY_AND_YAW, place)
+
+    def _send_target(self, mask: int, place: Place, acceleration_m_s2: Planar = 0j) -> None:
+        assert self._link.target is not None
+        self._link.mav.set_position_target_local_ned_send(
+            0,
+            *self._link.target,
+            mavlink.MAV_FRAME_LOCAL_NED,
+            mask,
+            *(place.position_m.real, -place.position_m.imag, -place.height_m),
+            *(0.0, 0.0, 0.0),
+            *(acceleration_m_s2.real, -acceleration_m_s2.imag, 0.0),
+            math.remainder(-place.yaw_rad, math.tau),
+            0.0,
+        )
+
+    def _value(self, name: str) -> float:
+        """Return a parameter, or NaN, which meets no requirement, if it has not come."""
+        return self._link.parameters.get(name, math.nan)
+
+    def _timeout_requirement(self, name: str) -> list[Requirement]:
+        if SHORTEST_TIMEOUT_S <= self._value(name) <= LONGEST_TIMEOUT_S:
+            return []
+        too_short = self._value(name) < SHORTEST_TIMEOUT_S
+        otherwise = "a few lost packets end the flight" if too_short else "it keeps a tilt too long"
+        return [Requirement(name, LONGEST_TIMEOUT_S, otherwise)]
+
+
+def _firmware(version: Message) -> str:
+    major, minor, patch, kind = version.flight_sw_version.to_bytes(4, "big")
+    return f"{major}.{minor}.{patch}{FIRMWARE_TYPES.get(kind, '')}"
+
+
+def _hashed_id(version: Message) -> str | None:
+    identifier = bytes(version.uid2) if any(version.uid2) else version.uid.to_bytes(8, "little")
+    return hashlib.sha256(identifier).hexdigest() if any(identifier) else None
+
+
+def px4_mode(main: int, sub: int = 0) -> int:
+    """Return the heartbeat's `custom_mode` for PX4's main mode and sub-mode."""
+    return main << 16 | sub << 24
+
+
+class Px4(Autopilot):
+    """PX4 in offboard mode. An attitude target would need raw thrust, so it gets accelerations."""
+
+    POSITION, OFFBOARD = px4_mode(3), px4_mode(6)
+    HOLD, RETURN, LAND = px4_mode(4, 3), px4_mode(4, 5), px4_mode(4, 6)
+    # The values of COM_OBL_RC_ACT that choose Position and Hold.
+    THEN_POSITION, THEN_HOLD = 0, 5
+    # From the id "SIMULATIONID0000" of its build for a desktop; its system id is added to it.
+    SIMULATION_UID = 5283920058631409231
+
+    name = "PX4"
+    modes = {  # noqa: RUF012 (it is never changed)
+        px4_mode(1): "Manual",
+        px4_mode(2): "Altitude",
+        POSITION: "Position",
+        px4_mode(4, 2): "Takeoff",
+        HOLD: "Hold",
+        px4_mode(4, 4): "Mission",
+        RETURN: "Return",
+        LAND: "Land",
+        px4_mode(5): "Acro",
+        OFFBOARD: "Offboard",
+        px4_mode(7): "Stabilized",
+    }
+    external_mode, land_mode = OFFBOARD, LAND
+    estimator_message = "ESTIMATOR_STATUS"
+    gain_names = tuple(
+        f"MC_{axis}{gain}"
+        for axis in ("ROLL", "PITCH")
+        for gain in ("_P", "RATE_K", "RATE_P", "RATE_I", "RATE_D", "RATE_FF", "RATE_MAX")
+    )
+    other_names = ("COM_OBL_RC_ACT", "COM_OF_LOSS_T", "MPC_TILTMAX_AIR", "SYS_HITL")
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it is the build for a desktop, or a board that simulates its sensors."""
+        version = self._link.newest.get("AUTOPILOT_VERSION")
+        on_desktop = version is not None and 0 <= version.uid - self.SIMULATION_UID < 256
+        return on_desktop or self._value("SYS_HITL") > 0
+
+    @property
+    def hold_mode(self) -> int:
+        """Hold needs a place on the globe. Without one, Position mode holds, but needs a radio."""
+        is_global = (self.estimates or 0) & mavlink.ESTIMATOR_POS_HORIZ_ABS
+        return self.HOLD if is_global else self.POSITION
+
+    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
+        """Return what must change for it to obey us, and to hold its place if we fall silent."""
+        found = self._timeout_requirement("COM_OF_LOSS_T")
+        action = self.THEN_HOLD if self.hold_mode == self.HOLD else self.THEN_POSITION
+        if self._value("COM_OBL_RC_ACT") != action:
+            found.append(Requirement("COM_OBL_RC_ACT", action, "it does not hold its place"))
+        if not self._value("MPC_TILTMAX_AIR") >= max_tilt_deg:
+            found.append(Requirement("MPC_TILTMAX_AIR", max_tilt_deg, "it cuts --max-tilt-deg"))
+        return found
+
+    def request_mode(self, mode: int) -> None:
+        """Ask for a mode, once."""
+        custom = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED
+        self._link.command(mavlink.MAV_CMD_DO_SET_MODE, custom, mode >> 16 & 0xFF, mode >> 24)
+
+    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
+        """Send a horizontal acceleration, while it holds the place's height and heading."""
+        self._send_target(ACCELERATION_HEIGHT_AND_YAW, place, acceleration_m_s2)
+
+    def rise_to(self, place: Place, above_ground_m: float) -> None:
+        """Send the place: an armed PX4 takes off for a target above it."""
+        self.go_to(place)
+
+
+class ArduCopter(Autopilot):
+    """ArduCopter in guided mode. It would shape an acceleration, so it gets attitudes."""
+
+    GUIDED, LOITER, RTL, LAND, BRAKE = 4, 5, 6, 9, 17
+    # Its GCS failsafe leaves these alone, given `CONTINUE_IF_PILOT_FLIES`.
+    PILOTED_MODES = (0, 1, 2, LOITER, 11, 13, 14, 15, 16, 22, 25, 28)
+    THEN_BRAKE, CONTINUE_IF_PILOT_FLIES, THRUST_IS_RAW = 7, 16, 8
+
+    name = "ArduCopter"
+    modes = {  # noqa: RUF012 (it is never changed)
+        0: "Stabilize",
+        1: "Acro",
+        2: "AltHold",
+        3: "Auto",
+        GUIDED: "Guided",
+        LOITER: "Loiter",
+        RTL: "RTL",
+        LAND: "Land",
+        16: "PosHold",
+        BRAKE: "Brake",
+        21: "SmartRTL",
+    }
+    external_mode, land_mode = GUIDED, LAND
+    estimator_message = "EKF_STATUS_REPORT"
+    gain_names = (
+        *(f"ATC_ANG_{axis}_P" for axis in ("RLL", "PIT")),
+        *(f"ATC_RAT_{axis}_{gain}" for axis in ("RLL", "PIT") for gain in ("P", "I", "D", "FF")),
+        *("ATC_INPUT_TC", "ATC_RATE_FF_ENAB"),
+        # Releases differ in these names, and in that of the ground station's id below.
+        *("ATC_ACCEL_R_MAX", "ATC_ACCEL_P_MAX", "ATC_ACC_R_MAX", "ATC_ACC_P_MAX"),
+    )
+    other_names = (
+        *("GUID_TIMEOUT", "GUID_OPTIONS", "FS_GCS_ENABLE", "FS_GCS_TIMEOUT", "FS_OPTIONS"),
+        *("MAV_GCS_SYSID", "SYSID_MYGCS", "SIM_SPEEDUP"),
+    )
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self._periods_rising = 0
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it has the simulator's parameters."""
+        return "SIM_SPEEDUP" in self._link.parameters
+
+    @property
+    def hold_mode(self) -> int:
+        """Brake. Loiter would follow the throttle stick, wherever the pilot left it."""
+        return self.BRAKE
+
+    @property
+    def station_parameter(self) -> str:
+        """This release's name for the id of the ground station that it watches."""
+        return "SYSID_MYGCS" if "SYSID_MYGCS" in self._link.parameters else "MAV_GCS_SYSID"
+
+    @property
+    def watched_system(self) -> int | None:
+        """The id of its ground station. Only that one's silence takes it out of guided mode."""
+        system = self._value(self.station_parameter)
+        return int(system) if 1 <= system <= 255 else None
+
+    def needs_heartbeat_in(self, mode: int) -> bool:
+        """Whether its GCS failsafe would brake a return, a landing or a mission."""
+        return mode not in (self.GUIDED, self.BRAKE, *self.PILOTED_MODES)
+
+    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
+        """Return what must change for it to obey us, and to hold its place if we fall silent."""
+        found, drifts = self._timeout_requirement("GUID_TIMEOUT"), "it drifts without lipflight"
+        if self._value("FS_GCS_ENABLE") != self.THEN_BRAKE:
+            found.append(Requirement("FS_GCS_ENABLE", self.THEN_BRAKE, "it does not brake"))
+        if not SHORTEST_COAST_S <= self._value("FS_GCS_TIMEOUT") <= LONGEST_COAST_S:
+            found.append(Requirement("FS_GCS_TIMEOUT", ADVISED_COAST_S, drifts))
+        heard = self._link.stations | self._link.autopilots
+        if self.watched_system is None or self.watched_system in heard:
+            free = max(set(range(1, 255)) - heard)
+            otherwise = "another station's heartbeat hides the loss of ours"
+            found.append(Requirement(self.station_parameter, free, otherwise))
+        parameters = self._link.parameters
+        options = int(parameters.get("FS_OPTIONS", 0))
+        if not options & self.CONTINUE_IF_PILOT_FLIES:
+            wanted = options | self.CONTINUE_IF_PILOT_FLIES
+            found.append(Requirement("FS_OPTIONS", wanted, "our leaving overrules the pilot"))
+        options = int(parameters.get("GUID_OPTIONS", self.THRUST_IS_RAW))
+        if options & self.THRUST_IS_RAW:
+            wanted = options & ~self.THRUST_IS_RAW
+            found.append(Requirement("GUID_OPTIONS", wanted, "it does not hold its height"))
+        return found
+
+    def request_mode(self, mode: int) -> None:
+        """Ask for a mode, once."""
+        custom = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED
+        self._link.command(mavlink.MAV_CMD_DO_SET_MODE, custom, mode)
+
+    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
+        """Send the attitude that gives an acceleration, and a climb rate of zero."""
+        assert self._link.target is not None
+        roll_rad, pitch_rad = tilt_for(acceleration_m_s2 * cmath.rect(1, -place.yaw_rad))
+        quaternion = QuaternionBase([roll_rad, -pitch_rad, -place.yaw_rad]).q
+        self._link.mav.set_attitude_target_send(
+            0, *self._link.target, IGNORE_BODY_RATES, quaternion, 0, 0, 0, HOLD_HEIGHT_THRUST
+        )
+
+    def rise_to(self, place: Place, above_ground_m: float) -> None:
+        """Command the take-off until it is accepted. Any target would cancel it."""
+        command = mavlink.MAV_CMD_NAV_TAKEOFF
+        is_accepted = self._link.results.get(command) == mavlink.MAV_RESULT_ACCEPTED
+        if not is_accepted and self._periods_rising % REPEAT_EVERY == 0:
+            self._link.command(command, 0, 0, 0, 0, 0, 0, above_ground_m)
+        self._periods_rising += 1
+
+
+AUTOPILOTS: dict[int, type[Autopilot]] = {
+    mavlink.MAV_AUTOPILOT_PX4: Px4,
+    mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: ArduCopter,
+}
