@@ -1,4 +1,4 @@
-"""Acceleration from an autopilot's own estimate of attitude, position and velocity."""
+"""Velocity and acceleration from an autopilot's own estimate of attitude and position."""
 
 import cmath
 import math
@@ -6,58 +6,62 @@ import math
 import numpy as np
 
 from flight.attitude import acceleration_of
-from flight.conventions import UNKNOWN, Planar
-from flight.estimator import NOMINAL_DRAG_PER_S, THRUST_NOISE_M_S2, Estimate
+from flight.conventions import UNKNOWN, Floats, Planar
+from flight.estimator import NOMINAL_DRAG_PER_S, Estimate
 from flight.vehicles.vehicle import Observation, Pose
 
-# These were tuned on PX4's and ArduCopter's simulated quadrotors, with simulated GPS.
-VELOCITY_NOISE_M_S = 0.03
-# Random walks: of wind and trim in m/s² per √s, and of the drag in 1/s per √s.
-DISTURBANCE_WALK, DRAG_WALK = 0.1, 0.005
+# These four were tuned on the errors of PX4's estimator in its own simulator, with GPS.
+POSITION_NOISE_M = 0.005
+# Random walks, each in its own unit per √s: corrections from GPS, wind and trim, and drag.
+VELOCITY_WALK, DISTURBANCE_WALK, DRAG_WALK = 0.1, 0.2, 0.005
 # How far each may be from its first guess.
-DISTURBANCE_SPREAD_M_S2, DRAG_SPREAD_PER_S = 0.3, 0.4
+VELOCITY_SPREAD_M_S, DISTURBANCE_SPREAD_M_S2, DRAG_SPREAD_PER_S = 0.3, 0.3, 0.4
 MAX_DRAG_PER_S = 2.0
-# A step of the velocity that is larger is a reset of the autopilot's estimator, and not a force.
-RESET_M_S, UNFORESEEN_M_S2 = 0.25, 4.0
+# Where each is in the filter's state. All but the drag have an x and a y.
+POSITION, VELOCITY, DISTURBANCE, DRAG, STATES = slice(0, 2), slice(2, 4), slice(4, 6), 6, 7
+
+
+def _variances(position: float, velocity: float, disturbance: float, drag: float) -> Floats:
+    return np.diag(np.square([*np.repeat([position, velocity, disturbance], 2), drag]))
 
 
 class AutopilotEstimator:
-    """A Kalman filter on the velocity, a disturbance acceleration and the drag coefficient.
+    """An extended Kalman filter on position, velocity, a disturbance acceleration and the drag.
 
-    The autopilot has fused its sensors already, so its position is taken as it is. That position
-    moves with each correction from GPS, and must not be differentiated. As with motion capture,
-    the tilt gives the thrust's acceleration at once. The velocity corrects only the remainder,
-    and slowly. Drag is the one quick part of that remainder, so it has a state of its own.
+    As with motion capture, the tilt gives the thrust's acceleration at once, and the position
+    corrects the remainder. But this position moves with each correction from GPS, so it may
+    correct only slowly. Drag is the one quick part of the remainder, and so has a state of its own.
+
+    The autopilot's velocity serves only to start from and to carry a position forward. It need
+    not be that position's derivative: PX4's was seen 0.8 m/s off it for seconds.
     """
 
     tracks_pendulum = False
 
     def __init__(self) -> None:
         self._pose: Pose | None = None
-        self._velocity = self._disturbance = self._thrust = 0j
+        self._position = self._velocity = self._disturbance = self._thrust = 0j
         self._drag_per_s = NOMINAL_DRAG_PER_S
-        self._blind_s = 0.0
-        # In the order of the state: velocity x and y, disturbance x and y, and drag.
-        spreads = [*[VELOCITY_NOISE_M_S] * 2, *[DISTURBANCE_SPREAD_M_S2] * 2, DRAG_SPREAD_PER_S]
-        self._covariance = np.diag(np.square(spreads))
+        self._walk = _variances(0.0, VELOCITY_WALK, DISTURBANCE_WALK, DRAG_WALK)
+        self._covariance = _variances(
+            POSITION_NOISE_M, VELOCITY_SPREAD_M_S, DISTURBANCE_SPREAD_M_S2, DRAG_SPREAD_PER_S
+        )
 
     def update(self, observation: Observation) -> Estimate:
         """Advance to the present. Without a fresh state it coasts, and is not valid."""
-        seen, velocity = observation.drone, observation.velocity_m_s
-        dt, age_s = observation.elapsed_s, observation.age_s
-        if seen is None or velocity is None:
-            return self._coast(dt)
+        seen, told_m_s = observation.drone, observation.velocity_m_s
+        if seen is None or told_m_s is None:
+            return self._coast(observation.elapsed_s)
         heading = cmath.rect(1, seen.yaw_rad)
         thrust = acceleration_of(seen.roll_rad, seen.pitch_rad) * heading
+        position_m = seen.position_m + observation.age_s * told_m_s
         if self._pose is None:
-            self._velocity, self._thrust = velocity, thrust
+            self._position, self._velocity, self._thrust = position_m, told_m_s, thrust
         else:
-            self._predict(thrust, dt)
-            self._correct(velocity + age_s * self._acceleration_m_s2, self._blind_s + dt)
-        self._blind_s = 0.0
-        self._pose = seen._replace(position_m=seen.position_m + age_s * velocity)
-        acceleration = self._acceleration_m_s2
-        return Estimate(True, self._pose, velocity + age_s * acceleration, acceleration / heading)
+            self._predict(thrust, observation.elapsed_s)
+            self._correct(position_m)
+        self._pose = seen._replace(position_m=self._position)
+        return Estimate(True, self._pose, self._velocity, self._acceleration_m_s2 / heading)
 
     @property
     def _acceleration_m_s2(self) -> Planar:
@@ -66,35 +70,30 @@ class AutopilotEstimator:
     def _coast(self, dt: float) -> Estimate:
         if self._pose is None:
             return Estimate(False, Pose(UNKNOWN, *[math.nan] * 4), UNKNOWN, UNKNOWN)
-        self._blind_s += dt
         self._predict(self._thrust, dt)
-        self._pose = self._pose._replace(position_m=self._pose.position_m + dt * self._velocity)
+        self._pose = self._pose._replace(position_m=self._position)
         return Estimate(False, self._pose, self._velocity, UNKNOWN)
 
     def _predict(self, thrust: Planar, dt: float) -> None:
-        transition = np.eye(5)
-        transition[0, 0] = transition[1, 1] = 1 - dt * self._drag_per_s
-        transition[0, 2] = transition[1, 3] = dt
-        transition[:2, 4] = -dt * self._velocity.real, -dt * self._velocity.imag
-        noises = [
-            *[(THRUST_NOISE_M_S2 * dt) ** 2] * 2,
-            *[DISTURBANCE_WALK**2 * dt] * 2,
-            DRAG_WALK**2 * dt,
-        ]
-        self._covariance = transition @ self._covariance @ transition.T + np.diag(noises)
-        self._velocity += dt * (self._acceleration_m_s2 + (thrust - self._thrust) / 2)
+        transition, step = np.eye(STATES), dt * np.eye(2)
+        transition[POSITION, VELOCITY] = transition[VELOCITY, DISTURBANCE] = step
+        transition[VELOCITY, VELOCITY] -= self._drag_per_s * step
+        transition[VELOCITY, DRAG] = -dt * self._velocity.real, -dt * self._velocity.imag
+        self._covariance = transition @ self._covariance @ transition.T + dt * self._walk
+        acceleration = self._acceleration_m_s2 + (thrust - self._thrust) / 2
+        self._position += dt * self._velocity + dt**2 / 2 * acceleration
+        self._velocity += dt * acceleration
         self._thrust = thrust
 
-    def _correct(self, velocity: Planar, unseen_s: float) -> None:
-        surprise = velocity - self._velocity
-        if abs(surprise) > RESET_M_S + UNFORESEEN_M_S2 * unseen_s:
-            self._velocity = velocity
-            return
-        covariance = self._covariance
-        innovation = covariance[:2, :2] + VELOCITY_NOISE_M_S**2 * np.eye(2)
-        gain = covariance[:, :2] @ np.linalg.inv(innovation)
-        vx, vy, dx, dy, drag = (gain @ [surprise.real, surprise.imag]).tolist()
-        self._covariance = covariance - gain @ innovation @ gain.T
-        self._velocity += complex(vx, vy)
-        self._disturbance += complex(dx, dy)
-        self._drag_per_s = min(MAX_DRAG_PER_S, max(0.0, self._drag_per_s + drag))
+    def _correct(self, position_m: Planar) -> None:
+        surprise, covariance = position_m - self._position, self._covariance
+        innovation = covariance[POSITION, POSITION] + POSITION_NOISE_M**2 * np.eye(2)
+        gain = covariance[:, POSITION] @ np.linalg.inv(innovation)
+        change = gain @ [surprise.real, surprise.imag]
+        covariance = covariance - gain @ innovation @ gain.T
+        # Rounding makes it lopsided, and that would grow with each step.
+        self._covariance = (covariance + covariance.T) / 2
+        self._position += complex(*change[POSITION])
+        self._velocity += complex(*change[VELOCITY])
+        self._disturbance += complex(*change[DISTURBANCE])
+        self._drag_per_s = min(MAX_DRAG_PER_S, max(0.0, self._drag_per_s + float(change[DRAG])))

@@ -76,7 +76,10 @@ class Firmware:
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
         self._running = False
         self._thread.join()
         self._port.close()
@@ -144,8 +147,19 @@ class Firmware:
     def set_parameter(self, name, value):
         self._mav.param_set_send(1, 1, name.encode(), value, mavlink.MAV_PARAM_TYPE_REAL32)
 
-    def move_origin(self, north_m):
-        """PX4 resets its local position by as much."""
+    def cause_failsafe(self):
+        """PX4 finds itself above its geofence, and ArduCopter its battery empty."""
+        if self.is_px4:
+            self.set_parameter("GF_MAX_VER_DIST", 0.5)
+        else:
+            self.set_parameter("BATT_FS_LOW_ACT", 1)
+            self.set_parameter("BATT_LOW_VOLT", 20)
+
+    def cause_position_reset(self, north_m):
+        """PX4 gets another origin, and ArduCopter a GPS that jumps."""
+        if not self.is_px4:
+            self.set_parameter("SIM_GPS1_GLTCH_X", north_m / 111_320)
+            return
         here = self.newest["GLOBAL_POSITION_INT"]
         latitude = here.lat + round(1e7 * north_m / 111_320)
         self._mav.set_gps_global_origin_send(1, latitude, here.lon, here.alt - here.relative_alt)

@@ -11,11 +11,12 @@ from flight.vehicles.vehicle import Pose
 
 # A step that the reported velocity or rate does not explain is a reset of the autopilot's
 # estimator. Over a gap between messages, the vehicle may do this much that they do not show.
-RESET_M, UNFORESEEN_M_S2 = 0.05, 4.0
+RESET_M, VELOCITY_ERROR_M_S, UNFORESEEN_M_S2 = 0.06, 1.0, 4.0
 RESET_RAD, UNFORESEEN_RAD_S2 = math.radians(2), 10.0
 # The clocks are matched on this many messages: few, because a simulator's clock can run slow.
 CLOCK_SAMPLES = 25
 MAX_EXTRAPOLATION_S = 0.06
+SPEED_SAMPLES = 15
 
 
 def is_finite(message: Message) -> bool:
@@ -70,6 +71,7 @@ class LocalFrame:
         self._origin_m, self._floor_m = _position_m(position), -position.z - height_m
         self._x_axis_rad = self._held_yaw_rad = -attitude.yaw
         self._clock_offsets_s: deque[float] = deque(maxlen=CLOCK_SAMPLES)
+        self._trail: deque[tuple[float, Planar, float]] = deque(maxlen=SPEED_SAMPLES)
         self.resets = 0
 
     def follow(self, position: Message, attitude: Message, now_s: float) -> None:
@@ -79,6 +81,21 @@ class LocalFrame:
         moved = position.time_boot_ms > self._position.time_boot_ms and self._move(position)
         turned = attitude.time_boot_ms > self._attitude.time_boot_ms and self._turn(attitude)
         self.resets += moved or turned
+        offset_m = _position_m(self._position) - self._origin_m
+        self._trail.append((self._position.time_boot_ms / 1e3, offset_m, self.height_m))
+
+    @property
+    def height_m(self) -> float:
+        """The height in the room."""
+        return float(-self._position.z - self._floor_m)
+
+    @property
+    def speed_m_s(self) -> float:
+        """The speed that the last positions show. The reported velocity can have a large bias."""
+        if len(self._trail) < 2 or self._trail[0][0] == self._trail[-1][0]:
+            return math.inf
+        (then_s, from_m, from_height_m), (now_s, to_m, height_m) = self._trail[0], self._trail[-1]
+        return math.hypot(abs(to_m - from_m), height_m - from_height_m) / (now_s - then_s)
 
     def home(self, height_m: float) -> Place:
         """Return the room's centre at a height, and the heading to hold, for the autopilot."""
@@ -108,7 +125,7 @@ class LocalFrame:
         offset_m = _position_m(self._position) - self._origin_m
         return Pose(
             self._centre_m + offset_m * cmath.rect(1, -self._x_axis_rad),
-            -self._position.z - self._floor_m,
+            self.height_m,
             attitude.roll + age_s * roll_rate,
             -(attitude.pitch + age_s * pitch_rate),
             math.remainder(-(attitude.yaw + age_s * yaw_rate) - self._x_axis_rad, math.tau),
@@ -124,7 +141,7 @@ class LocalFrame:
         step_m = _position_m(position) - _position_m(last)
         step_m -= dt * (_velocity_m_s(position) + _velocity_m_s(last)) / 2
         rise_m = last.z - position.z + dt * (position.vz + last.vz) / 2
-        limit_m = RESET_M + UNFORESEEN_M_S2 * dt**2 / 2
+        limit_m = RESET_M + VELOCITY_ERROR_M_S * dt + UNFORESEEN_M_S2 * dt**2 / 2
         if abs(step_m) > limit_m:
             self._origin_m += step_m
         if abs(rise_m) > limit_m:

@@ -185,8 +185,7 @@ class MavlinkVehicle:
 
     @property
     def _is_still(self) -> bool:
-        position = self._state[POSITION][0]
-        return math.hypot(position.vx, position.vy, position.vz) < STILL_M_S
+        return self._frame is None or self._frame.speed_m_s < STILL_M_S
 
     @property
     def _in_external_mode(self) -> bool:
@@ -236,10 +235,11 @@ class MavlinkVehicle:
             return "the vehicle touched the ground"
         return None
 
-    def _lay_room(self, height_m: float) -> None:
+    def _lay_room(self, height_m: float) -> LocalFrame:
         position, attitude = self._state[POSITION][0], self._state[ATTITUDE][0]
         centre_m = self._settings.room_centre_m
         self._frame = LocalFrame(position, attitude, centre_m, height_m, self._latency_s)
+        return self._frame
 
     def _stop(self) -> None:
         """Send a velocity of zero. The autopilot ignores it outside its external mode."""
@@ -328,9 +328,9 @@ class MavlinkVehicle:
             ask=lambda: self.link.command(mavlink.MAV_CMD_COMPONENT_ARM_DISARM, 1),
         )
         self.activity = "taking off"
-        self._lay_room(0.0)
+        frame = self._lay_room(0.0)
         yield from self._until(
-            lambda: -self._state[POSITION][0].z > self._home.height_m - HEIGHT_TOLERANCE_M,
+            lambda: frame.height_m > height_m - HEIGHT_TOLERANCE_M,
             CLIMB_TIMEOUT_S + height_m / SLOWEST_CLIMB_M_S,
             "the vehicle did not reach its height",
             stream=self._rise,

@@ -1,0 +1,230 @@
+"""Real PX4 and ArduCopter firmware, with simulated physics. `make test-firmware` runs these."""
+
+import json
+import re
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from analysis.metrics import compute_metrics
+from analysis.replay import audit_replay
+from flight.log import read_log
+from flight.vehicles.mavlink.autopilots import ArduCopter, Px4
+from tests.mavlink.firmware import PREPARED, Firmware
+from tests.mavlink.rig import Relay, finished, start_lipflight, wait_for_line
+from tests.mavlink.world import AUTOPILOTS
+from tests.support import wait_until
+
+pytestmark = [pytest.mark.slow, pytest.mark.emulator]
+
+# What `lipflight analyze` finds on each, from a flight of the multisine.
+DELAY_S = {"px4": 0.14, "arducopter": 0.06}
+SEEDS = 5
+
+
+@pytest.fixture
+def firmware(request, tmp_path):
+    with Firmware(request.param, tmp_path / "firmware") as firmware:
+        firmware.wait_for_position()
+        yield firmware
+
+
+both = pytest.mark.parametrize("firmware", AUTOPILOTS, indirect=True)
+
+
+def start_flight(firmware, folder, name="flight", **options):
+    defaults = {"vehicle": "mavlink", "connection": firmware.connection, "adapt": "none"}
+    defaults |= {"task": "track", "duration": 30, "delay_s": DELAY_S[firmware.name]}
+    defaults |= {"gamma_upper": 1.2, "height_m": 2, "ceiling_m": 4, "room_radius_m": 3}
+    return start_lipflight("fly", folder, defaults | {"out": f"{name}.parquet"} | options)
+
+
+def handed_over(firmware, folder, name="flight", **options):
+    """Return the command, once its task has begun."""
+    firmware.hover()
+    process = start_flight(firmware, folder, name, **options)
+    wait_for_line(process, "waiting for the pilot to switch")
+    firmware.hand_over()
+    wait_for_line(process, " s (track|excite)")
+    return process
+
+
+def flown(firmware, folder, name, **options):
+    assert finished(handed_over(firmware, folder, name, **options))[0] == 0
+    assert firmware.mode == firmware.hold_mode
+    log = read_log(folder / f"{name}.parquet")
+    assert audit_replay(log).passed
+    return log
+
+
+def assert_holds_its_place(firmware, since_s, record_property):
+    """The estimate itself wanders by some 0.3 m on PX4."""
+    time.sleep(9)
+    track = firmware.track(since_s)
+    late = track[track.time_s > track.time_s.max() - 3]
+    record_property("travel_m", abs(track.position_m - track.position_m.iloc[0]).max())
+    assert firmware.armed
+    assert abs(late.position_m - late.position_m.iloc[0]).max() < 0.6
+    assert abs(track.height_m - track.height_m.iloc[0]).max() < 0.8
+
+
+def jitter_m_s2(log):
+    return np.sqrt(np.mean(np.diff(log.samples[["cmd_ax", "cmd_ay"]], axis=0) ** 2))
+
+
+@both
+def test_the_hybrid_halves_the_error_on_track(firmware, tmp_path, record_property):
+    figures = {"none": [], "hybrid": []}
+    for seed in range(SEEDS):
+        for adapt, rows in figures.items():
+            log = flown(firmware, tmp_path, f"{adapt}-{seed}", adapt=adapt, seed=seed)
+            rows.append([compute_metrics(log).rms_position_m, jitter_m_s2(log)])
+    record_property("error_m_and_jitter_m_s2", json.dumps(figures))
+    error_ratio, jitter_ratio = np.mean(figures["hybrid"], 0) / np.mean(figures["none"], 0)
+    assert error_ratio <= 0.5
+    assert jitter_ratio <= 2
+
+
+@both
+def test_the_hybrid_halves_the_error_on_the_multisine(firmware, tmp_path, record_property):
+    errors = {}
+    for adapt in ("none", "hybrid"):
+        log = flown(firmware, tmp_path, adapt, adapt=adapt, task="excite")
+        errors[adapt] = [axis.rms for axis in compute_metrics(log).axes.found.values()]
+    record_property("rms_model_m_s2", json.dumps(errors))
+    assert max(np.divide(errors["hybrid"], errors["none"])) <= 0.5
+
+
+@both
+def test_it_takes_off_certifies_and_flies_on_that_certificate(firmware, tmp_path, record_property):
+    options = {"take_off": True, "yes": True, "json": True}
+    first = start_flight(firmware, tmp_path, task="excite", duration=40, analyze=True, **options)
+    code, out, err = finished(first)
+    assert (code, firmware.armed) == (0, False), err
+    result = json.loads(out)
+    keys = ("lipschitz_max", "forward_gain_x", "forward_tau_s_x", "forward_delay_s_x")
+    record_property("vehicle", json.dumps({key: result["metrics"][key] for key in keys}))
+    metadata = read_log(tmp_path / "flight.parquet").metadata
+    assert metadata.origin == "emulated"
+    assert len(metadata.config["drone_attitude_gains"]) == 14
+    options |= {"adapt": "hybrid", "lipschitz": 0.5, "gamma_run": result["run_id"], "duration": 10}
+    code, _, err = finished(start_flight(firmware, tmp_path, "adapted", **options))
+    assert (code, firmware.armed, "warn" in err) == (0, False, False), err
+    gain = "MC_ROLL_P" if firmware.is_px4 else "ATC_ANG_RLL_P"
+    firmware.set_parameter(gain, 5.0)
+    code, _, err = finished(start_flight(firmware, tmp_path, "retuned", **options))
+    assert (code, firmware.armed) == (1, False)
+    assert f"was flown with {gain}" in err
+
+
+@pytest.mark.parametrize("name", AUTOPILOTS)
+def test_factory_parameters_are_refused_with_the_values_to_set(name, tmp_path):
+    with Firmware(name, tmp_path / "firmware", parameters={}) as firmware:
+        code, _, err = finished(start_flight(firmware, tmp_path, connect_timeout_s=90))
+    assert code == 1
+    (line,) = [line for line in err.splitlines() if line.startswith("FAIL")]
+    changes = dict(re.findall(r"(\w+) is [\d.]+, so [^;]+; set it to ([\d.]*\d)", line))
+    assert {key: float(value) for key, value in changes.items()} == PREPARED[name]
+
+
+@both
+@pytest.mark.parametrize("fault", ["kill", "stall", "short-stall", "link", "uplink", "ctrl-c"])
+def test_without_lipflight_it_holds_its_place(firmware, tmp_path, fault, record_property):
+    with Relay(firmware.connection) as relay:
+        process = handed_over(firmware, tmp_path, connection=relay.connection, adapt="hybrid")
+        # Near the eight's greatest speed.
+        time.sleep(4.8)
+        assert firmware.mode != firmware.hold_mode, finished(process)[2]
+        since_s, modes_before = time.monotonic(), len(firmware.modes)
+        if fault in ("stall", "short-stall"):
+            process.send_signal(signal.SIGSTOP)
+            time.sleep(3 if fault == "stall" else 0.3)
+            process.send_signal(signal.SIGCONT)
+        elif fault in ("link", "uplink"):
+            relay.cut(1.0, both_ways=fault == "link")
+        else:
+            process.send_signal(signal.SIGKILL if fault == "kill" else signal.SIGINT)
+        assert_holds_its_place(firmware, since_s, record_property)
+        assert firmware.modes[modes_before:] == [firmware.hold_mode]
+        assert fault == "ctrl-c" or max(relay.setpoints_s) < since_s + 0.1
+        assert finished(process)[0] != 0
+    assert 200 < len(read_log(tmp_path / "flight.parquet").samples) < 300
+
+
+@both
+def test_the_pilot_wins_and_a_switch_back_resumes_nothing(firmware, tmp_path, record_property):
+    with Relay(firmware.connection) as relay:
+        process = handed_over(firmware, tmp_path, connection=relay.connection)
+        time.sleep(4.8)
+        since_s = time.monotonic()
+        firmware.request_mode(Px4.HOLD if firmware.is_px4 else ArduCopter.LOITER)
+        time.sleep(0.3)
+        firmware.request_mode(Px4.OFFBOARD if firmware.is_px4 else ArduCopter.GUIDED)
+        assert_holds_its_place(firmware, since_s, record_property)
+        record_property("last_setpoint_s", max(relay.setpoints_s) - since_s)
+        assert max(relay.setpoints_s) < since_s + 0.25
+        assert "was switched to" in finished(process)[2]
+
+
+@both
+def test_a_pilots_return_is_flown_to_its_end(firmware, tmp_path):
+    process = handed_over(firmware, tmp_path)
+    modes_before = len(firmware.modes)
+    firmware.request_mode(Px4.RETURN if firmware.is_px4 else ArduCopter.RTL)
+    wait_until(lambda: not firmware.armed, 120)
+    assert firmware.hold_mode not in firmware.modes[modes_before:][:2]
+    assert "was switched to R" in finished(process)[2]
+
+
+@both
+def test_the_autopilots_own_failsafe_wins(firmware, tmp_path):
+    with Relay(firmware.connection) as relay:
+        process = handed_over(firmware, tmp_path, connection=relay.connection)
+        firmware.cause_failsafe()
+        external = Px4.OFFBOARD if firmware.is_px4 else ArduCopter.GUIDED
+        wait_until(lambda: firmware.mode != external, 25)
+        seen_s = time.monotonic()
+        assert "went into a failsafe" in finished(process)[2]
+        assert max(relay.setpoints_s) < seen_s + 0.25
+
+
+@both
+def test_a_reset_of_the_position_is_flown_through(firmware, tmp_path, record_property):
+    process = handed_over(firmware, tmp_path, duration=25)
+    since_s = time.monotonic()
+    time.sleep(3)
+    firmware.cause_position_reset(north_m=20)
+    code, _, err = finished(process)
+    assert code == 0, err
+    log = read_log(tmp_path / "flight.parquet")
+    record_property("largest_step_m", abs(firmware.track(since_s).position_m.diff()).max())
+    assert abs(firmware.track(since_s).position_m.diff()).max() > 10
+    assert log.metadata.timing["estimator_resets"] >= 1
+    assert compute_metrics(log).rms_position_m < 0.3
+
+
+@pytest.mark.parametrize(
+    ("name", "wrong", "right"),
+    [
+        ("px4", {"EKF2_DECL_TYPE": 2, "EKF2_MAG_DECL": 23}, ("EKF2_MAG_DECL", 3)),
+        ("arducopter", {"COMPASS_AUTODEC": 0, "COMPASS_DEC": 0.56}, ("COMPASS_DEC", 0.21)),
+    ],
+    ids=AUTOPILOTS,
+)
+def test_a_reset_of_the_yaw_does_not_turn_the_nose(name, wrong, right, tmp_path, record_property):
+    """Both read their compass afresh as they climb. Here its declination changes by 20° first."""
+    with Firmware(name, tmp_path / "firmware", PREPARED[name] | wrong) as firmware:
+        firmware.wait_for_position()
+        options = {"take_off": True, "yes": True, "duration": 10, "height_m": 4, "ceiling_m": 6}
+        process = start_flight(firmware, tmp_path, **options)
+        wait_for_line(process, "taking off")
+        firmware.set_parameter(*right)
+        code, _, err = finished(process)
+    assert code == 0, err
+    log = read_log(tmp_path / "flight.parquet")
+    record_property("yaw_deg", np.degrees(log.column("yaw").mean()))
+    assert log.metadata.timing["estimator_resets"] >= 1
+    # The room's x is the nose's old number, to which a blind hold would turn the vehicle back.
+    assert np.degrees(log.column("yaw").mean()) == pytest.approx(20, abs=8)
