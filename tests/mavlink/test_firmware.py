@@ -20,7 +20,7 @@ from tests.support import wait_until
 pytestmark = [pytest.mark.slow, pytest.mark.emulator]
 
 # What `lipflight analyze` finds on each, from a flight of the multisine.
-DELAY_S = {"px4": 0.14, "arducopter": 0.06}
+DELAY_S = {"px4": 0.14, "arducopter": 0.04}
 SEEDS = 5
 
 
@@ -208,18 +208,20 @@ def test_a_reset_of_the_position_is_flown_through(firmware, tmp_path, record_pro
 @pytest.mark.parametrize(
     ("name", "wrong", "right"),
     [
-        ("px4", {"EKF2_DECL_TYPE": 2, "EKF2_MAG_DECL": 23}, ("EKF2_MAG_DECL", 3)),
+        ("px4", {"SIM_MAG_OFFSET_Y": -0.075}, ("SIM_MAG_OFFSET_Y", 0)),
         ("arducopter", {"COMPASS_AUTODEC": 0, "COMPASS_DEC": 0.56}, ("COMPASS_DEC", 0.21)),
     ],
     ids=AUTOPILOTS,
 )
 def test_a_reset_of_the_yaw_does_not_turn_the_nose(name, wrong, right, tmp_path, record_property):
-    """Both read their compass afresh as they climb. Here its declination changes by 20° first."""
+    """Both read their compass afresh as they climb. Here it is put right by 20° just before."""
     with Firmware(name, tmp_path / "firmware", PREPARED[name] | wrong) as firmware:
         firmware.wait_for_position()
         options = {"take_off": True, "yes": True, "duration": 10, "height_m": 4, "ceiling_m": 6}
         process = start_flight(firmware, tmp_path, **options)
         wait_for_line(process, "taking off")
+        since_s = time.monotonic()
+        wait_until(lambda: np.ptp([*firmware.track(since_s).height_m] or [0]) > 1)
         firmware.set_parameter(*right)
         code, _, err = finished(process)
     assert code == 0, err
