@@ -121,7 +121,8 @@ def fly_plan(
             # Before the checks, which would go stale during a slow start.
             task = stack.enter_context(GuardedTask(plan.own_task, options))
         if options.vehicle != "sim" and vehicle is None:
-            vehicle = stack.enter_context(open_vehicle(options))
+            vehicle = open_vehicle(options)
+            stack.enter_context(vehicle)
         certificate = _clear_for_take_off(vehicle, options, path) if vehicle else {}
         announce()
         journal = None

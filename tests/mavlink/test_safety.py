@@ -119,17 +119,19 @@ def test_an_abort_after_a_hand_over_brakes_and_does_not_land(make_world, autopil
     world.assert_holds_its_place()
 
 
-def test_a_refusal_to_arm_is_quoted(make_world, autopilot):
+def test_a_refusal_to_arm_is_quoted_without_a_place(make_world, autopilot):
     world = make_world(autopilot)
 
     def refuse():
-        world.emulator._mav.statustext_send(mavlink.MAV_SEVERITY_CRITICAL, b"PreArm: \x1bCompass")
+        world.emulator._mav.statustext_send(
+            mavlink.MAV_SEVERITY_CRITICAL, b"Far: \x1b47.39774, 85455940"
+        )
         return False
 
     world.controller.arm = refuse
     log = world.fly()
     assert log.metadata.abort_reason == (
-        "the autopilot refused to arm (the autopilot said: PreArm: Compass)"
+        "the autopilot refused to arm (the autopilot said: Far: …, …)"
     )
     assert log.samples.empty
     assert world.controller.mode != world.controller.external_mode
@@ -140,6 +142,18 @@ def test_a_station_that_takes_our_id_in_flight_ends_it(make_world):
     station = mavlink.MAVLink(None, 255, 190)
     world.at(1, lambda: world.inbox.append(station.heartbeat_encode(6, 8, 0, 0, 0).pack(station)))
     assert "another station sends as system 255" in world.fly().metadata.abort_reason
+    assert not world.controller.armed
+
+
+def test_a_parameter_that_changes_after_preflight_ends_the_flight(make_world):
+    world = make_world("px4")
+
+    def change():
+        world.controller.parameters["COM_OBL_RC_ACT"] = 0
+        world.emulator._send_parameter("COM_OBL_RC_ACT")
+
+    world.at(1, change)
+    assert world.fly().metadata.abort_reason == "COM_OBL_RC_ACT was changed after preflight"
     assert not world.controller.armed
 
 

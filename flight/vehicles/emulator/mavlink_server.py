@@ -246,7 +246,7 @@ class EmulatedAutopilot:
     def _estimates(self) -> int:
         if "estimator" in self._faults:
             return NO_POSITION
-        return ALL_ESTIMATES & ~(mavlink.ESTIMATOR_POS_HORIZ_ABS * self._settings.indoors)
+        return int(ALL_ESTIMATES & ~(mavlink.ESTIMATOR_POS_HORIZ_ABS * self._settings.indoors))
 
     def _send_parameter(self, name: str) -> None:
         value, kind = self.controller.parameters[name], mavlink.MAV_PARAM_TYPE_REAL32

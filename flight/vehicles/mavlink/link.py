@@ -1,6 +1,8 @@
 """A MAVLink connection to one autopilot: its newest messages, its answers and its parameters."""
 
 import math
+import re
+import socket
 import struct
 import time
 from collections import deque
@@ -20,7 +22,7 @@ Message = Any
 # No ground station has this id by default, so an autopilot does not miss it when we leave.
 OWN_SYSTEM = 245
 DEFAULT_BAUD = 921_600
-TCP_ATTEMPTS = 3
+TCP_ATTEMPTS, TCP_TIMEOUT_S = 3, 5.0
 HEARTBEAT_S = 0.2
 # One poll reads at most this much, so that a flood cannot hold up the loop.
 READ_BYTES, MAX_READS = 4096, 64
@@ -29,6 +31,18 @@ REMEMBERED_PINGS = 500
 REQUEST_ATTEMPTS, REQUEST_TIMEOUT_S = 6, 0.3
 # ArduPilot queues 20 requests for parameters, and drops the rest.
 PARAMETER_BATCH = 15
+# An autopilot's complaint may end up in a log, where no latitude or longitude belongs.
+COORDINATE = re.compile(r"\d+\.\d{3,}|\d{6,}")
+
+
+def _tcp_port(address: str) -> Any:
+    # pymavlink sets no timeout, and the system's own is minutes.
+    usual_s = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(TCP_TIMEOUT_S)
+    try:
+        return mavutil.mavtcp(address, retries=TCP_ATTEMPTS)
+    finally:
+        socket.setdefaulttimeout(usual_s)
 
 
 def open_port(connection: str) -> Any:
@@ -37,7 +51,7 @@ def open_port(connection: str) -> Any:
         if network := NETWORK_CONNECTION.fullmatch(connection):
             kind, address = network["kind"], network["address"]
             if kind == "tcp":
-                return mavutil.mavtcp(address, retries=TCP_ATTEMPTS)
+                return _tcp_port(address)
             if kind == "tcpin":
                 return mavutil.mavtcpin(address)
             return mavutil.mavudp(address, input=kind != "udpout")
@@ -46,7 +60,7 @@ def open_port(connection: str) -> Any:
             raise OSError("it is a file, and not a serial port")
         serial = mavutil.mavserial(device, baud=int(baud or DEFAULT_BAUD))
         # A port that nobody drains would otherwise hold up the loop for good.
-        serial.port.write_timeout = POLL_S
+        serial.port.write_timeout = 0
         return serial
     except (OSError, ValueError) as error:
         raise InputError(
@@ -194,7 +208,7 @@ class Link:
         elif kind == "PARAM_VALUE":
             self.parameters[message.param_id] = self._value_of(message)
         elif kind == "STATUSTEXT" and message.severity <= mavlink.MAV_SEVERITY_WARNING:
-            text = "".join(filter(str.isprintable, message.text)).strip()
+            text = COORDINATE.sub("…", "".join(filter(str.isprintable, message.text)).strip())
             if text not in self.complaints:
                 self.complaints.append(text)
         return True

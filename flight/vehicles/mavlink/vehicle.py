@@ -51,6 +51,7 @@ class MavlinkVehicle:
         self._latency_s, self._periods = 0.0, 0
         self._observed_s = math.nan
         self._state: dict[str, tuple[Message, float]] = {}
+        self._checked_parameters: dict[str, float] = {}
         self._is_escorting = False
 
     def __enter__(self) -> Self:
@@ -85,7 +86,8 @@ class MavlinkVehicle:
         """Whether it is armed, and has left the ground."""
         status = self.link.newest.get("EXTENDED_SYS_STATE")
         grounded = (mavlink.MAV_LANDED_STATE_UNDEFINED, mavlink.MAV_LANDED_STATE_ON_GROUND)
-        return is_armed(self.heartbeat) and bool(status) and status.landed_state not in grounded
+        is_up = status is not None and status.landed_state not in grounded
+        return is_up and is_armed(self.heartbeat)
 
     @property
     def battery_percent(self) -> float:
@@ -108,6 +110,7 @@ class MavlinkVehicle:
         )
         # Parameters first: on a slow link, the streams would crowd them out.
         link.read_parameters((*autopilot.gain_names, *autopilot.other_names))
+        self._checked_parameters = dict(link.parameters)
         link.newest.pop("AUTOPILOT_VERSION", None)
         link.insist(
             lambda: self._request(mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION),
@@ -227,6 +230,10 @@ class MavlinkVehicle:
         # A restart shows as a state that stays old, since its stamps begin again.
         if self.link.age_s(autopilot.estimator_message) > MAX_STATUS_AGE_S:
             return "the autopilot stopped telling its state"
+        # Both autopilots tell every link of a change.
+        for name, value in self._checked_parameters.items():
+            if self.link.parameters[name] != value:
+                return f"{name} was changed after preflight"
         if autopilot.watched_system in self.link.stations:
             return f"another station sends as system {autopilot.watched_system}, and hides our loss"
         if self._frame and (missing := autopilot.missing_estimates):
