@@ -20,7 +20,8 @@ def _share(term: int, slow_share: float) -> float:
 
 
 @compiled
-def _spread(covariance: Floats, slow_share: float, gain_doubt: float) -> None:
+def spread(covariance: Floats, slow_share: float, gain_doubt: float) -> None:
+    """Grow less sure over one period; the gain's variance by `gain_doubt` a second more."""
     for i in range(TERMS):
         if covariance[i, i] < PRIOR_STD[i] * PRIOR_STD[i]:
             rate = WALK[i] * WALK[i] + (gain_doubt if i == GAIN else 0.0)
@@ -40,27 +41,6 @@ def _variance(covariance: Floats, row: Floats, along: Floats) -> float:
 
 
 @compiled
-def _correct(
-    gains: Floats,
-    covariance: Floats,
-    along: Floats,
-    row: Floats,
-    error: float,
-    noise: float,
-    slow_share: float,
-) -> float:
-    variance = noise + _variance(covariance, row, along)
-    for i in range(TERMS):
-        own = _share(i, slow_share)
-        gains[i] += own * along[i] * error / variance
-        for j in range(TERMS):
-            # The covariance after a step that some terms take only a share of (Schmidt's filter).
-            other = _share(j, slow_share)
-            covariance[i, j] -= (own + other - own * other) * (along[i] * along[j]) / variance
-    return error * noise / variance
-
-
-@compiled
 def _project(gains: Floats, covariance: Floats) -> None:
     # Terms that can stand in for one at its limit take over what it could not add.
     for i in range(TERMS):
@@ -71,6 +51,32 @@ def _project(gains: Floats, covariance: Floats) -> None:
     for i in range(TERMS):
         # Written so that a NaN would end in the box too.
         gains[i] = min(HIGHEST[i], gains[i]) if gains[i] > LOWEST[i] else LOWEST[i]
+
+
+@compiled
+def correct(
+    gains: Floats,
+    covariance: Floats,
+    along: Floats,
+    row: Floats,
+    error: float,
+    noise: float,
+    slow_share: float,
+) -> float:
+    """Learn that rowᵀθ should be `error` larger, give or take a variance of `noise`.
+
+    Returns the error that is left after a full step. `along` is scratch space.
+    """
+    variance = noise + _variance(covariance, row, along)
+    for i in range(TERMS):
+        own = _share(i, slow_share)
+        gains[i] += own * along[i] * error / variance
+        for j in range(TERMS):
+            # The covariance after a step that some terms take only a share of (Schmidt's filter).
+            other = _share(j, slow_share)
+            covariance[i, j] -= (own + other - own * other) * (along[i] * along[j]) / variance
+    _project(gains, covariance)
+    return error * noise / variance
 
 
 @compiled
@@ -87,18 +93,9 @@ class GainFilter:
 
     def __init__(self, start: Terms) -> None:
         self.gains = np.clip(np.array(start, dtype=np.float64), LOWEST, HIGHEST)
-        self._covariance = np.diag(np.square(PRIOR_STD))
-        self._along = np.zeros(TERMS)
-
-    def spread(self, slow_share: float, gain_doubt_per_s: float) -> None:
-        """Grow less sure over one period; the gain's variance by that much a second more."""
-        _spread(self._covariance, slow_share, gain_doubt_per_s)
+        self.covariance = np.diag(np.square(PRIOR_STD))
+        self.along = np.zeros(TERMS)
 
     def correct(self, row: Floats, error: float, noise: float, slow_share: float) -> float:
-        """Learn that rowᵀθ should be `error` larger, give or take a variance of `noise`.
-
-        Returns the error that is left after a full step.
-        """
-        left = _correct(self.gains, self._covariance, self._along, row, error, noise, slow_share)
-        _project(self.gains, self._covariance)
-        return left
+        """Call the kernel `correct` on this filter."""
+        return correct(self.gains, self.covariance, self.along, row, error, noise, slow_share)

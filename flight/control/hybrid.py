@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flight.control.compiled import compiled
 from flight.control.feedforward import Features, Terms, emphasised_command
 from flight.control.filtered_gradient import FilteredGradient
-from flight.control.gain_filter import GAIN, TERMS, GainFilter, weighted_sum
+from flight.control.gain_filter import GAIN, TERMS, GainFilter, correct, spread, weighted_sum
 from flight.control.hybrid_network import HybridNetwork, silenced
 from flight.control.reference import FirstOrderReference
 from flight.conventions import Floats
@@ -39,11 +40,104 @@ NETWORK_STEP, NETWORK_NORM_FLOOR, NETWORK_LEAK = 0.3, 0.4, 2e-4
 NOISE_RENEWAL, ACTIVITY_RENEWAL, GAIN_ERROR_RENEWAL, PEAK_RENEWAL = 0.07, 0.02, 0.04, 0.002
 # No vehicle does this. Learning from it could overflow.
 ABSURD_M_S2 = 1e6
+# Where each running mean lies in the array that the kernels keep them in.
+RUNNING_MEANS = 6
+SMOOTH_ERROR, ERROR_POWER, SLOW_POWER, GAIN_ERROR, CHATTER_SHARE, PEAK_NORM = range(RUNNING_MEANS)
 
 
 def cold_weights(drawn: Sequence[Floats]) -> list[Floats]:
     """Return the LipNet's layers and then θ as a row, such that δu starts at zero."""
     return [*silenced(drawn), np.zeros((1, TERMS))]
+
+
+@compiled
+def _present_error(
+    error: float, gains: Floats, gradient: Floats, weights: Floats, direction: Floats
+) -> float:
+    """Return the error that the present weights would have left, with no tilt limit.
+
+    The measured error is due to older weights, and to the command as it was cut. Learning
+    from that would overshoot, and wind up. So swap, through the rough model, what was sent for
+    what would be asked now. T ignores the scale of W, so each gradient is at right angles to
+    the W of its time, and zᵀW is what T has changed by since.
+    """
+    linear_change = weighted_sum(gains, gradient) - float(gradient[TERMS])
+    return error - linear_change - weighted_sum(weights, direction)
+
+
+@compiled
+def _roughness_cost(means: Floats, jump: float) -> float:
+    """Return what a jump of θᵀφ costs. Unlike the error, it needs no model of the vehicle."""
+    chatters = 1.0 if abs(jump) > CHATTER_M_S2 else 0.0
+    means[CHATTER_SHARE] += ACTIVITY_RENEWAL * (chatters - means[CHATTER_SHARE])
+    squared_share = float(means[CHATTER_SHARE] * means[CHATTER_SHARE])
+    return ROUGHNESS_COST + CHATTER_COST * squared_share * squared_share
+
+
+@compiled
+def _network_step(
+    means: Floats, direction: Floats, error: float, noise: float, share: float
+) -> float:
+    """Return the normalised gradient step on the error that θ has left, or NaN for none.
+
+    T scales with its input. The normaliser remembers the largest gradient for some 10 s, so
+    that a slope learned from small commands cannot spoil the next large one.
+    """
+    norm = weighted_sum(direction, direction)
+    means[PEAK_NORM] = max(norm, means[PEAK_NORM] + PEAK_RENEWAL * (norm - means[PEAK_NORM]))
+    floor = NETWORK_NORM_FLOOR * noise / (MIN_NOISE_M_S2 * MIN_NOISE_M_S2)
+    step = share * NETWORK_STEP * error / (floor + float(means[PEAK_NORM]))
+    return step if share and math.isfinite(step * norm) else math.nan
+
+
+@compiled
+def _learn(
+    means: Floats,
+    gains: Floats,
+    covariance: Floats,
+    along: Floats,
+    row: Floats,
+    row_before: Floats,
+    change: Floats,
+    gradient: Floats,
+    smooth_gradient: Floats,
+    weights: Floats,
+    direction: Floats,
+    measured_error: float,
+    pace: float,
+) -> tuple[float, float]:
+    """Correct θ, and return the LipNet's step along `direction` and its leak.
+
+    `gradient` and `direction` are the filtered gradients of θ and of the LipNet's `weights`.
+    `along` and `change` are scratch space.
+    """
+    present_error = _present_error(measured_error, gains, gradient, weights, direction)
+    means[SMOOTH_ERROR] += (1 - SMOOTHING_POLE) * (present_error - means[SMOOTH_ERROR])
+    for k in range(len(row)):
+        smooth_gradient[k] += (1 - SMOOTHING_POLE) * (gradient[k] - smooth_gradient[k])
+        change[k] = row[k] - row_before[k]
+    error, slow = means[SMOOTH_ERROR], smooth_gradient[GAIN]
+
+    means[SLOW_POWER] += ACTIVITY_RENEWAL * (slow * slow - means[SLOW_POWER])
+    activity = (math.sqrt(means[SLOW_POWER]) - QUIET_M_S2) / (LIVELY_M_S2 - QUIET_M_S2)
+    slow_share = min(1.0, max(0.0, activity))
+
+    variance = max(means[ERROR_POWER], MIN_NOISE_M_S2 * MIN_NOISE_M_S2)
+    means[ERROR_POWER] += NOISE_RENEWAL * (error * error - means[ERROR_POWER])
+    largest = OUTLIER_SIGMAS * math.sqrt(variance)
+    error, noise = min(largest, max(-largest, error)), variance / pace
+
+    means[GAIN_ERROR] += GAIN_ERROR_RENEWAL * (error * slow - means[GAIN_ERROR])
+    gain_change = means[GAIN_ERROR] / (means[SLOW_POWER] + QUIET_M_S2 * QUIET_M_S2)
+    spread(covariance, slow_share, GAIN_CHANGE_RATE_PER_S * gain_change * gain_change)
+    left = correct(gains, covariance, along, smooth_gradient, error, noise, slow_share)
+
+    jump = weighted_sum(gains, change)
+    correct(
+        gains, covariance, along, change, -jump, noise / _roughness_cost(means, jump), slow_share
+    )
+    leak = slow_share * NETWORK_LEAK * min(1.0, pace)
+    return _network_step(means, direction, left, noise, slow_share), leak
 
 
 class HybridLaw:
@@ -76,10 +170,9 @@ class HybridLaw:
         self._row, self._row_before = np.zeros(TERMS + 1), np.zeros(TERMS + 1)
         self._linear_gradient = FilteredGradient(TERMS + 1, delay_samples)
         self._network_gradient = FilteredGradient(len(self._network.flat_weights), delay_samples)
-        self._smooth_gradient, self._smooth_error = np.zeros(TERMS + 1), 0.0
+        self._smooth_gradient, self._change = np.zeros(TERMS + 1), np.zeros(TERMS + 1)
         self._command = self._network_part = self._error = 0.0
-        self._error_power = self._slow_power = self._gain_error = self._peak_norm = 0.0
-        self._chatter_share = 0.0
+        self._means = np.zeros(RUNNING_MEANS)
 
     @property
     def weights(self) -> list[Floats]:
@@ -103,8 +196,8 @@ class HybridLaw:
         adjustment = weighted_sum(self._linear.gains, self._row) + self._network_part
         return adjustment if commanded else 0.0
 
-    def learn(self, sent_m_s2: float) -> None:
-        """Finish the sample, given what the vehicle was sent."""
+    def learn(self, sent_m_s2: float, frozen: bool = False) -> None:
+        """Finish the sample, given what the vehicle was sent. If `frozen`, no weight changes."""
         self._reference.step(self._command)
         if not self._pace:
             return
@@ -115,63 +208,21 @@ class HybridLaw:
         self._network_gradient.step(self._network.last_gradient(), self._lipschitz * sane)
         if not sane:
             self._row[:] = 0.0
-        elif abs(self._error) < ABSURD_M_S2:
-            renewal = 1 - SMOOTHING_POLE
-            self._smooth_error += renewal * (self._present_error() - self._smooth_error)
-            self._smooth_gradient += renewal * (self._linear_gradient.value - self._smooth_gradient)
-            self._learn_from(self._smooth_error, self._smooth_gradient)
-
-    def _present_error(self) -> float:
-        """Return the error that the present weights would have left, with no tilt limit.
-
-        The measured error is due to older weights, and to the command as it was cut. Learning
-        from that would overshoot, and wind up. So swap, through the rough model, what was sent for
-        what would be asked now. T ignores the scale of W, so each gradient is at right angles to
-        the W of its time, and zᵀW is what T has changed by since.
-        """
-        filtered = self._linear_gradient.value
-        linear_change = weighted_sum(self._linear.gains, filtered) - float(filtered[TERMS])
-        network_change = weighted_sum(self._network.flat_weights, self._network_gradient.value)
-        return self._error - linear_change - network_change
-
-    def _learn_from(self, error: float, gradient: Floats) -> None:
-        slow = float(gradient[GAIN])
-        self._slow_power += ACTIVITY_RENEWAL * (slow * slow - self._slow_power)
-        activity = (math.sqrt(self._slow_power) - QUIET_M_S2) / (LIVELY_M_S2 - QUIET_M_S2)
-        slow_share = min(1.0, max(0.0, activity))
-
-        variance = max(self._error_power, MIN_NOISE_M_S2 * MIN_NOISE_M_S2)
-        self._error_power += NOISE_RENEWAL * (error * error - self._error_power)
-        largest = OUTLIER_SIGMAS * math.sqrt(variance)
-        error, noise = min(largest, max(-largest, error)), variance / self._pace
-
-        self._gain_error += GAIN_ERROR_RENEWAL * (error * slow - self._gain_error)
-        gain_change = self._gain_error / (self._slow_power + QUIET_M_S2 * QUIET_M_S2)
-        self._linear.spread(slow_share, GAIN_CHANGE_RATE_PER_S * gain_change * gain_change)
-        left = self._linear.correct(gradient, error, noise, slow_share)
-        self._smoothen(noise, slow_share)
-        self._move_network(left, noise, slow_share)
-
-    def _smoothen(self, noise: float, slow_share: float) -> None:
-        """Learn that θᵀφ should not jump. Unlike the error, this needs no model of the vehicle."""
-        change = self._row - self._row_before
-        jump = weighted_sum(self._linear.gains, change)
-        chatters = abs(jump) > CHATTER_M_S2
-        self._chatter_share += ACTIVITY_RENEWAL * (chatters - self._chatter_share)
-        squared_share = self._chatter_share * self._chatter_share
-        cost = ROUGHNESS_COST + CHATTER_COST * squared_share * squared_share
-        self._linear.correct(change, -jump, noise / cost, slow_share)
-
-    def _move_network(self, error: float, noise: float, share: float) -> None:
-        """Take a normalised gradient step on the error that θ has left.
-
-        T scales with its input. The normaliser remembers the largest gradient for some 10 s, so
-        that a slope learned from small commands cannot spoil the next large one.
-        """
-        direction = self._network_gradient.value
-        norm = weighted_sum(direction, direction)
-        self._peak_norm = max(norm, self._peak_norm + PEAK_RENEWAL * (norm - self._peak_norm))
-        floor = NETWORK_NORM_FLOOR * noise / (MIN_NOISE_M_S2 * MIN_NOISE_M_S2)
-        step = share * NETWORK_STEP * error / (floor + self._peak_norm)
-        if share and math.isfinite(step * norm):
-            self._network.move(direction, step, share * NETWORK_LEAK * min(1.0, self._pace))
+        elif abs(self._error) < ABSURD_M_S2 and not frozen:
+            step, leak = _learn(
+                self._means,
+                self._linear.gains,
+                self._linear.covariance,
+                self._linear.along,
+                self._row,
+                self._row_before,
+                self._change,
+                self._linear_gradient.value,
+                self._smooth_gradient,
+                self._network.flat_weights,
+                self._network_gradient.value,
+                self._error,
+                self._pace,
+            )
+            if math.isfinite(step):
+                self._network.move(self._network_gradient.value, step, leak)

@@ -29,8 +29,11 @@ class AxisLaw(Protocol):
     def adjust(self, measured_m_s2: float, command_m_s2: float) -> float:
         """Return δu for this sample."""
 
-    def learn(self, sent_m_s2: float) -> None:
-        """Finish the sample, given what the vehicle was sent, and advance the reference model."""
+    def learn(self, sent_m_s2: float, frozen: bool = False) -> None:
+        """Finish the sample, given what the vehicle was sent, and advance the reference model.
+
+        If `frozen`, the law's filters go on, and no weight changes.
+        """
 
 
 class _NoAdaptation:
@@ -45,7 +48,7 @@ class _NoAdaptation:
         self._command = command_m_s2 if math.isfinite(command_m_s2) else 0.0
         return 0.0
 
-    def learn(self, sent_m_s2: float) -> None:
+    def learn(self, sent_m_s2: float, frozen: bool = False) -> None:
         self._reference.step(self._command)
 
 
@@ -83,8 +86,8 @@ class _PapersRule:
     def adjust(self, measured_m_s2: float, command_m_s2: float) -> float:
         return self._mrac.adjust((measured_m_s2,), measured_m_s2, command_m_s2)
 
-    def learn(self, sent_m_s2: float) -> None:
-        self._mrac.learn(sent_m_s2)
+    def learn(self, sent_m_s2: float, frozen: bool = False) -> None:
+        self._mrac.learn(sent_m_s2, frozen)
 
 
 def _network(settings: ControllerSettings, weights: Sequence[Floats]) -> Network:

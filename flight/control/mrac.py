@@ -74,13 +74,16 @@ class Mrac:
         self._sample = (inputs[: len(state)], output, command, usable)
         return 0.0 if usable is None else self._network.evaluate(usable)
 
-    def learn(self, sent: float) -> None:
-        """Update the network, given what the vehicle was sent, and advance the reference model."""
+    def learn(self, sent: float, frozen: bool = False) -> None:
+        """Update the network, given what the vehicle was sent, and advance the reference model.
+
+        If `frozen`, the network stays as it is, and this sample never teaches it.
+        """
         if self._sample is None:
             raise RuntimeError("call adjust before each learn")
         (state, output, command, inputs), self._sample = self._sample, None
         target = self._reference.step(command if math.isfinite(command) else 0.0)
-        input_gain = 1.0
+        input_gain, inputs = 1.0, None if frozen else inputs
         if self._forward_model is None:
             self._awaited.append((inputs, target))
             if len(self._awaited) != self._awaited.maxlen:
@@ -91,5 +94,5 @@ class Mrac:
             if self._estimate_input_gain:
                 input_gain = self._forward_model.input_gain
         step = self._learning_rate * input_gain * (target - output)
-        if math.isfinite(step) and inputs is not None:
+        if math.isfinite(step) and inputs is not None and not frozen:
             self._network.update(inputs, step)

@@ -43,7 +43,7 @@ class DisturbanceObserver:
         self._command = command_m_s2 if math.isfinite(command_m_s2) else 0.0
         return self._adjustment if math.isfinite(command_m_s2) else 0.0
 
-    def learn(self, sent_m_s2: float) -> None:
+    def learn(self, sent_m_s2: float, frozen: bool = False) -> None:
         """Finish the sample, given what the vehicle was sent, and advance the reference model."""
         self._sent.append(sent_m_s2)
         self._reference.step(self._command)

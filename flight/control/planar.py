@@ -101,10 +101,10 @@ class PlanarController:
             self._y.adjust(measured_m_s2.imag, command_m_s2.imag),
         )
 
-    def learn(self, sent_m_s2: Planar) -> None:
-        """Finish the sample, given what the vehicle was sent."""
-        self._x.learn(sent_m_s2.real)
-        self._y.learn(sent_m_s2.imag)
+    def learn(self, sent_m_s2: Planar, frozen: bool = False) -> None:
+        """Finish the sample, given what the vehicle was sent. If `frozen`, no weight changes."""
+        self._x.learn(sent_m_s2.real, frozen)
+        self._y.learn(sent_m_s2.imag, frozen)
 
 
 def compile_kernels(settings: ControllerSettings) -> None:
