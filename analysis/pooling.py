@@ -9,7 +9,7 @@ from analysis.signals import bandwidth_hz
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog
-from flight.log.schema import CORE_COLUMNS
+from flight.log.schema import CORE_COLUMNS, REAL_ORIGINS
 
 __all__ = ["pool_logs"]
 
@@ -35,7 +35,7 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
         raise InputError(
             "A twin's flight adds nothing to its source's; pool that log in its place."
         )
-    if len({log.metadata.origin in ("hardware", "imported") for log in logs}) > 1:
+    if len({log.metadata.origin in REAL_ORIGINS for log in logs}) > 1:
         raise InputError("Real and simulated flights are not of one vehicle; pool them apart.")
     sources = [log.metadata.source for log in logs]
     if len({bool(source and source.acceleration_from == "tilt") for source in sources}) > 1:

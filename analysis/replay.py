@@ -1,5 +1,6 @@
 """Runs the flight's controller again on the ground: as an audit, or with other settings."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -56,6 +57,20 @@ class WhatIf:
     diverged_at_s: float | None
 
 
+def _schedule(log: FlightLog) -> tuple[list[float], list[float]]:
+    """Return for each row the share of δu that was applied, and whether the law learned.
+
+    Only a lab's own loop varies them. In a pause of that loop the law made no step, and the share
+    is NaN.
+    """
+    always = np.ones(len(log.samples))
+    engagement, learning = (
+        log.column(name) if log.metadata.is_own_loop and name in log.samples else always
+        for name in ("engagement", "learning")
+    )
+    return engagement.tolist(), learning.tolist()
+
+
 def audit_replay(log: FlightLog) -> Audit | None:
     """Feed the logged inputs to the logged controller. None if no controller of ours flew.
 
@@ -72,9 +87,15 @@ def audit_replay(log: FlightLog) -> Audit | None:
     controller = PlanarController(log.controller, weights_from_lists(log.metadata.initial_weights))
     replayed = []
     columns = (planar_column(log, name).tolist() for name in ("a{}", "u_{}", "cmd_a{}"))
-    for response, command, sent in zip(*columns, strict=True):
-        replayed.append(controller.adjust(response, command))
-        controller.learn(sent)
+    for response, command, sent, engagement, learning in zip(
+        *columns, *_schedule(log), strict=True
+    ):
+        if math.isnan(engagement):
+            replayed.append(0j)
+            continue
+        adjustment = controller.adjust(response, command)
+        replayed.append(engagement * adjustment if engagement else 0j)
+        controller.learn(sent, frozen=not (learning and engagement == 1))
     logged = np.nan_to_num(planar_column(log, "du_{}"))
     return Audit(float(np.abs((np.array(replayed) - logged).view(np.float64)).max()))
 

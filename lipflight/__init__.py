@@ -20,9 +20,11 @@ check_not_hidden()
 if TYPE_CHECKING:
     from flight.errors import InputError
     from flight.log import FlightLog, read_log
+    from flight.own_loop.frames import Frames, PoseFilter
     from flight.tasks.own import Setup, State, Task
     from pipeline.api.analysis import AnalysisResult, analyze
     from pipeline.api.comparison import ComparisonResult, compare
+    from pipeline.api.controller import Controller
     from pipeline.api.logs import fly, import_log, write_log
     from pipeline.api.recording import record
     from pipeline.api.sweep import SweepResult, sweep
@@ -31,9 +33,12 @@ if TYPE_CHECKING:
 __all__ = [
     "AnalysisResult",
     "ComparisonResult",
+    "Controller",
     "FlightLog",
+    "Frames",
     "InputError",
     "JobFailed",
+    "PoseFilter",
     "Setup",
     "State",
     "SweepResult",
@@ -52,10 +57,12 @@ __all__ = [
 _HOMES = {
     "flight.errors": ("InputError",),
     "flight.log": ("FlightLog", "read_log"),
+    "flight.own_loop.frames": ("Frames", "PoseFilter"),
     "flight.tasks.own": ("Setup", "State", "Task"),
     "flight.version": ("__version__",),
     "pipeline.api.analysis": ("AnalysisResult", "analyze"),
     "pipeline.api.comparison": ("ComparisonResult", "compare"),
+    "pipeline.api.controller": ("Controller",),
     "pipeline.api.logs": ("fly", "import_log", "write_log"),
     "pipeline.api.recording": ("record",),
     "pipeline.api.sweep": ("SweepResult", "sweep"),

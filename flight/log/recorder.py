@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flight.conventions import PERIOD_S
+from flight.log.own_loop import completed
 from flight.log.sample import Sample
 from flight.log.schema import CORE_COLUMNS, UNITS, FlightLog, LogMetadata
 
@@ -52,10 +53,13 @@ class MemoryRecorder:
         names = self._names or [*CORE_COLUMNS, *WALL_CLOCK_COLUMNS]
         table = pd.DataFrame(np.array(self._values).reshape(-1, len(names)), columns=names)
         table["phase"] = pd.Series(self._phases, dtype="str")
+        if metadata.is_own_loop:
+            table, timing = completed(table), metadata.timing
+        else:
+            realtime = metadata.config["realtime"]
+            timing = {} if table.empty else metadata.timing | _timing(table, realtime)
+            table = table if realtime else table.drop(columns=WALL_CLOCK_COLUMNS)
         table = table.astype({name: bool for name in table if UNITS[name] == "flag"})
-        realtime = metadata.config["realtime"]
-        timing = {} if table.empty else metadata.timing | _timing(table, realtime)
-        table = table if realtime else table.drop(columns=WALL_CLOCK_COLUMNS)
         samples = table[[name for name in UNITS if name in table]]
         return FlightLog(samples, metadata.model_copy(update={"timing": timing}))
 

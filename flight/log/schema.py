@@ -16,6 +16,8 @@ FORMAT_VERSION = 1
 METADATA_KEY = b"lipflight"
 # In the config of a twin's flight: its source log, and what had to be assumed.
 TWIN_SHA256_KEY, TWIN_CAVEATS_KEY = "plant_sha256", "plant_caveats"
+# In the config of a flight that a lab's own loop flew, through `lipflight.Controller`.
+OWN_LOOP_KEY = "own_loop"
 
 CORE_COLUMNS = (
     *("t", "u_x", "u_y", "du_x", "du_y", "cmd_ax", "cmd_ay"),
@@ -35,11 +37,15 @@ UNITS = {
     **dict.fromkeys(("saturated_x", "saturated_y"), "flag"),
     **dict.fromkeys(("pose_age_s", "tick_compute_s", "tick_late_s"), "s"),
     "battery_percent": "%",
+    "engagement": "1",
+    "learning": "flag",
     "airborne": "flag",
     "valid": "flag",
 }
 
-LogOrigin = Literal["simulated", "emulated", "hardware", "imported"]
+LogOrigin = Literal["simulated", "emulated", "hardware", "imported", "own-loop"]
+# Only a flight that is known to be simulated is not among these.
+REAL_ORIGINS = ("hardware", "imported", "own-loop")
 WeightLists = dict[str, list[list[list[float]]]]
 
 
@@ -99,6 +105,11 @@ class LogMetadata(BaseModel):
     def is_twin(self) -> bool:
         """Whether a model of another log's vehicle flew."""
         return TWIN_SHA256_KEY in self.config
+
+    @property
+    def is_own_loop(self) -> bool:
+        """Whether a lab's own loop stepped the controller, so that no task of ours flew."""
+        return OWN_LOOP_KEY in self.config
 
 
 @dataclass(frozen=True)

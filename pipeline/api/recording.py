@@ -7,6 +7,7 @@ from pipeline.api.comparison import ComparisonResult
 from pipeline.api.sweep import SweepResult
 from pipeline.flying.plan import flight_name
 from pipeline.reports.flight import analysis_name
+from pipeline.reports.names import controller_name
 from pipeline.stages.first_look import first_look
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
@@ -27,6 +28,8 @@ def _record_log(store: Store, log: FlightLog, name: str, analyze: bool) -> str:
     if source:
         name = name or config.get("name") or source.file_name
         return record_flight(store, "import", name, file, analysis).run_id
+    if log.metadata.is_own_loop:
+        name = name or config.get("name") or f"{controller_name(config)}, own loop"
     return record_flight(store, "fly", name or flight_name(config), file, analysis).run_id
 
 

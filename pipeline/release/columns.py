@@ -10,13 +10,14 @@ _BY_PATTERN = {
     "cmd_a{}": (
         HEADING,
         "What was sent from t on: u + δu after the tilt limit and rounding, as g·tan(pitch) on x "
-        "and −g·tan(roll)/cos(pitch) on y",
+        "and −g·tan(roll)/cos(pitch) on y. Own loop: u + δu at t, less what a limit cut off.",
     ),
     "a{}": (
         HEADING,
         "Measured acceleration. Flown: the same formula on the measured tilt − 0.3/s·v + a "
         "Kalman filter's disturbance. Imported: a logged field, that formula alone, or the "
-        "position's second derivative, as `source.acceleration_from` in the log's metadata says.",
+        "position's second derivative, as `source.acceleration_from` in the log's metadata says. "
+        "Own loop: what that loop gave, resampled.",
     ),
     "model_a{}": (HEADING, "The reference model: m[k+1] = β·m[k] + α·u[k], without delay"),
     "{}": (WORLD, "Position"),
@@ -36,6 +37,8 @@ _BY_PATTERN = {
     "tick_compute_s": ("", "How long the tick took"),
     "tick_late_s": ("", "How late the tick began"),
     "battery_percent": ("", "The charge, as last reported"),
+    "engagement": ("", "Own loop: the share of the law's δu that was applied; null in a pause"),
+    "learning": ("", "Own loop: whether the law learned"),
     "airborne": ("", "False where an import found the vehicle on the ground"),
     "valid": ("", "Whether the row can be used"),
 }

@@ -24,6 +24,7 @@ KINDS = {
     "emulated": "simulated",
     "hardware": "real",
     "imported": "imported",
+    "own-loop": "own-loop",
 }
 
 
@@ -91,7 +92,7 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
         "flight": flight_id,
         "name": name,
         "kind": KINDS[metadata.origin],
-        "task": str(metadata.config.get("task", "")),
+        "task": "own loop" if metadata.is_own_loop else str(metadata.config.get("task", "")),
         "plant": f"twin of {plant}" if log.is_twin else plant,
         "adapt": str(metadata.config.get("adapt", "")),
         "duration_s": round(PERIOD_S * len(log.samples), 6),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from flight.conventions import Floats
 from flight.errors import InputError, nearest
+from flight.log.schema import OWN_LOOP_KEY
 from pipeline.reports.names import predicted_controller
 from pipeline.reports.tables import cell
 from pipeline.reports.what_ifs import OVERRIDE
@@ -19,6 +20,8 @@ INCIDENTAL = {
     *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
     *("workers", "scheduler", "connect_timeout_s"),
 }
+# An import has none of these.
+FLOWN_KEYS = {"task", "setting", OWN_LOOP_KEY}
 DIGEST_SUFFIX = "_sha256"
 PREDICTED_FOR = "predicted_for"
 
@@ -102,7 +105,7 @@ def _case_names(entries: Sequence[Entry], parameters: pd.DataFrame) -> pd.Series
     repeats of each other, so each goes by its name.
     """
     names = pd.Series([entry.name for entry in entries])
-    is_flown = ["task" in entry.parameters or "setting" in entry.parameters for entry in entries]
+    is_flown = [not FLOWN_KEYS.isdisjoint(entry.parameters) for entry in entries]
     flown = parameters.loc[is_flown, [key for key in parameters if not key.startswith(WHAT_IF)]]
     flown = flown.loc[:, flown.nunique() > 1]
     telling = flown[[key for key in flown if _is_telling(key, flown[key])]]

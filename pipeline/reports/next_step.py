@@ -23,6 +23,8 @@ def _without_certificate(metadata: LogMetadata, reason: str) -> str:
         return f"Next: lipflight import {shlex.quote(metadata.source.file_name)} --inspect"
     if metadata.source:
         return "Next, with the remedy in the verdict: lipflight import FILE"
+    if metadata.is_own_loop:
+        return 'Next, with the remedy in the verdict: fly your loop with Controller(adapt="none")'
     if metadata.origin == "simulated" and "plant" in metadata.config:
         return f"Next: {EXCITE} --plant {shlex.quote(metadata.config['plant'])}"
     return f"Next, with the remedy in the verdict and your lab's config: {EXCITE} --config FILE"

@@ -33,12 +33,15 @@ def describe(analysis: Analysis) -> list[str]:
         return [f"{ORIGIN_LABELS[metadata.origin]}s, pooled: {', '.join(pooled)}."]
     if metadata.source:
         return [f"Imported from {metadata.source.file_name}.", *metadata.source.notes]
+    flight = f"{ORIGIN_LABELS[metadata.origin]} of {analysis.rows * PERIOD_S:g} s"
+    if metadata.is_own_loop:
+        return [f"{flight}: lipflight.Controller, adaptation {config['adapt']}."]
     plant = f", plant {config['plant']}" if "plant" in config else ""
     if metadata.is_twin:
         plant = f", the twin of {config['plant']} (SHA-256 {config[TWIN_SHA256_KEY][:12]}…)"
     return [
-        f"{ORIGIN_LABELS[metadata.origin]} of {analysis.rows * PERIOD_S:g} s: task "
-        f"{config['task']}{plant}, adaptation {config['adapt']}, seed {metadata.seed}."
+        f"{flight}: task {config['task']}{plant}, adaptation {config['adapt']}, "
+        f"seed {metadata.seed}."
     ]
 
 
@@ -80,7 +83,8 @@ def headline(analysis: Analysis) -> str | None:
         return None
     mishap = _mishap(analysis)
     sentences = [mishap, analysis.verdict] if mishap else [analysis.verdict]
-    flew_unadapted = analysis.settings.adapt == "none" and "task" in analysis.metadata.config
+    is_flown = "task" in analysis.metadata.config or analysis.metadata.is_own_loop
+    flew_unadapted = analysis.settings.adapt == "none" and is_flown
     if analysis.overrides.keys() & {"adapt", "lipschitz"}:
         sentences.append("That is not the controller that flew.")
     elif flew_unadapted and verdict_reason(analysis) == CERTIFIED:

@@ -14,6 +14,7 @@ ORIGIN_LABELS = {
     "emulated": "Simulated flight (emulator)",
     "hardware": "Real flight",
     "imported": "Imported flight",
+    "own-loop": "Own-loop flight",
 }
 
 

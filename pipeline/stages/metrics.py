@@ -5,6 +5,8 @@ from analysis.metrics import compute_metrics
 from analysis.plots import balance_figure, following_figure
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
+from flight.log import FlightLog
+from flight.own_loop.layer import FAULTS
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject, warn_of_saturation
@@ -50,7 +52,9 @@ def run(subject: Subject) -> Findings:
     findings.add({"rms_position": result.rms_position_m, **result.timing})
     if result.rms_position_m is not None and not result.balance:
         findings.highlights.append(f"The position error is {result.rms_position_m:.3f} m RMS.")
-    if result.timing and not imported:
+    if log.metadata.is_own_loop:
+        _own_loop(log, findings)
+    elif result.timing and not imported:
         missed = result.timing.get("missed_deadline_share")
         pace = (
             "the flight was not in real time"
@@ -66,6 +70,26 @@ def run(subject: Subject) -> Findings:
     if result.axes.found:
         findings.figures["metrics"] = lambda: following_figure(result)
     return findings
+
+
+def _own_loop(log: FlightLog, findings: Findings) -> None:
+    """Say how a lab's own loop ran. A log that was recovered from its journal has no counts."""
+    timing = log.metadata.timing
+    if rate_hz := timing.get("loop_rate_hz"):
+        findings.conclusions.append(
+            f"The loop ran at {rate_hz:.1f} Hz, with {timing['loop_jitter_ms']:.1f} ms of jitter."
+        )
+        findings.highlights.append(findings.conclusions[-1])
+    counts = {fault.replace("_", " "): timing.get(f"loop_{fault}") for fault in FAULTS}
+    if faults := [f"{name} {count:.0f}" for name, count in counts.items() if count]:
+        findings.warnings.append(f"The controller counted faults: {', '.join(faults)}.")
+    if log.controller.adapt != "none" and "engagement" in log.samples:
+        disengaged_s = PERIOD_S * int((log.column("engagement") < 1).sum())
+        if disengaged_s:
+            findings.warnings.append(
+                f"The law was disengaged or fading for {disengaged_s:.1f} s, which the errors "
+                "include."
+            )
 
 
 def _balance(balance: Balance, findings: Findings) -> None:

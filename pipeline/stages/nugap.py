@@ -31,7 +31,7 @@ def run(subject: Subject) -> Findings:
             f"{low:.2f} to {high:.2f}) in {gap.band}{since}. With the delay left in, it is "
             f"{gap.raw.value:.2f}."
         )
-        if subject.log.metadata.origin != "imported":
+        if subject.log.metadata.origin != "imported" and not subject.log.metadata.is_own_loop:
             _margin(axis, gap, subject, findings)
     if results.found:
         findings.figures["nugap"] = lambda: nu_gap_figure(results)

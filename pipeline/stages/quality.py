@@ -63,7 +63,8 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
     if bad := [f"{count} {BAD_POSES[kind]}" for kind, count in quality.bad_poses.items() if count]:
         findings.conclusions.append(f"Dropped: {', '.join(bad)}.")
         findings.highlights.append(findings.conclusions[-1])
-    for stream, timing in quality.timing.items():
+    # The rate of a lab's own loop is not that of the rows. The stage `metrics` gives it.
+    for stream, timing in ({} if log.metadata.is_own_loop else quality.timing).items():
         prefix = "quality" if stream == "response" else "quality_command"
         values = {
             "rate_hz": timing.rate_hz,

@@ -1,0 +1,184 @@
+"""Between a lab's own frames and the heading frame (x forward, y left) of the controller."""
+
+import cmath
+import copy
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flight.attitude import acceleration_of, tilt_for
+from flight.conventions import PERIOD_S, UNKNOWN, Floats, Planar
+from flight.errors import InputError
+from flight.estimator import StateEstimator
+from flight.own_loop.clock import LoopClock
+from flight.own_loop.inputs import number_of, numbers_of, pair_of
+from flight.vehicles.vehicle import Observation, Pose
+
+# A quaternion whose length is further from 1 is no attitude. Trackers send zeros for a lost body.
+LENGTH_TOLERANCE = 0.1
+# Beyond this tilt, no thrust holds the height.
+MAX_TILT_RAD = math.radians(80)
+# The estimator's gains are for poses that come about a period apart.
+SHORTEST_UPDATE_S = 0.75 * PERIOD_S
+# An estimator that has accepted no pose for this long starts afresh.
+RESTART_S = 0.5
+# No local frame is this large.
+FARTHEST_M = 1e8
+
+
+class Frames:
+    """Your conventions, and the conversions that follow from them.
+
+    An attitude turns the body into the world. It is a quaternion, or three ZYX Euler angles
+    (roll, pitch, yaw) in rad. Attitudes, angles and world vectors are in your conventions. What
+    goes to or comes from a `Controller` is always (forward, left). A bad number gives NaN, which a
+    `Controller` counts as missing.
+
+    Args:
+        axes: "z-up" for a world such as ENU with a body that is forward, left, up, as in ROS.
+            "z-down" for NED with forward, right, down, as in PX4 and ArduPilot.
+        quaternion: The order of its parts: "xyzw" in ROS and scipy, "wxyz" in PX4 and MAVLink.
+
+    Raises:
+        InputError: A convention is unknown, or an argument has the wrong number of parts.
+
+    Examples:
+        >>> frames = Frames("z-down", quaternion="wxyz")
+        >>> np.degrees(frames.tilt_rad((1.0, 0.0))).round(1).tolist()  # forward is nose down
+        [-0.0, -5.8]
+        >>> attitude = frames.quaternion((1.0, 0.5), yaw_rad=2.0)
+        >>> frames.acceleration_m_s2(attitude).round(6).tolist(), round(frames.yaw_rad(attitude), 6)
+        ([1.0, 0.5], 2.0)
+    """
+
+    def __init__(
+        self, axes: Literal["z-up", "z-down"], *, quaternion: Literal["xyzw", "wxyz"]
+    ) -> None:
+        if axes not in ("z-up", "z-down"):
+            raise InputError(f"axes cannot be {axes!r}; give 'z-up' (ENU) or 'z-down' (NED).")
+        if quaternion not in ("xyzw", "wxyz"):
+            raise InputError(f"quaternion cannot be {quaternion!r}; give 'xyzw' or 'wxyz'.")
+        # z-down is z-up turned half round x, which negates y, z, pitch and yaw.
+        self._sign = 1.0 if axes == "z-up" else -1.0
+        self._order = quaternion
+
+    def acceleration_m_s2(self, attitude: ArrayLike | None) -> Floats:
+        """Return the (forward, left) acceleration that thrust gives at a constant height.
+
+        It leaves out drag and wind, so the law cannot make up for those. `PoseFilter` sees them.
+        """
+        roll_rad, pitch_rad, _ = self._z_up_angles(attitude)
+        return pair_of(acceleration_of(roll_rad, pitch_rad))
+
+    def yaw_rad(self, attitude: ArrayLike | None) -> float:
+        """Return the heading of an attitude."""
+        return self._sign * self._z_up_angles(attitude)[2]
+
+    def to_heading(self, world: ArrayLike, yaw_rad: float) -> Floats:
+        """Return the (forward, left) parts of a world vector (x, y) or (x, y, z)."""
+        return pair_of(self._z_up_vector(world, "world")[0] * self._heading(yaw_rad).conjugate())
+
+    def to_world(self, command_m_s2: ArrayLike, yaw_rad: float) -> Floats:
+        """Return a (forward, left) command as the world's (x, y)."""
+        world = self._command(command_m_s2) * self._heading(yaw_rad)
+        return np.array((world.real, self._sign * world.imag))
+
+    def tilt_rad(self, command_m_s2: ArrayLike) -> Floats:
+        """Return the (roll, pitch) at which thrust gives a (forward, left) command."""
+        roll_rad, pitch_rad = tilt_for(self._command(command_m_s2))
+        return np.array((roll_rad, self._sign * pitch_rad))
+
+    def quaternion(self, command_m_s2: ArrayLike, yaw_rad: float) -> Floats:
+        """Return the attitude of that tilt at a heading."""
+        angles_rad = (*self.tilt_rad(command_m_s2).tolist(), number_of(yaw_rad, "yaw_rad"))
+        (cr, sr), (cp, sp), (cy, sy) = ((math.cos(a / 2), math.sin(a / 2)) for a in angles_rad)
+        parts = {
+            "w": cr * cp * cy + sr * sp * sy,
+            "x": sr * cp * cy - cr * sp * sy,
+            "y": cr * sp * cy + sr * cp * sy,
+            "z": cr * cp * sy - sr * sp * cy,
+        }
+        return np.array([parts[name] for name in self._order])
+
+    @staticmethod
+    def _command(command_m_s2: ArrayLike) -> Planar:
+        return complex(*numbers_of(command_m_s2, "command_m_s2", (2,)))
+
+    def _heading(self, yaw_rad: float) -> Planar:
+        return cmath.rect(1, self._sign * number_of(yaw_rad, "yaw_rad"))
+
+    def _z_up_vector(self, vector: ArrayLike | None, name: str) -> tuple[Planar, float]:
+        x, y, *height = numbers_of(vector, name, (2, 3))
+        return complex(x, self._sign * y), self._sign * sum(height)
+
+    def _z_up_angles(self, attitude: ArrayLike | None) -> tuple[float, float, float]:
+        parts = numbers_of(attitude, "attitude", (3, 4))
+        roll, pitch, yaw = parts if len(parts) == 3 else self._euler_angles(parts)
+        if not math.cos(roll) * math.cos(pitch) > math.cos(MAX_TILT_RAD):
+            return math.nan, math.nan, math.nan
+        return roll, self._sign * pitch, self._sign * yaw
+
+    def _euler_angles(self, parts: list[float]) -> list[float]:
+        length = math.hypot(*parts)
+        if not abs(length - 1) < LENGTH_TOLERANCE:
+            return [math.nan] * 3
+        w, x, y, z = (parts[self._order.index(name)] / length for name in "wxyz")
+        return [
+            math.atan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y)),
+            math.asin(min(1.0, max(-1.0, 2 * (w * y - z * x)))),
+            math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)),
+        ]
+
+
+class PoseFilter:
+    """The measured acceleration from poses at any rate, by the estimator of lipflight's flights.
+
+    The tilt gives the thrust's part at once, and the position slowly corrects it for drag, wind and
+    trim. It is tuned for motion capture, and takes a jump of over 6 cm as a lost pose.
+
+    Examples:
+        >>> poses = PoseFilter(Frames("z-up", quaternion="xyzw"))
+        >>> for tick in range(1000):  # it leans 3° into a wind, and stays where it is
+        ...     measured_m_s2 = poses.update(tick / 100, (0, 0, 1), (0, 0.026, 0, 1))
+        >>> bool(np.abs(measured_m_s2).max() < 0.001)
+        True
+    """
+
+    def __init__(self, frames: Frames) -> None:
+        self._frames, self._clock = frames, LoopClock()
+        self._unused = StateEstimator()
+        self._estimator: StateEstimator | None = None
+        self._updated_s = self._accepted_s = 0.0
+        self._beyond_thrust_m_s2 = UNKNOWN
+
+    def update(
+        self, time_s: float, position_m: ArrayLike | None, attitude: ArrayLike | None
+    ) -> Floats:
+        """Return the (forward, left) acceleration in m/s², or NaN if the pose is of no use.
+
+        Args:
+            time_s: When the pose was measured.
+            position_m: (x, y) or (x, y, z) in the world.
+            attitude: As for `Frames`.
+        """
+        position, height_m = self._frames._z_up_vector(position_m, "position_m")
+        pose = Pose(position, height_m, *self._frames._z_up_angles(attitude))
+        self._clock.tick(number_of(time_s, "time_s"))
+        if not all(abs(part) < FARTHEST_M for part in (position.real, position.imag, *pose[1:])):
+            return pair_of(UNKNOWN)
+        thrust, heading = (
+            acceleration_of(pose.roll_rad, pose.pitch_rad),
+            cmath.rect(1, pose.yaw_rad),
+        )
+        now_s = self._clock.now_s
+        if self._estimator is None or now_s - self._accepted_s > RESTART_S:
+            self._estimator, self._updated_s = copy.deepcopy(self._unused), now_s - PERIOD_S
+        if now_s - self._updated_s >= SHORTEST_UPDATE_S:
+            seen = Observation(pose, age_s=0.0, elapsed_s=now_s - self._updated_s)
+            estimate, self._updated_s = self._estimator.update(seen), now_s
+            self._beyond_thrust_m_s2 = (estimate.acceleration_m_s2 - thrust) * heading
+            if estimate.valid:
+                self._accepted_s = now_s
+        return pair_of(thrust + self._beyond_thrust_m_s2 * heading.conjugate())

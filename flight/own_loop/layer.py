@@ -1,0 +1,199 @@
+"""Steps the 50 Hz law from a loop of any rate. docs/own-loop.md says how it behaves."""
+
+import cmath
+import math
+from typing import NamedTuple, Protocol
+
+from flight.control.planar import PlanarController, Weights
+from flight.conventions import GRAVITY_M_S2, PERIOD_S, RATE_HZ, UNKNOWN, Planar, to_samples
+from flight.own_loop.clock import LoopClock
+from flight.own_loop.inputs import within
+from flight.own_loop.resampling import Decimator, Interpolator
+from flight.settings import ControllerSettings
+
+FAULTS = (
+    *("missing_measurements", "bad_commands", "bad_adjustments"),
+    *("pauses", "clock_steps", "repeated_stamps", "bad_stamps"),
+)
+FADE_S = 0.5
+# Five times gravity: no multirotor measures that sideways, or can be asked for it.
+MAX_M_S2 = 50.0
+# Up to this, a command may be that of a plain tracker far from its target. Beyond, it is garbage.
+GARBAGE_M_S2 = 1e3
+# The last good command stands in for bad ones this long, and then the vehicle is levelled.
+COMMAND_HOLD_S = 0.1
+# After a pause the law's queues tell of another time. It learns again this long after its delay.
+SETTLING_S = 0.3
+SLOWEST_INTERVAL_S = 0.05
+# A loop this quick can hold δu for just its period. A call of it that has no measurement only
+# means that the sensor is slower.
+QUICK_INTERVAL_S = 0.015
+
+
+class Step(NamedTuple):
+    """One sample of the law."""
+
+    sample: int
+    wanted_m_s2: Planar
+    measured_m_s2: Planar
+    model_m_s2: Planar
+    adjustment_m_s2: Planar
+    """The law's δu times the engagement."""
+    engagement: float
+    learning: bool
+
+
+class Observer(Protocol):
+    """Is told of each sample, and must not block."""
+
+    def begin(self, step: Step) -> None:
+        """The law has given δu."""
+
+    def end(self, step: Step, sent_m_s2: Planar) -> None:
+        """The period is over. What was sent is u + δu on the grid, less what a limit cut off."""
+
+
+def _clipped(value: float, limit: float) -> float:
+    return min(limit, max(-limit, value))
+
+
+class AdaptiveLayer:
+    """Resamples u and a onto the law's grid, and its δu back onto the loop's ticks.
+
+    The call nearest to a sample's time steps the law, so a loop near 50 Hz has one step a call.
+    The law takes the loop's hold as part of the vehicle, and so learns to make up for its delay.
+    Told the held command itself, the hybrid would put the difference down to a limit and leave it,
+    which triples its error at 30 Hz.
+
+    Args:
+        settings: The law.
+        weights: Those to start from.
+        max_tilt_deg: The limit on roll and on pitch, if there is one.
+        engaged: Whether δu is applied from the first call on.
+    """
+
+    def __init__(
+        self,
+        settings: ControllerSettings,
+        weights: Weights,
+        max_tilt_deg: float | None,
+        engaged: bool,
+    ) -> None:
+        self.law, self.clock = PlanarController(settings, weights), LoopClock()
+        self.engaged, self.engagement = engaged, float(engaged)
+        self.observer: Observer | None = None
+        self._slope = math.tan(math.radians(max_tilt_deg)) if max_tilt_deg else math.inf
+        self._settling_samples = to_samples(settings.delay_s + SETTLING_S)
+        self._wanted, self._measured = Interpolator(), Decimator()
+        self._next_sample = self._learns_from_sample = 0
+        self._open: Step | None = None
+        self._adjustment = self._trend = self._good_wanted = 0j
+        self._without_wanted_s = 0.0
+        self._returned = self._cut = self._cut_sum = 0j
+        self._cuts = 0
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How often each of `FAULTS` has come."""
+        return {fault: self.clock.counts[fault] for fault in FAULTS}
+
+    def step(self, wanted_m_s2: Planar, measured_m_s2: Planar) -> Planar:
+        """Return the finite command for the time that `clock` has just ticked to."""
+        clock, now_s = self.clock, self.clock.now_s
+        wanted, measured = self._usable_wanted(wanted_m_s2), within(measured_m_s2, MAX_M_S2)
+        is_missing = cmath.isnan(measured)
+        clock.counts["missing_measurements"] += is_missing
+        direction = 1 if self.engaged and not clock.lost else -1
+        self.engagement = min(1.0, max(0.0, self.engagement + direction * clock.passed_s / FADE_S))
+        if not clock.repeated:
+            self._cut_sum += self._cut
+            self._cuts += 1
+            due = int((now_s + min(clock.interval_s, PERIOD_S) / 2) * RATE_HZ)
+            if clock.paused:
+                self._resume_at(due)
+            self._wanted.add(now_s, wanted)
+            if not is_missing:
+                self._measured.add(now_s, measured)
+            while self._next_sample <= due:
+                self._step_law(is_blind=is_missing and clock.interval_s > QUICK_INTERVAL_S)
+        self._cut = 0j
+        self._returned = self._limited(wanted + self.engagement * self._adjustment_now())
+        return self._returned
+
+    def report_sent(self, sent_m_s2: Planar) -> None:
+        """Take what the vehicle was sent in place of the last command."""
+        if cmath.isnan(within(sent_m_s2, MAX_M_S2)):
+            self.clock.counts["bad_commands"] += 1
+        else:
+            self._cut = sent_m_s2 - self._returned
+
+    def _limited(self, command_m_s2: Planar) -> Planar:
+        """Return a command with its pitch, and then its roll, cut to the tilt limit."""
+        forward = _clipped(command_m_s2.real, min(MAX_M_S2, self._slope * GRAVITY_M_S2))
+        room = self._slope * math.hypot(forward, GRAVITY_M_S2)
+        return complex(forward, _clipped(command_m_s2.imag, min(MAX_M_S2, room)))
+
+    def finish(self) -> None:
+        """End the last sample."""
+        self._cut_sum += self._cut
+        self._cuts += 1
+        self._end_sample()
+
+    def _usable_wanted(self, wanted_m_s2: Planar) -> Planar:
+        if cmath.isnan(within(wanted_m_s2, GARBAGE_M_S2)):
+            self.clock.counts["bad_commands"] += 1
+            self._without_wanted_s += self.clock.passed_s
+            return self._good_wanted if self._without_wanted_s <= COMMAND_HOLD_S else 0j
+        size = abs(wanted_m_s2)
+        self._good_wanted = wanted_m_s2 if size <= MAX_M_S2 else wanted_m_s2 * (MAX_M_S2 / size)
+        self._without_wanted_s = 0.0
+        return self._good_wanted
+
+    def _resume_at(self, sample: int) -> None:
+        """Skip the samples of a pause. What the vehicle did in it is not known."""
+        self._end_sample()
+        self._wanted.clear()
+        self._measured.clear()
+        self._next_sample, self._learns_from_sample = sample, sample + self._settling_samples
+
+    def _step_law(self, is_blind: bool) -> None:
+        follows_another = self._open is not None
+        self._end_sample()
+        sample, time_s = self._next_sample, self._next_sample / RATE_HZ
+        self._next_sample += 1
+        wanted, measured = self._wanted.at(time_s), self._measured.near(time_s)
+        measured = UNKNOWN if is_blind else measured
+        model, engagement = self.law.model_m_s2, self.engagement
+        adjustment = within(self.law.adjust(measured, wanted), GARBAGE_M_S2)
+        if cmath.isnan(adjustment):
+            # Only a law that nothing bounds gets here.
+            self.clock.counts["bad_adjustments"] += 1
+            adjustment, engagement, follows_another = 0j, 0.0, False
+        self._trend = adjustment - self._adjustment if follows_another else 0j
+        self._adjustment = adjustment
+        learning = engagement == 1 and sample >= self._learns_from_sample
+        self._open = Step(
+            sample, wanted, measured, model, engagement * adjustment, engagement, learning
+        )
+        if self.observer:
+            self.observer.begin(self._open)
+
+    def _end_sample(self) -> None:
+        """Learn from the open sample. That waits until now, as the loop may yet report a cut."""
+        step, self._open = self._open, None
+        cut = self._cut_sum / self._cuts if self._cuts else self._cut
+        self._cut_sum, self._cuts = 0j, 0
+        if step is None:
+            return
+        sent = self._limited(step.wanted_m_s2 + step.adjustment_m_s2) + cut
+        if self.observer:
+            self.observer.end(step, sent)
+        self.law.learn(sent, frozen=not step.learning)
+
+    def _adjustment_now(self) -> Planar:
+        """Return δu for the middle of the coming hold. The law's is for that of its own period."""
+        if self.clock.interval_s <= QUICK_INTERVAL_S:
+            return self._adjustment
+        hold_s = min(self.clock.interval_s, SLOWEST_INTERVAL_S)
+        age_s = self.clock.now_s - (self._next_sample - 1) / RATE_HZ
+        return self._adjustment + self._trend * ((age_s + (hold_s - PERIOD_S) / 2) / PERIOD_S)
