@@ -49,5 +49,6 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
     parts = [part for log in logs for part in (log.samples[names].astype(float), pause)]
     samples = pd.concat(parts[:-1], ignore_index=True)
     samples = samples.assign(t=PERIOD_S * np.arange(len(samples)), valid=samples["valid"] == 1)
-    slowest = min(logs, key=bandwidth_hz).metadata.source
-    return FlightLog(samples, logs[0].metadata.model_copy(update={"source": slowest}))
+    slowest = min(logs, key=bandwidth_hz).metadata
+    rates = {"source": slowest.source, "timing": slowest.timing}
+    return FlightLog(samples, logs[0].metadata.model_copy(update=rates))

@@ -26,27 +26,27 @@ class Interpolator:
 
     def clear(self) -> None:
         """Forget all points."""
-        self._time_s = self._before_s = -math.inf
+        self._time_s = -math.inf
         self._value, self._slope, self._slope_before = UNKNOWN, 0j, 0j
-        self._spacing_before_s = math.inf
+        self._spacing_s = self._spacing_before_s = math.inf
 
     def add(self, time_s: float, value: Planar) -> None:
         """Take a point, unless it is unknown or no later than the last."""
         spacing_s = time_s - self._time_s
         if cmath.isnan(value) or spacing_s <= 0:
             return
-        self._spacing_before_s, self._slope_before = self._time_s - self._before_s, self._slope
+        self._spacing_before_s, self._slope_before = self._spacing_s, self._slope
         self._slope = (value - self._value) / spacing_s if spacing_s < math.inf else 0j
-        self._before_s, self._time_s, self._value = self._time_s, time_s, value
+        self._spacing_s, self._time_s, self._value = spacing_s, time_s, value
 
     def at(self, time_s: float) -> Planar:
         """Return the value at a time after the last point but one."""
-        spacing_s = self._time_s - self._before_s
-        if not spacing_s < math.inf:
+        spacing_s = self._spacing_s
+        if spacing_s == math.inf:
             return self._value
         ahead_s = min(time_s - self._time_s, spacing_s)
         slope = self._slope
-        if self._linear:
+        if self._linear or self._spacing_before_s == math.inf:
             return self._value + ahead_s * slope
         if 1 / EVEN_SPACING_RATIO < self._spacing_before_s / spacing_s < EVEN_SPACING_RATIO:
             bend = (slope - self._slope_before) / (spacing_s + self._spacing_before_s)
@@ -58,8 +58,9 @@ class Interpolator:
 
     def near(self, time_s: float) -> Planar:
         """Return the value at a time, or `UNKNOWN` if no point is near."""
-        distance_s = min(abs(time_s - self._time_s), abs(time_s - self._before_s))
-        return self.at(time_s) if distance_s < REACH_S else UNKNOWN
+        ahead_s = time_s - self._time_s
+        is_near = abs(ahead_s) < REACH_S or abs(ahead_s + self._spacing_s) < REACH_S
+        return self.at(time_s) if is_near else UNKNOWN
 
 
 class Decimator:
