@@ -25,6 +25,8 @@ COMMAND_HOLD_S = 0.1
 # After a pause the law's queues tell of another time. It learns again this long after its delay.
 SETTLING_S = 0.3
 SLOWEST_INTERVAL_S = 0.05
+# Only the last samples of a call teach. More, between the same two measurements, only cost time.
+TEACHING_SAMPLES = 2
 # A loop this quick can hold δu for just its period. A call of it that has no measurement only
 # means that the sensor is slower.
 QUICK_INTERVAL_S = 0.015
@@ -81,13 +83,14 @@ class AdaptiveLayer:
     ) -> None:
         self.law, self.clock = PlanarController(settings, weights), LoopClock()
         self.engaged, self.engagement = engaged, float(engaged)
+        self._adapts = settings.adapt != "none"
         self.observer: Observer | None = None
         self._slope = math.tan(math.radians(max_tilt_deg)) if max_tilt_deg else math.inf
         self._settling_samples = to_samples(settings.delay_s + SETTLING_S)
         self._wanted, self._measured = Interpolator(), Decimator()
         self._next_sample = self._learns_from_sample = 0
         self._open: Step | None = None
-        self._adjustment = self._trend = self._good_wanted = 0j
+        self._adjustment = self._trend = self._wanted_trend = self._good_wanted = 0j
         self._without_wanted_s = 0.0
         self._returned = self._cut = self._cut_sum = 0j
         self._cuts = 0
@@ -114,8 +117,9 @@ class AdaptiveLayer:
             self._wanted.add(now_s, wanted)
             if not is_missing:
                 self._measured.add(now_s, measured)
+            is_blind = is_missing and clock.interval_s > QUICK_INTERVAL_S
             while self._next_sample <= due:
-                self._step_law(is_blind=is_missing and clock.interval_s > QUICK_INTERVAL_S)
+                self._step_law(is_blind, may_teach=due - self._next_sample < TEACHING_SAMPLES)
         self._cut = 0j
         self._returned = self._limited(wanted + self.engagement * self._adjustment_now())
         return self._returned
@@ -156,8 +160,8 @@ class AdaptiveLayer:
         self._measured.clear()
         self._next_sample, self._learns_from_sample = sample, sample + self._settling_samples
 
-    def _step_law(self, is_blind: bool) -> None:
-        follows_another = self._open is not None
+    def _step_law(self, is_blind: bool, may_teach: bool) -> None:
+        before = self._open
         self._end_sample()
         sample, time_s = self._next_sample, self._next_sample / RATE_HZ
         self._next_sample += 1
@@ -168,10 +172,11 @@ class AdaptiveLayer:
         if cmath.isnan(adjustment):
             # Only a law that nothing bounds gets here.
             self.clock.counts["bad_adjustments"] += 1
-            adjustment, engagement, follows_another = 0j, 0.0, False
-        self._trend = adjustment - self._adjustment if follows_another else 0j
+            adjustment, engagement, before = 0j, 0.0, None
+        self._trend = adjustment - self._adjustment if before else 0j
+        self._wanted_trend = wanted - before.wanted_m_s2 if before and self._adapts else 0j
         self._adjustment = adjustment
-        learning = engagement == 1 and sample >= self._learns_from_sample
+        learning = may_teach and engagement == 1 and sample >= self._learns_from_sample
         self._open = Step(
             sample, wanted, measured, model, engagement * adjustment, engagement, learning
         )
@@ -191,9 +196,14 @@ class AdaptiveLayer:
         self.law.learn(sent, frozen=not step.learning)
 
     def _adjustment_now(self) -> Planar:
-        """Return δu for the middle of the coming hold. The law's is for that of its own period."""
+        """Return δu for the middle of the coming hold. The law's is for that of its own period.
+
+        A hold that is longer than a period delays u too, so δu makes up for that as well.
+        """
         if self.clock.interval_s <= QUICK_INTERVAL_S:
             return self._adjustment
         hold_s = min(self.clock.interval_s, SLOWEST_INTERVAL_S)
         age_s = self.clock.now_s - (self._next_sample - 1) / RATE_HZ
-        return self._adjustment + self._trend * ((age_s + (hold_s - PERIOD_S) / 2) / PERIOD_S)
+        lead_s = (hold_s - PERIOD_S) / 2
+        change = (age_s + lead_s) * self._trend + max(0.0, lead_s) * self._wanted_trend
+        return self._adjustment + change / PERIOD_S

@@ -121,7 +121,7 @@ class Controller:
         ...         sent = controller.step(tick / 100, (1.0, 0.0), measured)
         ...         measured += 0.1 * (0.7 * sent - measured)  # a vehicle that is too weak
         >>> measured.round(1).tolist()[0], controller.counts["pauses"], controller.log
-        (1.0, 0, <FlightLog: origin own-loop, length 10.02 s, adapt hybrid>)
+        (1.0, 0, <FlightLog: origin own-loop, length 10 s, adapt hybrid>)
     """
 
     def __init__(self, **options: Any) -> None:

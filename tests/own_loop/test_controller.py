@@ -62,7 +62,7 @@ def test_at_50_hz_it_is_the_law_of_a_flight(adapt, start_s):
 def test_the_hybrid_is_as_good_at_other_rates(name):
     even = error_of(name, 50, 0)
     assert even < error_of(name, 50, 0, adapt="none") / 4
-    for rate_hz, ratio in {20: 1.8, 30: 1.2, 50: 1.1, 100: 1.1, 500: 1.1}.items():
+    for rate_hz, ratio in {20: 1.7, 30: 1.2, 50: 1.1, 100: 1.1, 500: 1.1}.items():
         assert error_of(name, rate_hz, 0.2) < ratio * even, rate_hz
 
 
