@@ -1,5 +1,6 @@
 """The example node flies a simulated vehicle under a real ROS 1, on loopback."""
 
+import json
 import os
 import signal
 import socket
@@ -13,7 +14,7 @@ import pytest
 
 import lipflight
 from analysis.replay import audit_replay
-from tests.support import ROOT, free_port, json_of, start, wait_until
+from tests.support import ROOT, free_port, start, wait_until
 
 DEBIAN = Path("/usr/lib/python3/dist-packages")
 MASTER = "import rosmaster; rosmaster.rosmaster_main()"
@@ -51,7 +52,9 @@ def test_the_example_node_adapts_and_leaves_a_log(tmp_path):
         wait_until(lambda: is_listening(port))
         options = ["_config:=best.yaml", "_out:=flight.parquet", "_simulated:=true"]
         node = run(ROOT / "examples/ros_node.py", *options)
-        errors = json_of(run(ROOT / "tests/own_loop/ros_vehicle.py"))
+        printed, complaints = run(ROOT / "tests/own_loop/ros_vehicle.py").communicate(timeout=1800)
+        assert printed, complaints
+        errors = json.loads(printed)
         node.send_signal(signal.SIGINT)
         _, messages = node.communicate(timeout=60)
     assert (node.returncode, messages) == (0, "")
