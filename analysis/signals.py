@@ -97,8 +97,8 @@ def bandwidth_hz(log: FlightLog) -> float:
     """Return the highest frequency that the measurement shows truly."""
     source = log.metadata.source
     timing = source.timing.get("response") if source else None
-    slow = timing and timing.rate_hz < 0.9 * RATE_HZ
-    return USABLE_RATE_SHARE * timing.rate_hz if timing and slow else RATE_HZ / 2
+    rate_hz = timing.rate_hz if timing else log.metadata.timing.get("loop_rate_hz", RATE_HZ)
+    return USABLE_RATE_SHARE * rate_hz if rate_hz < 0.9 * RATE_HZ else RATE_HZ / 2
 
 
 def _instrument(log: FlightLog, axis: str) -> Floats | None:

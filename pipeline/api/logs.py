@@ -14,21 +14,21 @@ from pipeline.system.destination import destination, save
 
 
 def fly(**options: Any) -> FlightLog:
-    """Fly once, in the simulator or on a Bebop.
+    """Fly once, in the simulator, on PX4 or ArduCopter, or on a Bebop.
 
     Args:
         **options: The flags of `lipflight fly`, such as `plant`, `adapt`, `lipschitz`, `duration`
             in s, or `config`. `plant` and `weights` may also be logs. `task` may also be a `Task`,
             its class, or a function. With `out`, the log is written there, and survives a crash.
-            A real drone needs `out`; without a terminal, any Bebop needs `yes=True`.
+            A real drone needs `out`; without a terminal, a take-off needs `yes=True`.
 
     Returns:
         The log. If the flight was aborted, a warning and `metadata.abort_reason` say why.
 
     Raises:
         InputError: An option, a file or the task is wrong, or `out` exists. Nothing flew.
-        JobFailed: A Bebop was not cleared for take-off.
-        KeyboardInterrupt: After Ctrl-C, once the vehicle has landed and `out` is written.
+        JobFailed: The vehicle was not cleared to fly.
+        KeyboardInterrupt: After Ctrl-C, once the flight has ended and `out` is written.
 
     Examples:
         >>> import lipflight

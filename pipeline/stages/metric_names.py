@@ -101,6 +101,8 @@ METRICS = {
     "loop_bad_stamps": Metric("", "its stamps that were not finite"),
     "mocap_rate_hz": Metric("Hz", "rate of fresh poses from motion capture"),
     "mocap_latency_ms": Metric("ms", "mean time from exposure until motion capture sent a pose"),
+    "link_round_trip_ms": Metric("ms", "median time for an answer from the autopilot"),
+    "estimator_resets": Metric("", "times that the autopilot's position or heading jumped"),
 }
 """By key, without the suffix `_x` or `_y` that a metric of one axis has."""
 

@@ -229,4 +229,5 @@ def test_a_reset_of_the_yaw_does_not_turn_the_nose(name, wrong, right, tmp_path,
     record_property("yaw_deg", np.degrees(log.column("yaw").mean()))
     assert log.metadata.timing["estimator_resets"] >= 1
     # The room's x is the nose's old number, to which a blind hold would turn the vehicle back.
-    assert np.degrees(log.column("yaw").mean()) == pytest.approx(20, abs=8)
+    # PX4 takes about half of the 20° in by degrees, before its reset.
+    assert 5 < np.degrees(log.column("yaw").mean()) < 28

@@ -7,6 +7,7 @@ import numpy as np
 
 from flight.conventions import AXES
 from flight.errors import InputError
+from flight.log.schema import REAL_ORIGINS
 from flight.vehicles.vehicle import Origin
 from pipeline.flying.certificate import same_drone
 from pipeline.options import FlyOptions
@@ -15,7 +16,6 @@ from pipeline.system.errors import JobFailed
 from pipeline.tracking.location import locate_store
 
 OVERRIDE = "or fly without a certificate by --uncertified"
-REAL_ORIGINS = ("hardware", "imported")
 
 
 class NotCertified(Exception):
