@@ -22,6 +22,7 @@ dependencies:
       - pyarrow>=21
       - pydantic>=2.11
       - pymavlink>=2.4.50
+      - pyserial>=3.5
       - pyulog>=1.2
       - pyyaml>=6
       - rich>=14
