@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,14 +41,47 @@ class Peak:
     frequency_hz: float
 
 
+class Sizes(NamedTuple):
+    """What decides the singular values of a 2×2 matrix of arrays. Each is a squared magnitude."""
+
+    columns: Mapping[str, Floats]
+    determinant: Floats | None
+    """None if the matrix has one column."""
+
+    @classmethod
+    def of(cls, matrix: Mapping[Entry, Complexes]) -> "Sizes":
+        """Return them element by element. A missing entry is zero."""
+        columns: dict[str, Floats] = {}
+        for (_, column), values in matrix.items():
+            columns[column] = columns.get(column, 0.0) + _squared(values)
+        if len(columns) == 1:
+            return cls(columns, None)
+        xx, xy, yx, yy = (matrix.get((row, column), 0.0) for row in AXES for column in AXES)
+        return cls(columns, _squared(np.asarray(xx * yy - xy * yx)))
+
+    def squared_gain(self, scales: Mapping[str, Floats | float]) -> Floats:
+        """Return the square of the largest singular value, once each column is scaled."""
+        total = np.asarray(sum(scales[axis] ** 2 * size for axis, size in self.columns.items()))
+        if self.determinant is None:
+            return total
+        determinant = (scales["x"] * scales["y"]) ** 2 * self.determinant
+        return np.asarray((total + np.sqrt(np.maximum(0.0, total**2 - 4 * determinant))) / 2)
+
+
+def _squared(values: Complexes) -> Floats:
+    return values.real**2 + values.imag**2
+
+
 def largest_singular_value(matrix: Mapping[Entry, Complexes]) -> Floats:
     """Return that of a 2×2 matrix of arrays, element by element. A missing entry is zero."""
-    if len(matrix) == 1:
-        return np.asarray(np.abs(*matrix.values()))
-    xx, xy, yx, yy = (matrix.get((row, column), 0.0) for row in AXES for column in AXES)
-    total = np.abs(xx) ** 2 + np.abs(xy) ** 2 + np.abs(yx) ** 2 + np.abs(yy) ** 2
-    gap = np.sqrt(np.maximum(0.0, total**2 - 4 * np.abs(xx * yy - xy * yx) ** 2))
-    return np.asarray(np.sqrt((total + gap) / 2))
+    return np.asarray(np.sqrt(Sizes.of(matrix).squared_gain(dict.fromkeys(AXES, 1.0))))
+
+
+def _drawn(
+    mean: Complexes, spread: Complexes, normals: Floats, counted: Flags, kept: Flags
+) -> Complexes:
+    """Return draws × kept frequencies of a response, which is zero where it does not count."""
+    return np.asarray((mean * counted)[kept] + normals @ (spread * counted[:, None])[kept].T)
 
 
 class Response:
@@ -107,18 +141,29 @@ class Response:
 
     @cached_property
     def _draws(self) -> tuple[dict[Entry, Complexes], dict[Entry, Complexes]]:
-        """Of the best model where it is trusted, and of all the rivals where they were excited."""
+        """Of the best model where it is trusted, and of all the rivals where they were excited.
+
+        They leave out the frequencies at which no entry counts, which are most.
+        """
         rng, best, rivals = np.random.default_rng(0), {}, {}
+        excited = {entry: self.excited(entry[1]) for entry in self.entries}
+        any_trusted, any_excited = (
+            np.any(list(flags.values()), axis=0) for flags in (self.trusted, excited)
+        )
         for responding, row in self._model.rows.found.items():
             chosen = rng.choice(len(row.odds), DRAWS, p=row.odds)
             normals = [rng.standard_normal((DRAWS, one.root.shape[1])) for one in row.models]
             for entry in (entry for entry in self.entries if entry[0] == responding):
                 moves = [one.linearised(self.frequencies_hz) for one in self._model.entries(*entry)]
-                draws = moves[0][0] + normals[0] @ moves[0][1].T * self._uncertainty_shares(entry)
-                best[entry] = draws * self.trusted[entry]
-                for index, (mean, spread) in list(enumerate(moves))[1:]:
-                    draws[chosen == index] = mean + normals[index][chosen == index] @ spread.T
-                rivals[entry] = draws * self.excited(entry[1])
+                mean, spread = moves[0]
+                moves[0] = mean, spread * self._uncertainty_shares(entry)[:, None]
+                best[entry] = _drawn(*moves[0], normals[0], self.trusted[entry], any_trusted)
+                rivals[entry] = np.empty((DRAWS, any_excited.sum()), complex)
+                for index, move in enumerate(moves):
+                    own = chosen == index
+                    rivals[entry][own] = _drawn(
+                        *move, normals[index][own], excited[entry], any_excited
+                    )
         return best, rivals
 
     def _margin(self, axis: str) -> float:
@@ -146,13 +191,10 @@ class Response:
         hidden = {e: worst[e] * (1 + shapings[e[1]].drift.hidden_rise) for e in entries}
         bounds = [MODEL_MARGIN * largest_singular_value(hidden).max()]
         for draws in self._draws:
-            # Most frequencies are not trusted or not excited, and their draws are all zero.
-            counted = np.any([draws[entry].any(axis=0) for entry in entries], axis=0)
-            kept = {entry: draws[entry][:, counted] for entry in entries}
+            sizes = Sizes.of({entry: draws[entry] for entry in entries})
             for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
                 scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
-                scaled = {entry: kept[entry] * scales[entry[1]] for entry in entries}
-                peaks = largest_singular_value(scaled).max(axis=1, initial=0.0)
+                peaks = np.sqrt(sizes.squared_gain(scales).max(axis=1, initial=0.0))
                 bounds.append(np.quantile(peaks, quantile))
         return Peak(
             float(gains.max()), float(max(bounds)), float(self.frequencies_hz[gains.argmax()])

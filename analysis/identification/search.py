@@ -107,6 +107,8 @@ class Search:
             best = min(self._fits.values(), key=self.score)
             count = self._regression.count / variance_inflation(self._regression.linearise(best))
             self._independent_count = min(self._independent_count, count)
+            if min(self._fits.values(), key=self.score) is best:
+                break
         return sorted(self._fits.values(), key=self.score)
 
     def _best_of_order(self, order: int, simpler: list[Fit]) -> Fit:
