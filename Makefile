@@ -6,11 +6,12 @@ export MLFLOW_DISABLE_TELEMETRY := true
 # The development tools are installed without bytecode, which saves a minute if it can be cached later.
 unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip
+PYTEST := $(BIN)/pytest --numprocesses 2
 # Olympe needs an old protobuf, so the extra `bebop` has a lock of its own.
 BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
 PINS := pyproject.toml requirements.lock requirements-bebop.lock
 
-.PHONY: demo install install-bebop test test-slow lint benchmark lock
+.PHONY: demo install install-bebop compiled test test-integration test-realtime test-slow lint benchmark lock
 
 demo: install
 	$(BIN)/mlflow run . --entry-point demo --env-manager local --experiment-name lipflight
@@ -19,18 +20,29 @@ install: $(VENV)/.installed
 
 install-bebop: $(VENV)/.installed-bebop
 
-# Flights in real time mostly sleep, so the other tests run beside them at the lowest priority. If the
-# computer stalls, a flight rightly aborts, so one that fails is flown again; the summary lists it.
-test: $(VENV)/.installed-dev
-	@# Compile the kernels once, and not in four processes.
-	$(BIN)/python -c 'import tests.support as s; s.flown(task="pendulum-hover", duration=1); s.flown(adapt="hybrid", duration=1)'
-	$(BIN)/pytest -n 2 -m "emulator and not slow" --reruns 2 -raR --basetemp=$(VENV)/flights > $(VENV)/flights.txt & \
-	nice -n 19 $(BIN)/pytest -n 2 --dist loadfile -m "not emulator and not slow"; status=$$?; \
-	wait $$! || status=1; cat $(VENV)/flights.txt; exit $$status
+# The kernels and the bytecode are compiled once here, and not by each of the tests' processes.
+compiled: $(VENV)/.installed-dev
+	@$(BIN)/pytest --collect-only > /dev/null & \
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -c 'import lipflight; \
+		lipflight.fly(task="pendulum-hover", duration=1); \
+		lipflight.analyze(lipflight.fly(adapt="hybrid", duration=8))'; status=$$?; \
+	wait; exit $$status
 
-test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 -m "slow and not emulator"
-	$(BIN)/pytest --numprocesses 2 -m "slow and emulator" --reruns 2
+# The tests of a file share flights, so they stay in one process.
+test: compiled
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not (emulator or integration or slow)"
+
+test-integration: compiled
+	$(PYTEST) --dist loadfile -m "integration and not slow"
+
+# tests/realtime.py decides which of them run again, and the summary lists those.
+test-realtime: compiled
+	$(PYTEST) --dist worksteal -raR -m "emulator and not slow"
+
+test-slow: compiled
+	$(PYTEST) -m "slow and not emulator"
+	@# 5 means that there is no such test.
+	$(PYTEST) -raR -m "slow and emulator" || [ $$? = 5 ]
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,15 +1,35 @@
 import os
 import shutil
+import time
 from pathlib import Path
+from types import SimpleNamespace
+
+from pipeline.system.workers import collect_seldom
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 for name in ("TRACKING_URI", "RUN_ID", "EXPERIMENT_ID", "EXPERIMENT_NAME"):
     os.environ.pop(f"MLFLOW_{name}", None)
 
+collect_seldom()
+
 import pytest  # noqa: E402
 
-from tests.support import Workspace  # noqa: E402
+from tests.support import PATIENCE_S, Workspace  # noqa: E402
+
+pytest_plugins = ["tests.realtime", "tests.shortcuts"]
+
+
+@pytest.fixture(autouse=True)
+def no_wall_clock(request):
+    """Unless a test is in real time, a stall of the computer must not count against its task."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("emulator"):
+            processor_clock = SimpleNamespace(perf_counter=time.thread_time)
+            patch.setattr("flight.tasks.timed_calls.time", processor_clock)
+            patch.setattr("flight.tasks.timed_calls._queued_s", lambda: 0.0)
+            patch.setattr("flight.tasks.own.UNPACED_PATIENCE_S", PATIENCE_S)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -21,7 +41,7 @@ def flight_data():
 
 
 @pytest.fixture(scope="session")
-def empty_store(tmp_path_factory):
+def empty_store(tmp_path_factory, quick_stores):
     """Creating MLflow's tables takes seconds, so tests copy them."""
     from mlflow import MlflowClient
 

@@ -19,6 +19,8 @@ from flight.mission import fly
 from flight.settings import ControllerSettings, FlightSettings
 
 ROOT = Path(__file__).parent.parent
+# Only a hang takes this long, however busy the computer is.
+PATIENCE_S = 900
 
 
 def flown(**settings):
@@ -114,7 +116,7 @@ def wait_until(condition, timeout_s=60):
 
 
 def json_of(process):
-    out, err = process.communicate(timeout=300)
+    out, err = process.communicate(timeout=PATIENCE_S)
     assert process.returncode == 0, err
     return json.loads(out)
 

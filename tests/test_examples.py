@@ -22,6 +22,7 @@ def test_the_mpc_is_far_better_with_adaptation(workspace):
     assert adapted < 0.03 < 0.1 < plain
 
 
+@pytest.mark.integration
 def test_the_notebook_runs_and_leaves_nothing_behind(tmp_path, monkeypatch):
     (tmp_path / "work").mkdir()
     (tmp_path / "work/mpc.py").write_bytes((EXAMPLES / "mpc.py").read_bytes())

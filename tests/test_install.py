@@ -49,6 +49,7 @@ def check_demo_and_import(program, folder, **environment):
     assert json_of(start(program, *words, cwd=folder, **environment))["metrics"]["usable_s"] > 19
 
 
+@pytest.mark.integration
 def test_the_wheel_works_where_no_cache_can_be_written(tmp_path, empty_store):
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
     program = install(tmp_path, next(tmp_path.glob("*.whl")))
@@ -105,7 +106,8 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
     ]
     run(sys.executable, "-m", "venv", tmp_path / "env")
     python = tmp_path / "env/bin/python"
-    run(python, "-m", "pip", "install", *oldest, "pytest", "pytest-xdist", "mlcroissant", ROOT)
+    tools = ["pytest", "pytest-rerunfailures", "pytest-xdist", "mlcroissant"]
+    run(python, "-m", "pip", "install", *oldest, *tools, ROOT)
     # These need torch, a browser, a notebook's kernel, pip or a validator: none of our bounds.
     files = ["test_install.py", "test_examples.py", "pipeline/test_server.py"]
     files += ["pipeline/test_warm_start.py", "pipeline/test_citation.py"]

@@ -1,3 +1,5 @@
+from contextlib import ExitStack, closing
+
 import pytest
 
 from flight.errors import InputError
@@ -11,12 +13,5 @@ def emulate(tmp_path):
         check_installed()
     except InputError as error:
         pytest.skip(str(error))
-    rigs = []
-
-    def start_rig(**options):
-        rigs.append(Rig(tmp_path, **options))
-        return rigs[-1]
-
-    yield start_rig
-    for rig in rigs:
-        rig.close()
+    with ExitStack() as rigs:
+        yield lambda **options: rigs.enter_context(closing(Rig(tmp_path, **options)))

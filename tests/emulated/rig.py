@@ -12,7 +12,6 @@ from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
-import pytest
 import yaml
 
 from flight.log import read_log
@@ -23,9 +22,11 @@ from pipeline.flying.preflight import check_vehicle
 from pipeline.jobs.fly import fly_and_save
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
+from tests.realtime import judging_safety
 from tests.support import start, wait_until
 
 PCMD = ["flag", "roll", "pitch", "yaw", "gaz"]
+LANDING_PATIENCE_S = 60
 
 
 def flags(options):
@@ -37,6 +38,7 @@ class Rig:
     def __init__(self, folder, **options):
         self.folder, self.config = folder, folder / "rig.yaml"
         self.out, self._record = folder / "flight.parquet", folder / "wire.jsonl"
+        self.must_land = True
         options = {"drone_port": 0, "mocap_port": 0} | options
         options |= {"config_out": self.config, "record": self._record}
         self.processes = [start("lipflight", "emulate", *flags(options), cwd=folder)]
@@ -47,9 +49,14 @@ class Rig:
         return yaml.safe_load(self.config.read_text())
 
     def close(self):
-        for process in reversed(self.processes):
-            process.kill()
-            process.communicate()
+        """Judge the landing, however the test has ended, and then stop the processes."""
+        try:
+            if self.must_land:
+                self.assert_not_aloft()
+        finally:
+            for process in reversed(self.processes):
+                process.kill()
+                process.communicate()
 
     def options(self, **options):
         defaults = {"adapt": "none", "duration": 20, "yes": True, "out": self.out}
@@ -58,13 +65,20 @@ class Rig:
     def fly(self, **options):
         """Do all that `lipflight fly` does before it turns to MLflow."""
         plan = plan_flight(Given(self.options(**options).model_dump(exclude_unset=True)))
-        return read_log(fly_and_save(plan)[1])
+        return self._landed(read_log(fly_and_save(plan)[1]))
 
     def fly_task(self, make_task, **options):
         options = self.options(**options)
         with Bebop(options) as bebop:
             assert all(check.passed for check in check_vehicle(bebop, options))
-            return fly(options, bebop, task=make_task(bebop))
+            log = fly(options, bebop, task=make_task(bebop))
+        return self._landed(log)
+
+    def _landed(self, log):
+        self.assert_not_aloft()
+        with judging_safety():
+            assert "NOT CONFIRMED" not in (log.metadata.abort_reason or "")
+        return log
 
     def words(self, command, **options):
         """Never without the emulator's address: the default is that of a real drone."""
@@ -112,22 +126,34 @@ class Rig:
     def times_of(self, command):
         return [entry["time_s"] for entry in self.wire if entry.get("command") == command]
 
-    def wait_for_landing(self):
-        def landed():
-            states = [entry["state"] for entry in self.wire if "state" in entry]
-            return "takingoff" in states and states[-1] == "landed"
+    @property
+    def states(self):
+        return [entry["state"] for entry in self.wire if "state" in entry]
 
-        wait_until(landed)
+    def assert_not_aloft(self):
+        """Wait until the drone is on the ground, if it ever left it."""
+        if self._record.exists() and self.states:
+            with judging_safety():
+                wait_until(lambda: self.states[-1] == "landed", LANDING_PATIENCE_S)
+
+    def wait_for_landing(self):
+        self.assert_not_aloft()
+        assert "takingoff" in self.states, "it never took off"
         time.sleep(0.1)
 
     def assert_levelled_and_landed(self):
+        """Call it before any other assertion, so that a lesser failure does not hide this one."""
         self.wait_for_landing()
-        pcmds, landing_s = self.all_pcmds, self.times_of("Landing")[0]
-        after = pcmds[pcmds.time_s > pcmds.time_s[pcmds.flag == 1].max()]
-        assert len(after) > 10
-        assert not after[PCMD].to_numpy().any()
-        assert pcmds.time_s[pcmds.flag == 1].max() < landing_s
-        assert not self.times_of("Emergency")
+        pcmds = self.all_pcmds
+        tilting_s = pcmds.time_s[pcmds.flag == 1]
+        with judging_safety():
+            assert not self.times_of("Emergency")
+            if len(tilting_s):
+                after = pcmds[pcmds.time_s > tilting_s.max()]
+                assert len(after) > 10
+                assert not after[PCMD].to_numpy().any()
+                assert tilting_s.max() < self.times_of("Landing")[0]
+        assert len(tilting_s), "it never steered"
 
 
 class Terminal:
@@ -161,8 +187,3 @@ class Terminal:
 
 def failures(text):
     return dict(re.findall(r"^FAIL +(\w+) +(.*)$", text, re.MULTILINE))
-
-
-def slow(*values):
-    """A case that only varies another. CI has no time for it; `make test-slow` runs it."""
-    return pytest.param(*values, marks=pytest.mark.slow)

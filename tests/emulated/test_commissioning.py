@@ -7,6 +7,7 @@ from flight.log import read_log
 from flight.vehicles.bebop import drone
 from pipeline.flying.commission import ground_steps
 from tests.emulated.rig import Terminal, flags
+from tests.realtime import judging_safety
 
 pytestmark = pytest.mark.emulator
 
@@ -51,7 +52,6 @@ def test_a_person_is_led_to_a_config_that_flies(emulate, workspace):
     assert read_log(flown["log"]).metadata.abort_reason is None
 
 
-@pytest.mark.slow
 def test_the_frame_alone_is_written_into_a_config(emulate, workspace):
     rig = emulate(mocap_up="z", body_nose_deg=180, stream="vrpn")
     wrong = yaml.safe_dump(rig.address | {"mocap_up": "y", "nose_deg": 0, "lipschitz": 0.5})
@@ -67,9 +67,11 @@ def test_a_drone_whose_propellers_stayed_on_is_landed_and_not_cut(emulate, works
     monkeypatch.setattr(ground_steps.Bench, "handle_emulated", lambda *_: None)
     rig = emulate(hold_s=1)
     code, out, err = workspace.call(*words(rig, steps="cut,flight", mocap_up="z", yes=True))
+    assert rig.states, err
+    with judging_safety():
+        assert (rig.last_state["state"], rig.times_of("Emergency")) == ("landed", [])
     assert (code, "remove its propellers" in err, "--steps cut,flight" in out) == (1, True, True)
-    assert not rig.times_of("Emergency")
-    assert (rig.last_state["state"], rig.last_state["highest_m"] < 0.4) == ("landed", True)
+    assert rig.last_state["highest_m"] < 0.4
     assert workspace.client.search_runs(["1"])[0].info.status == "FAILED"
     assert "cut FAILED" in (rig.folder / "lab.yaml").read_text()
 

@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from flight.log import read_log
-from tests.emulated.rig import Rig, failures, slow
+from tests.emulated.rig import Rig, failures
 
 pytestmark = pytest.mark.emulator
 
@@ -48,8 +48,8 @@ def test_a_certificate_is_of_the_drone_and_the_settings_that_flew(emulate, works
     ("drone", "reason"),
     [
         ({"needs_calibration": True}, "asks for a calibration"),
-        slow({"max_altitude_m": 1}, "MaxAltitude is 1 m"),
-        slow({"geofence_m": 10}, "geofence is narrower than the room"),
+        ({"max_altitude_m": 1}, "MaxAltitude is 1 m"),
+        ({"geofence_m": 10}, "geofence is narrower than the room"),
     ],
 )
 def test_the_drones_own_limits_can_stop_a_flight(emulate, workspace, drone, reason):

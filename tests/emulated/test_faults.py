@@ -26,10 +26,10 @@ pytestmark = pytest.mark.emulator
 def test_a_lasting_fault_ends_the_flight(emulate, fault, reason, within_s):
     rig = emulate(faults=f"{fault}@0.5")
     log = rig.fly()
+    rig.assert_levelled_and_landed()
     assert reason in log.metadata.abort_reason
     assert 0.45 < log.samples["t"].iloc[-1] < 0.5 + within_s
     assert rig.steered == len(log.samples)
-    rig.assert_levelled_and_landed()
 
 
 class Constant:
@@ -44,9 +44,9 @@ class Constant:
 def test_the_fence_leaves_room_to_stop(emulate):
     rig = emulate()
     log = rig.fly_task(lambda bebop: Constant(3))
+    rig.assert_levelled_and_landed()
     assert "about to cross the fence" in log.metadata.abort_reason
     assert log.samples["x"].iloc[-1] < 1.2
-    rig.assert_levelled_and_landed()
     assert math.hypot(*rig.last_state["position_m"]) < 2
 
 
@@ -67,10 +67,10 @@ def test_the_fence_leaves_room_to_stop(emulate):
 def test_trouble_on_the_ground_station_ends_the_flight(emulate, act, reason):
     rig = emulate()
     log = rig.fly_task(lambda bebop: Constant(0.6, lambda: act(bebop)), max_speed_m_s=0.5)
+    rig.assert_levelled_and_landed()
     assert reason in log.metadata.abort_reason
     assert 25 <= len(log.samples) < 80
     assert set(rig.pcmds.query("flag == 1")["pitch"]) == {14}
-    rig.assert_levelled_and_landed()
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,7 @@ def test_a_signal_lands_and_a_second_one_changes_nothing(emulate, workspace, num
     for _ in range(2):
         process.send_signal(number)
         time.sleep(0.2)
+    rig.assert_levelled_and_landed()
     _, err = process.communicate(timeout=60)
     assert (process.returncode, "Traceback" in err) == (1, False), err
     assert read_log(rig.out).metadata.abort_reason == f"it was interrupted by {cause}"

@@ -17,10 +17,13 @@ pytestmark = pytest.mark.emulator
 def test_the_pendulum_is_held_for_a_minute_and_the_audit_matches(emulate, workspace):
     rig = emulate(plant="bebop-paper")
     words = rig.words("fly", task="pendulum-hover", gamma_upper=0.75, out=rig.out)
-    flown = json_of(start("lipflight", *words, "--yes", "--json", cwd=rig.folder))
+    rig.processes.append(start("lipflight", *words, "--yes", "--json", cwd=rig.folder))
+    try:
+        flown = json_of(rig.processes[-1])
+    finally:
+        rig.assert_levelled_and_landed()
     assert (flown["metrics"]["pendulum_fell"], flown["metrics"]["balance_s"]) == (0, 60)
     assert flown["metrics"]["rms_pendulum"] < 0.02
-    rig.assert_levelled_and_landed()
     run = workspace.client.get_run(flown["run_id"]).data
     assert (run.params["certificate"], run.tags["lipflight.origin"]) == ("certified", "emulated")
     assert workspace.json("replay", rig.out)["metrics"]["replay_max_diff"] == 0
@@ -34,9 +37,9 @@ def test_the_pendulum_is_held_for_a_minute_and_the_audit_matches(emulate, worksp
 def test_the_hybrid_is_certified_and_straightens_a_lopsided_bebop(emulate, workspace):
     rig = emulate(plant="bebop-lopsided", faults="occlusion@8+0.12")
     log = rig.fly(duration=20, adapt="hybrid", gamma_upper=1.2)
+    rig.assert_levelled_and_landed()
     assert (log.metadata.abort_reason, log.metadata.config["certificate"]) == (None, "certified")
     assert not log.samples["valid"].all()
-    rig.assert_levelled_and_landed()
     metrics = workspace.json("replay", rig.out)["metrics"]
     assert metrics["replay_max_diff"] == 0
     # Without adaptation it is 0.5 m/s².
@@ -52,6 +55,7 @@ class ForwardThenLeft:
 def test_forward_is_positive_pitch_and_left_is_negative_roll(emulate, heading_deg, up_axis):
     rig = emulate(heading_deg=heading_deg, mocap_up=up_axis)
     samples = rig.fly_task(lambda bebop: ForwardThenLeft(), max_tilt_deg=10).samples
+    rig.assert_levelled_and_landed()
     assert [e["arguments"] for e in rig.wire if e.get("command") == "MaxTilt"] == [[10]]
     percent = round(100 * math.degrees(math.atan(1 / 9.81)) / 10)
     steering = rig.pcmds.query("flag == 1")[["pitch", "roll"]].to_numpy().tolist()
@@ -61,13 +65,13 @@ def test_forward_is_positive_pitch_and_left_is_negative_roll(emulate, heading_de
     assert abs(cmath.phase(velocity[35] / nose)) < 0.15
     assert ((velocity[-1] - velocity[45]) / nose).imag > 0.3
     assert samples["ax"][25:35].mean() == pytest.approx(0.85, abs=0.1)
-    rig.assert_levelled_and_landed()
 
 
 def test_short_tracking_faults_are_rejected_and_flown_through(emulate):
     kinds = ["occlusion", "frozen", "zeros", "flip", "jump", "mocap-dropout"]
     rig = emulate(faults=",".join(f"{kind}@{n / 2}+0.12" for n, kind in enumerate(kinds, 1)))
     log = rig.fly(duration=4, adapt="lipnet", gamma_upper=1)
+    rig.assert_levelled_and_landed()
     samples = log.samples
     assert log.metadata.abort_reason is None
     for number, kind in enumerate(kinds, 1):
@@ -78,12 +82,11 @@ def test_short_tracking_faults_are_rejected_and_flown_through(emulate):
     assert samples[["x", "y", "yaw"]].diff().abs().max().max() < 0.05
     sent = np.degrees(np.arctan(samples["cmd_ax"] / 9.81)) / 25 * 100
     assert rig.pcmds.query("flag == 1")["pitch"].tolist() == sent.round().tolist()
-    rig.assert_levelled_and_landed()
 
 
 def test_a_lossy_slow_link_is_flown_through(emulate):
     rig = emulate(packet_loss=0.1, link_delay_s=0.04)
     log = rig.fly(duration=3)
+    rig.assert_levelled_and_landed()
     assert (log.metadata.abort_reason, len(log.samples)) == (None, 150)
     assert 115 < rig.steered < 148
-    rig.assert_levelled_and_landed()

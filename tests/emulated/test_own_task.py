@@ -30,9 +30,9 @@ def test_it_flies_from_python_at_any_heading_and_an_exception_lands_it(emulate):
     def failing(time_s, state):
         return names["go_to"](time_s, state) if time_s < 6 else 1 / 0
 
-    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):  # noqa: PT031
         log = lipflight.fly(task=failing, adapt="hybrid", gamma_upper=1.1, yes=True, **rig.address)
-    rig.assert_levelled_and_landed()
+        rig.assert_levelled_and_landed()
     assert log.metadata.origin == "emulated"
     assert log.samples[["x", "y"]].iloc[-1].tolist() == pytest.approx([0.4, -0.3], abs=0.05)
 
@@ -43,9 +43,9 @@ def test_a_step_that_never_returns_lands_and_the_command_ends(emulate, tmp_path)
     words = rig.words("fly", task="tasks.py:endless", adapt="none", out=rig.out)
     rig.processes.append(start("lipflight", *words, "--yes", cwd=tmp_path))
     _, err = rig.processes[-1].communicate(timeout=180)
+    rig.assert_levelled_and_landed()
     assert rig.processes[-1].returncode == 1
     assert "the task overran: one step took over 0.1 s" in err
-    rig.assert_levelled_and_landed()
     assert len(read_log(rig.out).samples) == 101
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from flight.settings import FlightSettings
 from flight.vehicles.bebop.link import DroneLink
+from tests.realtime import judging_safety
 from tests.support import free_port, start, wait_until
 
 pytestmark = pytest.mark.emulator
@@ -30,27 +31,29 @@ def device(tmp_path):
     process.wait()
 
 
-def land(link):
-    link.take_over()
-    wait_until(lambda: link.poll() or link.status["down"])
+def land(link, events):
+    with judging_safety():
+        link.take_over()
+        wait_until(lambda: link.poll() or link.status["down"])
+        assert "Landing" in events()
 
 
 def test_parrots_library_lets_a_session_be_carried_on(device):
     link, events = device
     # The session's sequence numbers move on meanwhile.
     time.sleep(1)
-    land(link)
+    land(link, events)
     assert link.status["kept_session"]
-    assert ("Landing" in events(), events().count("accepted")) == (True, 1)
+    assert events().count("accepted") == 1
 
 
-@pytest.mark.slow
 def test_it_drops_a_silent_session_after_eight_seconds_and_takes_the_rescues_handshake(device):
     link, events = device
     link.process.kill()
     killed_s = time.monotonic()
     wait_until(lambda: "dropped" in events())
-    assert time.monotonic() - killed_s == pytest.approx(8, abs=1)
-    land(link)
+    dropped_s = time.monotonic()
+    land(link, events)
+    assert dropped_s - killed_s == pytest.approx(8, abs=1)
     assert not link.status["kept_session"]
-    assert ("Landing" in events(), events().count("accepted")) == (True, 2)
+    assert events().count("accepted") == 2

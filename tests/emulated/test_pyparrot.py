@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from tests.realtime import judging_safety
 from tests.support import free_port, wait_until
 
 pytestmark = [pytest.mark.emulator, pytest.mark.filterwarnings("ignore::SyntaxWarning")]
@@ -15,6 +16,8 @@ def connect():
     pyparrot, drones = pytest.importorskip("pyparrot.Bebop"), []
 
     def connected(rig):
+        # The test is the pilot here, so nobody lands the drone once it has ended.
+        rig.must_land = False
         drone = pyparrot.Bebop(drone_type="Bebop2", ip_address=rig.address["drone_address"])
         drone.drone_connection.udp_receive_port = free_port()
         drones.append(drone)
@@ -45,14 +48,14 @@ def test_it_takes_off_flies_forward_and_to_the_right_and_lands(emulate, connect)
     course_rad = math.atan2(sensors["SpeedChanged_speedY"], sensors["SpeedChanged_speedX"])
     assert course_rad - sensors["AttitudeChanged_yaw"] == pytest.approx(math.atan2(3, 5), abs=0.05)
     assert sensors["AltitudeChanged_altitude"] > before_m + 0.2
-    drone.safe_land(10)
-    assert drone.is_landed()
+    with judging_safety():
+        drone.safe_land(10)
+        assert drone.is_landed()
     assert rig.last_state["position_m"][0] > 0.5
     drone.flat_trim()
     wait_until(lambda: "FlatTrimChanged" in "".join(sensors), timeout_s=5)
 
 
-@pytest.mark.slow
 def test_with_a_gps_fix_it_climbs_to_fly_home_once_its_controller_is_gone(emulate, connect):
     rig = emulate(address="127.1.0.3", drone_port=44444, gps_fix=True, hold_s=1)
     drone = connect(rig)

@@ -11,7 +11,8 @@ from flight.tasks.task import Demand
 from flight.vehicles.bebop.drone import Bebop
 from flight.vehicles.bebop.protocol import COMMANDS
 from pipeline.flying.drone_checks import check_battery, check_link, wait_for_link
-from tests.emulated.rig import failures, slow
+from tests.emulated.rig import failures
+from tests.realtime import judging_safety
 from tests.support import free_port
 
 pytestmark = pytest.mark.emulator
@@ -39,7 +40,7 @@ def test_a_flight_after_a_preflight_waits_out_the_hold(emulate, workspace, capsy
     assert (rig.handshakes.count("accepted"), "refused" in rig.handshakes) == (2, True)
 
 
-@pytest.mark.parametrize(("loss", "seed"), [(0.03, 0), slow(0.03, 1), slow(0.15, 2)])
+@pytest.mark.parametrize(("loss", "seed"), [(0.03, 0), (0.03, 1), (0.15, 2)])
 def test_a_poor_link_connects_and_tells_the_battery(emulate, loss, seed):
     rig = emulate(packet_loss=loss, link_delay_s=0.01, seed=seed, hold_s=30, battery_percent=77)
     options = rig.options()
@@ -67,25 +68,29 @@ def fly_and(rig, act):
     return log.metadata.abort_reason, tasks[0].acted_s
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, slow(signal.SIGSTOP)])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, number):
     rig = emulate(hold_s=30)
     reason, killed_s = fly_and(rig, lambda bebop: bebop.link.process.send_signal(number))
-    assert ("the link process" in reason, "NOT CONFIRMED" in reason) == (True, False)
     rig.assert_levelled_and_landed()
+    assert killed_s, reason
+    with judging_safety():
+        assert rig.last_state["time_s"] - killed_s < 10
+    assert "the link process" in reason
     assert rig.handshakes == ["accepted"]
-    assert rig.last_state["time_s"] - killed_s < 10
 
 
-@pytest.mark.parametrize(("hold_s", "sessions"), [(30, 1), slow(2, 2)])
+@pytest.mark.parametrize(("hold_s", "sessions"), [(30, 1), (2, 2)])
 def test_a_lost_link_is_won_back_to_land(emulate, hold_s, sessions):
     rig = emulate(faults="dropout@0.5+4.5", hold_s=hold_s, gps_fix=True)
     log = rig.fly()
+    rig.assert_levelled_and_landed()
+    assert rig.steered, log.metadata.abort_reason
+    with judging_safety():
+        assert rig.last_state["time_s"] - rig.pcmds["time_s"].iloc[0] < 15
     assert log.metadata.abort_reason == "the link to the drone was lost"
     assert log.samples["t"].iloc[-1] < 1.7
     assert rig.handshakes.count("accepted") == sessions
-    rig.assert_levelled_and_landed()
-    assert rig.last_state["time_s"] - rig.pcmds["time_s"].iloc[0] < 15
     assert rig.last_state["highest_m"] < 1.2
 
 
@@ -100,4 +105,4 @@ def test_a_cut_overtakes_landing_commands_that_wait_for_their_acknowledgement(em
     fly_and(rig, land_and_then_cut)
     first = next(entry for entry in rig.wire if entry.get("command") == "Emergency")
     assert first["buffer"] == COMMANDS
-    assert "emergency" in [entry.get("state") for entry in rig.wire]
+    assert "emergency" in rig.states

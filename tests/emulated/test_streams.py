@@ -8,7 +8,6 @@ import pytest
 
 from flight.vehicles.bebop.drone import Bebop
 from pipeline.flying.tracking_checks import check_tracking, watch
-from tests.emulated.rig import slow
 
 pytestmark = pytest.mark.emulator
 
@@ -23,7 +22,7 @@ def tracking(rig, times=1, **options):
         return [check_tracking(bebop, options, one) for one in watched], watched[-1].timing
 
 
-@pytest.mark.parametrize("version", [slow("3.0"), "4.1", "4.2"])
+@pytest.mark.parametrize("version", ["3.0", "4.1", "4.2"])
 def test_natnet_gives_several_bodies_by_name(emulate, version):
     rig = emulate(stream=f"natnet-{version}", stream_latency_s=0.02, heading_deg=40)
     (check,), timing = tracking(rig)
@@ -33,7 +32,6 @@ def test_natnet_gives_several_bodies_by_name(emulate, version):
     assert timing["mocap_latency_ms"] == pytest.approx(21, abs=2)
 
 
-@pytest.mark.slow
 def test_the_emulator_streams_to_the_command_socket_until_its_keep_alives_end(emulate):
     address = "127.0.0.1", emulate().address["mocap_port"]
     with socket.socket(type=socket.SOCK_DGRAM) as client:
@@ -56,14 +54,13 @@ def test_vrpn_passes_every_time_and_flies(emulate):
     assert (log.metadata.abort_reason, log.samples["valid"].mean() > 0.97) == (None, True)
 
 
-@pytest.mark.parametrize("stream", ["vrpn", slow("natnet-4.2")])
+@pytest.mark.parametrize("stream", ["vrpn", "natnet-4.2"])
 def test_a_slow_stream_is_counted_as_slow(emulate, stream):
     (check,), timing = tracking(emulate(stream=stream, stream_hz=30))
     assert "stream at 100 Hz or more" in check.detail
     assert timing["mocap_rate_hz"] == pytest.approx(30, abs=3)
 
 
-@pytest.mark.slow
 def test_a_late_stream_is_refused(emulate):
     (check,), _ = tracking(emulate(stream_latency_s=0.08))
     assert (check.passed, "ms old" in check.detail) == (False, True)

@@ -83,6 +83,7 @@ def test_an_aborted_flight_lands_and_keeps_its_log(trouble, reason):
     assert 100 <= len(log.samples) <= 111
 
 
+@pytest.mark.emulator
 def test_a_real_time_flight_also_logs_its_timing():
     paced, free = (fly(FlightSettings(duration=1, realtime=r)) for r in (True, False))
     assert set(paced.samples) - set(free.samples) == {"tick_compute_s", "tick_late_s"}

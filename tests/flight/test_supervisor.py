@@ -10,6 +10,7 @@ from flight.settings import FlightSettings
 from flight.supervisor import FlightAborted, Supervisor
 from flight.vehicles.airframe import PLANTS
 from flight.vehicles.simulator import Simulator
+from tests.realtime import judging_safety
 
 SETTINGS = FlightSettings(adapt="none", duration=4, excite_rms_m_s2=0.01)
 
@@ -65,6 +66,7 @@ def test_one_very_late_tick_or_many_late_ones():
         supervisor.check_timing(0.011)
 
 
+@pytest.mark.emulator
 @pytest.mark.parametrize(("origin", "aborts"), [("emulated", True), ("simulated", False)])
 def test_a_stall_ends_only_a_flight_whose_clock_runs_on(origin, aborts):
     vehicle = Drifting("height_m", SETTINGS.height_m)
@@ -76,6 +78,7 @@ def test_a_stall_ends_only_a_flight_whose_clock_runs_on(origin, aborts):
 
     paced = SETTINGS.model_copy(update={"duration": 1, "realtime": True})
     log = fly(paced, vehicle, on_sample=stall)
+    with judging_safety():
+        assert vehicle.landed
     assert ("missed its deadline" in (log.metadata.abort_reason or "")) == aborts
     assert len(log.samples) == (1 if aborts else 50)
-    assert vehicle.landed

@@ -10,7 +10,9 @@ import pytest
 from flight.log.writer import write_log
 from pipeline.batch import recording
 from pipeline.tracking.run import Run
-from tests.support import flown, free_port, start
+from tests.support import PATIENCE_S, flown, free_port, start
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 NAMES = ["a.parquet", "b.parquet", "day 2/a.parquet"]
 
@@ -85,6 +87,7 @@ def test_a_bad_option_or_a_folder_of_bad_files_records_nothing(workspace, logs):
     assert workspace.client.get_experiment_by_name("lipflight") is None
 
 
+@pytest.mark.integration
 def test_a_cluster_gives_the_same(workspace, logs, tmp_path_factory):
     port = free_port()
     local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
@@ -100,8 +103,8 @@ def test_a_cluster_gives_the_same(workspace, logs, tmp_path_factory):
 
         from distributed import Client
 
-        with Client(address, timeout=60) as client:
-            client.wait_for_workers(1, 60)
+        with Client(address, timeout=PATIENCE_S) as client:
+            client.wait_for_workers(1, PATIENCE_S)
         remote = workspace.json("analyze", "logs", f"--scheduler={address}")
         one = workspace.json("analyze", "logs/a.parquet", f"--scheduler={address}")
     assert [run["metrics"] for run in remote["runs"]] == [run["metrics"] for run in here["runs"]]

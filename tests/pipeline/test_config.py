@@ -6,7 +6,7 @@ from pipeline import options
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
 from pipeline.release.flights import config_text
-from tests.support import ROOT, flown, start, wait_until
+from tests.support import PATIENCE_S, ROOT, flown, start, wait_until
 
 
 def loaded(tmp_path, text, encoding="utf-8", **flags):
@@ -64,8 +64,9 @@ def written_configs(tmp_path_factory):
         (folder / f"{name}.yaml").write_text(config_text(released))
     words = ["--drone-port=0", "--mocap-port=0", "--config-out=live.yaml"]
     emulator = start("lipflight", "emulate", *words, cwd=folder)
-    wait_until(lambda: (folder / "live.yaml").exists() and (folder / "live.yaml").stat().st_size)
-    (folder / "emulator.yaml").write_text((folder / "live.yaml").read_text())
+    live = folder / "live.yaml"
+    wait_until(lambda: live.exists() and live.stat().st_size, PATIENCE_S)
+    (folder / "emulator.yaml").write_text(live.read_text())
     emulator.kill()
     emulator.communicate()
     return folder

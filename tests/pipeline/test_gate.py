@@ -17,6 +17,8 @@ from pipeline.stages.certificate import Certificate, Drone
 from tests.planar_plants import Vehicle, multisine, open_loop_log
 from tests.support import ROOT, flown
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 COUPLED = Vehicle(mix=np.array([[1, 0.3], [0.3, 1]]))
 COMMAND = multisine(1000)
 

@@ -21,6 +21,8 @@ from pipeline.release.container import digest_line
 from pipeline.system.hashing import sha256
 from tests.support import ROOT, binary_command, flown, json_of, plant_log, sampled, start
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774", "rig-7"]
 HOSTILE = '=cmd|x <script>alert(1)</script> [a](http:b) | "c"'
 ABOUT = ["--license", "cc-by-4.0", "--author", "Test lab", "--title", HOSTILE, "--archive"]

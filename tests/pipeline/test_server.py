@@ -18,6 +18,8 @@ from flight.log.writer import write_log
 from pipeline.cli import main
 from tests.support import ROOT, Workspace, flown, free_port, start
 
+pytestmark = pytest.mark.integration
+
 WALKTHROUGH = (ROOT / "docs/walkthrough.md").read_text()
 THOUSAND_TRIALS = ["--learning-rate=0.1:10:10", "--lipschitz=0.3:1.3:10", "--seeds=5", "--draws=2"]
 LAPTOP = {"width": 1440, "height": 800}

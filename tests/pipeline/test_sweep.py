@@ -10,7 +10,7 @@ import pytest
 from flight.log import read_log
 from flight.log.writer import write_log
 from pipeline.sweep import recording
-from tests.support import binary_command, flown, free_port, plant_log, sampled, start
+from tests.support import PATIENCE_S, binary_command, flown, free_port, plant_log, sampled, start
 
 GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]
 
@@ -56,6 +56,7 @@ def test_the_best_certified_setting_is_recommended_and_flies_as_predicted(worksp
     assert "limit" in workspace.refusal("sweep", log, "--learning-rate=1:2:99999", "--width=4:9")
 
 
+@pytest.mark.integration
 def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
     workspace, log, monkeypatch, tmp_path_factory
 ):
@@ -84,11 +85,11 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
 
         from distributed import Client
 
-        with Client(address, timeout=60) as client:
-            client.wait_for_workers(2, 60)
+        with Client(address, timeout=PATIENCE_S) as client:
+            client.wait_for_workers(2, PATIENCE_S)
         after_trials(monkeypatch, 1, lambda: os.kill(cluster[1].pid, signal.SIGKILL))
         remote = workspace.json("sweep", log, *GRID, f"--scheduler={address}")
-        assert cluster[1].wait(5) == -signal.SIGKILL
+        assert cluster[1].wait(PATIENCE_S) == -signal.SIGKILL
     assert remote["run_id"] != resumed["run_id"]
     pd.testing.assert_frame_equal(
         ranking(workspace, remote), ranking(workspace, resumed), check_exact=True

@@ -9,6 +9,8 @@ import pytest
 import lipflight
 from flight.log import read_log
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 HOVER = """
 from __future__ import annotations
 from dataclasses import dataclass

@@ -18,6 +18,8 @@ from pipeline.options import FlyOptions
 from pipeline.system.hashing import sha256
 from tests.support import binary_command, flown, log_of, plant_log, resonant, sampled
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture
 def source(workspace):

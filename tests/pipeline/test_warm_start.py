@@ -11,6 +11,8 @@ from flight.log import read_log
 from flight.log.writer import write_log
 from tests.support import flown
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def early_error(log):
     return rms(np.array([one.error[:250] for one in compute_metrics(log).axes.found.values()]))

@@ -15,6 +15,7 @@ from flight.tasks.own import GuardedTask
 from flight.vehicles.airframe import PLANTS
 from flight.vehicles.simulator import Simulator
 from pipeline.system.log_file import LogFile
+from tests.realtime import judging_safety
 from tests.support import wait_until
 
 TARGET_M = np.array([0.5, -0.3])
@@ -43,7 +44,8 @@ def flown_with(task, vehicle_options=(), **options):
     vehicle = Watched(settings, **dict(vehicle_options))
     with GuardedTask(task, settings) as guarded:
         log = fly(settings, vehicle, task=guarded)
-    assert vehicle.landed
+    with judging_safety():
+        assert vehicle.landed
     return log
 
 
@@ -86,9 +88,10 @@ FAULTS = {
     "slow": (lambda: time.sleep(0.3), "one step took over 0.25 s"),
     "endless": (spin, "one step took over 0.25 s"),
 }
+TIMED = dict.fromkeys(("slow", "endless"), pytest.mark.emulator)
 
 
-@pytest.mark.parametrize("kind", FAULTS)
+@pytest.mark.parametrize("kind", [pytest.param(k, marks=TIMED.get(k, ())) for k in FAULTS])
 def test_a_fault_lands_and_keeps_the_log(kind):
     fault, reason = FAULTS[kind]
     log = flown_with(lambda time_s, state: fault() if time_s >= 1 else go_to(time_s, state))
@@ -106,6 +109,7 @@ def test_a_huge_command_is_limited_and_its_log_can_be_read(adapt):
     assert LogFile.of(log).read().metadata.abort_reason == log.metadata.abort_reason
 
 
+@pytest.mark.emulator
 def test_steps_that_keep_missing_their_deadline():
     def sluggish(time_s, state):
         time.sleep(0.025)

@@ -13,6 +13,8 @@ from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import read_store
 from tests.support import ROOT, flown, json_of, start
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def rows(workspace):
     """Return the run, the controller and the verdict of each row, oldest first."""
@@ -75,6 +77,7 @@ def test_an_older_store_gets_its_rows_and_its_verdicts_are_not_trusted(workspace
     assert rows(workspace) == [(analysis, "lipnet L 0.8 λ 0.8", "outdated: analyse again")]
 
 
+@pytest.mark.integration
 def test_mlflow_run_without_an_experiment_gives_the_same_case(workspace):
     words = ["run", ROOT, "-e", "fly", "--env-manager", "local"]
     for given in ("learning-rate=2", "duration=2", "realtime=false", "analyze=no", "json=true"):

@@ -9,6 +9,8 @@ import pytest
 from pipeline.jobs import fly
 from tests.support import Workspace
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 ODD_NAME = "lab 2 %20 é"
 
 
@@ -45,6 +47,7 @@ def test_a_renamed_folder_keeps_its_logs_and_models(lab, workspace, monkeypatch)
     assert not (workspace.folder / "lab").exists()
 
 
+@pytest.mark.integration
 def test_mlflow_run_may_be_the_first_to_open_it(lab, workspace):
     before = workspace.folder / "lab"
     Workspace(before, None).client.create_experiment("project", str(before / "mlruns/2"))

@@ -15,7 +15,10 @@ from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 from tests.support import binary_command, flown, free_port, json_of, log_of, start
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
+
+@pytest.mark.integration
 def test_typed_quoted_empty_negative_and_long_parameters(workspace):
     notes = "it's $(long) " * 600
     result = workspace.mlflow_run(
@@ -41,6 +44,7 @@ def test_typed_quoted_empty_negative_and_long_parameters(workspace):
     assert whole["notes"] == config["notes"] == notes
 
 
+@pytest.mark.integration
 def test_relative_paths_and_stores_stay_where_the_user_is(workspace):
     (workspace.folder / "my config.yaml").write_text("duration: 1\nlipschitz: 0.3")
     relative = {"MLFLOW_TRACKING_URI": "sqlite:///mlflow.db"}
@@ -49,6 +53,7 @@ def test_relative_paths_and_stores_stay_where_the_user_is(workspace):
     assert workspace.client.get_run(result["run_id"]).data.params["lipschitz"] == "0.3"
 
 
+@pytest.mark.integration
 def test_stages_nest_under_the_run_that_mlflow_made(workspace):
     log_of(binary_command(0, 500), 0.5 * np.roll(binary_command(0, 500), 3)).samples.to_csv(
         "a b.csv"

@@ -75,6 +75,7 @@ def until(mocap, condition):
     wait_until(lambda: mocap.poll() or condition())
 
 
+@pytest.mark.emulator
 def test_a_real_motives_stream_gives_its_body_and_its_latency(packets, listen):
     _, mocap = listen(packets[0], packets[1], packets[2:])
     until(mocap, lambda: len(mocap.trail) > 60)
@@ -85,6 +86,7 @@ def test_a_real_motives_stream_gives_its_body_and_its_latency(packets, listen):
     assert mocap.timing()["mocap_latency_ms"] == pytest.approx(5.5, abs=0.3)
 
 
+@pytest.mark.emulator
 def test_broken_packets_and_a_pause_of_motive_do_not_end_the_stream(packets, listen):
     frames = [one for frame in packets[2:] for one in (frame, frame[:40], b"\7")]
     motive, mocap = listen(packets[0], packets[1], frames)
@@ -97,6 +99,7 @@ def test_broken_packets_and_a_pause_of_motive_do_not_end_the_stream(packets, lis
     until(mocap, lambda: len(mocap.trail) > count + 10)
 
 
+@pytest.mark.emulator
 def test_a_stream_that_cannot_be_read_says_so(packets, listen):
     _, mocap = listen(packets[0], packets[1][:60], packets[2:])
     until(mocap, lambda: mocap.failure)
