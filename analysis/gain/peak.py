@@ -69,12 +69,12 @@ class Sizes(NamedTuple):
 
 
 def _squared(values: Complexes) -> Floats:
-    return values.real**2 + values.imag**2
+    return np.asarray(values.real**2 + values.imag**2)
 
 
 def largest_singular_value(matrix: Mapping[Entry, Complexes]) -> Floats:
     """Return that of a 2×2 matrix of arrays, element by element. A missing entry is zero."""
-    return np.asarray(np.sqrt(Sizes.of(matrix).squared_gain(dict.fromkeys(AXES, 1.0))))
+    return np.sqrt(Sizes.of(matrix).squared_gain(dict.fromkeys(AXES, 1.0)))
 
 
 def _drawn(
