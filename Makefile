@@ -11,7 +11,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2
 BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
 PINS := pyproject.toml requirements.lock requirements-bebop.lock
 
-.PHONY: demo install install-bebop compiled test test-integration test-realtime test-slow lint benchmark lock
+.PHONY: demo install install-bebop compiled test test-integration test-realtime test-firmware test-slow lint benchmark lock
 
 demo: install
 	$(BIN)/mlflow run . --entry-point demo --env-manager local --experiment-name lipflight
@@ -39,10 +39,14 @@ test-integration: compiled
 test-realtime: compiled
 	$(PYTEST) --dist worksteal -raR -m "emulator and not slow"
 
+# The firmware listens on every interface, so it gets a network of its own.
+test-firmware: compiled
+	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/pytest -raR \
+		tests/mavlink/test_firmware.py --junitxml=$(VENV)/firmware.xml -o junit_family=xunit1'
+
 test-slow: compiled
 	$(PYTEST) -m "slow and not emulator"
-	@# 5 means that there is no such test.
-	$(PYTEST) -raR -m "slow and emulator" || [ $$? = 5 ]
+	$(PYTEST) -raR -m "slow and emulator" --ignore tests/mavlink/test_firmware.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ from flight.vehicles.mavlink.autopilots import ArduCopter, Px4
 from tests.mavlink.firmware import PREPARED, Firmware
 from tests.mavlink.rig import Relay, finished, start_lipflight, wait_for_line
 from tests.mavlink.world import AUTOPILOTS
+from tests.realtime import judging_safety
 from tests.support import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.emulator]
@@ -52,8 +53,10 @@ def handed_over(firmware, folder, name="flight", **options):
 
 
 def flown(firmware, folder, name, **options):
-    assert finished(handed_over(firmware, folder, name, **options))[0] == 0
-    assert firmware.mode == firmware.hold_mode
+    code, _, err = finished(handed_over(firmware, folder, name, **options))
+    with judging_safety():
+        wait_until(lambda: firmware.mode == firmware.hold_mode, 5)
+    assert code == 0, err
     log = read_log(folder / f"{name}.parquet")
     assert audit_replay(log).passed
     return log
@@ -65,9 +68,10 @@ def assert_holds_its_place(firmware, since_s, record_property):
     track = firmware.track(since_s)
     late = track[track.time_s > track.time_s.max() - 3]
     record_property("travel_m", abs(track.position_m - track.position_m.iloc[0]).max())
-    assert firmware.armed
-    assert abs(late.position_m - late.position_m.iloc[0]).max() < 0.6
-    assert abs(track.height_m - track.height_m.iloc[0]).max() < 0.8
+    with judging_safety():
+        assert firmware.armed
+        assert abs(late.position_m - late.position_m.iloc[0]).max() < 0.6
+        assert abs(track.height_m - track.height_m.iloc[0]).max() < 0.8
 
 
 def jitter_m_s2(log):

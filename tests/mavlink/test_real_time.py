@@ -34,6 +34,10 @@ class Bench:
         self.processes.append(start_lipflight("fly", self.folder, self.config | defaults | options))
         return self.processes[-1]
 
+    def is_left_safe(self, autopilot):
+        state = self.entries("mode")[-1]
+        return not state["armed"] or state["mode"] == HOLD[autopilot]
+
     def entries(self, key):
         lines = (self.folder / "wire").read_text().split("\n")[:-1]
         return [entry for entry in map(json.loads, lines) if key in entry]
@@ -62,8 +66,9 @@ def test_each_kind_of_port_carries_a_flight(bench, autopilot, kind, task):
     with Relay(bench.config["connection"], kind) as relay:
         code, _, err = finished(bench.fly(connection=relay.connection, yes=True, **task))
     with judging_safety():
-        assert not bench.entries("mode")[-1]["armed"]
-    assert code == 0, err
+        # After a stall it rightly holds, and is not landed.
+        wait_until(lambda: bench.is_left_safe(autopilot), 20)
+    assert (code, bench.entries("mode")[-1]["armed"]) == (0, False), err
     log = read_log(bench.folder / "flight.parquet")
     assert (log.metadata.origin, len(log.samples) >= 150) == ("emulated", True)
 

@@ -18,6 +18,8 @@ from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
 from tests.support import flown, multisine_errors
 
+pytestmark = pytest.mark.integration
+
 # The unadapted Crazyflie swings up slowly: it falls after 15 s, and its twin after 21 s.
 CIRCLE = {"task": "pendulum-circle", "duration": 30}
 # Four rotors' drag at the speed that carries the weight.
