@@ -21,8 +21,8 @@ from tests.support import wait_until
 VARIABLES = {"px4": "LIPFLIGHT_PX4", "arducopter": "LIPFLIGHT_ARDUCOPTER"}
 # What preflight asks for.
 PREPARED = {
-    "px4": {"COM_OBL_RC_ACT": 5, "COM_OF_LOSS_T": 0.5},
-    "arducopter": {"GUID_TIMEOUT": 0.5, "FS_GCS_ENABLE": 7, "FS_GCS_TIMEOUT": 1},
+    "px4": {"COM_OBL_RC_ACT": 5, "COM_OF_LOSS_T": 0.3},
+    "arducopter": {"GUID_TIMEOUT": 0.3, "FS_GCS_ENABLE": 7, "FS_GCS_TIMEOUT": 0.5},
 }
 # A calibrated quadrotor, whose battery outlasts the tests.
 COPTER = {

@@ -228,7 +228,7 @@ class EmulatedPx4(FlightController):
     return_mode = Px4.RETURN
     default_parameters: ClassVar = {
         "COM_OBL_RC_ACT": 5,
-        "COM_OF_LOSS_T": 0.5,
+        "COM_OF_LOSS_T": 0.3,
         "SYS_HITL": 0,
         "MPC_TILTMAX_AIR": 45.0,
         **{
@@ -305,7 +305,7 @@ class EmulatedCopter(FlightController):
     pilot_mode, external_mode, land_mode = ArduCopter.LOITER, ArduCopter.GUIDED, ArduCopter.LAND
     return_mode = ArduCopter.RTL
     default_parameters: ClassVar = {
-        **{"GUID_TIMEOUT": 0.5, "FS_GCS_ENABLE": 7, "FS_GCS_TIMEOUT": 1.0},
+        **{"GUID_TIMEOUT": 0.3, "FS_GCS_ENABLE": 7, "FS_GCS_TIMEOUT": 0.5},
         **{"GUID_OPTIONS": 0, "FS_OPTIONS": 16, "MAV_GCS_SYSID": 255, "SIM_SPEEDUP": 1.0},
         **{"ATC_INPUT_TC": 0.15, "ATC_RATE_FF_ENAB": 1},
         **{"ATC_ACCEL_R_MAX": 110000.0, "ATC_ACCEL_P_MAX": 110000.0},

@@ -32,7 +32,8 @@ NEEDED_ESTIMATES = {
 # A last command must end soon after our stream does, but not before we would notice a lost link.
 SHORTEST_TIMEOUT_S, LONGEST_TIMEOUT_S = 0.3, 0.5
 # ArduCopter coasts for this long before it brakes. It documents 2 s as the least, and takes less.
-SHORTEST_COAST_S, ADVISED_COAST_S, LONGEST_COAST_S = 0.5, 1.0, 2.0
+SHORTEST_COAST_S, LONGEST_COAST_S = 0.5, 2.0
+TOO_SHORT = "a few lost packets end the flight"
 # In flight, a command that has had no effect is sent again after this many periods.
 REPEAT_EVERY = 25
 FIRMWARE_TYPES = {0: "-dev", 64: "-alpha", 128: "-beta", 192: "-rc"}
@@ -160,8 +161,8 @@ class Autopilot(ABC):
         if SHORTEST_TIMEOUT_S <= self._value(name) <= LONGEST_TIMEOUT_S:
             return []
         too_short = self._value(name) < SHORTEST_TIMEOUT_S
-        otherwise = "a few lost packets end the flight" if too_short else "it keeps a tilt too long"
-        return [Requirement(name, LONGEST_TIMEOUT_S, otherwise)]
+        otherwise = TOO_SHORT if too_short else "it keeps a tilt too long"
+        return [Requirement(name, SHORTEST_TIMEOUT_S, otherwise)]
 
 
 def _firmware(version: Message) -> str:
@@ -316,11 +317,13 @@ class ArduCopter(Autopilot):
 
     def requirements(self, max_tilt_deg: float) -> list[Requirement]:
         """Return what must change for it to obey us, and to hold its place if we fall silent."""
-        found, drifts = self._timeout_requirement("GUID_TIMEOUT"), "it drifts without lipflight"
+        found = self._timeout_requirement("GUID_TIMEOUT")
         if self._value("FS_GCS_ENABLE") != self.THEN_BRAKE:
             found.append(Requirement("FS_GCS_ENABLE", self.THEN_BRAKE, "it does not brake"))
         if not SHORTEST_COAST_S <= self._value("FS_GCS_TIMEOUT") <= LONGEST_COAST_S:
-            found.append(Requirement("FS_GCS_TIMEOUT", ADVISED_COAST_S, drifts))
+            too_short = self._value("FS_GCS_TIMEOUT") < SHORTEST_COAST_S
+            otherwise = TOO_SHORT if too_short else "it drifts too long without lipflight"
+            found.append(Requirement("FS_GCS_TIMEOUT", SHORTEST_COAST_S, otherwise))
         heard = self._link.stations | self._link.autopilots
         if self.watched_system is None or self.watched_system in heard:
             free = max(set(range(1, 255)) - heard)

@@ -23,7 +23,8 @@ Message = Any
 OWN_SYSTEM = 245
 DEFAULT_BAUD = 921_600
 TCP_ATTEMPTS, TCP_TIMEOUT_S = 3, 5.0
-HEARTBEAT_S = 0.2
+# Often enough that a few lost ones do not set off ArduCopter's failsafe.
+HEARTBEAT_S = 0.09
 # One poll reads at most this much, so that a flood cannot hold up the loop.
 READ_BYTES, MAX_READS = 4096, 64
 POLL_S = 0.002
