@@ -53,6 +53,7 @@ def test_a_plain_folder_of_that_name_hides_nothing(tmp_path):
     assert python(tmp_path, "-c", "import lipflight; lipflight.InputError").returncode == 0
 
 
+@pytest.mark.integration
 def test_a_script_without_a_main_guard_sweeps_on_workers_and_writes_nothing(tmp_path):
     (tmp_path / "script.py").write_text(
         "import lipflight, os, sys\n"

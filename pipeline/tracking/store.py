@@ -2,8 +2,9 @@
 
 import json
 import os
+import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -45,6 +46,16 @@ def check_not_deleted(runs: Sequence[Any], remedy: str) -> None:
         )
 
 
+def _check_readable(database: Path) -> None:
+    """Raise SQLite's error for a damaged file. MLflow would first try it again for 100 s."""
+    # A store that is only locked is worth MLflow's waiting.
+    with (
+        suppress(sqlite3.OperationalError),
+        closing(sqlite3.connect(database, timeout=0)) as connection,
+    ):
+        connection.execute("SELECT count(*) FROM sqlite_master")
+
+
 class Store:
     """An open store. Use `open_store` or `read_store`."""
 
@@ -59,6 +70,8 @@ class Store:
             # Commands that start together would race to create the tables.
             self.lock = FileLock(f"{location.database}.lock")
         with self.lock:
+            if location.database and location.database.is_file():
+                _check_readable(location.database)
             if location.database and follow_move(location.database):
                 # The client remembers where a run's files were, for as long as the process lives.
                 getattr(client_internals, "_artifact_repos_cache", {}).clear()
@@ -208,7 +221,7 @@ class Store:
 def _store_failures(location: Location, remedy: str) -> Iterator[None]:
     try:
         yield
-    except (MlflowException, SQLAlchemyError) as error:
+    except (MlflowException, SQLAlchemyError, sqlite3.DatabaseError) as error:
         cause = str(error).splitlines()[0].replace(location.uri, str(location))[:200]
         raise JobFailed(
             f"MLflow could not use the store {location} ({cause}); check MLFLOW_TRACKING_URI. "

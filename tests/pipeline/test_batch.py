@@ -31,6 +31,7 @@ def flight_runs(workspace):
     return workspace.client.search_runs([experiment], "tags.`lipflight.log_sha256` != ''")
 
 
+@pytest.mark.integration
 def test_bad_files_are_named_and_skipped_and_workers_change_nothing(workspace, logs):
     (logs / "cut.parquet").write_bytes((logs / "a.parquet").read_bytes()[:5000])
     (logs / "empty.parquet").touch()

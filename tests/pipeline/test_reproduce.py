@@ -14,6 +14,7 @@ def test_the_numerical_example_agrees_with_the_paper(workspace):
     assert metrics["numerical/rms/lipnet"] < 0.01
 
 
+@pytest.mark.integration
 def test_stress_finds_where_each_law_drops_the_pendulum(workspace, monkeypatch):
     monkeypatch.setattr(stress, "NAMES", {"none": "none", "hybrid": "hybrid"})
     metrics = workspace.json("reproduce", "--only=stress", "--seeds=1")["metrics"]
@@ -25,6 +26,7 @@ def test_stress_finds_where_each_law_drops_the_pendulum(workspace, monkeypatch):
         assert bool(fly_balance({"task": "pendulum-circle", **options}).ending) == falls
 
 
+@pytest.mark.integration
 def test_vehicles_flies_every_law_and_says_if_rotorpy_is_missing(workspace, monkeypatch):
     monkeypatch.setattr(vehicles, "find_spec", lambda name: None)
     result = workspace.json("reproduce", "--only=vehicles", "--seeds=1")

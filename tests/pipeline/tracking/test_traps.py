@@ -101,6 +101,7 @@ def test_logs_that_differ_after_row_10000_have_different_digests(workspace):
     assert len(digests) == 2
 
 
+@pytest.mark.integration
 def test_commands_that_start_together_share_a_new_store(tmp_path):
     write_log(flown(duration=2), tmp_path / "f.parquet")
     commands = [["fly", "--duration", 1], ["fly", "--duration", 1], ["metrics", "f.parquet"]]
@@ -108,6 +109,17 @@ def test_commands_that_start_together_share_a_new_store(tmp_path):
     run_ids = {json_of(process)["run_id"] for process in processes}
     runs = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").search_runs(["1"])
     assert {run.info.run_id for run in runs if run.info.run_name != "metrics"} == run_ids
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 5000])
+def test_a_damaged_store_is_named_at_once_and_costs_no_log(workspace, monkeypatch, kept_bytes):
+    monkeypatch.setattr("pipeline.tracking.store.MlflowClient", lambda *_: pytest.fail("it waits"))
+    store = workspace.folder / "mlflow.db"
+    damaged = store.read_bytes()[:kept_bytes] or b"This is no database."
+    store.write_bytes(damaged)
+    code, _, err = workspace.call("fly", "--duration", 1, "--out", "f.parquet", "--no-analyze")
+    assert (code, store.read_bytes(), len(read_log("f.parquet").samples)) == (1, damaged, 50)
+    assert "could not use the store" in err
 
 
 def test_an_unreachable_store_costs_no_log(workspace, monkeypatch):
