@@ -10,27 +10,30 @@ from flight.conventions import UNKNOWN, Floats, Planar
 from flight.estimator import NOMINAL_DRAG_PER_S, Estimate
 from flight.vehicles.vehicle import Observation, Pose
 
-# These four were tuned on the errors of PX4's estimator in its own simulator, with GPS.
+# These were tuned on the errors of PX4's estimator in its own simulator, with GPS.
 POSITION_NOISE_M = 0.005
-# Random walks, each in its own unit per √s: corrections from GPS, wind and trim, and drag.
-VELOCITY_WALK, DISTURBANCE_WALK, DRAG_WALK = 0.1, 0.2, 0.005
+# Random walks, each in its own unit per √s: corrections from GPS, wind and trim, drag, scale.
+VELOCITY_WALK, DISTURBANCE_WALK, DRAG_WALK, SCALE_WALK = 0.1, 0.2, 0.005, 0.001
 # How far each may be from its first guess.
 VELOCITY_SPREAD_M_S, DISTURBANCE_SPREAD_M_S2, DRAG_SPREAD_PER_S = 0.3, 0.3, 0.4
-MAX_DRAG_PER_S = 2.0
-# Where each is in the filter's state. All but the drag have an x and a y.
-POSITION, VELOCITY, DISTURBANCE, DRAG, STATES = slice(0, 2), slice(2, 4), slice(4, 6), 6, 7
+SCALE_SPREAD = 0.1
+MAX_DRAG_PER_S, MIN_SCALE, MAX_SCALE = 2.0, 0.8, 1.2
+# Where each is in the filter's state. The first three have an x and a y.
+POSITION, VELOCITY, DISTURBANCE = slice(0, 2), slice(2, 4), slice(4, 6)
+DRAG, SCALE, STATES = 6, 7, 8
 
 
-def _variances(position: float, velocity: float, disturbance: float, drag: float) -> Floats:
-    return np.diag(np.square([*np.repeat([position, velocity, disturbance], 2), drag]))
+def _variances(planar: list[float], scalar: list[float]) -> Floats:
+    return np.diag(np.square([*np.repeat(planar, 2), *scalar]))
 
 
 class AutopilotEstimator:
-    """An extended Kalman filter on position, velocity, a disturbance acceleration and the drag.
+    """An extended Kalman filter on position, velocity, a disturbance and two coefficients.
 
     As with motion capture, the tilt gives the thrust's acceleration at once, and the position
     corrects the remainder. But this position moves with each correction from GPS, so it may
-    correct only slowly. Drag is the one quick part of the remainder, and so has a state of its own.
+    correct only slowly. So the quick parts of the remainder have states of their own: the drag,
+    and a scale on the thrust, since a vehicle need not get all of g·tan(tilt).
 
     The autopilot's velocity serves only to start from and to carry a position forward. It need
     not be that position's derivative: PX4's was seen 0.8 m/s off it for seconds.
@@ -41,10 +44,11 @@ class AutopilotEstimator:
     def __init__(self) -> None:
         self._pose: Pose | None = None
         self._position = self._velocity = self._disturbance = self._thrust = 0j
-        self._drag_per_s = NOMINAL_DRAG_PER_S
-        self._walk = _variances(0.0, VELOCITY_WALK, DISTURBANCE_WALK, DRAG_WALK)
+        self._drag_per_s, self._scale = NOMINAL_DRAG_PER_S, 1.0
+        self._walk = _variances([0.0, VELOCITY_WALK, DISTURBANCE_WALK], [DRAG_WALK, SCALE_WALK])
         self._covariance = _variances(
-            POSITION_NOISE_M, VELOCITY_SPREAD_M_S, DISTURBANCE_SPREAD_M_S2, DRAG_SPREAD_PER_S
+            [POSITION_NOISE_M, VELOCITY_SPREAD_M_S, DISTURBANCE_SPREAD_M_S2],
+            [DRAG_SPREAD_PER_S, SCALE_SPREAD],
         )
 
     def update(self, observation: Observation) -> Estimate:
@@ -65,7 +69,7 @@ class AutopilotEstimator:
 
     @property
     def _acceleration_m_s2(self) -> Planar:
-        return self._thrust + self._disturbance - self._drag_per_s * self._velocity
+        return self._scale * self._thrust + self._disturbance - self._drag_per_s * self._velocity
 
     def _coast(self, dt: float) -> Estimate:
         if self._pose is None:
@@ -79,8 +83,9 @@ class AutopilotEstimator:
         transition[POSITION, VELOCITY] = transition[VELOCITY, DISTURBANCE] = step
         transition[VELOCITY, VELOCITY] -= self._drag_per_s * step
         transition[VELOCITY, DRAG] = -dt * self._velocity.real, -dt * self._velocity.imag
+        transition[VELOCITY, SCALE] = dt * self._thrust.real, dt * self._thrust.imag
         self._covariance = transition @ self._covariance @ transition.T + dt * self._walk
-        acceleration = self._acceleration_m_s2 + (thrust - self._thrust) / 2
+        acceleration = self._acceleration_m_s2 + self._scale * (thrust - self._thrust) / 2
         self._position += dt * self._velocity + dt**2 / 2 * acceleration
         self._velocity += dt * acceleration
         self._thrust = thrust
@@ -97,3 +102,4 @@ class AutopilotEstimator:
         self._velocity += complex(*change[VELOCITY])
         self._disturbance += complex(*change[DISTURBANCE])
         self._drag_per_s = min(MAX_DRAG_PER_S, max(0.0, self._drag_per_s + float(change[DRAG])))
+        self._scale = min(MAX_SCALE, max(MIN_SCALE, self._scale + float(change[SCALE])))

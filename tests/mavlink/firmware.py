@@ -178,6 +178,8 @@ class Firmware:
             self.throttle_us = 1500
             time.sleep(3)
         self.set_mode(Px4.HOLD if self.is_px4 else ArduCopter.LOITER)
+        # PX4 may show Hold already for a failsafe, which only the pilot's own choice ends.
+        self.request_mode(self.mode)
 
     def hand_over(self):
         self.set_mode(Px4.OFFBOARD if self.is_px4 else ArduCopter.GUIDED)

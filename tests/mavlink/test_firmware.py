@@ -15,8 +15,9 @@ from flight.vehicles.mavlink.autopilots import ArduCopter, Px4
 from tests.mavlink.firmware import PREPARED, Firmware
 from tests.mavlink.rig import Relay, finished, start_lipflight, wait_for_line
 from tests.mavlink.world import AUTOPILOTS
-from tests.realtime import judging_safety
+from tests.realtime import MAX_RERUNS, STALL_S, judging_safety
 from tests.support import wait_until
+from tests.watchdog import Watchdog
 
 pytestmark = [pytest.mark.slow, pytest.mark.emulator]
 
@@ -53,9 +54,15 @@ def handed_over(firmware, folder, name="flight", **options):
 
 
 def flown(firmware, folder, name, **options):
-    code, _, err = finished(handed_over(firmware, folder, name, **options))
-    with judging_safety():
-        wait_until(lambda: firmware.mode == firmware.hold_mode, 5)
+    """A series takes ten minutes, so a stall of the computer costs only the flight that it hits."""
+    for attempt in range(1 + MAX_RERUNS):
+        name, watchdog = f"{name}-{attempt}", Watchdog()
+        code, _, err = finished(handed_over(firmware, folder, name, **options))
+        has_stalled = watchdog.stop() >= STALL_S
+        with judging_safety():
+            wait_until(lambda: firmware.mode == firmware.hold_mode, 5)
+        if code == 0 or not has_stalled:
+            break
     assert code == 0, err
     log = read_log(folder / f"{name}.parquet")
     assert audit_replay(log).passed
