@@ -70,7 +70,7 @@ class Firmware:
         self._port = mavutil.mavudp(pilots.partition(":")[2])
         self._mav = mavlink.MAVLink(self._port, PILOT_SYSTEM, mavlink.MAV_COMP_ID_MISSIONPLANNER)
         self._mav.robust_parsing = True
-        self.newest, self._track, self.modes = {}, [], []
+        self.newest, self._track, self.modes, self.yaws_rad = {}, [], [], []
         self.throttle_us = 1000
         self._running = True
         self._thread = threading.Thread(target=self._watch, daemon=True)
@@ -105,6 +105,8 @@ class Firmware:
             speed_m_s = math.hypot(message.vx, message.vy)
             row = time.monotonic(), complex(message.x, message.y), -message.z, speed_m_s
             self._track.append(row)
+        elif message.get_type() == "ATTITUDE":
+            self.yaws_rad.append(message.yaw)
         elif message.get_type() == "HEARTBEAT" and self.modes[-1:] != [message.custom_mode]:
             self.modes.append(message.custom_mode)
 

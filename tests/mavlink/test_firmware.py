@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from analysis.metrics import compute_metrics
 from analysis.replay import audit_replay
@@ -56,15 +57,15 @@ def handed_over(firmware, folder, name="flight", **options):
 def flown(firmware, folder, name, **options):
     """A series takes ten minutes, so a stall of the computer costs only the flight that it hits."""
     for attempt in range(1 + MAX_RERUNS):
-        name, watchdog = f"{name}-{attempt}", Watchdog()
-        code, _, err = finished(handed_over(firmware, folder, name, **options))
+        flight, watchdog = f"{name}-{attempt}", Watchdog()
+        code, _, err = finished(handed_over(firmware, folder, flight, **options))
         has_stalled = watchdog.stop() >= STALL_S
         with judging_safety():
             wait_until(lambda: firmware.mode == firmware.hold_mode, 5)
         if code == 0 or not has_stalled:
             break
     assert code == 0, err
-    log = read_log(folder / f"{name}.parquet")
+    log = read_log(folder / f"{flight}.parquet")
     assert audit_replay(log).passed
     return log
 
@@ -231,14 +232,18 @@ def test_a_reset_of_the_yaw_does_not_turn_the_nose(name, wrong, right, tmp_path,
         options = {"take_off": True, "yes": True, "duration": 10, "height_m": 4, "ceiling_m": 6}
         process = start_flight(firmware, tmp_path, **options)
         wait_for_line(process, "taking off")
+        firmware.command(mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAVLINK_MSG_ID_ATTITUDE, 2e4)
+        firmware.yaws_rad.clear()
         since_s = time.monotonic()
         wait_until(lambda: np.ptp([*firmware.track(since_s).height_m] or [0]) > 1)
         firmware.set_parameter(*right)
         code, _, err = finished(process)
     assert code == 0, err
     log = read_log(tmp_path / "flight.parquet")
-    record_property("yaw_deg", np.degrees(log.column("yaw").mean()))
+    # PX4 takes much of the 20° in by degrees, before its reset.
+    reset_deg = -np.degrees(max(np.diff(np.unwrap(firmware.yaws_rad)), key=abs))
+    record_property("reset_deg", reset_deg)
+    assert abs(reset_deg) > 3
     assert log.metadata.timing["estimator_resets"] >= 1
     # The room's x is the nose's old number, to which a blind hold would turn the vehicle back.
-    # PX4 takes about half of the 20° in by degrees, before its reset.
-    assert 5 < np.degrees(log.column("yaw").mean()) < 28
+    assert np.degrees(log.column("yaw").mean()) == pytest.approx(reset_deg, abs=2.5)
