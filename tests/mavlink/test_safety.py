@@ -157,6 +157,18 @@ def test_a_parameter_that_changes_after_preflight_ends_the_flight(make_world):
     assert not world.controller.armed
 
 
+def test_a_parameter_that_was_not_checked_may_change(make_world):
+    world = make_world("arducopter")
+
+    def count_flown_seconds():
+        world.controller.parameters["STAT_FLTTIME"] = world.now_s
+        world.emulator._send_parameter("STAT_FLTTIME")
+
+    world.when(lambda: world.now_s > 0.5, count_flown_seconds)
+    world.at(1, count_flown_seconds)
+    assert world.fly(task="excite", duration=2).metadata.abort_reason is None
+
+
 def test_garbage_and_other_systems_on_the_link_change_nothing(make_world, autopilot):
     world = make_world(autopilot)
     ours, gimbal = mavlink.MAVLink(None, 1, 1), mavlink.MAVLink(None, 1, 154)

@@ -91,6 +91,7 @@ class Link:
         """When we sent the newest ping that has come back."""
         self.round_trips_s: deque[float] = deque(maxlen=REMEMBERED_PINGS)
         self._pings: deque[int] = deque(maxlen=REMEMBERED_PINGS)
+        self._wanted: list[str] = []
         self._beat_s = -math.inf
         self._is_broken = False
 
@@ -170,15 +171,15 @@ class Link:
 
     def read_parameters(self, names: Iterable[str]) -> None:
         """Read these afresh into `parameters`, and wait. One that the autopilot lacks is absent."""
-        wanted, self.parameters = list(names), {}
+        self._wanted, self.parameters = list(names), {}
 
         def ask() -> None:
             assert self.target is not None
-            missing = [name for name in wanted if name not in self.parameters]
+            missing = [name for name in self._wanted if name not in self.parameters]
             for name in missing[:PARAMETER_BATCH]:
                 self.mav.param_request_read_send(*self.target, name.encode(), -1)
 
-        self.insist(ask, lambda: self.parameters.keys() >= set(wanted))
+        self.insist(ask, lambda: self.parameters.keys() >= set(self._wanted))
 
     def _read(self) -> bytes:
         if self._is_broken:
@@ -206,7 +207,8 @@ class Link:
             self.round_trips_s.append(now_s - message.ts1 / 1e9)
         elif kind == "COMMAND_ACK" and message.target_component in (0, self.mav.srcComponent):
             self.results[message.command] = message.result
-        elif kind == "PARAM_VALUE":
+        # An autopilot also tells of other parameters, such as its count of flown seconds.
+        elif kind == "PARAM_VALUE" and message.param_id in self._wanted:
             self.parameters[message.param_id] = self._value_of(message)
         elif kind == "STATUSTEXT" and message.severity <= mavlink.MAV_SEVERITY_WARNING:
             text = COORDINATE.sub("…", "".join(filter(str.isprintable, message.text)).strip())
