@@ -1,6 +1,5 @@
 """Real PX4 and ArduCopter firmware in its own simulator, and a pilot with a link of their own."""
 
-import math
 import os
 import signal
 import socket
@@ -10,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pymavlink import mavutil
@@ -102,8 +102,8 @@ class Firmware:
             return
         self.newest[message.get_type()] = message
         if message.get_type() == "LOCAL_POSITION_NED":
-            speed_m_s = math.hypot(message.vx, message.vy)
-            row = time.monotonic(), complex(message.x, message.y), -message.z, speed_m_s
+            stamp_s = message.time_boot_ms / 1e3
+            row = time.monotonic(), complex(message.x, message.y), -message.z, stamp_s
             self._track.append(row)
         elif message.get_type() == "ATTITUDE":
             self.yaws_rad.append(message.yaw)
@@ -124,7 +124,12 @@ class Firmware:
 
     def track(self, since_s):
         rows = [row for row in self._track if row[0] >= since_s]
-        return pd.DataFrame(rows, columns=["time_s", "position_m", "height_m", "speed_m_s"])
+        return pd.DataFrame(rows, columns=["time_s", "position_m", "height_m", "stamp_s"])
+
+    def pace(self, since_s):
+        """Return the simulator's time over the wall's. PX4's never catches up after a stall."""
+        track = self.track(since_s)
+        return np.ptp(track.stamp_s) / np.ptp(track.time_s)
 
     def command(self, command, *arguments):
         self._mav.command_long_send(1, 1, command, 0, *arguments, *[0] * (7 - len(arguments)))

@@ -25,6 +25,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.emulator]
 # What `lipflight analyze` finds on each, from a flight of the multisine.
 DELAY_S = {"px4": 0.14, "arducopter": 0.04}
 SEEDS = 5
+# On a starved computer the physics run in slow motion, which is not the vehicle to be judged.
+MIN_PACE = 0.93
 
 
 @pytest.fixture
@@ -58,11 +60,12 @@ def flown(firmware, folder, name, **options):
     """A series takes ten minutes, so a stall of the computer costs only the flight that it hits."""
     for attempt in range(1 + MAX_RERUNS):
         flight, watchdog = f"{name}-{attempt}", Watchdog()
-        code, _, err = finished(handed_over(firmware, folder, flight, **options))
-        has_stalled = watchdog.stop() >= STALL_S
+        process, since_s = handed_over(firmware, folder, flight, **options), time.monotonic()
+        code, _, err = finished(process)
+        has_stalled, in_slow_motion = watchdog.stop() >= STALL_S, firmware.pace(since_s) < MIN_PACE
         with judging_safety():
             wait_until(lambda: firmware.mode == firmware.hold_mode, 5)
-        if code == 0 or not has_stalled:
+        if not (in_slow_motion or (code and has_stalled)):
             break
     assert code == 0, err
     log = read_log(folder / f"{flight}.parquet")
