@@ -149,11 +149,14 @@ class Rig:
         with judging_safety():
             assert not self.times_of("Emergency")
             if len(tilting_s):
-                after = pcmds[pcmds.time_s > tilting_s.max()]
-                assert len(after) > 10
-                assert not after[PCMD].to_numpy().any()
-                assert tilting_s.max() < self.times_of("Landing")[0]
+                landing_s = self.times_of("Landing")[0]
+                assert tilting_s.max() < landing_s
+                assert not pcmds[pcmds.time_s > landing_s][PCMD].to_numpy().any()
         assert len(tilting_s), "it never steered"
+        # A stall between the pulses fails this too, since the height is held there. That is safe.
+        after = pcmds[pcmds.time_s > tilting_s.max()]
+        assert len(after) > 10
+        assert not after[PCMD].to_numpy().any()
 
 
 class Terminal:
