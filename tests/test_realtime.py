@@ -176,12 +176,13 @@ def test_the_watchdog_sees_a_stall():
         # A stall can end a flight this early, and the drone is then safe.
         ("", AssertionError),
         ("takingoff Landing level landed", AssertionError),
+        ("takingoff tilt climb Landing level landed", AssertionError),
     ],
 )
 def test_the_rig_tells_danger_from_a_flight_that_ended_early(tmp_path, monkeypatch, wire, error):
     monkeypatch.setattr(rig, "start", lambda *_, cwd: None)
     monkeypatch.setattr(rig, "LANDING_PATIENCE_S", 0)
-    pcmds = {"tilt": [[1, 0, 9, 0, 0]], "level": [[0, 0, 0, 0, 0]] * 11}
+    pcmds = {"tilt": [[1, 0, 9, 0, 0]], "climb": [[0, 0, 0, 0, 7]], "level": [[0] * 5] * 11}
     entries = []
     for word in wire.split():
         if word in pcmds:

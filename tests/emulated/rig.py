@@ -151,12 +151,12 @@ class Rig:
             if len(tilting_s):
                 landing_s = self.times_of("Landing")[0]
                 assert tilting_s.max() < landing_s
-                assert not pcmds[pcmds.time_s > landing_s][PCMD].to_numpy().any()
+                landing = pcmds[pcmds.time_s > landing_s]
+                assert len(landing) > 10
+                assert not landing[PCMD].to_numpy().any()
         assert len(tilting_s), "it never steered"
         # A stall between the pulses fails this too, since the height is held there. That is safe.
-        after = pcmds[pcmds.time_s > tilting_s.max()]
-        assert len(after) > 10
-        assert not after[PCMD].to_numpy().any()
+        assert not pcmds[pcmds.time_s > tilting_s.max()][PCMD].to_numpy().any()
 
 
 class Terminal:
