@@ -12,8 +12,8 @@ import pytest
 from tests.watchdog import WINDOW_S, Watchdog
 
 MAX_RERUNS = 2
-# A pose of this age is stale.
-STALL_S = 0.045
+# One period of the loop. After that, the link sends the newest command and skips the one before.
+STALL_S = 0.02
 
 
 class NotLeftSafe(AssertionError):

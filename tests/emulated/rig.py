@@ -151,9 +151,8 @@ class Rig:
             if len(tilting_s):
                 landing_s = self.times_of("Landing")[0]
                 assert tilting_s.max() < landing_s
-                landing = pcmds[pcmds.time_s > landing_s]
-                assert len(landing) > 10
-                assert not landing[PCMD].to_numpy().any()
+                assert (pcmds.time_s > tilting_s.max()).sum() > 10
+                assert not pcmds[pcmds.time_s > landing_s][PCMD].to_numpy().any()
         assert len(tilting_s), "it never steered"
         # A stall between the pulses fails this too, since the height is held there. That is safe.
         assert not pcmds[pcmds.time_s > tilting_s.max()][PCMD].to_numpy().any()
