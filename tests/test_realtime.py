@@ -145,11 +145,12 @@ def test_what_runs_again(outcomes, case, attempts, passes):
     ("wakings", "is_stall"),
     [
         ([(tick / 100, 0.004) for tick in range(1000)], False),
-        ([(second, 0.03) for second in range(0, 60, 2)], False),
+        ([(second, 0.015) for second in range(0, 60, 2)], False),
+        ([(5, 0.025)], True),
         ([(5, 0.3)], True),
         ([(5 + tick / 10, 0.015) for tick in range(5)], True),
     ],
-    ids=["jitter", "hiccups far apart", "one long gap", "many short gaps"],
+    ids=["jitter", "hiccups far apart", "one lost period", "one long gap", "many short gaps"],
 )
 def test_what_is_a_stall(wakings, is_stall):
     assert (most_lost_s(wakings) >= STALL_S) == is_stall
