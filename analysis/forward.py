@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 
 from analysis.identification.first_order import FirstOrder
-from analysis.identification.model import Model, fit_model, identify_vehicle
+from analysis.identification.model import Model, identify_vehicle
+from analysis.identification.validation import Validation, settled
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior, bayesian_regression
 from analysis.identification.regression import LEAD_IN_SAMPLES, all_pole
@@ -19,21 +20,9 @@ from flight.log import FlightLog
 
 __all__ = ["fit_forward_model"]
 
-TRAINING_SHARE = 0.7
 MAX_RELATIVE_GAIN_STD = 0.25
 WINDOW_S = 4.0
 MAX_WINDOWS = 200
-
-
-@dataclass(frozen=True)
-class Validation:
-    """A free simulation by a model that was chosen and fitted without the held-out samples."""
-
-    fit_percent: float
-    simulated: Floats
-    held_out: Flags
-    coverage: float
-    """The share of the held-out samples that lie in the 95 % predictive interval."""
 
 
 @dataclass(frozen=True)
@@ -90,53 +79,16 @@ def fit_forward_model(
 def _axis_forward(model: Model) -> AxisForward:
     summary = model.summary
     determined = summary.gain_std <= MAX_RELATIVE_GAIN_STD * abs(summary.gain)
-    unexplained = (summary.fit.cost - model.best.mean.cost) / model.regression.cost_without_model
+    full = model.regression.fit_numerator(model.best.mean.denominator, model.best.mean.structure)
+    unexplained = (summary.fit.cost - full.cost) / model.regression.cost_without_model
     return AxisForward(
         posterior=model.best,
         signals=model.signals,
         summary=summary if determined else None,
         summary_is_poor=unexplained > 0.05,
-        validation=_validate(model.signals),
-        local=_local_models(model.fitted, summary) if determined else None,
+        validation=model.validation,
+        local=_local_models(model.direct.signals, summary) if determined else None,
     )
-
-
-def _settled(signals: Signals) -> Flags:
-    """The good samples that no longer respond to commands from before their segment."""
-    flags = signals.good
-    for segment in signals.segments:
-        flags[segment.start : segment.start + LEAD_IN_SAMPLES] = False
-    return flags
-
-
-def _validate(signals: Signals) -> Validation | None:
-    good = np.flatnonzero(signals.good)
-    split = int(good[int(TRAINING_SHARE * len(good))])
-    training = signals.between(0, split)
-    held_out = _settled(signals) & (np.arange(len(signals.command)) >= split)
-    if not training.segments or not held_out.any():
-        return None
-    actual = signals.response[held_out]
-    if min(signals.command[held_out].std(), actual.std()) < MIN_COMMAND_STD_M_S2 / 2:
-        return None
-    try:
-        trained = fit_model(training).best
-    except Unsupported:
-        return None
-    simulated = trained.mean.simulate(signals.command)
-    errors = (signals.response - simulated)[_settled(training)]
-    simulated += errors.mean()
-    # Correlated errors say less about their own mean and size than their number suggests.
-    count = len(errors) / variance_inflation(
-        [np.column_stack([np.ones_like(errors), errors - errors.mean()])]
-    )
-    freedom = max(2.0, count - 1)
-    variance = (
-        errors.var() * (1 + 2 / freedom) + trained.simulation_variance(signals.command)[held_out]
-    )
-    inside = np.abs(actual - simulated[held_out]) <= stats.t.ppf(0.975, freedom) * np.sqrt(variance)
-    misfit = np.linalg.norm(actual - simulated[held_out]) / np.linalg.norm(actual - actual.mean())
-    return Validation(float(100 * (1 - misfit)), simulated, held_out, float(inside.mean()))
 
 
 def _local_models(signals: Signals, summary: FirstOrder) -> LocalModels | None:
@@ -146,11 +98,11 @@ def _local_models(signals: Signals, summary: FirstOrder) -> LocalModels | None:
     pole = math.exp(-PERIOD_S / summary.lag_s)
     by_pole = -all_pole(np.array([1.0, -pole]), np.diff(unit, prepend=0.0)) / (1 - pole)
     by_lag = by_pole * pole * PERIOD_S / summary.lag_s**2
-    size, settled = to_samples(WINDOW_S), _settled(signals)
+    size, is_settled = to_samples(WINDOW_S), settled(signals)
     rows = []
     for start in range(0, len(unit) - size + 1, max(size // 4, len(unit) // MAX_WINDOWS)):
         window = slice(start, start + size)
-        if not settled[window].all() or signals.command[window].std() < MIN_COMMAND_STD_M_S2:
+        if not is_settled[window].all() or signals.command[window].std() < MIN_COMMAND_STD_M_S2:
             continue
         columns = np.column_stack([unit[window], by_lag[window], signals.response[window]])
         columns -= columns.mean(axis=0)

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from analysis.gain import AxisGain, GainResult
-from analysis.gain.shaping import Shaping
+from analysis.identification.shaping import Shaping
 from analysis.plots import (
     BLUE,
     GREEN,

@@ -69,6 +69,16 @@ def convergence_sample(error: Floats, model: Floats) -> int | None:
     return int(np.flatnonzero(known)[np.argmax(near)])
 
 
+def rms_position_m(log: FlightLog) -> float | None:
+    """Return the RMS distance to the target, if there is one; with a pendulum, from its release."""
+    if balance := balance_of(log):
+        return balance.rms_position_m
+    if not set(POSITION_COLUMNS) <= set(log.samples) or "pendulum_x" in log.samples:
+        return None
+    distance_m = np.hypot(*target_error_m(log).T)
+    return rms(distance_m) if np.isfinite(distance_m).any() else None
+
+
 @one_thread
 def compute_metrics(
     log: FlightLog,
@@ -122,8 +132,4 @@ def compute_metrics(
             error=error,
         )
 
-    rms_position_m = balance.rms_position_m if balance else None
-    if set(POSITION_COLUMNS) <= set(log.samples) and "pendulum_x" not in log.samples:
-        distance_m = np.hypot(*target_error_m(log).T)
-        rms_position_m = rms(distance_m) if np.isfinite(distance_m).any() else None
-    return FlightMetrics(per_axis(following), rms_position_m, balance, log.metadata.timing)
+    return FlightMetrics(per_axis(following), rms_position_m(log), balance, log.metadata.timing)

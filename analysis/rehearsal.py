@@ -1,98 +1,158 @@
-"""Flies a controller against a fitted model and a logged flight's own residuals."""
+"""Flies a task on many twins, with and without adaptation, and says whether it may go ahead."""
 
-import cmath
-from collections.abc import Mapping
+import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from analysis.identification.regression import Fit
-from analysis.signals import measured
-from flight.attitude import TiltLimit
-from flight.control.planar import PlanarController
-from flight.control.stepped_filter import SteppedFilter
-from flight.conventions import AXES, Complexes, Floats
+from analysis.balance import balance_of
+from analysis.metrics import rms_position_m
+from analysis.twin import MIN_FIT_PERCENT, IdentifiedTwin
+from flight.conventions import Complexes
 from flight.log import FlightLog
+from flight.tasks.task import FALLEN
 
-# Ten times gravity: no quadrotor does that sideways.
-DIVERGED_M_S2 = 100.0
-
-
-def planar(x: Floats, y: Floats) -> Complexes:
-    """Return x + iy. The plain sum would spread a NaN from one axis to the other."""
-    return np.column_stack([x, y]).view(np.complex128)[:, 0]
-
-
-def planar_column(log: FlightLog, template: str) -> Complexes:
-    """Return the two columns whose name is the template with x and with y."""
-    return planar(*(log.column(template.format(axis)) for axis in AXES))
+RANGE_QUANTILES = (0.05, 0.95)
+# These were tuned on random vehicles, and then measured on others: benchmarks/rehearsal.py.
+# The range is widened by the factor exp(first + second·misfit²), and by more if the flight did not
+# show all that a twin needs.
+RANGE_MARGIN, INCOMPLETE_MARGIN = (0.08, 1.0), 0.25
+MAX_ABORT_SHARE = 0.0
+# Errors over that of the same twin without adaptation: the median, and that of an unlucky twin.
+MAX_RATIO, MAX_UNLUCKY_RATIO, UNLUCKY_QUANTILE = 1.0, 1.2, 0.85
+PATH_POINTS = 600
 
 
-def _filter(fit: Fit | None) -> SteppedFilter:
-    if fit is None:
-        return SteppedFilter([0.0], [1.0])
-    return SteppedFilter(fit.numerator, fit.denominator, fit.delay_samples)
+class TwinFlight(NamedTuple):
+    """What is kept of one rehearsed flight."""
+
+    rms_position_m: float
+    """Until the end, or until the abort."""
+    abort_reason: str | None
+    guard_tripped: bool
+    times_s: np.ndarray
+    path_m: Complexes
+    target_m: Complexes
+
+    @classmethod
+    def of(cls, log: FlightLog) -> "TwinFlight":
+        """Sum up a log. A pendulum that is dropped counts as an abort."""
+        reason, balance = log.metadata.abort_reason, balance_of(log)
+        if balance and balance.ending and not reason:
+            reason = "the pendulum " + ("fell" if balance.ending == FALLEN else "needed more room")
+        if log.samples.empty:
+            return cls(math.nan, reason, False, np.zeros(0), *np.zeros((2, 0), complex))
+        shown = log.samples[:: 1 + len(log.samples) // PATH_POINTS]
+        path_m, target_m = (
+            np.asarray(shown[f"{prefix}x"] + 1j * shown[f"{prefix}y"]) for prefix in ("", "target_")
+        )
+        error_m = rms_position_m(log)
+        return cls(
+            math.nan if error_m is None else error_m,
+            reason,
+            "guard" in log.samples and bool((log.samples["guard"] < 1).any()),
+            np.asarray(shown["t"]),
+            path_m,
+            target_m,
+        )
 
 
-class Flown(NamedTuple):
-    """Each array is samples × axes, in m/s², and NaN from any divergence on."""
+def _errors_m(flights: Sequence[TwinFlight]) -> np.ndarray:
+    return np.array([flight.rms_position_m for flight in flights])
 
-    response: Floats
-    model: Floats
-    sent: Floats
-    diverged_at: int | None
+
+def _aborts(flights: Sequence[TwinFlight]) -> np.ndarray:
+    return np.array([flight.abort_reason is not None for flight in flights])
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.quantile(known, share)) if len(known) else math.nan
+
+
+def range_margin(twins: IdentifiedTwin) -> float:
+    """Return the factor by which the twins' own range is widened on either side."""
+    margin = RANGE_MARGIN[0] + RANGE_MARGIN[1] * twins.misfit**2
+    return math.exp(margin + (0.0 if twins.is_complete else INCOMPLETE_MARGIN))
 
 
 @dataclass(frozen=True)
-class Rehearsal:
-    """All that a replay needs of a log, small enough to send to another computer."""
+class Prediction:
+    """The same twins, flown with the settings and without adaptation."""
 
-    responses: Complexes
-    commands: Complexes
-    sent: Complexes
-    max_tilt_deg: float | None
+    flights: Sequence[TwinFlight]
+    unadapted: Sequence[TwinFlight]
+    margin: float
+    fit_percent: float
 
     @classmethod
-    def of(cls, log: FlightLog) -> "Rehearsal":
-        """Return the rehearsal of a log."""
-        return cls(
-            planar(*(measured(log, axis) for axis in AXES)),
-            np.nan_to_num(planar_column(log, "u_{}")),
-            np.nan_to_num(planar_column(log, "cmd_a{}")),
-            log.metadata.config.get("max_tilt_deg"),
-        )
+    def of(
+        cls, twins: IdentifiedTwin, flights: Sequence[TwinFlight], unadapted: Sequence[TwinFlight]
+    ) -> "Prediction":
+        """Return what flights on these twins predict."""
+        return cls(flights, unadapted, range_margin(twins), twins.fit_percent)
 
-    def fly(self, fits: Mapping[str, Fit], controller: PlanarController) -> Flown:
-        """Close the loop. An axis without a fit keeps its logged command.
+    @property
+    def rms_m(self) -> float:
+        """The median error; NaN if no flight got far enough to have one."""
+        return _quantile(_errors_m(self.flights), 0.5)
 
-        The logged acceleration plus the fit's response to the change of command equals the fit's
-        whole response plus the flight's residuals.
-        """
-        limit = TiltLimit(self.max_tilt_deg) if self.max_tilt_deg else None
-        x_filter, y_filter = (_filter(fits.get(axis)) for axis in AXES)
-        both, change, diverged_at = len(fits) == len(AXES), 0j, None
-        rows = np.full((len(self.sent), 3), complex(np.nan, np.nan))
-        samples = zip(
-            self.responses.tolist(), self.commands.tolist(), self.sent.tolist(), strict=True
-        )
-        for sample, (response, command, logged) in enumerate(samples):
-            response += change
-            model = controller.model_m_s2
-            sent = command + controller.adjust(response, command)
-            if not both:
-                sent = complex(
-                    sent.real if "x" in fits else logged.real,
-                    sent.imag if "y" in fits else logged.imag,
-                )
-            if limit and cmath.isfinite(sent):
-                sent = limit.acceleration(limit.command(sent))
-            if not abs(sent) < DIVERGED_M_S2:
-                diverged_at = sample
-                break
-            controller.learn(sent)
-            extra = sent - logged
-            change = complex(x_filter.step(extra.real), y_filter.step(extra.imag))
-            rows[sample] = response, model, sent
-        by_quantity = rows.view(np.float64).reshape(-1, 3, 2).swapaxes(0, 1)
-        return Flown(by_quantity[0], by_quantity[1], by_quantity[2], diverged_at)
+    @property
+    def range_m(self) -> tuple[float, float]:
+        """The 90 % range of the error."""
+        low, high = (_quantile(_errors_m(self.flights), share) for share in RANGE_QUANTILES)
+        return low / self.margin, high * self.margin
+
+    @property
+    def rms_unadapted_m(self) -> float:
+        """The median error without adaptation."""
+        return _quantile(_errors_m(self.unadapted), 0.5)
+
+    @property
+    def abort_share(self) -> float:
+        """The share of the flights that hit a limit or dropped the pendulum."""
+        return float(_aborts(self.flights).mean())
+
+    @property
+    def unadapted_abort_share(self) -> float:
+        """The same without adaptation."""
+        return float(_aborts(self.unadapted).mean())
+
+    @property
+    def guard_share(self) -> float:
+        """The share of the flights in which the guard switched adaptation off."""
+        return float(np.mean([flight.guard_tripped for flight in self.flights]))
+
+    @property
+    def usual_abort(self) -> str | None:
+        """The most frequent reason for an abort."""
+        reasons = Counter(flight.abort_reason for flight in self.flights if flight.abort_reason)
+        return reasons.most_common(1)[0][0] if reasons else None
+
+    @property
+    def would_abort(self) -> bool:
+        """Whether too many flights aborted."""
+        return self.abort_share > MAX_ABORT_SHARE
+
+    def ratio(self, quantile: float = 0.5) -> float:
+        """Return the error over that of the same twin unadapted, which is 0 where that aborted."""
+        ratios = _errors_m(self.flights) / np.maximum(_errors_m(self.unadapted), 1e-12)
+        return _quantile(np.where(_aborts(self.unadapted), 0.0, ratios), quantile)
+
+    @property
+    def is_worse_than_none(self) -> bool:
+        """Whether adaptation probably raises the error, or may raise it by much."""
+        return self.ratio() > MAX_RATIO or self.ratio(UNLUCKY_QUANTILE) > MAX_UNLUCKY_RATIO
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the model predicts unseen data well enough to clear anything."""
+        return self.fit_percent >= MIN_FIT_PERCENT
+
+    @property
+    def is_cleared(self) -> bool:
+        """Whether the flight may go ahead."""
+        return self.is_trusted and not self.would_abort and not self.is_worse_than_none

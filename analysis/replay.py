@@ -8,7 +8,7 @@ import numpy as np
 
 from analysis.alignment import alignment_samples
 from analysis.identification.model import Model, identify_vehicle
-from analysis.rehearsal import Rehearsal, planar_column
+from analysis.playback import Playback, planar_column
 from analysis.results import PerAxis, Unsupported
 from analysis.signals import model_error, rms
 from analysis.threads import one_thread
@@ -143,13 +143,14 @@ def what_if_replay(
     delays = alignment_samples(log, models)
     if delay_from_settings:
         delays = dict.fromkeys(AXES, to_samples(settings.delay_s))
-    rehearsal, fits = Rehearsal.of(log), {axis: m.best.mean for axis, m in models.found.items()}
-    tried = rehearsal.fly(
+    playback = Playback.of(log, models)
+    fits = {axis: m.rows[0].mean for axis, m in models.found.items()}
+    tried = playback.fly(
         fits, PlanarController(settings, _starting_weights(log, settings), delays)
     )
     diverged_at = tried.diverged_at
     baseline = PlanarController(settings.model_copy(update={"adapt": "none"}), {})
-    unadapted = rehearsal.fly(fits, baseline)
+    unadapted = playback.fly(fits, baseline)
 
     def axis_what_if(axis: str, _: Model) -> AxisWhatIf:
         if diverged_at is not None:

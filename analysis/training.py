@@ -6,7 +6,8 @@ from typing import cast
 import numpy as np
 import torch
 
-from analysis.identification.model import Model, search_sample
+from analysis.identification.model import Model
+from analysis.identification.search import search_sample
 from analysis.identification.regression import LEAD_IN_SAMPLES
 from flight.control.gain_filter import OFFSET
 from flight.control.hybrid import ROUGHNESS_COST

@@ -19,7 +19,7 @@ from sklearn.linear_model import BayesianRidge
 from torch.nn.utils.parametrizations import orthogonal
 
 from analysis.identification.model import identify_vehicle
-from analysis.rehearsal import Rehearsal
+from analysis.playback import Playback
 from flight.control import LipNet, draw_weights
 from flight.control.planar import PlanarController, seeded_weights
 from flight.mission import fly
@@ -111,13 +111,13 @@ def network_steps():
 
 
 def whole_ticks(log):
-    weights, rehearsal = seeded_weights(log.controller), Rehearsal.of(log)
+    weights, playback = seeded_weights(log.controller), Playback.of(log)
     ours, (x, y) = PlanarController(log.controller, weights), map(LibraryAxis, weights.values())
     ticks = {
         "lipflight": lambda a, u: ours.learn(u + ours.adjust(a, u)),
         "libraries": lambda a, u: (x.tick(a.real, u.real), y.tick(a.imag, u.imag)),
     }
-    samples = list(zip(rehearsal.responses.tolist(), rehearsal.commands.tolist(), strict=True))
+    samples = list(zip(playback.responses.tolist(), playback.commands.tolist(), strict=True))
     return {
         name: np.quantile(times_us(tick, samples[:1200])[100:], [0.5, 0.99])
         for name, tick in ticks.items()
@@ -126,8 +126,8 @@ def whole_ticks(log):
 
 def law_ticks(log):
     """Time the two certified laws in turns, so that the computer's moods hit both alike."""
-    rehearsal = Rehearsal.of(log)
-    samples = list(zip(rehearsal.responses.tolist(), rehearsal.commands.tolist(), strict=True))
+    playback = Playback.of(log)
+    samples = list(zip(playback.responses.tolist(), playback.commands.tolist(), strict=True))
     rounds = {adapt: [] for adapt in CERTIFIED_LAWS}
     for _ in range(ROUNDS):
         for adapt, times in rounds.items():
@@ -139,11 +139,11 @@ def law_ticks(log):
 
 
 def replay_speed(log):
-    fits = {axis: model.best.mean for axis, model in identify_vehicle(log).found.items()}
+    fits = {axis: model.rows[0].mean for axis, model in identify_vehicle(log).found.items()}
 
     def replay():
         controller = PlanarController(log.controller, seeded_weights(log.controller))
-        Rehearsal.of(log).fly(fits, controller)
+        Playback.of(log).fly(fits, controller)
 
     return 60e6 / np.median(times_us(replay, [()] * ROUNDS))
 

@@ -73,6 +73,9 @@ class StateEstimator:
 
     def _update_vehicle(self, observation: Observation) -> Estimate:
         seen, dt = observation.drone, observation.elapsed_s
+        velocity_m_s, acceleration_m_s2 = observation.velocity_m_s, observation.acceleration_m_s2
+        if seen and velocity_m_s is not None and acceleration_m_s2 is not None:
+            return Estimate(True, seen, velocity_m_s, acceleration_m_s2)
         self._blind_s += dt
         if seen is not None and not self._plausible(seen, observation):
             seen = None

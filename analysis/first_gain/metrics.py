@@ -1,13 +1,16 @@
-"""The metrics of the first method."""
+"""The models and the metrics of the first method."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from analysis.first_gain.saturation import small_signal_factors
-from analysis.identification.model import DRAWS, Model, identify_vehicle, search_sample
+from analysis.identification.model import DRAWS, Model, fit_model, may_have_drag
+from analysis.identification.search import search_sample
+from analysis.heading import find_sideways
+from analysis.signals import axis_signals
 from analysis.plausibility import doubts_about
-from analysis.results import Unsupported
+from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.spectrum import measured_response
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes
 from flight.log import FlightLog
@@ -16,9 +19,21 @@ POSTERIOR_QUANTILE, MODEL_MARGIN = 0.99, 1.05
 MAX_RELATIVE_STD, MIN_BAND_RATIO, MAX_RISE_PER_OCTAVE = 0.1, 3.0, 1.15
 
 
-def first_method_metrics(log: FlightLog) -> dict[str, float]:
+def identify_each_axis(log: FlightLog) -> PerAxis[Model]:
+    """Model each axis alone, by output error."""
+    sideways = find_sideways(log)
+
+    def identify(axis: str) -> Model:
+        signals = axis_signals(log, axis)
+        if sideways:
+            raise Unsupported(sideways.describe(axis))
+        return fit_model(signals, may_have_drag(log))
+
+    return per_axis(identify)
+
+
+def first_method_metrics(log: FlightLog, models: PerAxis[Model]) -> dict[str, float]:
     """Return the metrics that the stage `gamma` gave for the controller that flew."""
-    models = identify_vehicle(log)
     found = models.derive(lambda _, model: _axis_metrics(model)).found
     metrics = {f"{key}_{axis}": value for axis in found for key, value in found[axis].items()}
     if not found or log.is_twin:
@@ -40,7 +55,7 @@ def _upper_bound(draws: Complexes) -> float:
 
 
 def _axis_metrics(model: Model) -> dict[str, float]:
-    band, best, signals = model.band, model.best, model.fitted
+    band, best, signals = model.band, model.best, model.direct.signals
     resonances_hz = np.abs(np.angle(np.roots(best.mean.denominator))) / (2 * np.pi * PERIOD_S)
     grid_hz = np.geomspace(min(band.low_hz, 0.02), RATE_HZ / 2, 600)
     grid_hz = np.union1d(grid_hz, resonances_hz[resonances_hz > grid_hz[0]])
@@ -64,7 +79,7 @@ def _axis_metrics(model: Model) -> dict[str, float]:
     missed = direct_gain - 4 * left.std > max(bounds)
     bounds += (direct_gain + 2 * left.std)[missed].tolist()
     sample = search_sample(model.signals)
-    likeliest, largest = small_signal_factors(sample, best.mean, model.whitening)
+    likeliest, largest = small_signal_factors(sample, best.mean, model.direct.whitening)
     return {
         "gamma": likeliest * float(direct_gain[missed].max(initial=gain[peak])),
         "gamma_upper": MODEL_MARGIN * largest * max(bounds),

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.gain.peak import MODEL_MARGIN, SLOW_HZ, Response
-from analysis.gain.planar import PlanarModel
-from analysis.gain.prediction import errors_of
+from analysis.identification.planar import PlanarModel
+from analysis.identification.prediction import errors_of
 from analysis.gain.result import AxisGain
-from analysis.gain.row import Row
+from analysis.identification.row import Row
 from analysis.plausibility import doubts_about_response
 from analysis.refusals import NoBound, Reason
 from analysis.spectrum import MeasuredResponse, measured_response

@@ -9,14 +9,15 @@ import numpy as np
 from analysis.coherence import follows_without_model
 from analysis.commands import is_copy, move_together, why_copy
 from analysis.gain.axis import axis_gain
+from analysis.gain.evidence import want_of_evidence
 from analysis.gain.geometry import Geometry, geometry_of_both, geometry_of_one
 from analysis.gain.parts import covering_part, find_parts
 from analysis.gain.peak import Response
-from analysis.gain.planar import OTHER_AXIS, PlanarModel, identify_planar
+from analysis.identification.planar import OTHER_AXIS, PlanarModel, identify_planar
 from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.gain.stretches import find_excess
 from analysis.heading import find_sideways, heading_remedy
-from analysis.identification.model import Model
+from analysis.identification.model import Model, VehicleModel, identify_vehicle
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis, per_axis
 from analysis.signals import Signals, axis_signals, excited_signals, measured
@@ -50,7 +51,7 @@ def estimate_gain(
     Args:
         log: The flight.
         settings: The controller to certify; by default the one in the log.
-        models: Not used: γ rests on a model of both axes together.
+        models: The log's identified model, if it is at hand.
 
     Returns:
         The gains, and in `refusal` the cause and the remedy if there is no certificate.
@@ -66,9 +67,15 @@ def estimate_gain(
         >>> round(result.axes.found["x"].gamma, 1), result.certified
         (0.7, True)
     """
-    settings = settings or log.controller
-    excited = per_axis(lambda axis: axis_signals(log, axis))
-    result = _judge(log, excited, settings)
+    vehicle = models if isinstance(models, VehicleModel) else identify_vehicle(log)
+    result = bound_gain(log, settings or log.controller, vehicle)
+    return result.refused(*result.parts_refusals, *want_of_evidence(vehicle, result))
+
+
+def bound_gain(log: FlightLog, settings: ControllerSettings, vehicle: VehicleModel) -> GainResult:
+    """Return the bound, before it is asked whether the flight is evidence enough for it."""
+    excited = vehicle.excited
+    result = _judge(log, excited, settings, vehicle.planar)
     if result.joint is None and (incidental := _incidental_axis(excited)):
         why = f"was hardly excited beside {OTHER_AXIS[incidental]}, and gives no bound"
         kept = {axis: signals for axis, signals in excited.found.items() if axis != incidental}
@@ -105,6 +112,7 @@ def _judge(
     log: FlightLog,
     excited: PerAxis[Signals],
     settings: ControllerSettings,
+    known: PlanarModel | None = None,
     splits_left: int = MAX_SPLITS,
 ) -> GainResult:
     refusals: list[Refusal] = []
@@ -124,7 +132,8 @@ def _judge(
     if together:
         cause = "The two commands move together, so the flight cannot show the gain across them."
         refusals.append(Refusal(Reason.COMMANDS_TOGETHER, cause))
-    model = identify_planar(usable, jointly=not together)
+    is_known = known and usable.found.keys() == excited.found.keys()
+    model = known if known and is_known else identify_planar(usable, jointly=not together)
     for axis in sorted(usable.found.keys() - model.rows.found.keys()):
         follows = follows_without_model(usable.found[axis])
         reason = Reason.POOR_FIT if follows else Reason.NO_RESPONSE
@@ -132,7 +141,7 @@ def _judge(
     result = _bound(log, model, settings, refusals)
     if result.joint and splits_left:
         for part in find_parts(model):
-            alone = _judge(log, _cut(excited, part), settings, splits_left - 1)
+            alone = _judge(log, _cut(excited, part), settings, splits_left=splits_left - 1)
             result = covering_part(result, alone, part)
     return result
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.gain.peak import Response
-from analysis.gain.planar import PlanarModel
+from analysis.identification.planar import PlanarModel
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import Regression, solve
 from flight.conventions import AXES, PERIOD_S, Floats

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import linalg
 
 from analysis.gain.peak import MODEL_MARGIN
-from analysis.gain.planar import PlanarModel
-from analysis.gain.prediction import errors_of
-from analysis.gain.probe import MIN_NOISE_SHARE
+from analysis.identification.planar import PlanarModel
+from analysis.identification.prediction import errors_of
+from analysis.identification.probe import MIN_NOISE_SHARE
 from analysis.gain.result import AxisGain, GainResult, JointGain
-from analysis.gain.row import RowFit
-from analysis.identification.model import search_sample
+from analysis.identification.row import RowFit
+from analysis.identification.search import search_sample
 from analysis.identification.regression import Regression
 from analysis.refusals import Reason, Refusal
 from flight.conventions import PERIOD_S, Floats, to_samples

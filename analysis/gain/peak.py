@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.gain.averaging import DRAWS
-from analysis.gain.planar import PlanarModel
+from analysis.identification.averaging import DRAWS
+from analysis.identification.planar import PlanarModel
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Complexes, Flags, Floats
 
 # Of the peak with the likeliest variations, and with all that the data allows. Both are above

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from analysis.gain.geometry import Geometry
-from analysis.gain.shaping import Shaping
-from analysis.gain.support import Support
+from analysis.identification.shaping import Shaping
+from analysis.identification.support import Support
 from analysis.plausibility import Doubt
 from analysis.refusals import Reason, Refusal, first_of
 from analysis.results import PerAxis
@@ -60,6 +60,8 @@ class GainResult:
     """Why the flight certifies no controller at all."""
     worst_part_s: tuple[float, float] | None = None
     """The part of the flight that γ is of, if the vehicle's dynamics changed."""
+    parts_refusals: tuple[Refusal, ...] = ()
+    """Why a part of the flight, taken alone, is not fit to fly on."""
     flights_differ: bool = False
     """One flight of a pool has more gain than the pool, and the bound is that flight's."""
 

@@ -1,11 +1,13 @@
-"""From signals to a model, with the rivals that the data cannot rule out."""
+"""From a flight to one model of both axes, and to what that model says of each axis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from analysis.coherence import follows_without_model
+from analysis.commands import move_together
 from analysis.heading import find_sideways
 from analysis.identification.first_order import FirstOrder, refined, summarise
 from analysis.identification.instrument import (
@@ -15,149 +17,173 @@ from analysis.identification.instrument import (
     without_feedback,
 )
 from analysis.identification.noise import variance_inflation, whitening_filter
+from analysis.identification.planar import PlanarModel, identify_planar
 from analysis.identification.posterior import Posterior, posterior
-from analysis.identification.regression import Fit, Regression, is_stable
-from analysis.identification.search import MAX_DELAY_SAMPLES, RIVAL_SCORE_GAP, Search
+from analysis.identification.regression import Fit, Regression
+from analysis.identification.row import choose_model, first_fit, refit
+from analysis.identification.search import Search, best_and_rivals, pilot_fit, search_sample
+from analysis.identification.shaping import Shaping
+from analysis.identification.validation import Validation, validate
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals import Signals, axis_signals
 from analysis.spectrum import Band, excited_band
 from analysis.threads import one_thread
-from flight.conventions import PERIOD_S, Complexes, Floats, to_samples
+from flight.conventions import Complexes, Floats, to_samples
 from flight.log import FlightLog
 
-MAX_RIVALS = 5
-DRAWS, MAX_DRAW_ATTEMPTS = 2000, 100
-MIN_EVIDENCE = 20.0
-SEARCH_CHUNK_S, SEARCH_CHUNKS = 30.0, 6
+DRAWS = 2000
+# The delay ends where the response to a step passes this share of its peak in the first second.
+ONSET_SHARE, STEP_S = 0.01, 1.0
+
+
+class Direct(NamedTuple):
+    """One axis's response to its own command, made ready for an output-error fit."""
+
+    signals: Signals
+    """Without what feedback added, if there is an instrument."""
+    instrument_share: float | None
+    whitening: Floats
+    pilot: Fit
 
 
 @dataclass(frozen=True)
 class Model:
-    """The best model of one axis, its rivals, and the data that they rest on."""
+    """What a model says of one axis: its best row, the rivals, and the data that they rest on."""
 
-    best: Posterior
-    rivals: tuple[Posterior, ...]
+    rows: tuple[Posterior, ...]
+    """The response to both commands, best first."""
     odds: Floats
-    """Of the best model and then of each rival; they sum to one."""
+    """Of each row; they sum to one."""
     signals: Signals
-    fitted: Signals
-    """The signals without what feedback added, if there is an instrument."""
-    instrument_share: float | None
-    whitening: Floats
-    regression: Regression
+    direct: Direct
     band: Band
     may_have_drag: bool
+    method: Callable[[Signals], Posterior]
+    """Chooses and fits the best row in the same way, on other data."""
+    shaping: Shaping | None = None
+    """What the axis's command passes before the linear model."""
+
+    @property
+    def best(self) -> Posterior:
+        """The response to the axis's own command."""
+        return self.rows[0].own
 
     def response_draws(self, frequencies_hz: Floats) -> Complexes:
-        """Return draws of the response (draws × frequencies) from all the models, by their odds."""
+        """Return draws of that response (draws × frequencies) from all the rows, by their odds."""
         counts = np.ceil(DRAWS * self.odds).astype(int)
-        models = zip((self.best, *self.rivals), counts, strict=True)
-        return np.concatenate([m.response_draws(frequencies_hz, count) for m, count in models])
+        rows = zip(self.rows, counts, strict=True)
+        return np.concatenate([row.own.response_draws(frequencies_hz, n) for row, n in rows])
 
     def draw(self, rng: np.random.Generator) -> Fit:
-        """Return a stable model from the posterior, rivals included."""
-        chosen = (self.best, *self.rivals)[rng.choice(len(self.odds), p=self.odds)]
-        mean, terms = chosen.mean, chosen.mean.structure.terms
-        for _ in range(MAX_DRAW_ATTEMPTS):
-            step = chosen.root @ rng.standard_normal(len(chosen.root))
-            denominator = mean.denominator + np.r_[0.0, step[terms:]]
-            if is_stable(denominator):
-                return replace(
-                    mean, numerator=mean.numerator + step[:terms], denominator=denominator
-                )
-        return mean
+        """Return a stable row from the posterior, rivals included."""
+        return self.rows[rng.choice(len(self.odds), p=self.odds)].draw(rng)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The data on which the summary is judged."""
+        return Regression(self.direct.signals, self.direct.whitening)
 
     @cached_property
     def summary(self) -> FirstOrder:
-        """K, τ and the delay."""
-        sample = search_sample(self.fitted)
-        rough = summarise(Regression(sample, self.whitening), self.may_have_drag)
-        return rough if sample is self.fitted else refined(rough, self.regression)
+        """K, τ and the delay of the nearest first-order system."""
+        sample = search_sample(self.direct.signals)
+        rough = summarise(Regression(sample, self.direct.whitening), self.may_have_drag)
+        return rough if sample is self.direct.signals else refined(rough, self.regression)
+
+    @cached_property
+    def validation(self) -> Validation | None:
+        """How the method fares on data that it has not seen. None if there is too little."""
+        return validate(self.signals, self.method)
+
+    @cached_property
+    def dead_time_samples(self) -> int:
+        """The pure delay. The summary's also holds whatever lag one pole cannot."""
+        step = np.abs(self.best.mean.simulate(np.ones(to_samples(STEP_S))))
+        rise = step[: np.argmax(step >= step.max() / 2)]
+        return int(np.flatnonzero(rise <= ONSET_SHARE * step.max()).max(initial=0))
 
 
-def search_sample(signals: Signals) -> Signals:
-    """Of a long flight, keep the liveliest piece of each sixth, so the search's cost is bounded."""
-    if signals.duration_s <= SEARCH_CHUNK_S * SEARCH_CHUNKS:
-        return signals
-    size = to_samples(SEARCH_CHUNK_S)
-    starts = range(signals.segments[0].start, signals.segments[-1].stop, size)
-    chunks = [chunk for start in starts if (chunk := signals.between(start, start + size)).segments]
-    energy = np.array(
-        [sum(c.command[s].var() * (s.stop - s.start) for s in c.segments) for c in chunks]
-    )
-    groups = np.array_split(np.arange(len(chunks)), SEARCH_CHUNKS)
-    kept = [chunks[group[energy[group].argmax()]] for group in groups if len(group)]
-    return replace(signals, segments=tuple(s for c in kept for s in c.segments))
+@dataclass(frozen=True)
+class VehicleModel(PerAxis[Model]):
+    """The model of both axes, what it says of each, and the flight that it is of."""
+
+    planar: PlanarModel
+    excited: PerAxis[Signals]
+    log: FlightLog
 
 
-def pilot_fit(regression: Regression) -> Fit:
-    """Return a quick model of low order, from whose errors the noise can be judged."""
-    if regression.cost_without_model < 1e-12 * regression.count:
-        raise Unsupported("has a measured acceleration that never changes; check the mapping")
-    return Search(regression, inflation=1.0).run(max_order=2)[0]
-
-
-def best_and_rivals(search: Search, signals: Signals) -> tuple[list[Fit], Floats]:
-    """Run the search. Return the models that the data cannot rule out, best first, and odds."""
-    fits = search.run()
-    if search.score(fits[0]) > -MIN_EVIDENCE:
-        raise Unsupported(
-            follows_without_model(signals)
-            or f"shows no response to its command within {MAX_DELAY_SAMPLES * PERIOD_S:g} s; "
-            "check the mapping's fields, up axis and clocks"
-        )
-    worst_score = search.score(fits[0]) + RIVAL_SCORE_GAP
-    fits = [fit for fit in fits if search.score(fit) <= worst_score][: MAX_RIVALS + 1]
-    # Half as sharp as the BIC's own odds: none of the models is the vehicle.
-    odds = np.exp([(search.score(fits[0]) - search.score(fit)) / 4 for fit in fits])
-    return fits, odds / odds.sum()
-
-
-def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
-    """Choose the order and the delay, and fit them on all the segments."""
+def _direct(signals: Signals) -> Direct:
     sample = search_sample(signals)
-    plain = Regression(sample)
-    pilot = pilot_fit(plain)
-    fitted, share = signals, None
+    pilot, share = pilot_fit(Regression(sample)), None
     if signals.instrument is not None:
         explained, share = explained_command(signals)
         if MIN_SHARE <= share < OPEN_LOOP_SHARE:
-            fitted = without_feedback(signals, explained, pilot)
-            sample = replace(fitted, segments=sample.segments)
-            plain = Regression(sample)
-    whitening = whitening_filter(plain.linearise(pilot))
-    whitened = Regression(sample, whitening)
-    search = Search(whitened, variance_inflation(whitened.linearise(pilot)))
+            signals = without_feedback(signals, explained, pilot)
+            sample = replace(signals, segments=sample.segments)
+    return Direct(signals, share, whitening_filter(Regression(sample).linearise(pilot)), pilot)
+
+
+def fit_model(signals: Signals, may_have_drag: bool = True) -> Model:
+    """Model one signal's response to one other by output error, as for an adapted loop's ν-gap."""
+    direct = _direct(signals)
+    sample = replace(direct.signals, segments=search_sample(signals).segments)
+    whitened = Regression(sample, direct.whitening)
+    search = Search(whitened, variance_inflation(whitened.linearise(direct.pilot)))
     fits, odds = best_and_rivals(search, signals)
-    regression = Regression(fitted, whitening)
+    regression = Regression(direct.signals, direct.whitening)
     if sample.segments != signals.segments:
         fits = [regression.refine(fit.denominator, fit.structure) for fit in fits]
-    best, *rivals = (posterior(regression, fit) for fit in fits)
+    rows = tuple(posterior(regression, fit) for fit in fits)
+    band = excited_band(direct.signals)
+    return Model(rows, odds, signals, direct, band, may_have_drag, _by_output_error)
+
+
+def _by_output_error(signals: Signals) -> Posterior:
+    return fit_model(signals).best
+
+
+def _by_prediction_error(signals: Signals) -> Posterior:
+    return choose_model(refit(signals, first_fit(signals))).models[0]
+
+
+def may_have_drag(log: FlightLog) -> bool:
+    """Whether the log's acceleration can show drag. One that was taken from tilt cannot."""
+    return log.metadata.source is None or log.metadata.source.acceleration_from != "tilt"
+
+
+def _axis_model(planar: PlanarModel, axis: str, flown: Signals, with_drag: bool) -> Model:
+    row, other_command = planar.rows.found[axis], planar.signals[axis].other_command
+    own = flown
+    if other_command is not None:
+        own = replace(flown, response=flown.response - row.rough.fit.cross.simulate(other_command))
+    direct = _direct(own)
     return Model(
-        best,
-        tuple(rivals),
-        odds,
-        signals,
-        fitted,
-        share,
-        whitening,
-        regression,
-        excited_band(fitted),
-        may_have_drag,
+        row.models,
+        row.odds,
+        replace(flown, other_command=other_command),
+        direct,
+        excited_band(direct.signals),
+        with_drag,
+        _by_prediction_error,
+        planar.shapings[axis],
     )
 
 
 @one_thread
-def identify_vehicle(log: FlightLog, rough: bool = False) -> PerAxis[Model]:
-    """Model each axis from what was sent to what was measured; if `rough`, from three minutes."""
-    source = log.metadata.source
-    may_have_drag = source is None or source.acceleration_from != "tilt"
+def identify_vehicle(log: FlightLog, rough: bool = False) -> VehicleModel:
+    """Model the way from what was sent to what was measured; if `rough`, from three minutes."""
+    excited = per_axis(lambda axis: axis_signals(log, axis))
+    if rough:
+        excited = excited.derive(lambda _, signals: search_sample(signals))
+    planar = identify_planar(excited, jointly=not move_together(excited.found))
     sideways = find_sideways(log)
 
-    def identify(axis: str) -> Model:
-        signals = axis_signals(log, axis)
+    def of_axis(axis: str, signals: Signals) -> Model:
         if sideways:
             raise Unsupported(sideways.describe(axis))
-        return fit_model(search_sample(signals) if rough else signals, may_have_drag)
+        if axis in planar.rows.skipped:
+            raise Unsupported(planar.rows.skipped[axis])
+        return _axis_model(planar, axis, signals, may_have_drag(log))
 
-    return per_axis(identify)
+    axes = excited.derive(of_axis)
+    return VehicleModel(axes.found, axes.skipped, planar, excited, log)

@@ -10,6 +10,7 @@ from flight.conventions import PERIOD_S, Complexes, Floats
 
 # A vague Gamma prior on the noise's precision, as in scikit-learn's `BayesianRidge`.
 NOISE_PRIOR = 2e-6
+MAX_DRAW_ATTEMPTS = 100
 
 
 def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floats]:
@@ -47,6 +48,14 @@ class Posterior:
     def cross(self) -> "Posterior":
         """The part from the other axis's command."""
         return Posterior(self.mean.cross, self.root[self.mean.structure.terms :])
+
+    def draw(self, rng: np.random.Generator) -> Fit:
+        """Return a stable model from the posterior."""
+        for _ in range(MAX_DRAW_ATTEMPTS):
+            drawn = self.mean.moved(self.root @ rng.standard_normal(self.root.shape[1]))
+            if is_stable(drawn.denominator):
+                return drawn
+        return self.mean
 
     def response(self, frequencies_hz: Floats) -> Complexes:
         """Return the mean model's frequency response."""

@@ -6,7 +6,7 @@ which are projected out. If the other axis's command v is given, C(q)/F(q)Â·v[kâ
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -58,6 +58,16 @@ class Fit:
     def structure(self) -> Structure:
         """The model's shape."""
         return Structure(len(self.denominator) - 1, len(self.numerator), self.delay_samples)
+
+    def moved(self, step: Floats) -> "Fit":
+        """Return the model with a step added to its coefficients: B, then any C, then F."""
+        own, cross, poles = np.split(step, [len(self.numerator), len(step) - self.structure.order])
+        return replace(
+            self,
+            numerator=self.numerator + own,
+            cross_numerator=self.cross_numerator + cross,
+            denominator=self.denominator + np.r_[0.0, poles],
+        )
 
     def simulate(self, command: Floats) -> Floats:
         """Return the response from rest, taking a missing command as zero."""

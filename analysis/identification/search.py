@@ -1,9 +1,12 @@
 """Chooses the order and the delay by the Bayesian information criterion (BIC)."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from analysis.coherence import follows_without_model
 from analysis.identification.kernels import poles_lie_within
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import (
@@ -15,7 +18,9 @@ from analysis.identification.regression import (
     lagged,
     solve_rows,
 )
-from flight.conventions import Floats
+from analysis.results import Unsupported
+from analysis.signals import Signals
+from flight.conventions import PERIOD_S, Floats, to_samples
 
 MAX_ORDER = 6
 MAX_DELAY_SAMPLES = 25
@@ -27,6 +32,9 @@ STEIGLITZ_MCBRIDE_ITERATIONS = 4
 MAX_START_RADIUS = 0.998
 # Errors below this share of the response's variance are rounding, and decide nothing.
 ROUNDING_SHARE = 1e-8
+MAX_RIVALS = 5
+MIN_EVIDENCE = 20.0
+SEARCH_CHUNK_S, SEARCH_CHUNKS = 30.0, 6
 
 
 def _stabilised(denominator: Floats) -> Floats:
@@ -141,3 +149,42 @@ class Search:
         if structure not in self._fits or fit.cost < self._fits[structure].cost:
             self._fits[structure] = fit
         return self._fits[structure]
+
+
+def search_sample(signals: Signals) -> Signals:
+    """Of a long flight, keep the liveliest piece of each sixth, so the search's cost is bounded."""
+    if signals.duration_s <= SEARCH_CHUNK_S * SEARCH_CHUNKS:
+        return signals
+    size = to_samples(SEARCH_CHUNK_S)
+    starts = range(signals.segments[0].start, signals.segments[-1].stop, size)
+    chunks = [chunk for start in starts if (chunk := signals.between(start, start + size)).segments]
+    energy = np.array(
+        [sum(c.command[s].var() * (s.stop - s.start) for s in c.segments) for c in chunks]
+    )
+    groups = np.array_split(np.arange(len(chunks)), SEARCH_CHUNKS)
+    kept = [chunks[group[energy[group].argmax()]] for group in groups if len(group)]
+    return replace(signals, segments=tuple(s for c in kept for s in c.segments))
+
+
+def pilot_fit(regression: Regression) -> Fit:
+    """Return a quick model of low order, from whose errors the noise can be judged."""
+    if regression.cost_without_model < 1e-12 * regression.count:
+        raise Unsupported("has a measured acceleration that never changes; check the mapping")
+    return Search(regression, inflation=1.0).run(max_order=2)[0]
+
+
+def best_and_rivals(search: Search, signals: Signals, unwanted: Callable[[Fit], bool] = lambda _: False) -> tuple[list[Fit], Floats]:
+    """Run the search. Return the models that the data cannot rule out, best first, and odds."""
+    fits = search.run()
+    if search.score(fits[0]) > -MIN_EVIDENCE:
+        raise Unsupported(
+            follows_without_model(signals)
+            or f"shows no response to its command within {MAX_DELAY_SAMPLES * PERIOD_S:g} s; "
+            "check the mapping's fields, up axis and clocks"
+        )
+    fits = [fit for fit in fits if not unwanted(fit)] or fits
+    worst_score = search.score(fits[0]) + RIVAL_SCORE_GAP
+    fits = [fit for fit in fits if search.score(fit) <= worst_score][: MAX_RIVALS + 1]
+    # Half as sharp as the BIC's own odds: none of the models is the vehicle.
+    odds = np.exp([(search.score(fits[0]) - search.score(fit)) / 4 for fit in fits])
+    return fits, odds / odds.sum()

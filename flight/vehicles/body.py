@@ -7,7 +7,7 @@ import numpy as np
 
 from flight.conventions import Planar
 from flight.vehicles.pendulum import Pendulum
-from flight.vehicles.vehicle import Pose
+from flight.vehicles.vehicle import Observation, Pose
 
 POSITION_NOISE_M = 0.0005
 ATTITUDE_NOISE_RAD = math.radians(0.25)
@@ -41,6 +41,10 @@ class Body(ABC):
         self.velocity_m_s += dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         if self.pendulum:
             self.pendulum.advance(k1, (k2 + k3) / 2, k4, dt)
+
+    def observed(self, noise: np.random.Generator) -> Observation:
+        """Return what the controller gets to know."""
+        return Observation(self.seen_pose(noise), 0.0)
 
     def seen_pose(self, noise: np.random.Generator) -> Pose:
         """Return the pose as motion capture sees it, with white noise."""

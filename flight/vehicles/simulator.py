@@ -40,8 +40,10 @@ class Simulator:
 
     def observe(self) -> Observation:
         """Return the true pose plus white noise."""
-        pendulum_m = self._body.seen_pendulum_m(self._pendulum_noise)
-        return Observation(self._body.seen_pose(self._noise), 0.0, pendulum_m)
+        observation = self._body.observed(self._noise)
+        if self._body.pendulum is None:
+            return observation
+        return observation._replace(pendulum_m=self._body.seen_pendulum_m(self._pendulum_noise))
 
     def send(self, command: TiltCommand) -> None:
         """Fly one period."""

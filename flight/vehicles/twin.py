@@ -1,36 +1,113 @@
 """A twin: a simulated vehicle that responds as a logged one did."""
 
 import cmath
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import cycle, repeat
+from typing import NamedTuple
+
+import numpy as np
 
 from flight.attitude import acceleration_of, tilt_for
 from flight.control.stepped_filter import SteppedFilter
-from flight.conventions import AXES, PERIOD_S, Planar, to_samples
+from flight.conventions import AXES, PERIOD_S, Complexes, Floats, Planar
 from flight.vehicles.body import Body
+from flight.vehicles.vehicle import Observation, Pose
+
+
+class Transfer(NamedTuple):
+    """B(q)/F(q)·u[k−d−1] + C(q)/F(q)·v[k−d−1], of an axis's own command u and the other's v."""
+
+    delay_samples: int = 0
+    numerator: tuple[float, ...] = ()
+    denominator: tuple[float, ...] = (1.0,)
+    cross_numerator: tuple[float, ...] = ()
+
+
+class PlanarFilter:
+    """Steps the transfers of x and y. Each output is that of the sample after the command."""
+
+    def __init__(self, x: Transfer, y: Transfer) -> None:
+        self._xx, self._xy, self._yy, self._yx = (
+            SteppedFilter(numerator, one.denominator, one.delay_samples) if numerator else None
+            for one in (x, y)
+            for numerator in (one.numerator, one.cross_numerator)
+        )
+
+    def step(self, command: Planar) -> Planar:
+        """Return the response to one more command."""
+        x = self._xx.step(command.real) if self._xx else 0.0
+        y = self._yy.step(command.imag) if self._yy else 0.0
+        if self._xy:
+            x += self._xy.step(command.imag)
+        if self._yx:
+            y += self._yx.step(command.real)
+        return complex(x, y)
+
+
+@dataclass(frozen=True)
+class Nonlinearity:
+    """A curve, such as a dead zone or a limit, and then a limit on the rate."""
+
+    commands_m_s2: tuple[float, ...] = ()
+    obeyed_m_s2: tuple[float, ...] = ()
+    """The curve's value at each of those commands. Without any it is straight."""
+    rate_limit_m_s3: float = math.inf
+
+    def obeyed(self, command_m_s2: float, before_m_s2: float) -> float:
+        """Return what the vehicle acts on, given what it acted on one period ago."""
+        if self.commands_m_s2:
+            command_m_s2 = float(np.interp(command_m_s2, self.commands_m_s2, self.obeyed_m_s2))
+        step = self.rate_limit_m_s3 * PERIOD_S
+        return min(before_m_s2 + step, max(before_m_s2 - step, command_m_s2))
 
 
 @dataclass(frozen=True)
 class TwinAxis:
-    """The thrust's acceleration is B(q)/F(q)·cmd[k−d−1], and drag takes drag·(v − wind) off it."""
+    """The first fields are a `Transfer` to the thrust. Drag takes drag·(v − wind) off that.
+
+    A measured acceleration need not be the true one: an estimator sees a swinging load late. The
+    slips are what the logged velocity and position did beyond it, in m/s² and m/s.
+    """
 
     delay_samples: int
     numerator: tuple[float, ...]
     denominator: tuple[float, ...]
     drag_per_s: float
+    cross_numerator: tuple[float, ...] = ()
+    nonlinearity: Nonlinearity = Nonlinearity()
+    velocity_slip: Transfer = Transfer()
+    position_slip: Transfer = Transfer()
+
+    @property
+    def thrust(self) -> Transfer:
+        """From the commands to the thrust's acceleration."""
+        return Transfer(self.delay_samples, self.numerator, self.denominator, self.cross_numerator)
+
+
+class Unexplained(NamedTuple):
+    """What a model left of a flight, sample by sample and in the heading frame. It repeats."""
+
+    push_m_s2: Complexes
+    """Wind, gusts and the noise of the measured acceleration."""
+    velocity_slip_m_s2: Complexes
+    position_slip_m_s: Complexes
+    extra_delay_s: Floats
 
 
 @dataclass(frozen=True)
 class Twin:
-    """Two linear axes. They hold the vehicle's gain themselves."""
+    """Two coupled axes, which hold the vehicle's gain and delay themselves.
+
+    With `unexplained`, it reports its state as the logged vehicle's estimator did, noise and all.
+    Without, it is in calm air under the simulator's motion capture.
+    """
 
     axes: Mapping[str, TwinAxis]
     gain: float = 1.0
-
-    @property
-    def delay_s(self) -> float:
-        """The delay that the axes share. The simulator applies it, and the body any rest."""
-        return PERIOD_S * min(axis.delay_samples for axis in self.axes.values())
+    unexplained: Unexplained | None = None
+    delay_s = 0.0
 
     def effective_percent(self, stick_percent: float) -> float:
         """Return the command as it is."""
@@ -41,29 +118,54 @@ class Twin:
         return _TwinBody(self, height_m, heading_rad, position_m)
 
 
-def _thrust(axis: TwinAxis, applied_delay_samples: int) -> SteppedFilter:
-    """Return the filter from a command to the acceleration one period later."""
-    rest = axis.delay_samples - applied_delay_samples
-    return SteppedFilter(axis.numerator, axis.denominator, rest)
-
-
 class _TwinBody(Body):
     def __init__(self, twin: Twin, height_m: float, heading_rad: float, position_m: Planar) -> None:
         super().__init__(height_m, heading_rad, position_m)
-        self._x, self._y = (_thrust(twin.axes[axis], to_samples(twin.delay_s)) for axis in AXES)
-        self._drag_x_per_s, self._drag_y_per_s = (twin.axes[axis].drag_per_s for axis in AXES)
-        self._thrust_m_s2 = 0j
+        self._x, self._y = x, y = [twin.axes[axis] for axis in AXES]
+        self._thrust = PlanarFilter(x.thrust, y.thrust)
+        self._velocity_slip = PlanarFilter(x.velocity_slip, y.velocity_slip)
+        self._position_slip = PlanarFilter(x.position_slip, y.position_slip)
+        self._reports_itself = twin.unexplained is not None
+        self._unexplained = (
+            cycle(zip(*(series.tolist() for series in twin.unexplained), strict=True))
+            if twin.unexplained
+            else repeat((0j, 0j, 0j, 0.0))
+        )
+        self._obeyed_m_s2 = self._pushed_m_s2 = self._measured_m_s2 = 0j
 
     def advance(self, roll_rad: float, pitch_rad: float, wind_m_s: Planar, dt: float) -> None:
         """Fly one period, which `dt` must be. The thrust is linear between samples."""
-        command, heading = acceleration_of(roll_rad, pitch_rad), cmath.rect(1, self.heading_rad)
-        start = self._thrust_m_s2
-        end = self._thrust_m_s2 = complex(self._x.step(command.real), self._y.step(command.imag))
-        self.roll_rad, self.pitch_rad = tilt_for(end)
+        push_m_s2, velocity_slip, position_slip, extra_delay_s = next(self._unexplained)
+        sent, before = acceleration_of(roll_rad, pitch_rad), self._obeyed_m_s2
+        self._obeyed_m_s2 = complex(
+            self._x.nonlinearity.obeyed(sent.real, before.real),
+            self._y.nonlinearity.obeyed(sent.imag, before.imag),
+        )
+        # To first order, so that the delay's average stays that of the model.
+        command = self._obeyed_m_s2 - extra_delay_s / dt * (self._obeyed_m_s2 - before)
+        thrust_m_s2, heading = self._thrust.step(command), cmath.rect(1, self.heading_rad)
+        self.roll_rad, self.pitch_rad = tilt_for(thrust_m_s2)
+        start, end = self._pushed_m_s2, thrust_m_s2 + push_m_s2
+        self._pushed_m_s2 = end
         # The integrator takes one drag, that of x. What y has on top is held over the period.
-        drag_per_s = self._drag_x_per_s
+        drag_per_s = self._x.drag_per_s
         sideways_m_s = ((self.velocity_m_s - wind_m_s) / heading).imag
-        extra = -1j * (self._drag_y_per_s - drag_per_s) * sideways_m_s
-        thrusts = (start, (start + end) / 2, end)
-        pushes = [heading * (thrust + extra) + drag_per_s * wind_m_s for thrust in thrusts]
+        sideways_drag = -1j * (self._y.drag_per_s - drag_per_s) * sideways_m_s
+        held = sideways_drag + velocity_slip + self._velocity_slip.step(command)
+        pushes = [
+            heading * (pushed + held) + drag_per_s * wind_m_s
+            for pushed in (start, (start + end) / 2, end)
+        ]
         self.translate(pushes, drag_per_s, dt)
+        self.position_m += dt * heading * (position_slip + self._position_slip.step(command))
+        airspeed_m_s = (self.velocity_m_s - wind_m_s) / heading
+        self._measured_m_s2 = end + sideways_drag - drag_per_s * airspeed_m_s
+
+    def observed(self, noise: np.random.Generator) -> Observation:
+        """Return what the controller gets to know."""
+        if not self._reports_itself:
+            return super().observed(noise)
+        pose = Pose(self.position_m, self.height_m, self.roll_rad, self.pitch_rad, self.heading_rad)
+        return Observation(
+            pose, 0.0, velocity_m_s=self.velocity_m_s, acceleration_m_s2=self._measured_m_s2
+        )

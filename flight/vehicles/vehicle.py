@@ -36,6 +36,8 @@ class Observation(NamedTuple):
     """In the world frame, if an autopilot estimates it."""
     waiting: bool = False
     """Whether the vehicle is not ours yet, so that no limit applies to it."""
+    acceleration_m_s2: Planar | None = None
+    """In the heading frame, from a vehicle whose pose and velocity are estimates already."""
 
 
 class Vehicle(Protocol):

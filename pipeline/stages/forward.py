@@ -4,12 +4,12 @@ import json
 
 from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.first_order import FirstOrder
+from analysis.identification.validation import POOR_FIT_PERCENT
 from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S, to_samples
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject, qualify
 
-POOR_FIT_PERCENT = 50.0
 
 
 def run(subject: Subject) -> Findings:

@@ -29,7 +29,7 @@ def run(subject: Subject) -> Findings:
 
 def judge(subject: Subject) -> GainResult:
     """Return the gain of a flight or of a pool. A log that fails its audit certifies nothing."""
-    result = estimate_gain(subject.log, subject.settings)
+    result = estimate_gain(subject.log, subject.settings, models=subject.models)
     if subject.pooled:
         result = covering_each_flight(result, [estimate_gain(log) for log in subject.pooled])
     if not all(audit.passed for audit in subject.audits):

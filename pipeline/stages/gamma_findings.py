@@ -4,7 +4,7 @@ import math
 
 from analysis.gain import AxisGain, GainResult
 from analysis.gain.peak import REACTION_MARGIN
-from analysis.gain.shaping import Shaping
+from analysis.identification.shaping import Shaping
 from analysis.refusals import Reason
 from flight.conventions import AXES
 from pipeline.stages.certificate import NOTABLE_HEADING_DEG

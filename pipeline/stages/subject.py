@@ -90,8 +90,8 @@ def qualify(findings: Findings, models: PerAxis[Model]) -> None:
     exposed = []
     for axis, model in models.found.items():
         findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
-        findings.add({"instrument_share": model.instrument_share}, axis)
-        if (model.instrument_share or 0.0) < MIN_SHARE:
+        findings.add({"instrument_share": model.direct.instrument_share}, axis)
+        if (model.direct.instrument_share or 0.0) < MIN_SHARE:
             exposed.append(axis)
     if exposed:
         findings.warnings.append(

@@ -14,7 +14,7 @@ Results = Generator[tuple[int, Scores], None, None]
 
 
 def _batches(bench: Bench, trials: Sequence[Trial]) -> list[Sequence[Trial]]:
-    size = max(1, min(BATCH_SAMPLES // len(bench.rehearsal.sent), len(trials) // MIN_BATCHES))
+    size = max(1, min(BATCH_SAMPLES // len(bench.playback.sent), len(trials) // MIN_BATCHES))
     return [trials[start : start + size] for start in range(0, len(trials), size)]
 
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from analysis.rehearsal import Rehearsal
+from analysis.playback import Playback
 from analysis.threads import one_thread
 from flight.log.schema import LogMetadata
 from flight.settings import ControllerSettings
@@ -53,10 +53,10 @@ def _trials(settings: Sequence[ControllerSettings], options: SweepOptions) -> li
 def _bench(subject: Subject, options: SweepOptions) -> Bench:
     rng, models = np.random.default_rng(options.seed), subject.models.found
     draws = [
-        {axis: model.draw(rng) if draw else model.best.mean for axis, model in models.items()}
+        {axis: model.draw(rng) if draw else model.rows[0].mean for axis, model in models.items()}
         for draw in range(options.draws)
     ]
-    return Bench(Rehearsal.of(subject.log), draws)
+    return Bench(Playback.of(subject.log, subject.models), draws)
 
 
 @one_thread

@@ -70,7 +70,7 @@ def open_sweep(store: Store, plan: SweepPlan, name: str = "") -> Iterator[SweepR
     file, name = plan.file, name or f"sweep {plan.file.path.stem}"
     key = sha256_of(repr((file.sha256, code_version(), plan.trials)).encode())
     with resumable_run(store, name, "sweep", KEY_TAG, key) as run:
-        run.log_flight(file, plan.metadata, len(plan.bench.rehearsal.sent))
+        run.log_flight(file, plan.metadata, len(plan.bench.playback.sent))
         run.log_parameters(plan.options.model_dump(exclude={"out", "scheduler", "workers"}))
         run.flush()
         yield SweepRun(store, run, plan)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.identification.regression import Fit
-from analysis.rehearsal import Rehearsal
+from analysis.playback import Playback
 from analysis.signals import model_error, rms
 from flight.control.planar import PlanarController, seeded_weights
 from flight.conventions import AXES, to_samples
@@ -31,7 +31,7 @@ class Trial(NamedTuple):
 class Bench:
     """What all trials share: the flight, and the models of its axes by draw."""
 
-    rehearsal: Rehearsal
+    playback: Playback
     draws: Sequence[Mapping[str, Fit]]
     version: str = __version__
 
@@ -41,7 +41,7 @@ class Bench:
         The jitter is the RMS change of the sent command from one sample to the next, in m/s².
         """
         settings, fits = trial.settings, self.draws[trial.draw]
-        flown = self.rehearsal.fly(fits, PlanarController(settings, seeded_weights(settings)))
+        flown = self.playback.fly(fits, PlanarController(settings, seeded_weights(settings)))
         if flown.diverged_at is not None:
             return {"whatif_diverged": 1.0}
         scores, errors, wanted, jumps = {"whatif_diverged": 0.0}, [], [], []

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.rehearsal import Rehearsal
+from analysis.playback import Playback
 from analysis.signals import model_error, rms
 from analysis.threads import one_thread
 from flight.control.planar import PlanarController, Weights, seeded_weights
@@ -55,8 +55,8 @@ def check_torch() -> None:
 def _first_errors(subject: Subject, weights: Weights) -> dict[str, float]:
     log, settings, errors = subject.log, subject.settings, {}
     samples = log.samples[log.samples["valid"].argmax() :][: to_samples(REPLAYED_S)]
-    fits = {axis: model.best.mean for axis, model in subject.models.found.items()}
-    flown = Rehearsal.of(replace(log, samples=samples)).fly(
+    fits = {axis: model.rows[0].mean for axis, model in subject.models.found.items()}
+    flown = Playback.of(replace(log, samples=samples), subject.models).fly(
         fits, PlanarController(settings, weights)
     )
     for axis in fits:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.gain.averaging import Evidence
-from analysis.gain.prediction import errors_of
-from analysis.gain.row import RowFit
-from analysis.identification.model import search_sample
+from analysis.identification.averaging import Evidence
+from analysis.identification.prediction import errors_of
+from analysis.identification.row import RowFit
+from analysis.identification.search import search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior
 from analysis.identification.regression import Fit, Regression

@@ -3,11 +3,17 @@
 import math
 from dataclasses import dataclass
 
-from analysis.gain.amplitude import Curve
-from analysis.gain.averaging import Variation
-from analysis.gain.drift import Drift
-from analysis.gain.rate_limit import rate_limited
+import numpy as np
+
+from analysis.identification.amplitude import Curve
+from analysis.identification.averaging import Variation
+from analysis.identification.drift import Drift
+from analysis.identification.rate_limit import rate_limited
 from flight.conventions import Floats
+from flight.vehicles.twin import Nonlinearity
+
+# A curve is kept at this many commands, and goes on straight up to five times gravity.
+CURVE_POINTS, CURVE_END_M_S2 = 61, 50.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,24 @@ class Shaping:
     def limited(self) -> Floats:
         """The command as the linear model gets it."""
         return rate_limited(self.drifted, self.rate_limit_m_s3)[0]
+
+    @property
+    def nonlinearity(self) -> Nonlinearity:
+        """The curve and the rate limit as a twin steps them. A bent response bends the command."""
+        curve = self.curve
+        if not curve.variation.is_clear:
+            return Nonlinearity(rate_limit_m_s3=self.rate_limit_m_s3)
+        commands = np.linspace(self.command.min(), self.command.max(), CURVE_POINTS)
+        order = np.argsort(self.command)
+        obeyed = np.interp(commands, self.command[order], self.bent[order])
+        obeyed += commands * curve.response_bend(commands)
+        slopes = np.maximum(0.0, np.diff(obeyed) / np.diff(commands))
+        ends = obeyed[[0, -1]] + CURVE_END_M_S2 * np.array([-slopes[0], slopes[-1]])
+        return Nonlinearity(
+            (commands[0] - CURVE_END_M_S2, *commands.tolist(), commands[-1] + CURVE_END_M_S2),
+            (float(ends[0]), *obeyed.tolist(), float(ends[1])),
+            self.rate_limit_m_s3,
+        )
 
     def through_limit(self, changes: Floats) -> Floats:
         """Take small changes of the drifted command through the rate limit."""

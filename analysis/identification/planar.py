@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from analysis.gain.amplitude import find_curve
-from analysis.gain.drift import find_drift
-from analysis.gain.probe import Path
-from analysis.gain.rate_limit import find_rate_limit
-from analysis.gain.row import Row, RowFit, choose_model, first_fit, refit, without_glitches
-from analysis.gain.shaping import Shaping
+from analysis.identification.amplitude import find_curve
+from analysis.identification.drift import find_drift
+from analysis.identification.probe import Path
+from analysis.identification.rate_limit import find_rate_limit
+from analysis.identification.row import Row, RowFit, choose_model, first_fit, refit, without_glitches
+from analysis.identification.shaping import Shaping
 from analysis.identification.posterior import Posterior
 from analysis.identification.regression import Fit
 from analysis.results import PerAxis

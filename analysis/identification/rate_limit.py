@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from analysis.gain.prediction import errors_of
-from analysis.gain.probe import Path
-from analysis.identification.model import search_sample
+from analysis.identification.prediction import errors_of
+from analysis.identification.probe import Path
+from analysis.identification.search import search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import LEAD_IN_SAMPLES, Regression, solve
 from analysis.identification.search import ROUNDING_SHARE

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from analysis.gain.prediction import simulated
+from analysis.identification.prediction import simulated
 from analysis.identification.regression import LEAD_IN_SAMPLES, Fit
 from analysis.signals import Signals
 from analysis.spectrum import EXCITED_POWER_RATIO

@@ -82,16 +82,6 @@ def _beside_noise(blocks: list[Floats], fit: Fit, signals: Signals, noise: Noise
     return np.asarray(columns - before @ np.linalg.lstsq(before, columns, rcond=1e-7)[0])
 
 
-def _moved(fit: Fit, step: Floats) -> Fit:
-    own, cross, poles = np.split(step, [len(fit.numerator), len(step) - fit.structure.order])
-    return replace(
-        fit,
-        numerator=fit.numerator + own,
-        cross_numerator=fit.cross_numerator + cross,
-        denominator=fit.denominator + np.r_[0.0, poles],
-    )
-
-
 def fit_with_noise(fit: Fit, signals: Signals, top_hz: float) -> tuple[Fit, Noise]:
     """Improve a model and its noise by Gauss-Newton steps."""
     noise = noise_of(fit, signals, top_hz)
@@ -105,7 +95,7 @@ def fit_with_noise(fit: Fit, signals: Signals, top_hz: float) -> tuple[Fit, Nois
         if columns[:, -1] @ columns[:, -1] - promised_cost < 0.1 * noise.cost / regression.count:
             break
         for share in STEP_SHARES:
-            trial = _moved(fit, share * step)
+            trial = fit.moved(share * step)
             if is_stable(trial.denominator):
                 trial_noise = _noise(trial, signals, noise.floor_variance)
                 if trial_noise.cost < noise.cost:

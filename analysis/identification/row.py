@@ -1,6 +1,7 @@
 """One row of the 2×2 response: how one axis answers its own command and the other axis's."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -8,9 +9,9 @@ from itertools import compress
 import numpy as np
 from scipy import ndimage, stats
 
-from analysis.gain.prediction import errors_of, fit_with_noise, posterior_with_noise
-from analysis.gain.support import Support, support_of
-from analysis.identification.model import SEARCH_CHUNK_S, best_and_rivals, pilot_fit, search_sample
+from analysis.identification.prediction import errors_of, fit_with_noise, posterior_with_noise
+from analysis.identification.support import Support, support_of
+from analysis.identification.search import SEARCH_CHUNK_S, best_and_rivals, pilot_fit, search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior
 from analysis.identification.regression import Fit, Regression
@@ -90,15 +91,24 @@ def _thinned(signals: Signals) -> Signals:
     return replace(signals, segments=tuple(by_start[start] for start in sorted(by_start)))
 
 
-def choose_model(rough: RowFit) -> Row:
+def choose_model(rough: RowFit, unwanted: Callable[[Fit], bool] = lambda _: False) -> Row:
     """Choose the order and the delay, and fit the model and its rivals."""
     signals, sample = _thinned(rough.signals), search_sample(rough.signals)
     regression = Regression(sample, rough.whitening)
     search = Search(regression, variance_inflation(regression.linearise(rough.fit)))
-    fits, odds = best_and_rivals(search, signals)
-    fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in fits]
+    return fit_row(rough, *best_and_rivals(search, signals, unwanted), unwanted)
+
+
+def fit_row(
+    rough: RowFit, starts: Sequence[Fit], odds: Floats, unwanted: Callable[[Fit], bool]
+) -> Row:
+    """Fit models of these shapes together with their noise. An `unwanted` one is a last resort."""
+    signals = _thinned(rough.signals)
+    fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in starts]
     errors = np.array([errors_of(fit, signals)[signals.good].std() for fit, _ in fitted])
     sound = errors <= MAX_ERROR_RATIO * errors.min()
+    wanted = sound & ~np.array([unwanted(fit) for fit, _ in fitted])
+    sound = wanted if wanted.any() else sound
     fitted, odds = list(compress(fitted, sound)), odds[sound] / odds[sound].sum()
     models = tuple(posterior_with_noise(fit, signals, noise) for fit, noise in fitted)
     best, noise = fitted[0]

@@ -11,9 +11,9 @@ from itertools import chain
 import numpy as np
 from scipy import linalg
 
-from analysis.gain.averaging import Variation, weigh
-from analysis.gain.prediction import simulated
-from analysis.gain.probe import Path, Probe
+from analysis.identification.averaging import Variation, weigh
+from analysis.identification.prediction import simulated
+from analysis.identification.probe import Path, Probe
 from flight.conventions import Flags, Floats
 
 # Where a curve may bend, in units of the signal's RMS.
@@ -40,12 +40,21 @@ class Curve:
     """Levels of the signal that is bent, from rest, in rising order."""
     gains: Floats
     """The relative gain at each of them."""
+    linear_gain: float = 1.0
+    """The RMS of the linear response over that of the command."""
 
     @classmethod
     def straight(cls, samples: int) -> "Curve":
         """Return the curve that changes nothing."""
         nothing = np.zeros(samples)
         return cls(Variation.none(), nothing, nothing, np.ones(samples), np.zeros(1), np.ones(1))
+
+    def response_bend(self, commands_m_s2: Floats) -> Floats:
+        """Return the share that a bend of the response adds to each of these slow commands."""
+        if not self.to_response.any():
+            return np.zeros(len(commands_m_s2))
+        gains = np.interp(self.linear_gain * commands_m_s2, self.levels_m_s2, self.gains)
+        return np.asarray(gains - 1)
 
     @property
     def stronger_sign(self) -> str | None:
@@ -174,4 +183,5 @@ def find_curve(
         response_slope=1 + after.added_slope(on_response),
         levels_m_s2=after.levels if on_response.any() else before.levels,
         gains=response_gains if on_response.any() else command_gains,
+        linear_gain=float(unbent[signals.good].std() / command[signals.good].std()),
     )

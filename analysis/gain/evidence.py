@@ -1,0 +1,1 @@
+def want_of_evidence(v,r): return []
