@@ -4,18 +4,17 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from analysis.identification.first_order import FirstOrder
 from analysis.identification.model import Model, identify_vehicle
-from analysis.identification.validation import Validation, settled
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior, bayesian_regression
-from analysis.identification.regression import LEAD_IN_SAMPLES, all_pole
-from analysis.results import PerAxis, Unsupported
+from analysis.identification.regression import all_pole
+from analysis.identification.validation import Validation, settled
+from analysis.results import PerAxis
 from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
 from analysis.threads import one_thread
-from flight.conventions import PERIOD_S, Flags, Floats, to_samples
+from flight.conventions import PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
 __all__ = ["fit_forward_model"]

@@ -15,6 +15,8 @@ __all__ = ["pool_logs"]
 
 PAUSE_S = 2.0
 INSTRUMENTS = ("feedforward_x", "feedforward_y", "target_x", "target_y", "yaw")
+# A twin needs these.
+MOTION = ("x", "y", "vx", "vy", "roll", "pitch")
 
 
 def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
@@ -43,7 +45,7 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
             "Some flights measure the acceleration by tilt, which leaves out drag, and some do "
             "not; pool them apart."
         )
-    shared = [name for name in INSTRUMENTS if all(name in log.samples for log in logs)]
+    shared = [name for name in INSTRUMENTS + MOTION if all(name in log.samples for log in logs)]
     names = [*CORE_COLUMNS, *shared]
     pause = pd.DataFrame(np.nan, range(to_samples(PAUSE_S)), names)
     parts = [part for log in logs for part in (log.samples[names].astype(float), pause)]

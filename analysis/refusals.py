@@ -1,5 +1,6 @@
 """Why a flight gives no certificate, and what to do about it."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -18,6 +19,8 @@ class Reason(StrEnum):
     SIGN_OR_UNIT = "sign_or_unit"
     STRETCH_EXCEEDS = "stretch_exceeds"
     CHANGING_DYNAMICS = "changing_dynamics"
+    UNSEEN_MISFIT = "unseen_misfit"
+    TOO_SHORT = "too_short"
     NO_RESPONSE = "no_response"
     NARROW_BAND = "narrow_band"
     LOOSE_BOUND = "loose_bound"
@@ -49,6 +52,11 @@ REMEDIES = {
         "--start --end`. If not, find the cause before you fly with adaptation."
     ),
     Reason.CHANGING_DYNAMICS: f"Run {EXCITE} with the vehicle in each of its states.",
+    Reason.UNSEEN_MISFIT: (
+        "Cut out what is no free flight with `lipflight import --start --end`, or run "
+        f"{EXCITE} in calm air."
+    ),
+    Reason.TOO_SHORT: f"Run {EXCITE} for 60 s, or pool several flights.",
     Reason.NO_RESPONSE: f"If the mapping is right, run {EXCITE}.",
     Reason.NARROW_BAND: (
         f"Run {EXCITE}, with a higher --excite-max-hz if the gain rises towards fast commands."
@@ -56,8 +64,16 @@ REMEDIES = {
     Reason.LOOSE_BOUND: f"Run {EXCITE} for 60 s or more in calm air, or pool several flights.",
     Reason.NOT_EXCITED: f"Run {EXCITE}, or fly a multisine of 1 m/s² RMS on each axis for 60 s.",
     Reason.UNBOUNDED_LAW: "Choose --adapt lipnet or hybrid.",
-    Reason.LIPSCHITZ_TOO_HIGH: "Choose a lower --lipschitz.",
+    Reason.LIPSCHITZ_TOO_HIGH: "The hybrid hardly needs a high L.",
 }
+# Of the limit on L: what is offered in place of an L that is too high, and where a margin is thin.
+OFFERED_SHARE, THIN_MARGIN_SHARE = 0.85, 0.9
+
+
+def certified_lipschitz(limit: float) -> float:
+    """Return an L of two digits that lies well below a limit."""
+    decimals = 1 - math.floor(math.log10(OFFERED_SHARE * limit))
+    return round(math.floor(OFFERED_SHARE * limit * 10.0**decimals) / 10.0**decimals, decimals)
 
 
 @dataclass(frozen=True)

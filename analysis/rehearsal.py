@@ -10,7 +10,7 @@ import numpy as np
 
 from analysis.balance import balance_of
 from analysis.metrics import rms_position_m
-from analysis.twin import MIN_FIT_PERCENT, IdentifiedTwin
+from analysis.twin import IdentifiedTwin
 from flight.conventions import Complexes
 from flight.log import FlightLog
 from flight.tasks.task import FALLEN
@@ -20,7 +20,7 @@ RANGE_QUANTILES = (0.05, 0.95)
 # The range is widened by the factor exp(first + second·misfit²), and by more if the flight did not
 # show all that a twin needs.
 RANGE_MARGIN, INCOMPLETE_MARGIN = (0.08, 1.0), 0.25
-MAX_ABORT_SHARE = 0.0
+MAX_ABORT_SHARE = 0.05
 # Errors over that of the same twin without adaptation: the median, and that of an unlucky twin.
 MAX_RATIO, MAX_UNLUCKY_RATIO, UNLUCKY_QUANTILE = 1.0, 1.2, 0.85
 PATH_POINTS = 600
@@ -33,7 +33,6 @@ class TwinFlight(NamedTuple):
     """Until the end, or until the abort."""
     abort_reason: str | None
     guard_tripped: bool
-    times_s: np.ndarray
     path_m: Complexes
     target_m: Complexes
 
@@ -44,8 +43,8 @@ class TwinFlight(NamedTuple):
         if balance and balance.ending and not reason:
             reason = "the pendulum " + ("fell" if balance.ending == FALLEN else "needed more room")
         if log.samples.empty:
-            return cls(math.nan, reason, False, np.zeros(0), *np.zeros((2, 0), complex))
-        shown = log.samples[:: 1 + len(log.samples) // PATH_POINTS]
+            return cls(math.nan, reason, False, *np.zeros((2, 0), complex))
+        shown = log.samples[:: -1 - len(log.samples) // PATH_POINTS][::-1]
         path_m, target_m = (
             np.asarray(shown[f"{prefix}x"] + 1j * shown[f"{prefix}y"]) for prefix in ("", "target_")
         )
@@ -53,8 +52,7 @@ class TwinFlight(NamedTuple):
         return cls(
             math.nan if error_m is None else error_m,
             reason,
-            "guard" in log.samples and bool((log.samples["guard"] < 1).any()),
-            np.asarray(shown["t"]),
+            "guard_tripped" in log.samples and bool(log.samples["guard_tripped"].any()),
             path_m,
             target_m,
         )
@@ -86,14 +84,13 @@ class Prediction:
     flights: Sequence[TwinFlight]
     unadapted: Sequence[TwinFlight]
     margin: float
-    fit_percent: float
 
     @classmethod
     def of(
         cls, twins: IdentifiedTwin, flights: Sequence[TwinFlight], unadapted: Sequence[TwinFlight]
     ) -> "Prediction":
         """Return what flights on these twins predict."""
-        return cls(flights, unadapted, range_margin(twins), twins.fit_percent)
+        return cls(flights, unadapted, range_margin(twins))
 
     @property
     def rms_m(self) -> float:
@@ -137,6 +134,11 @@ class Prediction:
         """Whether too many flights aborted."""
         return self.abort_share > MAX_ABORT_SHARE
 
+    @property
+    def unadapted_would_abort(self) -> bool:
+        """The same without adaptation."""
+        return self.unadapted_abort_share > MAX_ABORT_SHARE
+
     def ratio(self, quantile: float = 0.5) -> float:
         """Return the error over that of the same twin unadapted, which is 0 where that aborted."""
         ratios = _errors_m(self.flights) / np.maximum(_errors_m(self.unadapted), 1e-12)
@@ -148,11 +150,6 @@ class Prediction:
         return self.ratio() > MAX_RATIO or self.ratio(UNLUCKY_QUANTILE) > MAX_UNLUCKY_RATIO
 
     @property
-    def is_trusted(self) -> bool:
-        """Whether the model predicts unseen data well enough to clear anything."""
-        return self.fit_percent >= MIN_FIT_PERCENT
-
-    @property
     def is_cleared(self) -> bool:
-        """Whether the flight may go ahead."""
-        return self.is_trusted and not self.would_abort and not self.is_worse_than_none
+        """Whether the flight may go ahead, if the twins can be trusted."""
+        return not self.would_abort and not self.is_worse_than_none

@@ -60,13 +60,12 @@ class WhatIf:
 def _schedule(log: FlightLog) -> tuple[list[float], list[float]]:
     """Return for each row the share of δu that was applied, and whether the law learned.
 
-    Only a lab's own loop varies them. In a pause of that loop the law made no step, and the share
-    is NaN.
+    An operator or a lab's own loop varies them. In a pause of that loop the law made no step, and
+    the share is NaN. The guard's share is not among them: it is replayed.
     """
     always = np.ones(len(log.samples))
     engagement, learning = (
-        log.column(name) if log.metadata.is_own_loop and name in log.samples else always
-        for name in ("engagement", "learning")
+        log.column(name) if name in log.samples else always for name in ("engagement", "learning")
     )
     return engagement.tolist(), learning.tolist()
 
@@ -145,9 +144,7 @@ def what_if_replay(
         delays = dict.fromkeys(AXES, to_samples(settings.delay_s))
     playback = Playback.of(log, models)
     fits = {axis: m.rows[0].mean for axis, m in models.found.items()}
-    tried = playback.fly(
-        fits, PlanarController(settings, _starting_weights(log, settings), delays)
-    )
+    tried = playback.fly(fits, PlanarController(settings, _starting_weights(log, settings), delays))
     diverged_at = tried.diverged_at
     baseline = PlanarController(settings.model_copy(update={"adapt": "none"}), {})
     unadapted = playback.fly(fits, baseline)

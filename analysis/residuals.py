@@ -28,7 +28,7 @@ MIN_SLIP_SHARE = 0.1
 # It is fitted as if white commands of this share of the flown RMS had caused none.
 SLIP_RIDGE_SHARE, SLIP_MEMORY_S = 0.03, 20.0
 MIN_SLIP_LEAK_PER_S = 0.1
-# How long a varying delay may remember, the lags that tell these apart, and the most that it varies.
+# How long a varying delay may remember, the lags that tell these apart, and its largest size.
 DELAY_MEMORIES_S, DELAY_LAGS, MAX_DELAY_STD_S = (0.01, 0.12, 0.6), 25, 0.06
 # It counts from this many standard deviations on. Chance is judged with the command shifted.
 CLEAR_DEVIATIONS, CHANCE_SHIFTS = 3.0, 12

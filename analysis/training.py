@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from analysis.identification.model import Model
-from analysis.identification.search import search_sample
 from analysis.identification.regression import LEAD_IN_SAMPLES
+from analysis.identification.search import search_sample
 from flight.control.gain_filter import OFFSET
 from flight.control.hybrid import ROUGHNESS_COST
 from flight.control.hybrid_torch import TorchHybrid, command_features

@@ -15,7 +15,7 @@ from analysis.identification.planar import OTHER_AXIS
 from analysis.identification.posterior import Posterior
 from analysis.identification.prediction import errors_of, simulated
 from analysis.identification.regression import LEAD_IN_SAMPLES, Fit, Regression
-from analysis.identification.row import Row, RowFit, choose_model, fit_row
+from analysis.identification.row import Row, RowFit, choose_model, fit_row, refit
 from analysis.identification.search import search_sample
 from analysis.identification.validation import settled
 from analysis.plausibility import doubts_about
@@ -31,11 +31,12 @@ from analysis.residuals import (
     velocity_slip,
 )
 from analysis.results import Unsupported
-from analysis.signals import Signals
+from analysis.signals import Signals, measured
 from analysis.threads import one_thread
-from flight.conventions import AXES, PERIOD_S, RATE_HZ, Flags, Floats
+from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, RATE_HZ, Flags, Floats
 from flight.errors import InputError
 from flight.estimator import NOMINAL_DRAG_PER_S
+from flight.log import FlightLog
 from flight.vehicles.twin import Nonlinearity, Twin, TwinAxis, Unexplained
 
 DRAG_GRID_PER_S = (0.0, 0.15, 0.3, 0.5, 0.8, DRAG_RANGE_PER_S[1])
@@ -48,10 +49,12 @@ SLOW_POLE_RAD_S = 1.0
 MIN_FIT_PERCENT, GOOD_FIT_PERCENT = 30.0, 70.0
 # The circle's 1.25 rad/s, with a little to spare.
 SLOW_TASK_HZ = 0.3
+# A slung load swings below this, and our estimator passes little but the tilt above it.
+TILT_ALONE_HZ = 1.2
 # Without a logged velocity, the acceleration's integral stands in for it and forgets at this rate.
 VELOCITY_LEAK_PER_S = 0.2
 # Standard deviations of what no posterior holds, since none of its models is the vehicle. Each
-# pair is for a perfect fit, and for what a misfit of 100 % adds. They were tuned on random vehicles.
+# pair is for a perfect fit, and for what a misfit of 100 % adds. They are tuned on random vehicles.
 GAIN_SPREAD, DELAY_SPREAD_S, DRAG_SPREAD_PER_S = (0.01, 0.05), (0.002, 0.01), (0.01, 0.03)
 UNSEEN_DRAG_STD_PER_S = 0.2
 # Another minute of the same weather is stronger or weaker by about this share.
@@ -237,6 +240,7 @@ class _Axis:
         if self.motion:
             self.good &= np.isfinite(self.motion).all(axis=0)
         if self._shows_drag:
+            row = _with_quick_part_from_tilt(row, models.log, axis)
             row, self._drag = _thrust_and_drag(row, models.found[axis].direct)
         else:
             self._drag = _drag_of_motion(self.motion, self.signals, self.good)
@@ -244,16 +248,16 @@ class _Axis:
         self._find_residuals()
 
     def _find_residuals(self) -> None:
-        measured, good, motion = np.nan_to_num(self.signals.response), self.good, self.motion
-        self.push = measured - simulated(self.thrust, self.signals)
+        response, good, motion = np.nan_to_num(self.signals.response), self.good, self.motion
+        self.push = response - simulated(self.thrust, self.signals)
         self.slips_left: list[Floats] = [np.zeros(len(good))] * 2
         self._slips: list[Slip | None] = [None, None]
         if motion is None:
             # Then all that is known is that the vehicle stayed near one place.
-            self.push -= measured[good].mean()
+            self.push -= response[good].mean()
             if self._shows_drag:
                 pole = math.exp(-PERIOD_S * VELOCITY_LEAK_PER_S)
-                varying = good * (measured - measured[good].mean())
+                varying = good * (response - response[good].mean())
                 self.push += self._drag.per_s * signal.lfilter([PERIOD_S], [1, -pole], varying)
             return
         drag_m_s2 = self._drag.per_s * motion.velocity_m_s
@@ -314,6 +318,25 @@ def _drag_of_motion(motion: Motion | None, signals: Signals, good: Flags) -> Dra
     *columns, target = in_motion_band(series, good)
     drag_per_s = np.linalg.lstsq(np.array(columns).T, target)[0][0]
     return Drag(float(np.clip(drag_per_s, *DRAG_RANGE_PER_S)), UNSEEN_DRAG_STD_PER_S / 2)
+
+
+def _with_quick_part_from_tilt(row: Row, log: FlightLog, axis: str) -> Row:
+    """Return the row with less noise on its response, if that came from our own estimator.
+
+    All that is quick in such a response and not in the tilt is noise from the position. It would
+    hide a resonance above the excited band, which a twin must have.
+    """
+    if log.metadata.source or not {"roll", "pitch"} <= set(log.samples):
+        return row
+    roll, pitch = log.column("roll"), log.column("pitch")
+    slope = np.tan(pitch) if axis == "x" else -np.tan(roll) / np.cos(pitch)
+    beyond_tilt = np.nan_to_num(measured(log, axis) - GRAVITY_M_S2 * slope)
+    sections = signal.butter(2, TILT_ALONE_HZ, "highpass", fs=RATE_HZ, output="sos")
+    signals = row.rough.signals
+    response = signals.response.copy()
+    for part in signals.segments:
+        response[part] -= signal.sosfiltfilt(sections, beyond_tilt[part])
+    return replace(row, rough=refit(replace(signals, response=response), row.rough.fit))
 
 
 def _thrust_and_drag(row: Row, direct: Direct) -> tuple[Row, Drag]:

@@ -8,13 +8,32 @@ from itertools import count
 from flight.attitude import TiltLimit
 from flight.autopilot_estimator import AutopilotEstimator
 from flight.control.planar import PlanarController
-from flight.conventions import RATE_HZ
+from flight.conventions import PERIOD_S, RATE_HZ
 from flight.estimator import Estimate, StateEstimator
 from flight.log.sample import Sample, sample_of
 from flight.pacing import Pacer
 from flight.supervisor import FlightAborted, Supervisor
 from flight.tasks.task import Task
 from flight.vehicles.vehicle import Observation, Vehicle
+
+SWITCH_FADE_S = 0.5
+
+
+class AdaptationSwitch:
+    """Lets an operator take adaptation out for the rest of a flight."""
+
+    def __init__(self) -> None:
+        self._is_on, self._engagement = True, 1.0
+
+    def switch_off(self) -> None:
+        """Fade δu out from the next tick on. Safe on another thread."""
+        self._is_on = False
+
+    def step(self) -> float:
+        """Return the share of δu for this tick."""
+        if not self._is_on:
+            self._engagement = max(0.0, self._engagement - PERIOD_S / SWITCH_FADE_S)
+        return self._engagement
 
 
 @dataclass(frozen=True)
@@ -29,6 +48,7 @@ class Loop:
     supervisor: Supervisor
     pacer: Pacer
     record: Callable[[Sample], None]
+    switch: AdaptationSwitch | None = None
 
     def run(self) -> str | None:
         """Take off, fly the task and land. Return why the flight was aborted, if it was."""
@@ -68,12 +88,15 @@ class Loop:
             return False
         model = self.controller.model_m_s2
         adjustment = self.controller.adjust(estimate.acceleration_m_s2, demand.command_m_s2)
+        engagement = self.switch.step() if self.switch else 1.0
+        if engagement < 1:
+            adjustment = engagement * adjustment if engagement else 0j
         self.supervisor.check_command(demand.command_m_s2 + adjustment)
         command = self.limit.command(demand.command_m_s2 + adjustment)
         # Learning comes after sending, so that it adds no latency.
         self.vehicle.send(command)
         sent = self.limit.acceleration(command)
-        self.controller.learn(sent)
+        self.controller.learn(sent, frozen=engagement < 1)
         values = sample_of(observation, estimate, demand, self.estimator.tracks_pendulum) | {
             "t": time_s,
             "du_x": adjustment.real,
@@ -87,5 +110,9 @@ class Loop:
             "tick_compute_s": time.perf_counter() - started_s,
             "tick_late_s": late_s,
         }
+        if self.switch:
+            values["engagement"] = engagement
+        if self.controller.guard:
+            values |= self.controller.guard.columns
         self.record(Sample(demand.phase, values))
         return True

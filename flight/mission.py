@@ -9,7 +9,7 @@ from flight.estimator import StateEstimator
 from flight.log.recorder import MemoryRecorder, Recorder
 from flight.log.sample import Sample
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
-from flight.loop import Loop
+from flight.loop import AdaptationSwitch, Loop
 from flight.pacing import Pacer, no_long_pauses
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
@@ -37,6 +37,7 @@ def fly(
     task: Task | None = None,
     weights: Weights | None = None,
     extra_timing: Callable[[], dict[str, float]] = dict,
+    switch: AdaptationSwitch | None = None,
 ) -> FlightLog:
     """Fly once. An aborted flight returns its log too.
 
@@ -64,6 +65,7 @@ def fly(
         supervisor=supervisor or Supervisor(settings),
         pacer=Pacer(realtime),
         record=record,
+        switch=switch,
     )
     metadata = LogMetadata(
         origin=vehicle.origin,

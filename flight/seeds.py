@@ -14,6 +14,7 @@ class Stream(IntEnum):
     PENDULUM = 3
     GUSTS = 4
     TAPS = 5
+    TWIN = 6
 
 
 def random_stream(seed: int, stream: Stream) -> np.random.Generator:

@@ -4,7 +4,16 @@ import re
 from ipaddress import IPv4Address
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 __all__ = ["ControllerSettings"]
 
@@ -16,6 +25,8 @@ ROTORPY_PLANTS = ("rotorpy-hummingbird", "rotorpy-crazyflie")
 PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
 PENDULUM_TASKS = ("pendulum-hover", "pendulum-circle")
 TASK_NAMES = ("excite", "track", *PENDULUM_TASKS)
+GUARD_KEYS = ("guard", "guard_model")
+SWITCH_TYPES = (bool, bool | None)
 NETWORK_CONNECTION = re.compile(
     r"(?P<kind>udpin|udpout|udp|tcpin|tcp):(?P<address>[\w.-]+:(?P<port>\d{1,5}))", re.ASCII
 )
@@ -41,7 +52,7 @@ class Settings(BaseModel):
     def _no_boolean_as_number(cls, value: Any, info: ValidationInfo) -> Any:
         if (
             isinstance(value, bool)
-            and cls.model_fields[str(info.field_name)].annotation is not bool
+            and cls.model_fields[str(info.field_name)].annotation not in SWITCH_TYPES
         ):
             raise ValueError("it takes a value, not yes or no")
         return value
@@ -91,6 +102,22 @@ class ControllerSettings(Settings):
         lt=2**63,
         description="Seeds the initial weights, the excitation and simulated noise.",
     )
+    guard: bool | None = Field(
+        None, description="Take adaptation out if it does harm; by default on for a real vehicle."
+    )
+    guard_model: tuple[float, float, float, float] | None = Field(
+        None, description="The guard's model: gain, frequency in rad/s, damping, and delay in s."
+    )
+
+    @model_serializer(mode="wrap")
+    def _without_unset_guard(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        values = serialise(self)
+        return {k: v for k, v in values.items() if v is not None or k not in GUARD_KEYS}
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether the guard is on, and has something to guard. A log without the key had none."""
+        return bool(self.guard) and self.adapt != "none"
 
     @property
     def is_bounded(self) -> bool:
@@ -101,6 +128,18 @@ class ControllerSettings(Settings):
     @classmethod
     def _four_numbers(cls, value: Any) -> Any:
         return _numbers(value, "0.35,0.65,0.35,0.65")
+
+    @field_validator("guard_model", mode="before")
+    @classmethod
+    def _four_numbers_or_none(cls, value: Any) -> Any:
+        return value if value is None else _numbers(value, "0.95,14,0.7,0.08")
+
+    @field_validator("guard_model")
+    @classmethod
+    def _a_vehicle(cls, model: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if model and not (all(0 < value <= 100 for value in model[:3]) and 0 <= model[3] <= 1):
+            raise ValueError("the first three must be in (0, 100], and the delay in [0, 1]")
+        return model
 
     @field_validator("reference")
     @classmethod
@@ -224,28 +263,12 @@ class RoomSettings(Settings):
         return self
 
 
-KEYS_BY_VEHICLE = {
-    "sim": SIMULATOR_ONLY,
-    "bebop": set(BebopSettings.model_fields),
-    "mavlink": set(MavlinkSettings.model_fields),
-}
+class TaskSettings(RoomSettings):
+    """How long and how hard a task is, and the limits that end it."""
 
-
-class FlightSettings(
-    RoomSettings, MavlinkSettings, BebopSettings, WorldSettings, ControllerSettings
-):
-    """One flight."""
-
-    vehicle: Literal["sim", "bebop", "mavlink"] = Field(
-        "sim", description="What flies; mavlink is for PX4 and ArduCopter."
-    )
-    task: str = Field(
-        "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
-    )
     duration: float = Field(
         60.0, ge=1, le=MAX_DURATION_S, description="Seconds of the task, after any warm-up."
     )
-    realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
     excite_rms_m_s2: float = Field(
         1.2, gt=0, le=3, description="The multisine's RMS acceleration on each axis."
@@ -258,6 +281,27 @@ class FlightSettings(
     eight_m: float = Field(0.75, gt=0, le=50, description="Half the length of track's eight.")
     warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
+
+
+KEYS_BY_VEHICLE = {
+    "sim": SIMULATOR_ONLY,
+    "bebop": set(BebopSettings.model_fields),
+    "mavlink": set(MavlinkSettings.model_fields),
+}
+
+
+class FlightSettings(
+    TaskSettings, MavlinkSettings, BebopSettings, WorldSettings, ControllerSettings
+):
+    """One flight."""
+
+    vehicle: Literal["sim", "bebop", "mavlink"] = Field(
+        "sim", description="What flies; mavlink is for PX4 and ArduCopter."
+    )
+    task: str = Field(
+        "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
+    )
+    realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
 
     @property
     def has_pendulum(self) -> bool:
@@ -280,6 +324,13 @@ class FlightSettings(
         if task not in TASK_NAMES and not (file and name):
             raise ValueError(f"give one of {', '.join(TASK_NAMES)}, or FILE.py:NAME")
         return task
+
+    @model_validator(mode="before")
+    @classmethod
+    def _guarded_if_real(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("vehicle", "sim") != "sim":
+            return values if values.get("guard") is not None else values | {"guard": True}
+        return values
 
     @model_validator(mode="after")
     def _fits_the_task(self) -> Self:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pipeline.api.controller import Controller
     from pipeline.api.logs import fly, import_log, write_log
     from pipeline.api.recording import record
+    from pipeline.api.rehearsal import RehearsalResult, rehearse
     from pipeline.api.sweep import SweepResult, sweep
     from pipeline.system.errors import JobFailed
 
@@ -39,6 +40,7 @@ __all__ = [
     "InputError",
     "JobFailed",
     "PoseFilter",
+    "RehearsalResult",
     "Setup",
     "State",
     "SweepResult",
@@ -49,6 +51,7 @@ __all__ = [
     "import_log",
     "read_log",
     "record",
+    "rehearse",
     "sweep",
     "write_log",
 ]
@@ -65,6 +68,7 @@ _HOMES = {
     "pipeline.api.controller": ("Controller",),
     "pipeline.api.logs": ("fly", "import_log", "write_log"),
     "pipeline.api.recording": ("record",),
+    "pipeline.api.rehearsal": ("RehearsalResult", "rehearse"),
     "pipeline.api.sweep": ("SweepResult", "sweep"),
     "pipeline.system.errors": ("JobFailed",),
 }

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 SWITCHES = (
     *("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive"),
-    *("--analyze", "--gps-fix", "--needs-calibration"),
+    *("--analyze", "--gps-fix", "--needs-calibration", "--guard", "--take-off"),
 )
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

@@ -15,8 +15,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 from sqlalchemy import Engine, event
 
-from analysis import forward
-from analysis.gain import estimate
 from analysis.identification import model
 
 REMEMBERED_RESULTS = 64
@@ -56,11 +54,9 @@ def remembering(function):
 @pytest.fixture(scope="session", autouse=True)
 def shared_models():
     """Many tests analyse the same flight, and the search for its models is most of that work."""
-    fit_model = remembering(model.fit_model)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "fit_model", fit_model)
-        patch.setattr(forward, "fit_model", fit_model)
-        patch.setattr(estimate, "identify_planar", remembering(estimate.identify_planar))
+        for name in ("identify_planar", "validate", "_direct"):
+            patch.setattr(model, name, remembering(getattr(model, name)))
         yield
 
 

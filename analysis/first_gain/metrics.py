@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.first_gain.saturation import small_signal_factors
+from analysis.heading import find_sideways
 from analysis.identification.model import DRAWS, Model, fit_model, may_have_drag
 from analysis.identification.search import search_sample
-from analysis.heading import find_sideways
-from analysis.signals import axis_signals
 from analysis.plausibility import doubts_about
 from analysis.results import PerAxis, Unsupported, per_axis
+from analysis.signals import axis_signals
 from analysis.spectrum import measured_response
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes
 from flight.log import FlightLog

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.gain.peak import MODEL_MARGIN, SLOW_HZ, Response
+from analysis.gain.result import AxisGain
 from analysis.identification.planar import PlanarModel
 from analysis.identification.prediction import errors_of
-from analysis.gain.result import AxisGain
 from analysis.identification.row import Row
 from analysis.plausibility import doubts_about_response
 from analysis.refusals import NoBound, Reason

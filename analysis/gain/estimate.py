@@ -13,14 +13,14 @@ from analysis.gain.evidence import want_of_evidence
 from analysis.gain.geometry import Geometry, geometry_of_both, geometry_of_one
 from analysis.gain.parts import covering_part, find_parts
 from analysis.gain.peak import Response
-from analysis.identification.planar import OTHER_AXIS, PlanarModel, identify_planar
 from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.gain.stretches import find_excess
 from analysis.heading import find_sideways, heading_remedy
 from analysis.identification.model import Model, VehicleModel, identify_vehicle
+from analysis.identification.planar import OTHER_AXIS, PlanarModel, identify_planar
 from analysis.refusals import NoBound, Reason, Refusal
-from analysis.results import PerAxis, per_axis
-from analysis.signals import Signals, axis_signals, excited_signals, measured
+from analysis.results import PerAxis
+from analysis.signals import Signals, excited_signals, measured
 from analysis.threads import one_thread
 from flight.conventions import AXES
 from flight.log import FlightLog
@@ -69,7 +69,7 @@ def estimate_gain(
     """
     vehicle = models if isinstance(models, VehicleModel) else identify_vehicle(log)
     result = bound_gain(log, settings or log.controller, vehicle)
-    return result.refused(*result.parts_refusals, *want_of_evidence(vehicle, result))
+    return result.refused(*want_of_evidence(vehicle, result))
 
 
 def bound_gain(log: FlightLog, settings: ControllerSettings, vehicle: VehicleModel) -> GainResult:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.gain.peak import Response
-from analysis.identification.planar import PlanarModel
 from analysis.identification.noise import variance_inflation
+from analysis.identification.planar import PlanarModel
 from analysis.identification.regression import Regression, solve
 from flight.conventions import AXES, PERIOD_S, Floats
 

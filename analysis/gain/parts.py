@@ -11,13 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from analysis.gain.peak import MODEL_MARGIN
+from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.identification.planar import PlanarModel
 from analysis.identification.prediction import errors_of
 from analysis.identification.probe import MIN_NOISE_SHARE
-from analysis.gain.result import AxisGain, GainResult, JointGain
+from analysis.identification.regression import Regression
 from analysis.identification.row import RowFit
 from analysis.identification.search import search_sample
-from analysis.identification.regression import Regression
 from analysis.refusals import Reason, Refusal
 from flight.conventions import PERIOD_S, Floats, to_samples
 
@@ -109,9 +109,16 @@ def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResu
             "gives no bound by itself."
         )
         return whole.refused(Refusal(Reason.CHANGING_DYNAMICS, cause))
+    refusals = [*whole.parts_refusals, *alone.parts_refusals]
+    if alone.flight_refusal:
+        cause = (
+            f"From {start_s:.0f} to {end_s:.0f} s the vehicle differs. {alone.flight_refusal.cause}"
+        )
+        refusals.append(Refusal(Reason.CHANGING_DYNAMICS, cause))
+    whole_joint, whole = whole.joint, replace(whole, parts_refusals=tuple(refusals))
     # The bound lies about two standard deviations above the estimate, and then its margin.
     deviation = (alone.joint.gamma_upper / MODEL_MARGIN - alone.joint.gamma) / 2
-    if alone.joint.gamma - deviation <= whole.joint.gamma:
+    if alone.joint.gamma - deviation <= whole_joint.gamma:
         return whole
 
     def cover(axis: str, gain: AxisGain) -> AxisGain:
@@ -120,7 +127,7 @@ def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResu
         return replace(higher, gamma_upper=max(gain.gamma_upper, higher.gamma_upper))
 
     axes = whole.axes.derive(cover)
-    uppers = [one.gamma_upper for one in (alone.joint, whole.joint)]
+    uppers = [one.gamma_upper for one in (alone.joint, whole_joint)]
     joint = JointGain(alone.joint.gamma, max(uppers))
     return replace(
         whole, axes=axes, joint=joint, worst_part_s=alone.worst_part_s or (start_s, end_s)

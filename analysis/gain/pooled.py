@@ -13,6 +13,7 @@ CONTAGIOUS = (
     Reason.WRONG_HEADING,
     Reason.SIGN_OR_UNIT,
     Reason.STRETCH_EXCEEDS,
+    Reason.CHANGING_DYNAMICS,
 )
 
 

@@ -6,7 +6,7 @@ from analysis.gain.geometry import Geometry
 from analysis.identification.shaping import Shaping
 from analysis.identification.support import Support
 from analysis.plausibility import Doubt
-from analysis.refusals import Reason, Refusal, first_of
+from analysis.refusals import Reason, Refusal, certified_lipschitz, first_of
 from analysis.results import PerAxis
 from analysis.spectrum import Band, MeasuredResponse
 from flight.conventions import Floats
@@ -94,6 +94,7 @@ class GainResult:
             return Refusal(Reason.UNBOUNDED_LAW, cause)
         if not settings.lipschitz < limit:
             cause = f"L = {settings.lipschitz:g} is not certified: it must be below {limit:.3f}."
+            cause += f" Choose --lipschitz {certified_lipschitz(limit):g}."
             return Refusal(Reason.LIPSCHITZ_TOO_HIGH, cause)
         return None
 

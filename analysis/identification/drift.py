@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from analysis.identification.averaging import Evidence, Variation, weigh
+from analysis.identification.noise import variance_inflation
 from analysis.identification.prediction import errors_of
 from analysis.identification.probe import MIN_NOISE_SHARE, Path
-from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import Regression
 from flight.conventions import PERIOD_S, Floats, to_samples
 

@@ -9,12 +9,19 @@ import numpy as np
 
 from analysis.identification.amplitude import find_curve
 from analysis.identification.drift import find_drift
+from analysis.identification.posterior import Posterior
 from analysis.identification.probe import Path
 from analysis.identification.rate_limit import find_rate_limit
-from analysis.identification.row import Row, RowFit, choose_model, first_fit, refit, without_glitches
-from analysis.identification.shaping import Shaping
-from analysis.identification.posterior import Posterior
 from analysis.identification.regression import Fit
+from analysis.identification.row import (
+    Row,
+    RowFit,
+    choose_model,
+    first_fit,
+    refit,
+    without_glitches,
+)
+from analysis.identification.shaping import Shaping
 from analysis.results import PerAxis
 from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
 from analysis.spectrum import Band

@@ -71,7 +71,7 @@ class Posterior:
         They are linear in the coefficients, so no draw is unstable.
         """
         response, spread = self.linearised(frequencies_hz)
-        normal = np.random.default_rng(0).standard_normal((count, len(self.root)))
+        normal = np.random.default_rng(0).standard_normal((count, self.root.shape[1]))
         return np.asarray(response + normal @ spread.T)
 
     def simulation_variance(self, command: Floats) -> Floats:

@@ -6,7 +6,7 @@ vehicle is less certain than it would be if the noise were known (Ljung, System 
 chapter 13).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.identification.averaging import Evidence
-from analysis.identification.prediction import errors_of
-from analysis.identification.row import RowFit
-from analysis.identification.search import search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior
+from analysis.identification.prediction import errors_of
 from analysis.identification.regression import Fit, Regression
+from analysis.identification.row import RowFit
+from analysis.identification.search import search_sample
 from analysis.spectrum import Band
 from flight.conventions import Floats
 

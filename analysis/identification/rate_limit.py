@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.identification.noise import variance_inflation
 from analysis.identification.prediction import errors_of
 from analysis.identification.probe import Path
-from analysis.identification.search import search_sample
-from analysis.identification.noise import variance_inflation
 from analysis.identification.regression import LEAD_IN_SAMPLES, Regression, solve
-from analysis.identification.search import ROUNDING_SHARE
+from analysis.identification.search import ROUNDING_SHARE, search_sample
 from flight.control.compiled import compiled
 from flight.conventions import PERIOD_S, Floats
 

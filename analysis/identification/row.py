@@ -9,13 +9,18 @@ from itertools import compress
 import numpy as np
 from scipy import ndimage, stats
 
-from analysis.identification.prediction import errors_of, fit_with_noise, posterior_with_noise
-from analysis.identification.support import Support, support_of
-from analysis.identification.search import SEARCH_CHUNK_S, best_and_rivals, pilot_fit, search_sample
 from analysis.identification.noise import variance_inflation
 from analysis.identification.posterior import Posterior
+from analysis.identification.prediction import errors_of, fit_with_noise, posterior_with_noise
 from analysis.identification.regression import Fit, Regression
-from analysis.identification.search import Search
+from analysis.identification.search import (
+    SEARCH_CHUNK_S,
+    Search,
+    best_and_rivals,
+    pilot_fit,
+    search_sample,
+)
+from analysis.identification.support import Support, support_of
 from analysis.signals import Signals
 from analysis.spectrum import Band, excited_band
 from flight.conventions import Floats, to_samples

@@ -173,7 +173,9 @@ def pilot_fit(regression: Regression) -> Fit:
     return Search(regression, inflation=1.0).run(max_order=2)[0]
 
 
-def best_and_rivals(search: Search, signals: Signals, unwanted: Callable[[Fit], bool] = lambda _: False) -> tuple[list[Fit], Floats]:
+def best_and_rivals(
+    search: Search, signals: Signals, unwanted: Callable[[Fit], bool] = lambda _: False
+) -> tuple[list[Fit], Floats]:
     """Run the search. Return the models that the data cannot rule out, best first, and odds."""
     fits = search.run()
     if search.score(fits[0]) > -MIN_EVIDENCE:

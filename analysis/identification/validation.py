@@ -62,7 +62,8 @@ def validate(signals: Signals, method: Callable[[Signals], Posterior]) -> Valida
     )
     freedom = max(2.0, count - 1)
     variance = (
-        errors.var() * (1 + 2 / freedom) + trained.own.simulation_variance(signals.command)[held_out]
+        errors.var() * (1 + 2 / freedom)
+        + trained.own.simulation_variance(signals.command)[held_out]
     )
     inside = np.abs(actual - simulated[held_out]) <= stats.t.ppf(0.975, freedom) * np.sqrt(variance)
     misfit = np.linalg.norm(actual - simulated[held_out]) / np.linalg.norm(actual - actual.mean())

@@ -15,7 +15,7 @@ from flight.conventions import PERIOD_S, Planar, to_samples
 # A signal's quick part is what a lag of the first time leaves. Powers are means over the second.
 QUICK_S, POWER_S = 0.15, 0.06
 # A swing is the geometric mean of the acceleration's RMS and of the quick error's.
-MAX_SWING_M_S2, MAX_FORESEEN_SWING_M_S2 = 1.6, 1.8
+MAX_SWING_M_S2, MAX_FORESEEN_SWING_M_S2 = 1.6, 1.7
 # The limit rises with the quick δu of the last seconds, since what has lasted is no runaway.
 USUAL_ACTIVITY_M_S2, USUAL_S = 0.5, 1.5
 # A swing is adaptation's doing only if the quick δu is above the first, and the error's power is
@@ -59,7 +59,7 @@ def _history(samples: int) -> deque[Planar]:
 
 
 class _Response:
-    """The model's response to a command. `coming[0]` is at this sample, and the rest is on its way."""
+    """The model's response to a command. `coming[0]` is at this sample; the rest is to come."""
 
     def __init__(self, model: GuardModel) -> None:
         self._input, self._first, self._second = model.coefficients
@@ -108,6 +108,11 @@ class Guard:
         self._error, self._error_without = _Power(), _Power()
         self._lasting, self._lasting_without = _Power(LASTING_S), _Power(LASTING_S)
         self._held_samples, self._strikes = 0, 0.0
+
+    @property
+    def columns(self) -> dict[str, float]:
+        """What a log keeps of this sample."""
+        return {"guard_share": self.share, "guard_tripped": self.has_tripped}
 
     def watch(self, measured_m_s2: Planar, model_m_s2: Planar) -> None:
         """Judge this sample, and set `share`. A lost measurement says nothing."""

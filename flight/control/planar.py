@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flight.control.guard import Guard, GuardModel
 from flight.control.hybrid import cold_weights
 from flight.control.laws import axis_law
 from flight.control.network import draw_weights
@@ -67,6 +68,9 @@ class PlanarController:
         settings: The controller's settings.
         weights: The weights to start from.
         delay_samples: Delays by axis that replace the one in `settings`.
+
+    Attributes:
+        guard: It scales δu, and stops the learning once it has tripped. None if it is off.
     """
 
     def __init__(
@@ -82,6 +86,9 @@ class PlanarController:
             axis_law(settings, reference, weights.get(axis, ()), delays[axis])
             for axis, reference in zip(AXES, references, strict=True)
         )
+        model = GuardModel(*settings.guard_model) if settings.guard_model else None
+        self.guard = Guard(max(delays.values()), model) if settings.is_guarded else None
+        self._command_m_s2 = 0j
 
     @property
     def model_m_s2(self) -> Planar:
@@ -96,13 +103,21 @@ class PlanarController:
 
     def adjust(self, measured_m_s2: Planar, command_m_s2: Planar) -> Planar:
         """Return δu for this sample."""
-        return complex(
+        adjustment = complex(
             self._x.adjust(measured_m_s2.real, command_m_s2.real),
             self._y.adjust(measured_m_s2.imag, command_m_s2.imag),
         )
+        if self.guard is None:
+            return adjustment
+        self._command_m_s2 = command_m_s2
+        self.guard.watch(measured_m_s2, self.model_m_s2)
+        return self.guard.share * adjustment if self.guard.share else 0j
 
     def learn(self, sent_m_s2: Planar, frozen: bool = False) -> None:
         """Finish the sample, given what the vehicle was sent. If `frozen`, no weight changes."""
+        if self.guard:
+            self.guard.note(self._command_m_s2, sent_m_s2)
+            frozen = frozen or self.guard.has_tripped
         self._x.learn(sent_m_s2.real, frozen)
         self._y.learn(sent_m_s2.imag, frozen)
 
@@ -110,7 +125,7 @@ class PlanarController:
 def compile_kernels(settings: ControllerSettings) -> None:
     """Step a spare controller, so that nothing is left to compile once the vehicle flies."""
     # A slow reference model would keep the command quiet for longer.
-    quick = settings.model_copy(update={"reference": ControllerSettings().reference})
+    quick = settings.model_copy(update={"reference": ControllerSettings().reference, "guard": None})
     spare = PlanarController(quick, seeded_weights(settings))
     for _ in range(to_samples(settings.delay_s) + COMPILING_SAMPLES):
         spare.adjust(0j, 1 + 1j)

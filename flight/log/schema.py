@@ -39,6 +39,8 @@ UNITS = {
     "battery_percent": "%",
     "engagement": "1",
     "learning": "flag",
+    "guard_share": "1",
+    "guard_tripped": "flag",
     "airborne": "flag",
     "valid": "flag",
 }

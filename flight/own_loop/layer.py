@@ -43,6 +43,7 @@ class Step(NamedTuple):
     """The law's δu times the engagement."""
     engagement: float
     learning: bool
+    guard_columns: dict[str, float]
 
 
 class Observer(Protocol):
@@ -177,8 +178,16 @@ class AdaptiveLayer:
         self._wanted_trend = wanted - before.wanted_m_s2 if before and self._adapts else 0j
         self._adjustment = adjustment
         learning = may_teach and engagement == 1 and sample >= self._learns_from_sample
+        guard = self.law.guard
         self._open = Step(
-            sample, wanted, measured, model, engagement * adjustment, engagement, learning
+            sample,
+            wanted,
+            measured,
+            model,
+            engagement * adjustment,
+            engagement,
+            learning,
+            guard.columns if guard else {},
         )
         if self.observer:
             self.observer.begin(self._open)

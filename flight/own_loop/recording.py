@@ -79,6 +79,7 @@ class Rows:
             "engagement": step.engagement,
             "learning": step.learning,
             "valid": not cmath.isnan(step.measured_m_s2),
+            **step.guard_columns,
         }
 
     def end(self, step: Step, sent_m_s2: Planar) -> None:

@@ -25,6 +25,9 @@ class Transfer(NamedTuple):
     cross_numerator: tuple[float, ...] = ()
 
 
+NO_RESPONSE = Transfer()
+
+
 class PlanarFilter:
     """Steps the transfers of x and y. Each output is that of the sample after the command."""
 
@@ -77,8 +80,8 @@ class TwinAxis:
     drag_per_s: float
     cross_numerator: tuple[float, ...] = ()
     nonlinearity: Nonlinearity = Nonlinearity()
-    velocity_slip: Transfer = Transfer()
-    position_slip: Transfer = Transfer()
+    velocity_slip: Transfer = NO_RESPONSE
+    position_slip: Transfer = NO_RESPONSE
 
     @property
     def thrust(self) -> Transfer:

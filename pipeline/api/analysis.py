@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from flight.conventions import AXES, PERIOD_S
+from analysis.identification.regression import Fit
+from flight.conventions import AXES, PERIOD_S, Floats
 from flight.errors import InputError
 from pipeline.api.arguments import given_of, snapshot_of
-from pipeline.api.results import Figures, Result
+from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.options import AnalyzeOptions
 from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.summary import conclusions_of, describe, headline, warnings_of
 from pipeline.stages.analysis import Analysis
 from pipeline.stages.figures import ORIGIN_LABELS
-from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS, split_axis
+from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS
 from pipeline.stages.runner import analyse, subject_of
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, write_new
@@ -24,6 +25,15 @@ from pipeline.tracking.sources import Source
 
 if TYPE_CHECKING:
     import control
+
+
+def _in_powers_of_z(fit: Fit) -> tuple[Floats, Floats]:
+    """Return a model's polynomials as python-control takes them. Ours are in powers of 1/z."""
+    numerator = np.r_[np.zeros(fit.delay_samples + 1), fit.numerator]
+    size = max(len(numerator), len(fit.denominator))
+    return np.pad(numerator, (0, size - len(numerator))), np.pad(
+        fit.denominator, (0, size - len(fit.denominator))
+    )
 
 
 class AnalysisResult(Result):
@@ -56,33 +66,40 @@ class AnalysisResult(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each metric, with the columns value, unit and meaning."""
-        rows = {
-            key: (value, *METRICS.get(split_axis(key)[0], ("", "")))
-            for key, value in self.metrics.items()
-        }
-        columns = ["value", "unit", "meaning"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("metric")
+        return metric_frame(self.metrics)
 
-    def system(self, axis: str = "x") -> "control.TransferFunction":
-        """Return the identified vehicle, from an axis's command to its acceleration.
+    def system(self, axis: str | None = "x") -> "control.TransferFunction":
+        """Return the identified vehicle, from the command to the acceleration.
 
-        Both are in m/s². The system is sampled at 0.02 s, and includes the delay. It is the best
-        linear model of that axis alone, and is known only in the band that the flight excited.
+        Both are in m/s². The system is sampled at 0.02 s, and includes the delay. It is the linear
+        part of the model, and is known only in the band that the flight excited.
+
+        Args:
+            axis: "x" or "y" for that axis's response to its own command. "xy" or None for the 2×2
+                system of both, with any coupling and heading error.
 
         Raises:
             InputError: The flight gives no model of that axis.
         """
         import control
 
-        if axis not in self._models.found:
-            why = self._models.skipped.get(axis, "does not exist; give 'x' or 'y'")
-            raise InputError(f"The {axis} axis {why}.")
-        fit = self._models.found[axis].best.mean
-        numerator = np.r_[np.zeros(fit.delay_samples + 1), fit.numerator]
-        # The model is in powers of 1/z, and python-control takes powers of z.
-        size = max(len(numerator), len(fit.denominator))
-        padded = (np.pad(one, (0, size - len(one))) for one in (numerator, fit.denominator))
-        return control.tf(*padded, PERIOD_S, inputs=f"cmd_a{axis}", outputs=f"a{axis}")
+        axes = AXES if axis in (None, "xy", "both") else (str(axis),)
+        for name in axes:
+            if name not in self._models.found:
+                why = self._models.skipped.get(name, "does not exist; give 'x', 'y' or 'xy'")
+                raise InputError(f"The {name} axis {why}.")
+        rows = {name: self._models.found[name].rows[0].mean for name in axes}
+        entries = [
+            [_in_powers_of_z(fit if column == name else fit.cross) for column in axes]
+            for name, fit in rows.items()
+        ]
+        return control.tf(
+            [[numerator for numerator, _ in row] for row in entries],
+            [[denominator for _, denominator in row] for row in entries],
+            PERIOD_S,
+            inputs=[f"cmd_a{name}" for name in axes],
+            outputs=[f"a{name}" for name in axes],
+        )
 
     def _heading(self) -> str:
         return " ".join(filter(None, [headline(self._analysis), *describe(self._analysis)]))

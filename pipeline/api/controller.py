@@ -97,7 +97,7 @@ def _abort_reason(error: BaseException | None) -> str | None:
 class Controller:
     """The adaptive law alone, for your own loop of 20 to 500 Hz. See docs/own-loop.md.
 
-    It has no supervisor, and looks up no certificate: the safety of the flight stays with you.
+    It has the guard, but no supervisor, rehearsal or certificate: safety stays with you.
     Build it on the ground, since that compiles the kernels. Use it in a `with`, or call `close`.
 
     Args:
@@ -105,7 +105,8 @@ class Controller:
             `lipschitz`, `delay_s` and `weights`. With `max_tilt_deg`, commands are limited. With
             `gamma_upper`, a law is refused unless L·γ < 1. With `out`, a log is written there,
             with its `name` and `notes`, and `simulated=True` labels it as simulated.
-            With `engaged=False`, δu is not applied before `engage`.
+            With `engaged=False`, δu is not applied before `engage`. The guard is on unless
+            `guard=False` or `simulated=True`; `guard_model` gives it a model.
 
     Attributes:
         log: The flight, once it is closed and if `out` was given; until then None.
@@ -126,6 +127,8 @@ class Controller:
 
     def __init__(self, **options: Any) -> None:
         checked, weights, lineage = _resolve(given_of(options))
+        if checked.guard is None and not checked.simulated:
+            checked = checked.model_copy(update={"guard": True})
         _check_bound(checked)
         self.log: FlightLog | None = None
         self._path = destination(checked.out, "") if checked.out else None
@@ -211,7 +214,14 @@ class Controller:
     @property
     def engagement(self) -> float:
         """The share of δu that the last command held, from 0 to 1."""
-        return self._layer.engagement
+        guard = self._layer.law.guard
+        return self._layer.engagement * (guard.share if guard else 1.0)
+
+    @property
+    def guard_tripped(self) -> bool:
+        """Whether the guard has switched adaptation off for the rest of this flight."""
+        guard = self._layer.law.guard
+        return guard is not None and guard.has_tripped
 
     @property
     def counts(self) -> dict[str, int]:

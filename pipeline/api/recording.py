@@ -4,8 +4,10 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from pipeline.api.analysis import AnalysisResult
 from pipeline.api.comparison import ComparisonResult
+from pipeline.api.rehearsal import RehearsalResult
 from pipeline.api.sweep import SweepResult
 from pipeline.flying.plan import flight_name
+from pipeline.flying.rehearsal.recording import picture_of, record_rehearsal
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.names import controller_name
 from pipeline.stages.first_look import first_look
@@ -19,7 +21,7 @@ from pipeline.tracking.comparisons import record_comparison
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import Store, open_store
 
-Recordable = FlightLog | AnalysisResult | SweepResult | ComparisonResult
+Recordable = FlightLog | AnalysisResult | RehearsalResult | SweepResult | ComparisonResult
 
 
 def _record_log(store: Store, log: FlightLog, name: str, analyze: bool) -> str:
@@ -48,12 +50,12 @@ def record(result: Recordable, name: str = "", analyze: bool = True) -> str:
     caller has open is left alone.
 
     Args:
-        result: A log, or what `analyze`, `sweep` or `compare` returned.
+        result: A log, or what `analyze`, `rehearse`, `sweep` or `compare` returned.
         name: The run's name, in place of the usual one.
         analyze: Whether a log's run gets every stage, or only a first look.
 
     Returns:
-        The run's id. That of an analysis or a sweep is what `fly` takes as `gamma_run`.
+        The run's id. `fly` takes that of an analysis, a rehearsal or a sweep as `gamma_run`.
 
     Raises:
         InputError: `result` is something else, or the store is not set up right.
@@ -67,12 +69,15 @@ def record(result: Recordable, name: str = "", analyze: bool = True) -> str:
     """
     if not isinstance(result, Recordable):
         raise InputError(
-            f"Cannot record a {type(result).__name__}; give a log, or the result of analyze, sweep "
-            "or compare."
+            f"Cannot record a {type(result).__name__}; give a log, or the result of analyze, "
+            "rehearse, sweep or compare."
         )
     with open_store(locate_store(), takes_over_run=False) as store:
         if isinstance(result, FlightLog):
             return _record_log(store, result, name, analyze)
+        if isinstance(result, RehearsalResult):
+            rehearsed = result._rehearsed
+            return record_rehearsal(store, result._file, rehearsed, picture_of(rehearsed), name)[0]
         if isinstance(result, SweepResult):
             return _record_sweep(store, result._swept, name)
         if isinstance(result, ComparisonResult):

@@ -9,9 +9,19 @@ import pandas as pd
 from pipeline.reports.pages import render
 from pipeline.reports.tables import frame_rows, printable, table_lines
 from pipeline.stages.figures import labelled
+from pipeline.stages.metric_names import METRICS, split_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def metric_frame(metrics: Mapping[str, float]) -> pd.DataFrame:
+    """Return a row for each metric, with the columns value, unit and meaning."""
+    rows = {
+        key: (value, *METRICS.get(split_axis(key)[0], ("", ""))) for key, value in metrics.items()
+    }
+    columns = ["value", "unit", "meaning"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("metric")
 
 
 class Figures(Mapping[str, "Figure"]):

@@ -7,13 +7,12 @@ import pandas as pd
 
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result
-from pipeline.options import SweepOptions
 from pipeline.stages.figures import ORIGIN_LABELS
 from pipeline.sweep.advice import best_rows
-from pipeline.sweep.execution import run_trials
 from pipeline.sweep.figure import sweep_figure
-from pipeline.sweep.plan import plan_sweep
+from pipeline.sweep.plan import plan_sweep, plan_task
 from pipeline.sweep.result import Swept, conclude
+from pipeline.sweep.trials import run_trials
 from pipeline.system.files import check_free, write_new
 from pipeline.tracking.sources import Source
 
@@ -40,7 +39,9 @@ class SweepResult(Result):
         self.best = swept.best_settings
         self.metrics = swept.metrics
         self.warnings = swept.warnings
-        drawers = {"sweep": partial(sweep_figure, swept.table, swept.best)}
+        drawers = {
+            "sweep": partial(sweep_figure, swept.table, swept.best, swept.plan.options.has_task)
+        }
         label = ORIGIN_LABELS[swept.plan.metadata.origin]
         self.figures = Figures({**drawers, **swept.plan.gain.figures}, label)
 
@@ -62,6 +63,7 @@ def sweep(log_or_path: Source, **options: Any) -> SweepResult:
         log_or_path: A log, its path, or the id of a run that holds it.
         **options: The flags of `lipflight sweep`. A setting such as `learning_rate` takes a list,
             or a range such as "0.1:10:5". With `out`, the pick is written there as a config.
+            With a `task`, as for `fly`, the settings are ranked by rehearsed flights.
 
     Returns:
         The ranking and the pick. These are predictions: none of the settings has flown.
@@ -77,9 +79,9 @@ def sweep(log_or_path: Source, **options: Any) -> SweepResult:
         >>> lipflight.fly(plant="bebop-paper", duration=5, **best).controller.learning_rate
         3.0
     """
-    checked = given_of(options).resolve(SweepOptions)
+    checked, flight = plan_task(given_of(options))
     check_free(checked.out)
-    plan = plan_sweep(snapshot_of(log_or_path), checked)
+    plan = plan_sweep(snapshot_of(log_or_path), checked, flight)
     swept = conclude(plan, dict(run_trials(plan.bench, plan.trials, checked)))
     if checked.out and swept.best is not None:
         write_new(checked.out, swept.config(run_id=None))

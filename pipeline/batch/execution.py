@@ -24,7 +24,7 @@ from pipeline.system.workers import (
 )
 
 # With their figures, these stages are about half of the work.
-FIRST_HALF = {"gamma", "nugap"}
+FIRST_HALF = {"gamma", "nugap", "metrics"}
 # A Dask worker may have threads, and matplotlib is not made for them.
 _ONE_AT_A_TIME = threading.Lock()
 Results = Iterator[Analysis | Skipped]
@@ -53,7 +53,7 @@ class Request:
             return analyse(subject, self.stages).drawn()
         # Both halves need these, and a fork has them for nothing.
         self.load()
-        _ = subject.models
+        _ = subject.gain
         first = [stage for stage in self.stages if stage in FIRST_HALF]
         second = [stage for stage in self.stages if stage not in FIRST_HALF]
         with head_start(lambda: analyse(subject, first).drawn()) as other_half:

@@ -16,6 +16,7 @@ from pipeline.options import (
     EmulateOptions,
     FlyOptions,
     ImportOptions,
+    RehearseOptions,
     ReleaseOptions,
     ReproduceOptions,
     SweepOptions,
@@ -64,6 +65,17 @@ def fly(given: Given) -> Outcome:
     return run_fly(given)
 
 
+@command(app, "rehearse", RehearseOptions)
+def rehearse(
+    source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: Given
+) -> Outcome:
+    """Fly these options on twins of a logged vehicle, and say whether to go."""
+    given.resolve(RehearseOptions)
+    from pipeline.jobs.rehearse import run_rehearse
+
+    return run_rehearse(source, given)
+
+
 @command(app, "preflight", FlyOptions)
 def preflight(given: Given) -> Outcome:
     """Check that a real vehicle is ready for a flight with these options."""
@@ -104,11 +116,11 @@ def import_(
 
 @command(app, "sweep", SweepOptions)
 def sweep(source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: Given) -> Outcome:
-    """Replay a flight with many settings, and write the best certified one as a config."""
-    options = given.resolve(SweepOptions)
+    """Replay a flight or rehearse a task with many settings, and write the best as a config."""
+    given.resolve(SweepOptions)
     from pipeline.jobs.sweep import run_sweep
 
-    return run_sweep(source, options)
+    return run_sweep(source, given)
 
 
 @command(app, "train", TrainOptions, show_defaults=False)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from flight.settings import Settings
+from flight.settings import SWITCH_TYPES, Settings
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import REPEATED_FLAGS
 from pipeline.options.config import Given
@@ -32,7 +32,7 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
     default = field.default
     shown = show_default and default not in (None, "", ()) and default is not False
     help_text = f"{field.description} [default: {as_text(default)}]" if shown else field.description
-    if field.annotation is bool:
+    if field.annotation in SWITCH_TYPES:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())

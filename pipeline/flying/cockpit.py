@@ -1,4 +1,4 @@
-"""The terminal during a flight: a status line, signals, and the word that cuts the motors."""
+"""The terminal during a flight: a status line, signals, and what the operator may type."""
 
 import math
 import os
@@ -7,23 +7,35 @@ import shutil
 import signal
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
 from flight.log.sample import Sample
+from flight.loop import AdaptationSwitch
 from flight.supervisor import Supervisor
 from flight.vehicles.bebop.drone import Bebop
 from pipeline.flying.preflight import RealVehicle
 
 REFRESH_S = 0.2
-CUT_WORD = b"cut"
+CUT_WORD, OFF_KEY = b"cut", b" "
 SIGNALS = {"SIGINT": "Ctrl-C", "SIGTERM": "SIGTERM", "SIGHUP": "a closed terminal"}
+
+
+def adaptation_state(sample: Sample) -> str:
+    """Return what has become of adaptation, or nothing while it is fully on."""
+    values = sample.values
+    if values.get("guard_tripped"):
+        return "GUARD: adaptation off"
+    if values.get("engagement", 1) < 1:
+        return "adaptation switched off"
+    return "guard holds adaptation back" if values.get("guard_share", 1) < 1 else ""
 
 
 def status_line(sample: Sample) -> str:
     """Return the phase, the battery, the errors and the loop's timing."""
     values = sample.values
-    parts = [f"{values['t']:.1f} s {sample.phase}"]
+    parts = [f"{values['t']:.1f} s {sample.phase}", *filter(None, [adaptation_state(sample)])]
     if math.isfinite(values.get("battery_percent", math.nan)):
         parts.append(f"battery {values['battery_percent']:.0f} %")
         if sample.phase == "settle":
@@ -37,16 +49,45 @@ def status_line(sample: Sample) -> str:
     return " | ".join(parts)
 
 
+def _has_keyboard() -> bool:
+    """Whether there is a terminal to read. A job in the background would be stopped for trying."""
+    if sys.stdin is None or not sys.stdin.isatty():
+        return False
+    try:
+        return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
+    except OSError:
+        # It is not this process's controlling terminal, so there is no job control.
+        return True
+    except AttributeError:
+        return False
+
+
+@contextmanager
+def _off_key_needs_no_enter() -> Iterator[None]:
+    """Make that key end a line too. Unlike a raw mode, this leaves a usable terminal if we die."""
+    import termios
+
+    file = sys.stdin.fileno()
+    before, changed = termios.tcgetattr(file), termios.tcgetattr(file)
+    changed[-1][termios.VEOL] = OFF_KEY
+    termios.tcsetattr(file, termios.TCSANOW, changed)
+    try:
+        yield
+    finally:
+        with suppress(termios.error):
+            if _has_keyboard():
+                termios.tcsetattr(file, termios.TCSANOW, before)
+
+
 class _Display(threading.Thread):
     """Writes from its own thread, because a terminal can block."""
 
-    def __init__(self, vehicle: "RealVehicle | None") -> None:
+    def __init__(self, vehicle: "RealVehicle | None", switch: AdaptationSwitch | None) -> None:
         super().__init__(daemon=True)
         self.sample: Sample | None = None
         self.finished = threading.Event()
-        self._vehicle = vehicle
-        has_terminal = sys.stdin is not None and sys.stdin.isatty()
-        self._listening = isinstance(vehicle, Bebop) and has_terminal
+        self._vehicle, self._switch, self._line = vehicle, switch, b""
+        self._listening = (isinstance(vehicle, Bebop) or switch is not None) and _has_keyboard()
 
     def run(self) -> None:
         on_terminal, phase = sys.stderr.isatty(), None
@@ -54,7 +95,11 @@ class _Display(threading.Thread):
             if self._listening:
                 self._listen()
             sample, vehicle = self.sample, self._vehicle
-            now, line = (sample.phase, status_line(sample)) if sample else ("taking off",) * 2
+            now, line = (
+                (sample.phase + adaptation_state(sample), status_line(sample))
+                if sample
+                else ("taking off",) * 2
+            )
             if vehicle and vehicle.activity:
                 now = line = vehicle.activity
             with suppress(OSError):
@@ -75,7 +120,13 @@ class _Display(threading.Thread):
                 return
             typed = os.read(sys.stdin.fileno(), 1024)
         self._listening = bool(typed)
-        if isinstance(self._vehicle, Bebop) and typed.strip().lower() == CUT_WORD:
+        self._line += typed
+        if self._switch and OFF_KEY in typed:
+            self._switch.switch_off()
+        if typed.endswith(OFF_KEY):
+            return
+        line, self._line = self._line, b""
+        if isinstance(self._vehicle, Bebop) and line.strip().lower() == CUT_WORD:
             self._vehicle.cut_motors()
 
 
@@ -85,8 +136,14 @@ class Cockpit:
     A signal only sets a flag, so a second Ctrl-C cannot cut the landing or the saving short.
     """
 
-    def __init__(self, supervisor: Supervisor, vehicle: "RealVehicle | None") -> None:
-        self._supervisor, self._vehicle, self._display = supervisor, vehicle, _Display(vehicle)
+    def __init__(
+        self,
+        supervisor: Supervisor,
+        vehicle: "RealVehicle | None",
+        switch: AdaptationSwitch | None = None,
+    ) -> None:
+        self._supervisor, self._vehicle, self._switch = supervisor, vehicle, switch
+        self._display, self._terminal = _Display(vehicle, switch), ExitStack()
         self._previous: dict[int, Any] = {}
         self.signal: int | None = None
 
@@ -96,12 +153,15 @@ class Cockpit:
             for name in SIGNALS:
                 if number := getattr(signal, name, None):
                     self._previous[number] = signal.signal(number, self._interrupt)
+        if self._switch and _has_keyboard():
+            self._terminal.enter_context(_off_key_needs_no_enter())
         self._display.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._display.finished.set()
         self._display.join(1.0)
+        self._terminal.close()
         for number, handler in self._previous.items():
             # A handler that was set outside Python cannot be given back.
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -11,7 +11,7 @@ from flight.tasks.built_in import figure_eight
 from flight.tasks.paths import Path, check_path
 from flight.vehicles.plants import SimulatedPlant
 from pipeline.flying.plant import find_plant, plant_label
-from pipeline.flying.task_file import given_task, load_task
+from pipeline.flying.task_file import OwnTask, given_task, load_task
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
 from pipeline.reports.names import controller_name
@@ -33,7 +33,7 @@ class FlightPlan:
     weights: Weights | None = None
     plant: SimulatedPlant | None = None
     path: Path | None = None
-    own_task: Any = None
+    own_task: OwnTask | None = None
 
 
 def flight_name(config: Mapping[str, Any]) -> str:
@@ -72,11 +72,20 @@ def _with_task(plan: FlightPlan, task: Any) -> FlightPlan:
         plan,
         options=options.model_copy(update={"task": own.name}),
         lineage=plan.lineage | {"task_sha256": own.sha256},
-        own_task=own.task,
+        own_task=own,
     )
 
 
-def plan_flight(given: Given, defaults: dict[str, Any] | None = None) -> FlightPlan:
+def named_task(given: Given) -> Given:
+    """Return the options with a name in place of a task that is an object."""
+    if isinstance(given.flags.get("task", ""), str):
+        return given
+    return replace(given, flags={**given.flags, "task": "<python>:task"})
+
+
+def plan_flight(
+    given: Given, defaults: dict[str, Any] | None = None, kind: type[FlyOptions] = FlyOptions
+) -> FlightPlan:
     """Check the options, and find their weights, plant and task.
 
     From Python, `plant` and `weights` may be logs, and `task` an object.
@@ -84,16 +93,15 @@ def plan_flight(given: Given, defaults: dict[str, Any] | None = None) -> FlightP
     flags, defaults = given.flags, defaults or {}
     logs = {k: flags[k] for k in ("plant", "weights") if isinstance(flags.get(k), FlightLog)}
     labels = dict.fromkeys(logs, UNSAVED.name)
-    if not isinstance(flags.get("task", ""), str):
-        labels["task"] = "<python>:task"
-    named = replace(given, flags={**flags, **labels})
-    plan = FlightPlan(named.resolve(FlyOptions, defaults), {})
+    named = named_task(replace(given, flags={**flags, **labels}))
+    plan = FlightPlan(named.resolve(kind, defaults), {})
     if plan.options.weights:
         stored, lineage = find_weights(logs.get("weights") or plan.options.weights)
-        options = named.resolve(FlyOptions, defaults | stored.defaults)
+        options = named.resolve(kind, defaults | stored.defaults)
         plan = FlightPlan(options, dict(lineage), stored.for_flight(options))
     plan = _with_task(plan, flags.get("task"))
-    if plan.options.vehicle == "sim":
-        found = find_plant(logs.get("plant") or plan.options.plant)
+    # A rehearsal brings its own twins.
+    if plan.options.vehicle == "sim" and kind is FlyOptions:
+        found = find_plant(logs.get("plant") or plan.options.plant, plan.options.seed)
         plan = replace(plan, plant=found.plant, lineage=found.lineage | plan.lineage)
     return plan

@@ -7,6 +7,7 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from flight.log.journal import journal_of
 from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
+from flight.seeds import Stream, random_stream
 from flight.settings import BEBOP_PLANTS, PLANT_NAMES, ROTORPY_PLANTS
 from flight.vehicles.plants import SimulatedPlant, plant_named
 from pipeline.tracking.sources import find_log, is_run_id
@@ -24,7 +25,7 @@ def plant_label(source: str) -> str:
     return source if source in PLANT_NAMES else f"twin of {Path(source).stem[:60]}"
 
 
-def find_plant(source: str | FlightLog) -> FoundPlant:
+def find_plant(source: str | FlightLog, seed: int = 0) -> FoundPlant:
     """Return the plant of a name, a log or a run. A name wins over a file that has it too."""
     if isinstance(source, str) and source in PLANT_NAMES:
         return FoundPlant(plant_named(source), {})
@@ -47,7 +48,7 @@ def find_plant(source: str | FlightLog) -> FoundPlant:
         TWIN_SHA256_KEY: file.sha256,
         TWIN_CAVEATS_KEY: found.caveats,
     }
-    return FoundPlant(found.twin, lineage)
+    return FoundPlant(found.disturbed(random_stream(seed, Stream.TWIN)), lineage)
 
 
 def _is_log_path(source: str) -> bool:

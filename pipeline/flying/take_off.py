@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flight.errors import InputError
 from flight.log import FlightLog
 from flight.log.journal import Journal, journal_of
+from flight.loop import AdaptationSwitch
 from flight.mission import fly
 from flight.supervisor import Supervisor
 from flight.tasks.built_in import longest_flight_s
@@ -20,6 +21,7 @@ from flight.vehicles.simulator import Simulator
 from pipeline.flying.cockpit import Cockpit
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.preflight import RealVehicle, check_vehicle, identify, open_vehicle, run_checks
+from pipeline.flying.rehearsal.gate import Gated, rehearse_for_gate
 from pipeline.options import FlyOptions
 from pipeline.system.destination import save
 from pipeline.system.errors import JobFailed
@@ -76,17 +78,19 @@ def _how_to_stop(options: FlyOptions) -> str:
     return f"In flight, Ctrl-C {ending}. Any switch of mode takes the vehicle from lipflight."
 
 
-def _clear_for_take_off(
-    vehicle: RealVehicle, options: FlyOptions, path: Path | None
-) -> dict[str, object]:
+def _clear_for_take_off(vehicle: RealVehicle, gated: Gated, path: Path | None) -> dict[str, object]:
     """Run the checks and ask. Return what the log records of the certificate and the drone."""
+    options = gated.plan.options
     checklist = run_checks(vehicle, options, path.parent if path else Path.cwd())
+    checklist.checks += gated.checks
     print(*checklist.checks, sep="\n", file=sys.stderr)
     if checklist.failure:
         raise JobFailed(checklist.failure)
     if path is None and vehicle.origin == "hardware":
         raise InputError("A real flight must not be kept only in memory; give `out`. Nothing flew.")
     print(_how_to_stop(options), file=sys.stderr)
+    if options.adapt != "none":
+        print("The space bar switches adaptation off.", file=sys.stderr)
     if _must_ask(options):
         drone = "emulated" if vehicle.origin == "emulated" else "REAL"
         print(f"Take off with the {drone} drone? Type yes: ", end="", file=sys.stderr, flush=True)
@@ -98,7 +102,7 @@ def _clear_for_take_off(
     # The link connects again by itself, and many drones have the same address.
     if identify(vehicle) != checklist.drone:
         raise JobFailed("No longer cleared to fly: this is not the drone that was checked.")
-    return checklist.certificate | checklist.drone.as_config()
+    return checklist.certificate | gated.recorded | checklist.drone.as_config()
 
 
 def fly_plan(
@@ -113,22 +117,26 @@ def fly_plan(
 
     The `vehicle` and the `task` follow from the plan, unless they are given.
     """
-    options, supervisor = plan.options, Supervisor(plan.options)
+    # Before the link opens: it takes every core, and a pilot need not hover for it.
+    gated = rehearse_for_gate(plan)
+    options, supervisor = gated.plan.options, Supervisor(plan.options)
+    is_paced = options.realtime or options.vehicle != "sim"
+    switch = AdaptationSwitch() if is_paced and options.adapt != "none" else None
     with ExitStack() as stack:
         if plan.path:
             task = Track(options, plan.path)
         if plan.own_task is not None:
             # Before the checks, which would go stale during a slow start.
-            task = stack.enter_context(GuardedTask(plan.own_task, options))
+            task = stack.enter_context(GuardedTask(plan.own_task.task, options))
         if options.vehicle != "sim" and vehicle is None:
             vehicle = open_vehicle(options)
             stack.enter_context(vehicle)
-        certificate = _clear_for_take_off(vehicle, options, path) if vehicle else {}
+        certificate = _clear_for_take_off(vehicle, gated, path) if vehicle else {}
         announce()
         journal = None
         if path:
             journal = stack.enter_context(Journal(journal_of(path), longest_flight_s(options)))
-        cockpit = stack.enter_context(Cockpit(supervisor, vehicle))
+        cockpit = stack.enter_context(Cockpit(supervisor, vehicle, switch))
         log = fly(
             options,
             Simulator(plan.plant, options) if plan.plant else vehicle,
@@ -139,5 +147,6 @@ def fly_plan(
             task=task,
             weights=plan.weights,
             extra_timing=vehicle.timing if vehicle else dict,
+            switch=switch,
         )
         return Flown(log, save(log, path) if path else None, cockpit.signal)

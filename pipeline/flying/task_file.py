@@ -3,7 +3,12 @@
 import inspect
 import linecache
 import marshal
+import pickle
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -22,6 +27,46 @@ class OwnTask(NamedTuple):
     task: Any
     name: str
     sha256: str
+    reload: Callable[[], Any] | None = None
+    """Runs its file again, if it came from one."""
+
+    def copier(self) -> tuple[Callable[[], Any], bool]:
+        """Return what makes fresh copies of the task, and whether another process can call it.
+
+        Raises:
+            InputError: The task cannot be copied.
+        """
+        if self.reload:
+            return self.reload, True
+        import cloudpickle
+
+        # By value, a copy also has its own globals, and needs no module that only we can import.
+        home = sys.modules.get(getattr(_definition(self.task), "__module__", ""))
+        with suppress(Exception), _by_value(home):
+            from_bytes = partial(pickle.loads, cloudpickle.dumps(self.task))
+            from_bytes()
+            return from_bytes, True
+        try:
+            return partial(deepcopy, deepcopy(self.task)), False
+        except Exception as error:
+            raise InputError(
+                f"Each rehearsed flight needs a fresh copy of the task, and copying {self.name} "
+                f"raised {describe_error(error)}; make that part in its method start."
+            ) from error
+
+
+@contextmanager
+def _by_value(module: ModuleType | None) -> Iterator[None]:
+    import cloudpickle
+
+    if module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value():
+        yield
+        return
+    cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        cloudpickle.unregister_pickle_by_value(module)
 
 
 def _ready(found: Any, name: str) -> Any:
@@ -54,7 +99,12 @@ def load_task(file_and_name: str) -> OwnTask:
     path = Path(file).expanduser().absolute()
     check_readable(path, MAX_BYTES)
     content = path.read_bytes()
-    digest, source = sha256_of(content), _source(path, content)
+    digest = sha256_of(content)
+    load = partial(_run_file, path, _source(path, content), digest, name)
+    return OwnTask(load(), f"{path.name}:{name}", digest, load)
+
+
+def _run_file(path: Path, source: str | bytes, digest: str, name: str) -> Any:
     module = ModuleType(f"lipflight_task_{digest[:12]}")
     module.__file__ = str(path)
     # Dataclasses and pickle look their module up by its name.
@@ -76,8 +126,7 @@ def load_task(file_and_name: str) -> OwnTask:
             f"{path} has no {name[:60]!r} (the nearest: {nearest(name, names, 3) or 'none'}); "
             "check --task."
         )
-    label = f"{path.name}:{name}"
-    return OwnTask(_ready(getattr(module, name), label), label, digest)
+    return _ready(getattr(module, name), f"{path.name}:{name}")
 
 
 def _definition(task: Any) -> Any:

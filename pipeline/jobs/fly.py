@@ -7,6 +7,7 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from pipeline.flying.plan import FlightPlan, flight_name, plan_flight
 from pipeline.flying.preflight import open_vehicle, run_checks
+from pipeline.flying.rehearsal.gate import rehearse_for_gate
 from pipeline.flying.take_off import check_can_fly, check_vehicle_options, fly_plan
 from pipeline.jobs.new_log import record_new_log
 from pipeline.jobs.outcome import Outcome
@@ -39,13 +40,16 @@ def run_fly(given: Given) -> Outcome:
 def run_preflight(given: Given) -> Outcome:
     """Run the checks, and fly nothing."""
     likely = "mavlink" if "connection" in given.values else "bebop"
-    options = plan_flight(given, {"vehicle": likely}).options
+    plan = plan_flight(given, {"vehicle": likely})
+    options = plan.options
     if options.vehicle == "sim":
         raise InputError("The simulator needs no preflight; give --vehicle bebop or mavlink.")
     check_vehicle_options(options)
     folder = options.out.expanduser().parent if options.out else DEFAULT_FOLDER
+    gated = rehearse_for_gate(plan)
     with open_vehicle(options) as vehicle:
         checklist = run_checks(vehicle, options, folder.absolute())
+    checklist.checks += gated.checks
     results = {check.name: float(check.passed) for check in checklist.checks}
     lines = list(map(str, checklist.checks))
     warnings = [warning for check in checklist.checks for warning in check.warnings]

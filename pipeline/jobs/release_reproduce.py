@@ -45,7 +45,7 @@ def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[LogFile, Analysis, li
     file = LogFile.at(path)
     subject = Subject.of([file])
     analysis = analyse(subject).drawn()
-    return file, analysis, compare_figures(subject.log, released, analysis.metrics)
+    return file, analysis, compare_figures(subject, released, analysis.metrics)
 
 
 def _listed(heading: str, rows: pd.DataFrame) -> list[str]:

@@ -14,8 +14,11 @@ from flight.settings import (
     FlightSettings,
     RoomSettings,
     Settings,
+    TaskSettings,
 )
 from flight.vehicles.emulator.settings import EmulatorSettings
+
+MAX_DRAWS = 10_000
 
 
 class LogOptions(Settings):
@@ -27,6 +30,15 @@ class LogOptions(Settings):
     analyze: bool = Field(True, description="Run every stage once the log is saved.")
 
 
+class WorkerOptions(Settings):
+    """For a command that works in parallel."""
+
+    workers: int | None = Field(
+        None, ge=1, le=64, description="Local processes; by default one a core."
+    )
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler.")
+
+
 class FlyOptions(LogOptions, FlightSettings):
     """For `lipflight fly` and `lipflight preflight`."""
 
@@ -34,10 +46,20 @@ class FlyOptions(LogOptions, FlightSettings):
         None, description="Start from a model's URI, a run, a log or a file."
     )
     waypoints: Path | None = Field(None, description="A CSV of t, x, y for the task track.")
-    gamma_run: str | None = Field(None, description="The analysis runs whose γ certifies L.")
+    gamma_run: str | None = Field(
+        None, description="The runs that certify L, and give the twins to rehearse on."
+    )
     gamma_upper: float | None = Field(None, gt=0, description="An upper bound on γ, if known.")
-    uncertified: bool = Field(False, description="Fly a real drone without a certificate.")
+    uncertified: bool = Field(
+        False, description="Fly a real drone without a certificate, or against a rehearsal."
+    )
     yes: bool = Field(False, description="Take off without asking.")
+    draws: int = Field(24, ge=1, le=MAX_DRAWS, description="The twins that a rehearsal flies.")
+
+    @property
+    def gamma_runs(self) -> list[str]:
+        """The ids in `gamma_run`."""
+        return (self.gamma_run or "").replace(",", " ").split()
 
     @model_validator(mode="before")
     @classmethod
@@ -50,12 +72,23 @@ class FlyOptions(LogOptions, FlightSettings):
 
     def recorded(self) -> dict[str, Any]:
         """Return what the log keeps: no path of this computer, nor what only a real drone needs."""
-        unused = {"out", "yes", "waypoints", "analyze"}
+        unused = {"out", "yes", "waypoints", "analyze", "draws", *WorkerOptions.model_fields}
         if self.waypoints:
             unused.add("eight_m")
         if self.vehicle == "sim":
             unused |= {"gamma_run", "gamma_upper", "uncertified"}
         return {key: value for key, value in super().recorded().items() if key not in unused}
+
+
+class RehearseOptions(WorkerOptions, FlyOptions):
+    """For `lipflight rehearse`."""
+
+    out: Path | None = Field(None, description="Draw the paths there, if it ends in .png.")
+
+    @property
+    def picture(self) -> Path | None:
+        """`out`, unless that is the log of the flight that is rehearsed."""
+        return self.out if self.out and self.out.suffix.lower() == ".png" else None
 
 
 COMMISSION_STEPS = ("link", "frame", "hold", "cut", "flight")
@@ -124,16 +157,10 @@ SWEPT = (
     "group_size",
     "window_samples",
     "reference",
+    "delay_s",
 )
-
-
-class WorkerOptions(Settings):
-    """For a command that works in parallel."""
-
-    workers: int | None = Field(
-        None, ge=1, le=64, description="Local processes; by default one a core."
-    )
-    scheduler: str | None = Field(None, description="The address of a Dask scheduler.")
+# What a sweep takes of a flight's options, once it has a task.
+SWEEP_TASK_KEYS = ("task", "waypoints", "guard", *TaskSettings.model_fields)
 
 
 class ControllerOptions(ControllerSettings):
@@ -154,7 +181,7 @@ class AnalyzeOptions(WorkerOptions, ControllerOptions):
     )
 
 
-class SweepOptions(WorkerOptions):
+class SweepOptions(TaskSettings, WorkerOptions):
     """For `lipflight sweep`. A setting takes values and LOW:HIGH[:COUNT] ranges."""
 
     adapt: tuple[str, ...] = Field((), description="The certified laws: lipnet, hybrid or both.")
@@ -165,11 +192,33 @@ class SweepOptions(WorkerOptions):
     group_size: tuple[str, ...] = Field((), description="Units that GroupSort sorts.")
     window_samples: tuple[str, ...] = Field((), description="The BLR's window.")
     reference: tuple[str, ...] = Field((), description="Models αx,βx,αy,βy, separated by /.")
+    delay_s: tuple[str, ...] = Field((), description="Delays; by default the model's.")
+    task: str | None = Field(None, description="Rank by rehearsed flights of this task, as in fly.")
+    waypoints: Path | None = Field(None, description="The same for a CSV of t, x, y.")
+    guard: bool | None = Field(None, description="Rehearse with the guard; on for a real log.")
     samples: int | None = Field(None, ge=1, description="Draw this many settings, not the grid.")
-    seeds: int = Field(3, ge=1, le=1000, description="Initial weights for each setting.")
-    draws: int = Field(3, ge=1, le=1000, description="Models: the mean, then posterior draws.")
+    seeds: int = Field(
+        3, ge=1, le=1000, description="Initial weights for each setting; 1 with a task."
+    )
+    draws: int = Field(
+        3,
+        ge=1,
+        le=1000,
+        description="Models: the mean, then posterior draws; with a task, 6 twins.",
+    )
     seed: int = Field(0, ge=0, lt=2**62, description="The first seed; it also seeds the sample.")
     out: Path | None = Field(None, description="The config to write for the best setting.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _twins_for_seeds(cls, values: Any) -> Any:
+        has_task = isinstance(values, dict) and (values.get("task") or values.get("waypoints"))
+        return {"seeds": 1, "draws": 6, **values} if has_task else values
+
+    @property
+    def has_task(self) -> bool:
+        """Whether the settings are ranked by rehearsed flights, and not by replays."""
+        return bool(self.task or self.waypoints)
 
     @field_validator(*SWEPT, mode="before")
     @classmethod

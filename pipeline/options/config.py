@@ -135,6 +135,9 @@ def _for_command(
     # A sweep always tries no adaptation.
     if issubclass(model, SweepOptions) and content.get("adapt") == "none":
         foreign |= {"adapt"}
+    # A flight's config names its task, which is no request to rehearse that task.
+    if issubclass(model, SweepOptions):
+        foreign |= {"task", "waypoints"}
     # A flight's `out` is its log, and no place for a report or a config.
     if issubclass(model, AnalyzeOptions) and not str(content.get("out")).endswith(".html"):
         foreign |= {"out"}

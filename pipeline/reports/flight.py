@@ -49,7 +49,7 @@ def render_report(title: str, analysis: Analysis, next_step: str = "") -> bytes:
         FILE_NAME,
         title=title,
         verdict=summary.headline(analysis),
-        is_good=summary.is_good_news(analysis),
+        news=summary.news(analysis),
         description=summary.describe(analysis),
         table=summary.axis_table(analysis),
         highlights=summary.highlights_of(analysis),

@@ -1,9 +1,11 @@
 """The command that most users want after an analysis."""
 
+import math
 import shlex
 
 from analysis.refusals import Reason
 from flight.log.schema import LogMetadata
+from flight.settings import CERTIFIED_LAWS
 from pipeline.reports.summary import verdict_reason
 from pipeline.stages.analysis import Analysis
 from pipeline.stages.certificate import CERTIFIED
@@ -35,7 +37,7 @@ def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
     reason = verdict_reason(analysis)
     if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
         return "Next, with a copy of the log as it flew: lipflight analyze LOG"
-    if reason == Reason.TWIN:
+    if reason == Reason.TWIN or analysis.metadata.config.get("rehearsal") == "cleared":
         return "Next: lipflight compare"
     if reason and reason != CERTIFIED and reason not in OF_THE_CONTROLLER:
         return _without_certificate(analysis.metadata, reason)
@@ -45,4 +47,20 @@ def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
         return f"Next: lipflight analyze {shlex.quote(log)}"
     if reason == CERTIFIED and analysis.metadata.controller.adapt != "none":
         return "Next: lipflight compare"
-    return f"Next: lipflight sweep {shlex.quote(log)}"
+    return f"Next: lipflight rehearse {shlex.quote(log)} --task track {_likely_settings(analysis)}"
+
+
+def _likely_settings(analysis: Analysis) -> str:
+    """Return the law that the replay favours, with the vehicle's delay and a certified L."""
+    metrics, settings = analysis.metrics, analysis.settings
+
+    def error(law: str) -> float:
+        errors = [value for key, value in metrics.items() if key.startswith(f"whatif_rms_{law}")]
+        return max(errors, default=math.inf)
+
+    law: str = settings.adapt
+    if law not in CERTIFIED_LAWS:
+        law = "hybrid" if error("hybrid") <= error("lipnet") else "lipnet"
+    lipschitz = metrics.get("recommended_lipschitz", settings.lipschitz)
+    delay_s = metrics.get("recommended_delay_s", settings.delay_s)
+    return f"--adapt {law} --lipschitz {lipschitz:g} --delay-s {delay_s:g}"

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from flight.conventions import AXES, PERIOD_S
 from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
+from flight.settings import CERTIFIED_LAWS
 from pipeline.reports.names import predicted_controller
 from pipeline.reports.tables import table_lines
 from pipeline.stages.analysis import Analysis
-from pipeline.stages.certificate import CERTIFIED, VERDICT_TAG
+from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
 from pipeline.stages.figures import ORIGIN_LABELS
 from pipeline.stages.metric_names import split_axis
 
@@ -23,7 +24,23 @@ AXIS_ROWS = {
     "ν-gap (0 is best)": "{nugap:.3f}",
     "RMS error (m/s²)": "{rms_model:.3f}",
     "  predicted for {controller}": "{whatif_rms_model:.3f}",
+    "  predicted for {lipnet}": "{whatif_rms_lipnet:.3f}",
+    "  predicted for {hybrid}": "{whatif_rms_hybrid:.3f}",
 }
+# These are of both axes, and stand under the first. Each follows the row that is its key.
+JOINT_ROWS = {
+    "  at most (95 % bound)": ("  both axes at most", "{gamma_joint_upper:.3f}"),
+    "  delay (s)": ("  pure delay, for --delay-s", "{recommended_delay_s:.2f}"),
+}
+REHEARSED = {
+    "cleared": "Its rehearsal cleared it",
+    "warned": "Its rehearsal did not clear it",
+    "overridden": "Its rehearsal foresaw an abort, which --uncertified overrode",
+}
+
+
+# The table shows no smaller difference.
+GAIN_RESOLUTION = 0.001
 
 
 def describe(analysis: Analysis) -> list[str]:
@@ -69,22 +86,51 @@ def verdict_reason(analysis: Analysis) -> str | None:
 
 
 def _mishap(analysis: Analysis) -> str | None:
+    metrics = analysis.metrics
     if analysis.metadata.abort_reason:
         return "The flight was aborted."
-    return "The pendulum fell." if analysis.metrics.get("pendulum_fell") else None
+    if metrics.get("pendulum_fell"):
+        return "The pendulum fell."
+    if metrics.get("guard_tripped"):
+        return f"The guard switched adaptation off at {metrics['guard_trip_s']:.1f} s."
+    return None
 
 
-def is_good_news(analysis: Analysis) -> bool:
-    """Whether the controller is certified, and nothing went wrong in the flight."""
-    return verdict_reason(analysis) == CERTIFIED and not _mishap(analysis)
+def _caution(analysis: Analysis) -> str | None:
+    gamma = analysis.found.get("gamma")
+    return gamma.tags.get(CAUTION_TAG) if gamma else None
+
+
+def _rehearsal(analysis: Analysis) -> str | None:
+    """Return what the gate's rehearsal of this very flight said, beside what flew."""
+    config = analysis.metadata.config
+    if (outcome := REHEARSED.get(str(config.get("rehearsal")))) is None:
+        return None
+    low, high = (config.get(f"rehearsal_rms_position_{end}") for end in ("low", "high"))
+    flown_m = analysis.metrics.get("rms_position")
+    if low is None or high is None or flown_m is None:
+        return f"{outcome}."
+    return f"{outcome}, and predicted an error of {low:.3f} to {high:.3f} m; it flew {flown_m:.3f}."
+
+
+def news(analysis: Analysis) -> str:
+    """Return "good", "caution" for a weak certificate or a doubtful rehearsal, or "bad"."""
+    rehearsal = analysis.metadata.config.get("rehearsal")
+    if _mishap(analysis) or rehearsal == "overridden":
+        return "bad"
+    if verdict_reason(analysis) != CERTIFIED:
+        # A task seldom excites enough for a certificate of its own, and flew on an earlier one.
+        return "caution" if rehearsal == "cleared" else "bad"
+    return "caution" if _caution(analysis) or rehearsal == "warned" else "good"
 
 
 def headline(analysis: Analysis) -> str | None:
     """Return the verdict, with what a reader of that line alone must know."""
     if not analysis.verdict:
         return None
-    mishap = _mishap(analysis)
-    sentences = [mishap, analysis.verdict] if mishap else [analysis.verdict]
+    sentences = [*filter(None, (_mishap(analysis), _rehearsal(analysis))), analysis.verdict]
+    if caution := _caution(analysis):
+        sentences.append(f"That is with {caution}.")
     is_flown = "task" in analysis.metadata.config or analysis.metadata.is_own_loop
     flew_unadapted = analysis.settings.adapt == "none" and is_flown
     if analysis.overrides.keys() & {"adapt", "lipschitz"}:
@@ -113,17 +159,37 @@ def axis_table(analysis: Analysis) -> list[list[str]]:
         name, axis = split_axis(key)
         by_axis[axis][name] = value
     axes = [a for a in AXES if any(_cell(cell, by_axis[a]) != "-" for cell in AXIS_ROWS.values())]
-    controller, rows = predicted_controller(analysis.parameters), []
+    names = {"controller": predicted_controller(analysis.parameters)}
+    for law in CERTIFIED_LAWS:
+        settings = {
+            "whatif_adapt": law,
+            "whatif_lipschitz": by_axis[None].get("whatif_laws_lipschitz"),
+        }
+        names[law] = predicted_controller(analysis.parameters | settings)
+    rows: dict[str, list[str]] = {}
     for title, template in AXIS_ROWS.items():
         cells = [_cell(template, by_axis[axis]) for axis in axes]
         if any(cell != "-" for cell in cells):
-            rows.append([title.format(controller=controller), *cells])
-    return [["", *axes], *rows] if rows else []
+            rows[title.format_map(names)] = cells
+        if title in JOINT_ROWS and (cell := _cell(JOINT_ROWS[title][1], by_axis[None])) != "-":
+            rows[JOINT_ROWS[title][0]] = [cell, *[""] * (len(axes) - 1)]
+    return [["", *axes], *([title, *cells] for title, cells in rows.items())] if rows else []
 
 
 def highlights_of(analysis: Analysis) -> list[str]:
     """Return the few sentences that are of the whole flight, and so fit no axis's column."""
-    return [line for findings in analysis.found.values() for line in findings.highlights]
+    lines = [line for findings in analysis.found.values() for line in findings.highlights]
+    metrics = analysis.metrics
+    if "lipschitz_max" in metrics:
+        bound = "the bound on both axes" if metrics["gamma_axes"] == len(AXES) else "the bound"
+        lines.insert(0, f"The limit on L, {metrics['lipschitz_max']:.3f}, is 1 over {bound}.")
+    gains = [(metrics.get(f"gamma_{a}"), metrics.get(f"forward_gain_{a}")) for a in AXES]
+    if any(gamma and static and gamma < static - GAIN_RESOLUTION for gamma, static in gains):
+        lines.append(
+            "γ is below K: K is the gain at 0 Hz without drag, and γ the most that the vehicle "
+            "gives between its drag and its lag."
+        )
+    return lines
 
 
 def _opening(analysis: Analysis) -> list[str]:

@@ -48,7 +48,7 @@ class Analysis:
         """The settings that differ from those that flew."""
         flown = self.metadata.controller.model_dump(mode="json")
         given = self.settings.model_dump(mode="json")
-        return {key: value for key, value in given.items() if value != flown[key]}
+        return {key: value for key, value in given.items() if value != flown.get(key)}
 
     @property
     def parameters(self) -> dict[str, Any]:

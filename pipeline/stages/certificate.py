@@ -17,10 +17,12 @@ from flight.log.schema import LogOrigin
 
 FILE_NAME = "certificate.json"
 # Raise it when the samples get a new check: a certificate of another version is worked out again.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERDICT_TAG = "lipflight.certificate"
 # That tag's value, unless it is the reason for a refusal.
 CERTIFIED = "certified"
+# On a certified run: why its certificate is a weak one, in a few words.
+CAUTION_TAG = "lipflight.caution"
 # From this heading error on, a reader is warned.
 NOTABLE_HEADING_DEG = 10.0
 DRONE_PREFIX = "drone_"
@@ -101,10 +103,13 @@ class Source(Record):
     log_sha256: tuple[str, ...]
     drones: tuple[Drone, ...] = ()
     """One for each flight, unless none of them names its drone."""
+    kinds: tuple[str, ...] = ()
+    """The kinds of vehicle that they can be of, if they tell."""
 
     @model_serializer(mode="wrap")
-    def _without_empty_drones(self, serialise: SerializerFunctionWrapHandler) -> Any:
-        return {key: value for key, value in serialise(self).items() if value or key != "drones"}
+    def _without_what_is_unknown(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        values = serialise(self)
+        return {k: v for k, v in values.items() if v or k not in ("drones", "kinds")}
 
 
 class Certificate(Record):

@@ -6,10 +6,9 @@ from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.first_order import FirstOrder
 from analysis.identification.validation import POOR_FIT_PERCENT
 from analysis.plots import forward_figure
-from flight.conventions import PERIOD_S, to_samples
+from flight.conventions import PERIOD_S
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject, qualify
-
 
 
 def run(subject: Subject) -> Findings:
@@ -24,7 +23,7 @@ def run(subject: Subject) -> Findings:
             {"forward_order": order, "forward_relative_degree": forward.relative_degree}, axis
         )
         if forward.summary:
-            _summary(axis, forward.summary, subject, findings)
+            _summary(axis, forward.summary, findings)
         else:
             findings.warnings.append(f"On {axis}, the data does not determine K, τ and the delay.")
         if forward.summary and forward.summary_is_poor:
@@ -42,13 +41,14 @@ def run(subject: Subject) -> Findings:
                 forward.local.lag_s,
             )
     if results.found:
+        _delay(subject, findings)
         findings.figures["forward"] = lambda: forward_figure(results)
         models = {axis: _posterior(forward) for axis, forward in results.found.items()}
         findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
     return findings
 
 
-def _summary(axis: str, summary: FirstOrder, subject: Subject, findings: Findings) -> None:
+def _summary(axis: str, summary: FirstOrder, findings: Findings) -> None:
     delay_s = round(summary.delay_samples * PERIOD_S, 6)
     values = {
         "forward_gain": summary.gain,
@@ -64,12 +64,16 @@ def _summary(axis: str, summary: FirstOrder, subject: Subject, findings: Finding
         f"On {axis}, the vehicle has K = {summary.gain:.3f} ± {summary.gain_std:.3f}, τ = "
         f"{summary.lag_s:.3f} ± {summary.lag_std_s:.3f} s and a delay of {delay_s:g} s{drag}."
     )
-    flown_delay_s = subject.log.controller.delay_s
-    mismatch = abs(to_samples(flown_delay_s) - summary.delay_samples)
-    if subject.log.metadata.origin != "imported" and mismatch > 1:
+
+
+def _delay(subject: Subject, findings: Findings) -> None:
+    delay_s = subject.recommended_delay_s
+    findings.add({"recommended_delay_s": delay_s})
+    findings.conclusions.append(f"The full model's pure delay, for --delay-s, is {delay_s:g} s.")
+    if subject.log.metadata.origin != "imported" and not subject.has_right_delay:
         findings.warnings.append(
-            f"The controller assumed a delay of {flown_delay_s:g} s, but {axis} shows {delay_s:g} "
-            "s; set --delay-s."
+            f"The controller assumed a delay of {subject.log.controller.delay_s:g} s, but the "
+            f"vehicle shows {delay_s:g} s; set --delay-s {delay_s:g}."
         )
 
 

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
-from analysis.gain import GainResult, estimate_gain
-from analysis.gain.pooled import covering_each_flight
+from analysis.gain import GainResult
 from analysis.gain_plot import gain_figure
-from analysis.refusals import Reason, Refusal
+from analysis.identification.validation import POOR_FIT_PERCENT
+from analysis.refusals import THIN_MARGIN_SHARE, certified_lipschitz
 from flight.conventions import AXES
 from pipeline.stages.certificate import (
+    CAUTION_TAG,
     CERTIFIED,
     FILE_NAME,
     VERDICT_TAG,
@@ -20,28 +21,20 @@ from pipeline.stages.certificate import (
 from pipeline.stages.findings import Findings
 from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
 from pipeline.stages.subject import Subject, qualify
+from pipeline.stages.vehicle_kind import kinds_of
 
 
 def run(subject: Subject) -> Findings:
     """Bound γ, and check L against it."""
-    return describe_verdict(judge(subject), subject)
-
-
-def judge(subject: Subject) -> GainResult:
-    """Return the gain of a flight or of a pool. A log that fails its audit certifies nothing."""
-    result = estimate_gain(subject.log, subject.settings, models=subject.models)
-    if subject.pooled:
-        result = covering_each_flight(result, [estimate_gain(log) for log in subject.pooled])
-    if not all(audit.passed for audit in subject.audits):
-        cause = "The log failed its audit: it is not what its controller would have done."
-        result = result.refused(Refusal(Reason.AUDIT_FAILED, cause))
-    return result
+    return describe_verdict(subject.gain, subject)
 
 
 def certificate_of(result: GainResult, subject: Subject) -> Certificate:
     """Return what the take-off gate needs to know of a result."""
     geometry = result.geometry
-    drones = tuple(Drone.logged_in(log.metadata.config) for log in subject.pooled or [subject.log])
+    logs = subject.pooled or [subject.log]
+    drones = tuple(Drone.logged_in(log.metadata.config) for log in logs)
+    kinds = min(filter(None, (kinds_of(log.metadata) for log in logs)), key=len, default=())
     return Certificate(
         gamma_upper=result.joint.gamma_upper if result.joint else None,
         axes={
@@ -60,6 +53,7 @@ def certificate_of(result: GainResult, subject: Subject) -> Certificate:
             origin=subject.log.metadata.origin,
             log_sha256=tuple(subject.digests),
             drones=drones if set(drones) != {Drone()} else (),
+            kinds=kinds,
         ),
         refusal=result.flight_refusal,
     )
@@ -102,6 +96,16 @@ def describe_verdict(result: GainResult, subject: Subject) -> Findings:
     return findings
 
 
+def _cautions(result: GainResult, subject: Subject, limit: float) -> list[str]:
+    """Return what makes a certificate a weak one."""
+    validations = [model.validation for model in subject.models.found.values()]
+    reasons = {
+        "a thin margin": result.settings.lipschitz > THIN_MARGIN_SHARE * limit,
+        "a poor fit": any(one and one.fit_percent < POOR_FIT_PERCENT for one in validations),
+    }
+    return [reason for reason, applies in reasons.items() if applies]
+
+
 def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> None:
     settings, flown = result.settings, replace(result, settings=subject.log.controller)
     findings.add({"certified": result.certified})
@@ -112,6 +116,10 @@ def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> No
     if result.flight_refusal:
         return
     findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
+    limit = result.lipschitz_max
+    assert limit is not None
+    if not settings.lipschitz < limit:
+        findings.add({"recommended_lipschitz": certified_lipschitz(limit)})
     if result.refusal:
         findings.verdict = str(result.refusal)
         findings.warnings.insert(0, findings.verdict)
@@ -127,6 +135,8 @@ def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> No
         f"{result.lipschitz_max:.3f}."
     )
     findings.conclusions.insert(0, findings.verdict)
+    if cautions := _cautions(result, subject, limit):
+        findings.tags[CAUTION_TAG] = " and ".join(cautions)
     if flown.settings.adapt != "none" and not flown.certified:
         findings.warnings.insert(
             0, "The controller that flew is another one, and is not certified."

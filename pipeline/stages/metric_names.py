@@ -65,10 +65,15 @@ METRICS = {
     "forward_relative_degree": Metric("samples", "from a command to its first effect"),
     "forward_fit": Metric("%", "fit of a free simulation on held-out data"),
     "forward_coverage": Metric("", "share of held-out samples in the 95 % interval"),
+    "recommended_delay_s": Metric("s", "pure delay of the full model, for --delay-s"),
+    "recommended_lipschitz": Metric("", "an L that is certified, where the checked one is not"),
     "replay_max_diff": Metric(ACCELERATION, "largest error of the replayed adjustment"),
     "whatif_diverged": Metric("", "1 if the what-if replay diverged"),
     "whatif_rms_model": Metric(ACCELERATION, "predicted model-following error"),
     "whatif_rms_unadapted": Metric(ACCELERATION, "the same without adaptation"),
+    "whatif_rms_lipnet": Metric(ACCELERATION, "the same for the LipNet at a certified L"),
+    "whatif_rms_hybrid": Metric(ACCELERATION, "the same for the hybrid at a certified L"),
+    "whatif_laws_lipschitz": Metric("", "the L of those two"),
     "whatif_peak_command": Metric(ACCELERATION, "largest predicted command"),
     "nugap": Metric("", "ν-gap to the reference model, delay aligned"),
     "nugap_std": Metric("", "standard deviation of the ν-gap"),
@@ -85,6 +90,19 @@ METRICS = {
     "rms_pendulum": Metric("m", "RMS error of the pendulum"),
     "pendulum_fell": Metric("", "1 if the pendulum fell"),
     "balance_s": Metric("s", "time for which the pendulum was balanced"),
+    "guard_tripped": Metric("", "1 if the guard switched adaptation off"),
+    "guard_trip_s": Metric("s", "when it did so"),
+    "guard_held_s": Metric("s", "time before that in which it held adaptation back"),
+    "cleared": Metric("", "1 if the rehearsed flight may go ahead"),
+    "rehearsal_rms_position": Metric("m", "predicted RMS distance to the target"),
+    "rehearsal_rms_position_low": Metric("m", "low end of its 90 % range"),
+    "rehearsal_rms_position_high": Metric("m", "high end of its 90 % range"),
+    "rehearsal_rms_position_unadapted": Metric("m", "the same flight with no adaptation"),
+    "rehearsal_abort_share": Metric("", "share of the twins that hit a limit or lost the pendulum"),
+    "rehearsal_abort_share_unadapted": Metric("", "the same with no adaptation"),
+    "rehearsal_guard_share": Metric("", "share of the twins on which the guard tripped"),
+    "rehearsal_draws": Metric("", "twins that flew"),
+    "rehearsal_fit": Metric("%", "fit of the twins' model to unseen data, on the worse axis"),
     "tick_p50_ms": Metric("ms", "median time that a tick computes"),
     "tick_p99_ms": Metric("ms", "99th percentile of that"),
     "tick_max_ms": Metric("ms", "longest time that a tick computes"),
@@ -112,7 +130,7 @@ WHAT_IF = "whatif_"
 """How the keys of a replay's settings and predictions begin."""
 GAIN_METRICS = ("gamma", "lipschitz_", "certified")
 """How the keys of the bound and of the verdict begin."""
-VERDICT_METRICS = ("certified", "lipschitz_checked")
+VERDICT_METRICS = ("certified", "lipschitz_checked", "recommended_lipschitz")
 REFERENCE_METRICS = ("rms_model", "curve_rms_model", "convergence", "nugap", "stability_margin")
 """How the keys begin that, without adaptation, depend on the reference model that was given."""
 

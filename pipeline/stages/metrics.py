@@ -25,6 +25,8 @@ def run(subject: Subject) -> Findings:
     result = compute_metrics(log, subject.settings, models=subject.models if imported else None)
     findings = Findings()
     findings.explain_skipped(result.axes)
+    if adapted:
+        _interruptions(log, findings)
     if result.balance:
         _balance(result.balance, findings)
     for axis, following in result.axes.found.items():
@@ -83,13 +85,33 @@ def _own_loop(log: FlightLog, findings: Findings) -> None:
     counts = {fault.replace("_", " "): timing.get(f"loop_{fault}") for fault in FAULTS}
     if faults := [f"{name} {count:.0f}" for name, count in counts.items() if count]:
         findings.warnings.append(f"The controller counted faults: {', '.join(faults)}.")
-    if log.controller.adapt != "none" and "engagement" in log.samples:
-        disengaged_s = PERIOD_S * int((log.column("engagement") < 1).sum())
-        if disengaged_s:
+
+
+def _interruptions(log: FlightLog, findings: Findings) -> None:
+    """Say when the guard, the operator or a lab's own loop took adaptation out."""
+    if "guard_share" in log.samples:
+        tripped = log.column("guard_tripped") == 1
+        trip_s = float(log.column("t")[tripped.argmax()]) if tripped.any() else None
+        held_s = PERIOD_S * int(((log.column("guard_share") < 1) & ~tripped).sum())
+        findings.add(
+            {"guard_tripped": tripped.any(), "guard_trip_s": trip_s, "guard_held_s": held_s}
+        )
+        if trip_s is not None:
             findings.warnings.append(
-                f"The law was disengaged or fading for {disengaged_s:.1f} s, which the errors "
-                "include."
+                f"The guard switched adaptation off at {trip_s:.1f} s, because it was doing harm. "
+                "The errors include the rest of the flight. Rehearse before you fly it again."
             )
+        elif held_s:
+            findings.warnings.append(
+                f"The guard held adaptation back for {held_s:.1f} s, because the vehicle swung."
+            )
+    if "engagement" in log.samples and (faded := log.column("engagement") < 1).any():
+        findings.warnings.append(
+            f"The law was disengaged or fading for {PERIOD_S * faded.sum():.1f} s, which the "
+            "errors include."
+            if log.metadata.is_own_loop
+            else f"The operator switched adaptation off at {log.column('t')[faded.argmax()]:.1f} s."
+        )
 
 
 def _balance(balance: Balance, findings: Findings) -> None:

@@ -1,8 +1,10 @@
 """The audit and the what-if replay."""
 
 from analysis.plots import what_if_figure
-from analysis.replay import AUDIT_TOLERANCE_M_S2, what_if_replay
+from analysis.refusals import certified_lipschitz
+from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replay
 from analysis.signals import rms_by_window
+from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject
 
@@ -13,12 +15,7 @@ def run(subject: Subject) -> Findings:
     _audit(subject, findings)
     settings = subject.what_if
     findings.parameters = {f"whatif_{key}": value for key, value in settings.model_dump().items()}
-    result = what_if_replay(
-        subject.log,
-        settings,
-        delay_from_settings="delay_s" in subject.chosen,
-        models=subject.models,
-    )
+    result = _replay(subject, settings)
     if subject.log.metadata.origin == "imported" and "delay_s" not in subject.chosen:
         findings.parameters["whatif_delay_s"] = "identified"
     findings.explain_skipped(result.axes)
@@ -52,7 +49,34 @@ def run(subject: Subject) -> Findings:
         )
     if result.axes.found:
         findings.figures["replay"] = lambda: what_if_figure(result)
+    if subject.log.controller.adapt == "none" and "adapt" not in subject.chosen:
+        _each_law(subject, result, findings)
     return findings
+
+
+def _each_law(subject: Subject, known: WhatIf, findings: Findings) -> None:
+    """Predict what each law that can be certified would gain, at an L that is."""
+    lipschitz, limit = known.settings.lipschitz, subject.gain.lipschitz_max
+    if limit and lipschitz >= limit:
+        lipschitz = certified_lipschitz(limit)
+    for law in CERTIFIED_LAWS:
+        settings = known.settings.model_copy(update={"adapt": law, "lipschitz": lipschitz})
+        result = known if settings == known.settings else _replay(subject, settings)
+        for axis, what_if in result.axes.found.items():
+            findings.add({f"whatif_rms_{law}": what_if.rms}, axis)
+        if result.diverged_at_s is not None:
+            findings.warnings.append(f"A replay with {law} at L = {lipschitz:g} diverged.")
+    if subject.models.found:
+        findings.add({"whatif_laws_lipschitz": lipschitz})
+
+
+def _replay(subject: Subject, settings: ControllerSettings) -> WhatIf:
+    return what_if_replay(
+        subject.log,
+        settings,
+        delay_from_settings="delay_s" in subject.chosen,
+        models=subject.models,
+    )
 
 
 def _audit(subject: Subject, findings: Findings) -> None:

@@ -1,19 +1,23 @@
 """What a stage is given, and what several stages say alike."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from analysis.gain import GainResult, estimate_gain
+from analysis.gain.pooled import covering_each_flight
 from analysis.identification.instrument import MIN_SHARE
-from analysis.identification.model import Model, identify_vehicle
+from analysis.identification.model import Model, VehicleModel, identify_vehicle
 from analysis.plausibility import doubts_about
 from analysis.pooling import pool_logs
+from analysis.refusals import Reason, Refusal
 from analysis.replay import Audit, audit_replay
 from analysis.results import PerAxis
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog
-from flight.settings import CERTIFIED_LAWS, ControllerSettings
+from flight.settings import CERTIFIED_LAWS, GUARD_KEYS, ControllerSettings
 from pipeline.stages.findings import Findings
 from pipeline.system.log_file import LogFile
 
@@ -33,7 +37,7 @@ class Subject:
     """The SHA-256 of each flight's file, which a certificate names."""
     names: Sequence[str] = ()
     """The name of each of those files."""
-    known_models: PerAxis[Model] | None = None
+    known_models: VehicleModel | None = None
 
     @classmethod
     def of(cls, files: Sequence[LogFile]) -> "Subject":
@@ -55,9 +59,40 @@ class Subject:
         return (flown.adapt, flown.lipschitz) != (settings.adapt, settings.lipschitz)
 
     @cached_property
-    def models(self) -> PerAxis[Model]:
-        """The vehicle's models, which all stages share."""
+    def models(self) -> VehicleModel:
+        """The vehicle's model, which all stages share."""
         return self.known_models or identify_vehicle(self.log)
+
+    @cached_property
+    def gain(self) -> GainResult:
+        """The gain of the flight or of the pool. A log that fails its audit certifies nothing."""
+        result = estimate_gain(self.log, self.settings, models=self.models)
+        if self.pooled:
+            result = covering_each_flight(result, [estimate_gain(log) for log in self.pooled])
+        if not all(audit.passed for audit in self.audits):
+            cause = "The log failed its audit: it is not what its controller would have done."
+            result = result.refused(Refusal(Reason.AUDIT_FAILED, cause))
+        return result
+
+    @property
+    def recommended_delay_s(self) -> float:
+        """The model's pure delay, for --delay-s.
+
+        Raises:
+            InputError: The flight gives no model.
+        """
+        if not self.models.found:
+            raise InputError(
+                f"The flight gives no model ({self.models.reasons}); fly the task excite."
+            )
+        delays = [model.dead_time_samples for model in self.models.found.values()]
+        return round(PERIOD_S * math.ceil(sum(delays) / len(delays)), 6)
+
+    @property
+    def has_right_delay(self) -> bool:
+        """Whether it was flown with that delay. Lag and delay trade off by about a sample."""
+        flown, found = map(to_samples, (self.log.controller.delay_s, self.recommended_delay_s))
+        return not self.log.metadata.source and abs(flown - found) <= 1
 
     @property
     def what_if(self) -> ControllerSettings:
@@ -67,18 +102,13 @@ class Subject:
         return self.settings
 
     def starting_settings(self) -> ControllerSettings:
-        """Return the flight's settings with the vehicle's delay, and a certified law, to tune."""
-        if not self.models.found:
-            raise InputError(
-                f"The flight gives no model ({self.models.reasons}); fly the task excite."
-            )
+        """Return the flight's settings with the vehicle's delay, a certified law and no guard."""
         flown = self.log.controller
-        delay = max(model.summary.delay_samples for model in self.models.found.values())
-        # τ and the delay trade off, so one sample is no reason to change what flew.
-        close = not self.log.metadata.source and abs(delay - to_samples(flown.delay_s)) <= 1
-        delay_s = flown.delay_s if close else round(delay * PERIOD_S, 6)
+        delay_s = flown.delay_s if self.has_right_delay else self.recommended_delay_s
         adapt = flown.adapt if flown.adapt in CERTIFIED_LAWS else "lipnet"
-        return flown.model_copy(update={"adapt": adapt, "delay_s": delay_s})
+        return flown.model_copy(
+            update={"adapt": adapt, "delay_s": delay_s, **dict.fromkeys(GUARD_KEYS)}
+        )
 
     def with_settings(self, settings: ControllerSettings) -> "Subject":
         """Return the subject with other settings, and the same models."""

@@ -10,7 +10,7 @@ SHOWN_ROWS = 15
 # From this share of the largest certified L on, it is the certificate that ends the grid.
 NEAR_LIMIT_SHARE = 0.9
 # No grid can go below these.
-LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
+LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0, "delay_s": 0}
 
 
 def best_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -26,15 +26,21 @@ def best_rows(table: pd.DataFrame) -> pd.DataFrame:
     return cells.astype(object).where(cells.notna(), np.nan)
 
 
-def ranking_lines(table: pd.DataFrame) -> list[str]:
+def ranking_lines(table: pd.DataFrame, has_task: bool = False) -> list[str]:
     """Return those rows for a terminal."""
     rows = best_rows(table)
+    error = (
+        "rehearsed position error in m"
+        if has_task
+        else "predicted error over the reference model's RMS"
+    )
     return [
         "",
         f"The best {len(rows) - 1} of {len(adapted_rows(table))} settings, and no adaptation:",
         *table_lines(frame_rows(rows)),
-        "mean, worst: predicted error over the reference model's RMS. jitter: the command's, over",
+        f"mean, worst: {error}. jitter: the command's, over",
         "that without adaptation. cost: the average of mean and worst, times √jitter if above 1.",
+        *(["diverged: the twins that aborted."] if has_task else []),
         "",
     ]
 

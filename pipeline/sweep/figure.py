@@ -13,7 +13,7 @@ MAX_COLUMNS = 3
 LOG_AXIS_RATIO = 8
 
 
-def sweep_figure(table: pd.DataFrame, best: int | None) -> Figure:
+def sweep_figure(table: pd.DataFrame, best: int | None, has_task: bool = False) -> Figure:
     """The cost against each swept setting, and then the error against the jitter."""
     keys = [key for key in swept_columns(table) if key != "adapt"]
     columns = min(MAX_COLUMNS, len(keys) + 1)
@@ -32,7 +32,8 @@ def sweep_figure(table: pd.DataFrame, best: int | None) -> Figure:
     panel = figure.add_subplot(rows, columns, len(keys) + 1)
     _draw_settings(panel, table, best, "jitter", "mean")
     panel.plot([1], [unadapted["mean"]], "s--", color=GREY, label="no adaptation")
-    panel.set(xlabel="jitter over that without adaptation", ylabel="mean relative error")
+    error = "mean position error (m)" if has_task else "mean relative error"
+    panel.set(xlabel="jitter over that without adaptation", ylabel=error)
     panel.set_ylim(bottom=0)
     figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False

@@ -14,6 +14,8 @@ from pipeline.sweep.trials import Scores, Trial
 JITTER_EXPONENT = 0.5
 # A replay is wrong by a few percent, so a smaller gain is no reason to adapt.
 MIN_BENEFIT = 0.03
+# A trial has one of these, unless it diverged.
+ERROR_KEYS = ("relative_error", "rehearsal_rms_position")
 # What a controller without adaptation has too.
 UNADAPTED_KEYS = ("adapt", "reference")
 
@@ -26,12 +28,12 @@ def rank(
 ) -> pd.DataFrame:
     """Return a row for each setting, lowest cost first. One of them must be without adaptation.
 
-    The cost is the average of the mean and the worst relative error, raised for any jitter beyond
+    The cost is the average of the mean and the worst error, raised for any jitter beyond
     that without adaptation.
     """
     results = pd.DataFrame([scores[trial.number] | {"setting": trial.setting} for trial in trials])
-    results = results.reindex(columns=results.columns.union(["relative_error", "whatif_jitter"]))
-    results["error"] = results["relative_error"].fillna(np.inf)
+    results = results.reindex(columns=results.columns.union([*ERROR_KEYS, "whatif_jitter"]))
+    results["error"] = results[list(ERROR_KEYS)].max(axis=1).fillna(np.inf)
     groups = results.groupby("setting")
     table = pd.DataFrame([_swept_values(one) for one in settings], columns=list(SWEPT))
     jitter = groups["whatif_jitter"].mean()
@@ -65,19 +67,18 @@ def adapted_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["adapt"] != "none"]
 
 
-def recommended(table: pd.DataFrame) -> int | None:
-    """Return the best setting that is certified and never diverged; None if there is none.
+def recommendable(table: pd.DataFrame) -> list[int]:
+    """Return the settings that are certified and never diverged, best first.
 
-    If it does not clearly beat flying without adaptation, return that.
+    Those that do not clearly beat flying without adaptation give way to that, which comes last.
     """
     adapted = adapted_rows(table)
     safe = adapted[adapted["certified"] & (adapted["diverged"] == 0)]
     if safe.empty:
-        return None
+        return []
     plain = table[table["adapt"] == "none"]
-    if safe["cost"].iloc[0] > (1 - MIN_BENEFIT) * plain["cost"].iloc[0]:
-        return int(plain.index[0])
-    return int(safe.index[0])
+    is_no_better = safe["cost"] > (1 - MIN_BENEFIT) * plain["cost"].iloc[0]
+    return [*map(int, safe.index[~is_no_better]), int(plain.index[0])]
 
 
 def best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:

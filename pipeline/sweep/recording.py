@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from flight.version import code_version
+from pipeline.options import SWEEP_TASK_KEYS
 from pipeline.reports.tables import csv_bytes
 from pipeline.stages.figures import ORIGIN_LABELS, drawn, png
 from pipeline.sweep.figure import sweep_figure
@@ -51,10 +52,13 @@ class SweepRun:
     def finish(self, swept: Swept, lines: Sequence[str]) -> None:
         """Record the ranking and the pick."""
         origin = self._plan.metadata.origin
+        has_task = self._plan.options.has_task
         gain = drawn(self._plan.gain, origin)
         files = gain.files | {
             "ranking.csv": csv_bytes(adapted_rows(swept.table)),
-            "sweep.png": png(sweep_figure(swept.table, swept.best), ORIGIN_LABELS[origin]),
+            "sweep.png": png(
+                sweep_figure(swept.table, swept.best, has_task), ORIGIN_LABELS[origin]
+            ),
         }
         if swept.best is not None:
             files["best.yaml"] = swept.config(self.id)
@@ -68,9 +72,15 @@ class SweepRun:
 def open_sweep(store: Store, plan: SweepPlan, name: str = "") -> Iterator[SweepRun]:
     """Open the unfinished run of this very sweep, or else a new one."""
     file, name = plan.file, name or f"sweep {plan.file.path.stem}"
-    key = sha256_of(repr((file.sha256, code_version(), plan.trials)).encode())
+    flight = plan.flight and (plan.flight.options.recorded(), plan.flight.lineage)
+    key = sha256_of(repr((file.sha256, code_version(), plan.trials, flight)).encode())
+    unused = {"out", "scheduler", "workers", *SWEEP_TASK_KEYS}
+    parameters = plan.options.model_dump(exclude=unused)
+    if plan.flight:
+        recorded = plan.flight.options.recorded() | plan.flight.lineage
+        parameters |= {key: recorded.get(key) for key in SWEEP_TASK_KEYS}
     with resumable_run(store, name, "sweep", KEY_TAG, key) as run:
-        run.log_flight(file, plan.metadata, len(plan.bench.playback.sent))
-        run.log_parameters(plan.options.model_dump(exclude={"out", "scheduler", "workers"}))
+        run.log_flight(file, plan.metadata, len(plan.source.subject.log.samples))
+        run.log_parameters(parameters)
         run.flush()
         yield SweepRun(store, run, plan)

@@ -16,6 +16,8 @@ MAX_TRIALS = 100_000
 GRID_POINTS = 5
 DEFAULT_RATES = ("0.2", "0.8", "3", "10")
 DEFAULT_SHARES_OF_LIMIT = (0.5, 0.75, 0.95)
+# The best delay is seldom below the pure one, since a law takes only some lag into account.
+MORE_DELAYS_S = (0.0, 0.04, 0.08)
 
 
 def _range(key: str, text: str) -> tuple[float, float, int] | None:
@@ -62,7 +64,10 @@ def candidates(
     space: dict[str, tuple[str, ...]] = {
         key: getattr(options, key) for key in SWEPT if getattr(options, key)
     }
-    if not space.keys() - {"adapt"}:
+    delays = options.delay_s
+    if options.has_task and not delays:
+        delays = tuple(f"{min(1.0, base.delay_s + more_s):.3g}" for more_s in MORE_DELAYS_S)
+    if not space.keys() - {"adapt", "delay_s"}:
         limits = (
             [share * lipschitz_max for share in DEFAULT_SHARES_OF_LIMIT]
             if lipschitz_max
@@ -72,6 +77,7 @@ def candidates(
         if options.samples:
             space = {"learning_rate": ("0.1:20",), "lipschitz": (f"{limits[0] / 2}:{limits[-1]}",)}
         space = {"adapt": options.adapt or CERTIFIED_LAWS, **space}
+    space |= {"delay_s": delays} if delays else {}
     grids = {} if options.samples else {key: _grid(key, texts) for key, texts in space.items()}
     count = (options.samples or math.prod(map(len, grids.values()))) * options.seeds * options.draws
     if count > MAX_TRIALS:
@@ -101,4 +107,6 @@ def unadapted(
 ) -> list[ControllerSettings]:
     """Return what the settings are held against: no adaptation, for each reference model."""
     references = dict.fromkeys(one.reference for one in swept)
-    return [base.model_copy(update={"adapt": "none", "reference": one}) for one in references]
+    delay_s = min((one.delay_s for one in swept), key=lambda one: abs(one - base.delay_s))
+    plain = base.model_copy(update={"adapt": "none", "delay_s": delay_s})
+    return [plain.model_copy(update={"reference": one}) for one in references]

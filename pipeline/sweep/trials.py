@@ -1,6 +1,6 @@
-"""One replay with one setting, seed and model. Workers need nothing but these objects."""
+"""One replay or rehearsal with one setting, seed and model. Workers need only these objects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,11 +8,16 @@ import numpy as np
 
 from analysis.identification.regression import Fit
 from analysis.playback import Playback
+from analysis.rehearsal import TwinFlight
 from analysis.signals import model_error, rms
+from analysis.threads import one_thread
 from flight.control.planar import PlanarController, seeded_weights
 from flight.conventions import AXES, to_samples
-from flight.settings import ControllerSettings
+from flight.settings import GUARD_KEYS, ControllerSettings
 from flight.version import __version__
+from pipeline.flying.rehearsal.flights import Stand
+from pipeline.options import FlyOptions, WorkerOptions
+from pipeline.system.batches import run_batches
 from pipeline.system.cluster import check_version
 
 Scores = dict[str, float]
@@ -28,12 +33,17 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What all trials share: the flight, and the models of its axes by draw."""
+class ReplayBench:
+    """What all replays share: the flight, and the models of its axes by draw."""
 
     playback: Playback
     draws: Sequence[Mapping[str, Fit]]
     version: str = __version__
+
+    @property
+    def samples(self) -> int:
+        """The length of one trial."""
+        return len(self.playback.sent)
 
     def score(self, trial: Trial) -> Scores:
         """Return the errors. The relative one lets reference models be compared.
@@ -59,7 +69,51 @@ class Bench:
         }
 
 
+@dataclass(frozen=True)
+class TaskBench:
+    """What all rehearsals share: the twins, and the flight whose controller is swept."""
+
+    stand: Stand
+    flight: FlyOptions
+    version: str = __version__
+
+    @property
+    def samples(self) -> int:
+        """The length of one trial."""
+        return to_samples(self.flight.duration)
+
+    def flight_with(self, settings: ControllerSettings) -> FlyOptions:
+        """Return the flight with this controller, and its own guard."""
+        return self.flight.model_copy(update=settings.model_dump(exclude=set(GUARD_KEYS)))
+
+    def score(self, trial: Trial) -> Scores:
+        """Return the position error in m and the jitter. An abort counts as divergence."""
+        log = self.stand.fly(self.flight_with(trial.settings), trial.draw)
+        flown = TwinFlight.of(log)
+        if flown.abort_reason:
+            return {"whatif_diverged": 1.0}
+        jumps = np.diff([log.column(f"cmd_a{axis}") for axis in AXES])
+        return {
+            "whatif_diverged": 0.0,
+            "rehearsal_rms_position": flown.rms_position_m,
+            "whatif_jitter": rms(jumps),
+        }
+
+
+Bench = ReplayBench | TaskBench
+
+
+@one_thread
 def run_batch(bench: Bench, trials: Sequence[Trial]) -> list[tuple[int, Scores]]:
     """Return each trial's number and scores."""
     check_version(bench.version)
     return [(trial.number, bench.score(trial)) for trial in trials]
+
+
+def run_trials(
+    bench: Bench, trials: Sequence[Trial], options: WorkerOptions
+) -> Generator[tuple[int, Scores], None, None]:
+    """Yield the same, as they come from this computer's cores or from a cluster."""
+    if isinstance(bench, TaskBench) and not bench.stand.can_travel:
+        options = WorkerOptions(workers=1)
+    return run_batches(run_batch, bench, trials, bench.samples, options.workers, options.scheduler)

@@ -10,7 +10,7 @@ from mlflow.exceptions import MlflowException
 from pipeline.reports.names import controller_name
 from pipeline.reports.what_ifs import OVERRIDES_TAG
 from pipeline.stages.analysis import FLOWN
-from pipeline.stages.certificate import CERTIFIED, VERDICT_TAG
+from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
 from pipeline.tracking.identity import flights_of, named_digests
 from pipeline.tracking.queries import FLIGHT_RUNS, search
 from pipeline.tracking.run import NOTE_TAG, SHA256_TAG
@@ -19,6 +19,9 @@ from pipeline.tracking.store import JOB_TAG, VERSION_TAG, Store
 ROW_TAG, ROW_VALUE = "lipflight.row", "flight"
 ROWS_FILTER = f"tags.`{ROW_TAG}` = '{ROW_VALUE}'"
 CONTROLLER_TAG, SHORT_VERDICT_TAG = "lipflight.controller", "lipflight.verdict"
+REHEARSAL_TAG = "lipflight.rehearsal"
+# What the gate's rehearsal said of a flight, by the parameter `rehearsal`.
+GATED = {"cleared": "flew on GO", "warned": "flew on NO GO", "overridden": "flew on NO GO"}
 # A run of these jobs that has been through the stages has been through them all.
 WHOLE_JOBS = ("fly", "import", "analyze")
 
@@ -64,17 +67,25 @@ def _choose(runs: Sequence[Any], flight: str) -> Any:
     return next(run for run in fit if run.data.tags.get(VERSION_TAG) == version)
 
 
-def _short_verdict(run: Any) -> str:
+def _certificate_text(run: Any) -> str:
     reason, metrics = run.data.tags.get(VERDICT_TAG), run.data.metrics
     if reason is None:
         return "outdated: analyse again" if "certified" in metrics else "not analysed"
     if reason != CERTIFIED:
         return f"NO: {reason.replace('_', ' ')}"
-    return "certified on one axis" if metrics.get("gamma_axes") == 1 else CERTIFIED
+    text = "certified on one axis" if metrics.get("gamma_axes") == 1 else CERTIFIED
+    return f"{text}, with {caution}" if (caution := run.data.tags.get(CAUTION_TAG)) else text
 
 
-def _mark(store: Store, run: Any) -> None:
-    wanted = {ROW_TAG: ROW_VALUE, SHORT_VERDICT_TAG: _short_verdict(run)}
+def _short_verdict(run: Any, rehearsal: str | None) -> str:
+    """Lead with the guard, and with the flight's own rehearsal or else the latest on its log."""
+    guard = "GUARD tripped" if run.data.metrics.get("guard_tripped") else None
+    rehearsal = GATED.get(run.data.params.get("rehearsal"), rehearsal and f"rehearsed: {rehearsal}")
+    return "; ".join(filter(None, (guard, rehearsal, _certificate_text(run))))
+
+
+def _mark(store: Store, run: Any, rehearsal: str | None) -> None:
+    wanted = {ROW_TAG: ROW_VALUE, SHORT_VERDICT_TAG: _short_verdict(run, rehearsal)}
     if CONTROLLER_TAG not in run.data.tags:
         wanted[CONTROLLER_TAG] = controller_name(store.flown_parameters(run))
     if changed := [RunTag(k, v) for k, v in wanted.items() if run.data.tags.get(k) != v]:
@@ -84,13 +95,17 @@ def _mark(store: Store, run: Any) -> None:
 def _settle(store: Store, runs: Sequence[Any]) -> int:
     """Give each flight among the runs one row. Return how many flights they are."""
     flights = flights_of(runs)
+    rehearsals = {
+        run.data.tags.get(SHA256_TAG): run.data.tags[REHEARSAL_TAG]
+        for run in search(store, f"tags.`{REHEARSAL_TAG}` != ''", store.experiment_ids)
+    }
     by_flight: dict[str, list[Any]] = {}
     for run in sorted(runs, key=lambda run: (run.info.start_time, run.info.run_id)):
         if run.info.status != "RUNNING":
             by_flight.setdefault(flights[run.info.run_id], []).append(run)
     for flight, of_flight in by_flight.items():
         row = _choose(of_flight, flight)
-        _mark(store, row)
+        _mark(store, row, rehearsals.get(row.data.tags[SHA256_TAG]))
         for run in of_flight:
             if run is not row and ROW_TAG in run.data.tags:
                 store.client.delete_tag(run.info.run_id, ROW_TAG)

@@ -13,7 +13,11 @@ from flight.errors import InputError
 from pipeline.tracking.run import SHA256_TAG
 from pipeline.tracking.store import JOB_TAG, Store
 
-FLIGHT_RUNS = f"tags.`{SHA256_TAG}` != '' and tags.`{JOB_TAG}` != 'sweep'"
+REHEARSAL_JOB = "rehearse"
+FLIGHT_RUNS = (
+    f"tags.`{SHA256_TAG}` != '' and tags.`{JOB_TAG}` != 'sweep' "
+    f"and tags.`{JOB_TAG}` != '{REHEARSAL_JOB}'"
+)
 
 
 def search(

@@ -89,7 +89,7 @@ def train(subject: Subject, steps: int, on_step: Callable[[], None]) -> Trained:
         )
         if not np.isfinite(histories[axis]).all():
             raise JobFailed("The training diverged; choose a --lipschitz that is certified.")
-    result = gamma.judge(subject)
+    result = subject.gain
     return Trained(
         StoredWeights(
             controller=settings, weights=weights_to_lists(warm), learned_from=list(subject.digests)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analysis.refusals import certified_lipschitz
 from flight.conventions import AXES
 from flight.errors import InputError
 from flight.log.schema import REAL_ORIGINS
@@ -31,15 +32,13 @@ class Clearance:
     warnings: tuple[str, ...] = ()
 
 
-def _certificates(run_ids: str, origin: Origin) -> dict[str, Certificate]:
+def _certificates(run_ids: Sequence[str], origin: Origin) -> dict[str, Certificate]:
     from pipeline.flying.certificate.lookup import certificate_of_run
     from pipeline.tracking.store import read_store
 
     try:
         with read_store(locate_store()) as store:
-            found = {
-                one: certificate_of_run(store, one) for one in run_ids.replace(",", " ").split()
-            }
+            found = {one: certificate_of_run(store, one) for one in run_ids}
     except (InputError, JobFailed) as error:
         raise NotCertified(f"{str(error).strip()} Or give γ by --gamma-upper.") from error
     for run_id, certificate in found.items():
@@ -53,12 +52,13 @@ def _certificates(run_ids: str, origin: Origin) -> dict[str, Certificate]:
     return found
 
 
-def _match(certificates: Mapping[str, Certificate], drone: Drone) -> list[str]:
+def _match(certificates: Mapping[str, Certificate], drone: Drone, vehicle: str) -> list[str]:
     """Refuse a certificate of another drone or other settings, and return what stays in doubt."""
     warnings = []
     for run_id, certificate in certificates.items():
         flown = certificate.source.drones
-        if difference := same_drone.difference(flown, drone):
+        other_kind = same_drone.other_kind(certificate.source.kinds, drone, vehicle)
+        if difference := same_drone.difference(flown, drone) or other_kind:
             raise NotCertified(f"The run {run_id} {difference}.")
         warnings += [f"The run {run_id} {doubt}." for doubt in same_drone.doubts(flown, drone)]
     return warnings
@@ -95,8 +95,9 @@ def clear(options: FlyOptions, origin: Origin, drone: Drone | None = None) -> Cl
     bounds, certificates = [options.gamma_upper] if options.gamma_upper else [], []
     warnings = []
     if options.gamma_run:
-        by_run = _certificates(options.gamma_run, origin)
-        certificates, warnings = list(by_run.values()), _match(by_run, drone) if drone else []
+        by_run = _certificates(options.gamma_runs, origin)
+        certificates = list(by_run.values())
+        warnings = _match(by_run, drone, options.vehicle) if drone else []
         bounds.append(_joint_bound(certificates))
     if not bounds:
         raise NotCertified(
@@ -107,7 +108,8 @@ def clear(options: FlyOptions, origin: Origin, drone: Drone | None = None) -> Cl
     if not options.lipschitz * gamma_upper < 1:
         raise NotCertified(
             f"L·γ = {options.lipschitz:g} × {gamma_upper:.3f} is not below 1; choose --lipschitz "
-            f"below {1 / gamma_upper:.3f}, {OVERRIDE}."
+            f"below {1 / gamma_upper:.3f}, such as {certified_lipschitz(1 / gamma_upper):g}, "
+            f"{OVERRIDE}."
         )
     return Clearance(gamma_upper, certificates, tuple(warnings))
 

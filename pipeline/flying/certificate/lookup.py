@@ -2,8 +2,9 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -14,6 +15,9 @@ from pipeline.system.log_file import LogFile
 from pipeline.tracking.queries import search
 from pipeline.tracking.run import POOLED_TAG, SHA256_TAG
 from pipeline.tracking.store import Store, check_not_deleted
+
+if TYPE_CHECKING:
+    from pipeline.stages.subject import Subject
 
 
 def certificate_of_run(store: Store, run_id: str) -> Certificate:
@@ -77,15 +81,25 @@ def _find_log(store: Store, run: Any, digest: str) -> Path:
     )
 
 
-def _worked_out(store: Store, run: Any) -> Certificate:
-    from pipeline.stages import gamma
-    from pipeline.stages.subject import Subject
-
+def _log_files(store: Store, run: Any) -> list[LogFile]:
     if not (digests := _digests(run)):
         raise InputError(
             f"The run {run.info.run_id} holds no flight; give the run of a `lipflight analyze`."
         )
-    files = [LogFile(_find_log(store, run, digest), digest) for digest in digests]
+    return [LogFile(_find_log(store, run, digest), digest) for digest in digests]
+
+
+def subject_of_runs(store: Store, run_ids: Sequence[str]) -> "Subject":
+    """Return the flight of a run, or the pool of all the flights of several."""
+    from pipeline.stages.subject import Subject
+
+    files = (file for one in run_ids for file in _log_files(store, store.with_parent(one)[-1]))
+    return Subject.of(list({file.sha256: file for file in files}.values()))
+
+
+def _worked_out(store: Store, run: Any) -> Certificate:
+    from pipeline.stages import gamma
+
+    subject = subject_of_runs(store, [run.info.run_id])
     print(f"Working out the certificate of run {run.info.run_id} from its log ...", file=sys.stderr)
-    subject = Subject.of(files)
-    return gamma.certificate_of(gamma.judge(subject), subject)
+    return gamma.certificate_of(subject.gain, subject)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pipeline.stages.certificate import Drone
+from pipeline.stages.vehicle_kind import AUTOPILOTS, BEBOP
 
 # What changes the response that γ describes.
 BINDING = {
@@ -34,6 +35,16 @@ def difference(flown: Sequence[Drone], drone: Drone) -> str | None:
                 return f"is of another drone; {REMEDY}"
             return f"was flown with {name} {then}, and the drone now has {now}; {REMEDY}"
     return None
+
+
+def other_kind(kinds: Sequence[str], drone: Drone, vehicle: str) -> str | None:
+    """Return what completes "The run …", if its flights are known to be of another kind."""
+    present = AUTOPILOTS if vehicle == "mavlink" else (BEBOP,)
+    present = (drone.autopilot,) if drone.autopilot else present
+    if not kinds or set(kinds) & set(present):
+        return None
+    flown, now = " or ".join(kinds), " or ".join(present)
+    return f"is of another kind of vehicle ({flown}, and this is {now}); {REMEDY}"
 
 
 def doubts(flown: Sequence[Drone], drone: Drone) -> list[str]:
