@@ -6,6 +6,7 @@ dependencies:
   - pip
   - pip:
       - --constraint requirements.lock
+      - cloudpickle>=3
       - control>=0.10.2
       - filelock>=3.16
       - h5py>=3.12.1

@@ -97,8 +97,8 @@ class Vehicle:
         return fly(settings, Simulator(Plant(self, seed), settings), task=own)
 
     def excite(self, seed=100, duration=60):
-        """Fly what a lab would fly first."""
-        return self.fly("excite", seed, duration, adapt="none")
+        """Fly what a lab would fly first, in a room that the gustiest vehicle stays in."""
+        return self.fly("excite", seed, duration, adapt="none", room_radius_m=4)
 
 
 # With L inside its limit, both laws drive it into a limit. Without them it flies well.

@@ -23,7 +23,7 @@ MIN_UNSEEN_FIT_PERCENT = -20.0
 STRETCH_S, STRETCH_BAND_HZ = 4.0, (0.25, 4.0)
 # A stretch counts if the model's response has this share of its usual RMS, and is this alike.
 MIN_RESPONSE_SHARE, MIN_CORRELATION = 0.5, 0.8
-MAX_TURN_DEG = 55.0
+MAX_TURN_DEG = 65.0
 
 
 def want_of_evidence(vehicle: VehicleModel, result: GainResult) -> Iterator[Refusal]:
@@ -72,10 +72,12 @@ def _turn_or_reversal(vehicle: VehicleModel, axes: list[str]) -> str | None:
         return np.asarray(signal.sosfilt(sections, kept - kept[0]))
 
     def modelled(axis: str) -> Floats:
-        # Without the drift, which would have taken a reversal in.
         if axis not in axes:
             return np.zeros(len(good))
-        return simulated(planar.rows.found[axis].rough.fit, planar.signals[axis])
+        row = planar.rows.found[axis].rough
+        # The commands as the model shapes them, unless its drift may have taken a reversal in.
+        drifts = any(one.drift.variation.is_clear for one in planar.shapings.values())
+        return simulated(row.fit, planar.signals[axis] if drifts else row.signals)
 
     expected = np.array([passed(modelled(axis)) for axis in AXES])
     actual = np.array([passed(measured(vehicle.log, axis)) for axis in AXES])

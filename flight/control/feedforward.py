@@ -1,4 +1,4 @@
-"""The hybrid law's linear part θᵀφ. Its features φ see only the command, never a measurement."""
+"""The hybrid law's linear part θᵀφ. φ is of the command, and θ learns from the measurement."""
 
 from typing import NamedTuple
 

@@ -143,7 +143,8 @@ def _learn(
 class HybridLaw:
     """δu = θᵀφ + T(a, x_m, 4·s + 8·q), where both parts learn on e[k] = x_m[k−d] − a[k].
 
-    θ stays in a box and T is L-Lipschitz, so only T's slope acts on the measurement. Call `adjust`
+    θ stays in a box and T is L-Lipschitz, so δu is bounded. But θ learns from the measurement, so
+    it is a feedback that L does not bound, and it can upset a vehicle whatever L is. Call `adjust`
     and then `learn` once a sample. `learn` advances the reference model.
 
     A lost measurement teaches nothing. T then sees x_m[k−d] in its place, so δu does not jump.

@@ -22,7 +22,7 @@ from flight.estimator import Estimate
 from flight.settings import FlightSettings
 from flight.supervisor import MAX_MISSED_PER_SECOND, FlightAborted
 from flight.tasks.task import Demand
-from flight.tasks.timed_calls import TimedCalls
+from flight.tasks.timed_calls import DirectCalls, TimedCalls
 
 MAX_STEP_S = 0.1
 # A simulation that is not paced takes no harm if the computer stalls. So it allows a step more,
@@ -171,17 +171,23 @@ def _setup(settings: FlightSettings) -> Setup:
 
 
 class GuardedTask:
-    """Lets the loop fly a `Task`. Use it as a context manager, which starts the task."""
+    """Lets the loop fly a `Task`. Use it as a context manager, which starts the task.
 
-    def __init__(self, task: Any, settings: FlightSettings) -> None:
-        self._task, self._settings = task, settings
+    If `direct`, the task runs on the loop's own thread, and the caller must notice if it hangs.
+
+    Attributes:
+        steps: How many steps have begun.
+    """
+
+    def __init__(self, task: Any, settings: FlightSettings, direct: bool = False) -> None:
+        self._task, self._settings, self._direct, self.steps = task, settings, direct, 0
         self._step = getattr(task, "step", task)
         self._is_paced = settings.realtime or settings.vehicle != "sim"
         self._overruns: deque[bool] = deque(maxlen=RATE_HZ)
         self._acceleration_m_s2 = 0j
 
     def __enter__(self) -> Self:
-        self._calls = TimedCalls()
+        self._calls = DirectCalls() if self._direct else TimedCalls()
         try:
             if hasattr(self._task, "start"):
                 self._start()
@@ -225,6 +231,7 @@ class GuardedTask:
         )
 
     def _answer(self, time_s: float, state: State) -> Any:
+        self.steps += 1
         timeout_s = MAX_STEP_S if self._is_paced else UNPACED_PATIENCE_S
         limit_s = MAX_STEP_S if self._is_paced else MAX_UNPACED_STEP_S
         done = self._calls.call(partial(self._step, time_s, state), timeout_s)

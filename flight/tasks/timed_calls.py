@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
+from time import thread_time
 from typing import Any, NamedTuple
 
 
@@ -36,8 +37,23 @@ def _timed(function: Callable[[], Any]) -> Done:
     return Done(value, error, time.perf_counter() - started_s - (_queued_s() - queued_s))
 
 
+class DirectCalls:
+    """Calls on the caller's own thread, which is much quicker, and cannot stop waiting."""
+
+    def call(self, function: Callable[[], Any], timeout_s: float | None) -> Done:
+        """Return the call's result. Its time is that for which it had the processor."""
+        started_s = thread_time()
+        try:
+            return Done(function(), None, thread_time() - started_s)
+        except (Exception, SystemExit) as raised:
+            return Done(None, raised, 0.0)
+
+    def close(self) -> None:
+        """Do nothing: there is no thread."""
+
+
 class TimedCalls:
-    """One thread that takes one call at a time. After a timeout it is only fit to be closed."""
+    """One thread that takes one call at a time. After a timeout, wait on or close it."""
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
@@ -55,6 +71,10 @@ class TimedCalls:
         """Return the call's result, or None if it does not come in time."""
         self._is_busy = True
         self._calls.put(function)
+        return self.wait(timeout_s)
+
+    def wait(self, timeout_s: float | None) -> Done | None:
+        """Do the same for the call that is running."""
         try:
             done = self._results.get(timeout=timeout_s)
         except Empty:

@@ -11,7 +11,7 @@ import numpy as np
 
 from flight.attitude import acceleration_of, tilt_for
 from flight.control.stepped_filter import SteppedFilter
-from flight.conventions import AXES, PERIOD_S, Complexes, Floats, Planar
+from flight.conventions import AXES, PERIOD_S, Complexes, Floats, Planar, to_samples
 from flight.vehicles.body import Body
 from flight.vehicles.vehicle import Observation, Pose
 
@@ -31,9 +31,11 @@ NO_RESPONSE = Transfer()
 class PlanarFilter:
     """Steps the transfers of x and y. Each output is that of the sample after the command."""
 
-    def __init__(self, x: Transfer, y: Transfer) -> None:
+    def __init__(self, x: Transfer, y: Transfer, applied_delay_samples: int = 0) -> None:
         self._xx, self._xy, self._yy, self._yx = (
-            SteppedFilter(numerator, one.denominator, one.delay_samples) if numerator else None
+            SteppedFilter(numerator, one.denominator, one.delay_samples - applied_delay_samples)
+            if numerator
+            else None
             for one in (x, y)
             for numerator in (one.numerator, one.cross_numerator)
         )
@@ -101,7 +103,7 @@ class Unexplained(NamedTuple):
 
 @dataclass(frozen=True)
 class Twin:
-    """Two coupled axes, which hold the vehicle's gain and delay themselves.
+    """Two coupled axes, which hold the vehicle's gain themselves.
 
     With `unexplained`, it reports its state as the logged vehicle's estimator did, noise and all.
     Without, it is in calm air under the simulator's motion capture.
@@ -110,7 +112,11 @@ class Twin:
     axes: Mapping[str, TwinAxis]
     gain: float = 1.0
     unexplained: Unexplained | None = None
-    delay_s = 0.0
+
+    @property
+    def delay_s(self) -> float:
+        """The delay that the axes share. The simulator applies it, and the body any rest."""
+        return PERIOD_S * min(axis.delay_samples for axis in self.axes.values())
 
     def effective_percent(self, stick_percent: float) -> float:
         """Return the command as it is."""
@@ -125,9 +131,10 @@ class _TwinBody(Body):
     def __init__(self, twin: Twin, height_m: float, heading_rad: float, position_m: Planar) -> None:
         super().__init__(height_m, heading_rad, position_m)
         self._x, self._y = x, y = [twin.axes[axis] for axis in AXES]
-        self._thrust = PlanarFilter(x.thrust, y.thrust)
-        self._velocity_slip = PlanarFilter(x.velocity_slip, y.velocity_slip)
-        self._position_slip = PlanarFilter(x.position_slip, y.position_slip)
+        applied = to_samples(twin.delay_s)
+        self._thrust = PlanarFilter(x.thrust, y.thrust, applied)
+        self._velocity_slip = PlanarFilter(x.velocity_slip, y.velocity_slip, applied)
+        self._position_slip = PlanarFilter(x.position_slip, y.position_slip, applied)
         self._reports_itself = twin.unexplained is not None
         self._unexplained = (
             cycle(zip(*(series.tolist() for series in twin.unexplained), strict=True))

@@ -1,6 +1,5 @@
 """What a stage is given, and what several stages say alike."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -86,7 +85,7 @@ class Subject:
                 f"The flight gives no model ({self.models.reasons}); fly the task excite."
             )
         delays = [model.dead_time_samples for model in self.models.found.values()]
-        return round(PERIOD_S * math.ceil(sum(delays) / len(delays)), 6)
+        return round(PERIOD_S * (sum(delays) // len(delays)), 6)
 
     @property
     def has_right_delay(self) -> bool:

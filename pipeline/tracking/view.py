@@ -19,7 +19,7 @@ NAME_COLUMN = "attributes.`Run Name`"
 # A laptop shows the first six without scrolling.
 COLUMN_WIDTHS_PX = {
     f"tags.`{CONTROLLER_TAG}`": 150,
-    f"tags.`{SHORT_VERDICT_TAG}`": 230,
+    f"tags.`{SHORT_VERDICT_TAG}`": 190,
     "metrics.`gamma_x`": 90,
     "metrics.`nugap_x`": 90,
     "metrics.`rms_model_x`": 110,

@@ -86,13 +86,25 @@ def test_taps_and_a_falling_gain_cost_no_stability(plant):
     assert held(**CIRCLE, plant=plant, gain_change=0.6, gain_change_at_s=22).max() < 0.4
 
 
-@pytest.mark.parametrize(("frequency_hz", "damping"), [(13, 0.02), (8, 0.05), (3, 0.3)])
-def test_it_does_not_feed_a_resonance(frequency_hz, damping):
+def on_a_resonance(frequency_hz, damping, **options):
     omega = 2 * np.pi * frequency_hz
     b, a = sampled([omega**2], np.polymul([0.11, 1], [1, 2 * damping * omega, omega**2]))
     axis = TwinAxis(4, tuple(b[1:]), tuple(a), 0.3)
-    settings = FlightSettings(adapt="hybrid", **CIRCLE)
-    log = fly(settings, Simulator(Twin({"x": axis, "y": axis}), settings))
+    settings = FlightSettings(**{"adapt": "hybrid", **CIRCLE, **options})
+    return fly(settings, Simulator(Twin({"x": axis, "y": axis}), settings))
+
+
+@pytest.mark.parametrize("frequency_hz", [9, 10, 11])
+def test_a_sharp_resonance_near_10_hz_still_defeats_it(frequency_hz):
+    """This is a known limit. If it fails, the law has improved, and the manual must say so."""
+    assert balance_of(on_a_resonance(frequency_hz, 0.05, adapt="none")).ending is None
+    logs = (on_a_resonance(frequency_hz, 0.05, seed=seed) for seed in range(4))
+    assert any(log.metadata.abort_reason or balance_of(log).ending for log in logs)
+
+
+@pytest.mark.parametrize(("frequency_hz", "damping"), [(13, 0.02), (8, 0.05), (3, 0.3)])
+def test_it_does_not_feed_these_resonances(frequency_hz, damping):
+    log = on_a_resonance(frequency_hz, damping)
     assert balance_of(log).ending is None
     assert balance_of(log).rms_position_m < 0.1
     assert log.samples["saturated_x"][-1000:].mean() < 0.01

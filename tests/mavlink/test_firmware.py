@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
+import lipflight
 from analysis.metrics import compute_metrics
 from analysis.replay import audit_replay
 from flight.log import read_log
@@ -110,6 +111,30 @@ def test_the_hybrid_halves_the_error_on_the_multisine(firmware, tmp_path, record
         errors[adapt] = [axis.rms for axis in compute_metrics(log).axes.found.values()]
     record_property("rms_model_m_s2", json.dumps(errors))
     assert max(np.divide(errors["hybrid"], errors["none"])) <= 0.5
+
+
+@both
+def test_a_rehearsal_foretells_the_track(firmware, tmp_path, record_property):
+    source, rows = flown(firmware, tmp_path, "excite", task="excite", duration=60), {}
+    for adapt in ("none", "lipnet", "hybrid"):
+        log = flown(firmware, tmp_path, adapt, adapt=adapt)
+        config = log.metadata.config
+        options = {key: config[key] for key in ("task", "duration", "delay_s", "room_radius_m")}
+        rows[adapt] = {
+            "log": log,
+            "options": {"adapt": adapt, **options},
+            "flown_m": compute_metrics(log).rms_position_m,
+        }
+    # Only now, since rehearsing would starve the firmware's physics.
+    for row in rows.values():
+        log = row.pop("log")
+        row |= lipflight.rehearse(source, **row.pop("options")).metrics
+        row["guard_share"] = float(np.min(log.samples.get("guard_share", 1.0)))
+    record_property("rehearsals", json.dumps(rows))
+    for row in rows.values():
+        assert row["rehearsal_rms_position_low"] < row["flown_m"]
+        assert row["flown_m"] < row["rehearsal_rms_position_high"]
+    assert (rows["hybrid"]["cleared"], rows["hybrid"]["guard_share"]) == (1, 1)
 
 
 @both

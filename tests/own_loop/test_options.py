@@ -52,7 +52,9 @@ def test_it_takes_the_whole_config_of_a_flight(tmp_path):
     flight = flown(adapt="hybrid", duration=6, lipschitz=0.5, max_tilt_deg=20)
     (tmp_path / "flight.yaml").write_text(config_text(flight))
     log = log_of(config="flight.yaml", learning_rate=2)
-    assert log.controller == flight.controller.model_copy(update={"learning_rate": 2})
+    assert log.controller == flight.controller.model_copy(
+        update={"learning_rate": 2, "guard": True}
+    )
     assert log.metadata.config["max_tilt_deg"] == 20
     assert not {"plant", "task", "vehicle"} & log.metadata.config.keys()
     assert lipflight.Controller(config=ROOT / "tests/fixtures/config-format-1.yaml")

@@ -8,12 +8,14 @@ from urllib.parse import urlparse
 import numpy as np
 import pytest
 
+import lipflight
 from flight.log import FlightLog
 from flight.log.writer import write_log
 from pipeline.flying.certificate import NotCertified, certify
 from pipeline.flying.certificate.gate import clear
 from pipeline.options import FlyOptions
 from pipeline.stages.certificate import Certificate, Drone
+from pipeline.stages.vehicle_kind import kinds_of
 from tests.planar_plants import Vehicle, multisine, open_loop_log
 from tests.support import ROOT, flown
 
@@ -151,8 +153,9 @@ def test_a_damaged_or_foreign_certificate_is_not_believed(workspace):
         assert bound(run_id) == pytest.approx(expected)
 
 
-def test_a_stored_certificate_still_opens():
-    text = (ROOT / "tests/fixtures/certificate-format-1.json").read_text()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_certificate_still_opens(version):
+    text = (ROOT / f"tests/fixtures/certificate-format-{version}.json").read_text()
     assert Certificate.model_validate_json(text).model_dump(mode="json") == json.loads(text)
 
 
@@ -211,3 +214,25 @@ def test_one_flight_of_another_drone_spoils_a_pool(workspace):
     ]
     with pytest.raises(NotCertified, match="is of another drone"):
         warnings_for(OURS, workspace.json("gamma", *names, "--pool")["run_id"])
+
+
+def test_a_certificate_of_another_kind_of_vehicle_is_refused(workspace, flight_data):
+    run_id = workspace.json("import", flight_data / "battery_brownout.ulg")["run_id"]
+    with pytest.raises(NotCertified, match=r"another kind of vehicle \(PX4, and this is Bebop\)"):
+        warnings_for(OURS, run_id)
+    with pytest.raises(NotCertified, match="this is ArduCopter"):
+        warnings_for(Drone(autopilot="ArduCopter"), run_id)
+    assert "cannot be matched" in warnings_for(Drone(autopilot="PX4"), run_id)[0]
+
+
+@pytest.mark.parametrize(
+    ("file", "mapping", "kinds"),
+    [
+        ("ardupilot_copter_3.4.bin", None, ("ArduCopter",)),
+        ("crazyflie_usd_log00", None, ("Crazyflie",)),
+        ("f_450.bag", "mavros-rpyt-bag", ("PX4", "ArduCopter")),
+        ("monster_pitch_trn.bag", "bebop-mocap-bag", ("Bebop",)),
+    ],
+)
+def test_a_log_tells_its_kind_of_vehicle(flight_data, file, mapping, kinds):
+    assert kinds_of(lipflight.import_log(flight_data / file, map=mapping).metadata) == kinds

@@ -24,7 +24,7 @@ def test_analyze_leads_with_the_verdict_and_a_table_and_saves_its_report(workspa
     assert (code, lines[0].startswith("Verdict: L = 0.8 is certified")) == (0, True)
     assert lines[3].split() == ["x", "y"]
     assert next(line for line in lines if "delay" in line).split()[-2:] == ["0.08", "0.08"]
-    assert next_command(out) == ["sweep", str(workspace.folder / "my log.parquet")]
+    assert next_command(out)[:2] == ["rehearse", str(workspace.folder / "my log.parquet")]
     assert "Report: r.html" in lines
     order = ["L = 0.8 is certified", "<table", "Next: ", "The flown path", "<img", "Quality"]
     assert sorted(order, key=page.index) == order

@@ -1,9 +1,9 @@
 """The rehearsed flights. A worker needs nothing but these objects."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from analysis.rehearsal import Prediction, TwinFlight
 from analysis.threads import one_thread
 from analysis.twin import IdentifiedTwin
 from flight.control.planar import Weights
-from flight.conventions import to_samples
+from flight.conventions import PERIOD_S, to_samples
+from flight.errors import InputError
 from flight.log import FlightLog
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.tasks.own import GuardedTask
 from flight.tasks.paths import Path
-from flight.tasks.task import Task
+from flight.tasks.timed_calls import TimedCalls
 from flight.tasks.track import Track
 from flight.vehicles.simulator import Simulator
 from flight.version import __version__
@@ -26,6 +27,10 @@ from pipeline.options import WorkerOptions
 from pipeline.system.batches import run_batches
 from pipeline.system.cluster import check_version
 from pipeline.system.progress import progress
+
+PATIENCE_S = 15.0
+# Without adaptation these have no effect, so flights that differ only in them are one.
+UNADAPTED = {"adapt": "none", "lipschitz": 1.0, "learning_rate": 0.0}
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,30 @@ class Stand:
         twin = self.twins.draw(rng)
         settings = settings.model_copy(update={"vehicle": "sim", "realtime": False})
         world = settings.model_copy(update={"seed": int(rng.integers(2**62))})
-        with ExitStack() as stack:
-            task: Task | None = Track(settings, self.path) if self.path else None
-            if self.new_task:
-                task = stack.enter_context(GuardedTask(self.new_task(), settings))
-            weights = None if settings.adapt == "none" else self.weights
-            return fly(settings, Simulator(twin, world), task=task, weights=weights)
+        weights = None if settings.adapt == "none" else self.weights
+        own = GuardedTask(self.new_task(), settings, direct=True) if self.new_task else None
+
+        def flight() -> FlightLog:
+            with own or nullcontext(self.path and Track(settings, self.path)) as task:
+                return fly(settings, Simulator(twin, world), task=task, weights=weights)
+
+        return _watched(flight, own)
+
+
+def _watched(flight: Callable[[], FlightLog], task: GuardedTask | None) -> FlightLog:
+    """Fly on another thread, so that a task may hang, and Ctrl-C is not taken for an abort."""
+    with closing(TimedCalls()) as calls:
+        done, steps = calls.call(flight, PATIENCE_S), 0
+        while done is None:
+            if task and 0 < task.steps == steps:
+                raise InputError(
+                    f"The task hung at {(steps - 1) * PERIOD_S:g} s of a rehearsed flight; mend it."
+                )
+            steps = task.steps if task else 0
+            done = calls.wait(PATIENCE_S)
+    if done.error:
+        raise done.error
+    return cast(FlightLog, done.value)
 
 
 class Job(NamedTuple):
@@ -79,7 +102,10 @@ def predict(
     stand: Stand, candidates: Sequence[FlightSettings], draws: int, workers: WorkerOptions
 ) -> list[Prediction]:
     """Fly each candidate on the same twins, and again with no adaptation."""
-    pairs = [(one, one.model_copy(update={"adapt": "none"})) for one in candidates]
+    pairs = [
+        (one, one if one.adapt == "none" else one.model_copy(update=UNADAPTED))
+        for one in candidates
+    ]
     distinct = dict.fromkeys(settings for pair in pairs for settings in pair)
     jobs = [Job(settings, draw) for draw in range(draws) for settings in distinct]
     samples = to_samples(candidates[0].duration)

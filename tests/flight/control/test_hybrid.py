@@ -160,6 +160,18 @@ def test_the_slope_in_the_measurement_is_at_most_l():
     np.testing.assert_allclose(np.diff(adjustments, axis=0), 0.8 * np.diff(measured, axis=0))
 
 
+def test_with_learning_on_the_measurement_has_a_gain_that_l_does_not_bound():
+    """The linear part learns from the measurement, so it is inside the loop."""
+    tone, adjustments = 0.1 * np.sin(2 * np.pi * 0.1 * np.arange(3000) / 50), []
+    for measured in (tone, 0 * tone):
+        law = new_law(lipschitz=1e-6)
+        adjustments.append([])
+        for value in measured:
+            adjustments[-1].append(law.adjust(value, 0.0))
+            law.learn(adjustments[-1][-1])
+    assert np.diff(adjustments, axis=0).std() > tone.std()
+
+
 @pytest.mark.parametrize("rate", [0.8, 1e9])
 def test_a_plant_that_defeats_the_learning_stays_within_the_proofs_bound(rate):
     command, gamma = commands(3000), 1.2

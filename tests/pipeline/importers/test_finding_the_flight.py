@@ -166,7 +166,7 @@ def test_a_real_oscillation_is_named_and_hides_no_response(flight_data):
 
 def test_a_real_axis_that_no_model_explains_is_not_called_deaf(flight_data):
     log = imported(flight_data / "px4_poor_fit.ulg")
-    assert "follows its command up to" in fit_forward_model(log).skipped["y"]
+    assert "follows its command up to" in fit_forward_model(log).reasons
     assert "no response" not in estimate_gain(log).axes.reasons
 
 

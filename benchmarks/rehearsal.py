@@ -1,0 +1,140 @@
+"""How often a rehearsal is right, and what the guard prevents, on random simulated vehicles.
+
+python -m benchmarks.rehearsal [--first SEED] [--count N] [--out rows.csv]
+
+Each vehicle of tests/vehicle_family.py that flies its eight unadapted is excited for 60 s. Both laws
+are then rehearsed on that log, at L = 0.8 with the recommended delay, and flown on the vehicle:
+without the guard, with it, and with it and its model. The seeds below 1000 were used for tuning.
+"""
+
+import argparse
+import contextlib
+import io
+import time
+from dataclasses import replace
+from itertools import count, islice
+
+import pandas as pd
+
+from flight.settings import CERTIFIED_LAWS
+from pipeline.flying.plan import plan_flight
+from pipeline.flying.rehearsal.flights import Stand, predict
+from pipeline.flying.rehearsal.source import TwinSource
+from pipeline.flying.rehearsal.verdict import Rehearsed
+from pipeline.options import RehearseOptions, WorkerOptions
+from pipeline.options.config import Given
+from pipeline.stages.subject import Subject
+from pipeline.system.workers import local_workers
+from tests.vehicle_family import draw, rms_position
+
+DURATION_S = 20
+HELPED_RATIO, HARMED_RATIO = 0.8, 1.2
+
+
+def outcome(log):
+    samples, reason = log.samples, log.metadata.abort_reason
+    found = {"aborted": reason is not None, "rms": rms_position(log)}
+    if "guard_share" in samples:
+        found |= {
+            "tripped": samples["guard_tripped"].any(),
+            "held": samples["guard_share"].min() < 1,
+        }
+    return found
+
+
+def study(vehicle, seed):
+    """Return a row for each law."""
+
+    def flown(**options):
+        return outcome(vehicle.fly(seed=seed, duration=DURATION_S, **options))
+
+    log = vehicle.excite(seed + 10**6)
+    source = TwinSource(Subject(log, log.controller))
+    delay_s = source.subject.recommended_delay_s
+    flags = {"task": vehicle.tracker, "duration": DURATION_S, "delay_s": delay_s, "seed": seed}
+    plan = plan_flight(Given(flags), kind=RehearseOptions)
+    laws = [plan.options.model_copy(update={"adapt": law}) for law in CERTIFIED_LAWS]
+    with contextlib.redirect_stderr(io.StringIO()):
+        stand = Stand.of(plan, source.twins)
+        predictions = predict(stand, laws, plan.options.draws, WorkerOptions(workers=1))
+    rows, unadapted = [], flown(adapt="none")["rms"]
+    for options, prediction in zip(laws, predictions, strict=True):
+        law = {"adapt": options.adapt, "delay_s": delay_s}
+        row = {"seed": seed, "unadapted": unadapted, **law, **flown(**law)}
+        for name, model in (("guard", None), ("modelled", source.guard_model)):
+            guarded = flown(**law, guard=True, guard_model=model)
+            row |= {f"{name}_{key}": value for key, value in guarded.items()}
+        ratios = {"ratio": prediction.ratio(), "unlucky_ratio": prediction.ratio(0.85)}
+        row |= {"distrust": source.distrust, **ratios}
+        rows.append(row | Rehearsed(source, options, prediction).metrics)
+    return rows
+
+
+def flies_unadapted(seed):
+    return not draw(seed).fly(seed=seed, duration=DURATION_S, adapt="none").metadata.abort_reason
+
+
+def share(flags):
+    return f"{int(flags.sum())} of {len(flags)} ({flags.mean():.1%})" if len(flags) else "none"
+
+
+def report(table):
+    ratio = table["rms"] / table["unadapted"]
+    cleared, aborted = table["cleared"] == 1, table["aborted"]
+    helped = ~aborted & (ratio <= HELPED_RATIO)
+    low, high = table["rehearsal_rms_position_low"], table["rehearsal_rms_position_high"]
+    lines = {
+        "Flights that abort": share(aborted),
+        "Cleared flights that abort": share(aborted[cleared]),
+        "Cleared flights over 1.2 × unadapted": share((ratio > HARMED_RATIO)[cleared]),
+        "Helped flights that are cleared": share(cleared[helped]),
+        "The range holds the truth": share(table["rms"].between(low, high)),
+        "Its median width": f"{(high / low).median():.2f}",
+    }
+    for name in ("guard", "modelled"):
+        lines |= {
+            f"{name}: aborts prevented": share(~table[f"{name}_aborted"][aborted]),
+            f"{name}: new aborts": share(table[f"{name}_aborted"][~aborted]),
+            f"{name}: trips on helped flights": share(table[f"{name}_tripped"][helped]),
+            f"{name}: holds on helped flights": share(table[f"{name}_held"][helped]),
+        }
+    return pd.Series(lines)
+
+
+def outsiders(first, number):
+    """Yield the family's vehicles with a dead zone, coupled axes or a heading 20° off."""
+    kinds = ({"dead_zone_rad": 0.015}, {"coupling": 0.3}, {"heading_error_deg": 20})
+    vehicles = ((replace(draw(seed), **kinds[seed % 3]), seed) for seed in count(first))
+    flying = (
+        (vehicle, seed)
+        for vehicle, seed in vehicles
+        if not vehicle.fly(seed=seed, duration=DURATION_S, adapt="none").metadata.abort_reason
+    )
+    return islice(flying, number)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--outsiders", action="store_true", help=outsiders.__doc__)
+    parser.add_argument("--out")
+    arguments, started_s, rows = parser.parse_args(), time.perf_counter(), []
+    if arguments.outsiders:
+        cases = outsiders(arguments.first, arguments.count)
+    else:
+        seeds = islice(filter(flies_unadapted, count(arguments.first)), arguments.count)
+        cases = ((draw(seed), seed) for seed in seeds)
+    with local_workers() as pool:
+        for future in [pool.submit(study, *case) for case in cases]:
+            rows += future.result()
+            if arguments.out:
+                pd.DataFrame(rows).to_csv(arguments.out, index=False)
+    table = pd.DataFrame(rows)
+    columns = {"both": report(table)} | {law: report(one) for law, one in table.groupby("adapt")}
+    print(pd.DataFrame(columns).to_string())
+    print(f"{len(table) // 2} vehicles in {time.perf_counter() - started_s:.0f} s")
+
+
+if __name__ == "__main__":
+    main()
