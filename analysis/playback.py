@@ -79,7 +79,7 @@ class Playback:
         whole response plus the flight's residuals.
         """
         limit = TiltLimit(self.max_tilt_deg) if self.max_tilt_deg else None
-        vehicle = PlanarFilter(*(as_transfer(fits.get(axis)) for axis in AXES))
+        vehicle = PlanarFilter(as_transfer(fits.get("x")), as_transfer(fits.get("y")))
         obeyed = obeyed_then = 0j
         both, change, diverged_at = len(fits) == len(AXES), 0j, None
         rows = np.full((len(self.sent), 3), complex(np.nan, np.nan))

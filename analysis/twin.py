@@ -33,7 +33,7 @@ from analysis.residuals import (
 from analysis.results import Unsupported
 from analysis.signals import Signals, measured
 from analysis.threads import one_thread
-from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, RATE_HZ, Flags, Floats
+from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, RATE_HZ, Flags, Floats, to_samples
 from flight.errors import InputError
 from flight.estimator import NOMINAL_DRAG_PER_S
 from flight.log import FlightLog
@@ -106,6 +106,8 @@ class IdentifiedTwin:
     is_complete: bool
     """Whether the flight showed both axes, unseen data, and how the vehicle moved."""
     caveats: list[str]
+    unseen_delay_s: float = 0.0
+    """The most delay that the next flight may have beyond the logged one."""
 
     @property
     def twin(self) -> Twin:
@@ -130,12 +132,13 @@ class IdentifiedTwin:
 
         gain, more_drag_per_s, axes = math.exp(deviation(GAIN_SPREAD)), rng.standard_normal(), {}
         when = rng.random()
+        later = int(rng.integers(to_samples(self.unseen_delay_s) + 1)) if self.unseen_delay_s else 0
         for axis, source in self.sources.items():
             thrust = source.thrusts[rng.choice(len(source.odds), p=source.odds)].draw(rng)
             drag_per_s = source.drag.per_s + source.drag.std_per_s * more_drag_per_s
             drag_per_s = max(0.0, drag_per_s + deviation(DRAG_SPREAD_PER_S))
             drifted = source.gains[int(when * len(source.gains))]
-            axes[axis] = source.axis(thrust, drag_per_s, gain * drifted)
+            axes[axis] = source.axis(thrust, drag_per_s, gain * drifted).delayed(later)
         scale = math.exp(rng.normal(0, DISTURBANCE_SPREAD))
         return Twin(axes, unexplained=self._unexplained(rng, scale, deviation(DELAY_SPREAD_S)))
 

@@ -1,10 +1,10 @@
 """How often a rehearsal is right, and what the guard prevents, on random simulated vehicles.
 
-python -m benchmarks.rehearsal [--first SEED] [--count N] [--out rows.csv]
+python -m benchmarks.rehearsal [--first SEED] [--count N] [--vehicles KIND] [--out rows.csv]
 
-Each vehicle of tests/vehicle_family.py that flies its eight unadapted is excited for 60 s. Both laws
-are then rehearsed on that log, at L = 0.8 with the recommended delay, and flown on the vehicle:
-without the guard, with it, and with it and its model. The seeds below 1000 were used for tuning.
+Each vehicle of tests/vehicle_family.py that flies its eight unadapted is excited for 60 s. Both
+laws are then rehearsed on that log, at L = 0.8 with the recommended delay, and flown on it: without
+the guard, with it, and with it and its model. The seeds below 1000 were used for tuning.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from pipeline.options import RehearseOptions, WorkerOptions
 from pipeline.options.config import Given
 from pipeline.stages.subject import Subject
 from pipeline.system.workers import local_workers
-from tests.vehicle_family import draw, rms_position
+from tests.vehicle_family import RotorPyVehicle, draw, rms_position
 
 DURATION_S = 20
 HELPED_RATIO, HARMED_RATIO = 0.8, 1.2
@@ -70,10 +70,6 @@ def study(vehicle, seed):
     return rows
 
 
-def flies_unadapted(seed):
-    return not draw(seed).fly(seed=seed, duration=DURATION_S, adapt="none").metadata.abort_reason
-
-
 def share(flags):
     return f"{int(flags.sum())} of {len(flags)} ({flags.mean():.1%})" if len(flags) else "none"
 
@@ -101,30 +97,35 @@ def report(table):
     return pd.Series(lines)
 
 
-def outsiders(first, number):
-    """Yield the family's vehicles with a dead zone, coupled axes or a heading 20° off."""
+def outsider(seed):
+    """Return one of the family with a dead zone, coupled axes or a heading that is 20° off."""
     kinds = ({"dead_zone_rad": 0.015}, {"coupling": 0.3}, {"heading_error_deg": 20})
-    vehicles = ((replace(draw(seed), **kinds[seed % 3]), seed) for seed in count(first))
-    flying = (
-        (vehicle, seed)
-        for vehicle, seed in vehicles
-        if not vehicle.fly(seed=seed, duration=DURATION_S, adapt="none").metadata.abort_reason
-    )
-    return islice(flying, number)
+    return replace(draw(seed), **kinds[seed % 3])
+
+
+def rotorpy(seed):
+    """Return a vehicle of RotorPy's, with the delay, the gusts and the tracker of a draw."""
+    drawn, name = draw(seed), ("hummingbird", "crazyflie")[seed % 2]
+    kept = {key: getattr(drawn, key) for key in ("link_delay_s", "gust_m_s", "tracker")}
+    return RotorPyVehicle(name=name, **kept)
+
+
+KINDS = {"family": draw, "outsiders": outsider, "rotorpy": rotorpy}
+
+
+def flies_unadapted(vehicle, seed):
+    return not vehicle.fly(seed=seed, duration=DURATION_S, adapt="none").metadata.abort_reason
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=300)
-    parser.add_argument("--outsiders", action="store_true", help=outsiders.__doc__)
+    parser.add_argument("--vehicles", choices=KINDS, default="family")
     parser.add_argument("--out")
     arguments, started_s, rows = parser.parse_args(), time.perf_counter(), []
-    if arguments.outsiders:
-        cases = outsiders(arguments.first, arguments.count)
-    else:
-        seeds = islice(filter(flies_unadapted, count(arguments.first)), arguments.count)
-        cases = ((draw(seed), seed) for seed in seeds)
+    drawn = ((KINDS[arguments.vehicles](seed), seed) for seed in count(arguments.first))
+    cases = islice((case for case in drawn if flies_unadapted(*case)), arguments.count)
     with local_workers() as pool:
         for future in [pool.submit(study, *case) for case in cases]:
             rows += future.result()

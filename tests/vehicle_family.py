@@ -5,7 +5,7 @@ Tilt is a second-order system behind a delay. Each of five troubles comes with o
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.tasks.task import Demand
 from flight.vehicles.body import Body
+from flight.vehicles.rotorpy_plant import RotorPyPlant
 from flight.vehicles.simulator import Simulator
 
 STEPS_PER_PERIOD = 8
@@ -83,6 +84,9 @@ class Vehicle:
     dead_zone_rad: float = 0.0
     tracker: Tracker = Tracker()
 
+    def plant(self, seed):
+        return Plant(self, seed)
+
     def fly(self, task="eight", seed=0, duration=25, **options):
         """Fly the tracker's eight, or a built-in task."""
         is_own = task == "eight"
@@ -94,11 +98,21 @@ class Vehicle:
             **options,
         )
         own = Tracking(self.tracker, duration) if is_own else None
-        return fly(settings, Simulator(Plant(self, seed), settings), task=own)
+        return fly(settings, Simulator(self.plant(seed), settings), task=own)
 
     def excite(self, seed=100, duration=60):
         """Fly what a lab would fly first, in a room that the gustiest vehicle stays in."""
         return self.fly("excite", seed, duration, adapt="none", room_radius_m=4)
+
+
+@dataclass(frozen=True)
+class RotorPyVehicle(Vehicle):
+    """RotorPy's physics, with only the delay, the gusts and the tracker of ours."""
+
+    name: str = "hummingbird"
+
+    def plant(self, seed):
+        return replace(RotorPyPlant.stock(self.name), delay_s=self.link_delay_s)
 
 
 # With L inside its limit, both laws drive it into a limit. Without them it flies well.

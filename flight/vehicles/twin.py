@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle, repeat
 from typing import NamedTuple
 
@@ -89,6 +89,19 @@ class TwinAxis:
     def thrust(self) -> Transfer:
         """From the commands to the thrust's acceleration."""
         return Transfer(self.delay_samples, self.numerator, self.denominator, self.cross_numerator)
+
+    def delayed(self, samples: int) -> "TwinAxis":
+        """Return the axis behind a further delay."""
+        velocity_slip, position_slip = (
+            slip._replace(delay_samples=slip.delay_samples + samples)
+            for slip in (self.velocity_slip, self.position_slip)
+        )
+        return replace(
+            self,
+            delay_samples=self.delay_samples + samples,
+            velocity_slip=velocity_slip,
+            position_slip=position_slip,
+        )
 
 
 class Unexplained(NamedTuple):

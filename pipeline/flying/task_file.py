@@ -3,11 +3,8 @@
 import inspect
 import linecache
 import marshal
-import pickle
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from copy import deepcopy
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -29,44 +26,6 @@ class OwnTask(NamedTuple):
     sha256: str
     reload: Callable[[], Any] | None = None
     """Runs its file again, if it came from one."""
-
-    def copier(self) -> tuple[Callable[[], Any], bool]:
-        """Return what makes fresh copies of the task, and whether another process can call it.
-
-        Raises:
-            InputError: The task cannot be copied.
-        """
-        if self.reload:
-            return self.reload, True
-        import cloudpickle
-
-        # By value, a copy also has its own globals, and needs no module that only we can import.
-        home = sys.modules.get(getattr(_definition(self.task), "__module__", ""))
-        with suppress(Exception), _by_value(home):
-            from_bytes = partial(pickle.loads, cloudpickle.dumps(self.task))
-            from_bytes()
-            return from_bytes, True
-        try:
-            return partial(deepcopy, deepcopy(self.task)), False
-        except Exception as error:
-            raise InputError(
-                f"Each rehearsed flight needs a fresh copy of the task, and copying {self.name} "
-                f"raised {describe_error(error)}; make that part in its method start."
-            ) from error
-
-
-@contextmanager
-def _by_value(module: ModuleType | None) -> Iterator[None]:
-    import cloudpickle
-
-    if module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value():
-        yield
-        return
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        cloudpickle.unregister_pickle_by_value(module)
 
 
 def _ready(found: Any, name: str) -> Any:
@@ -129,7 +88,7 @@ def _run_file(path: Path, source: str | bytes, digest: str, name: str) -> Any:
     return _ready(getattr(module, name), f"{path.name}:{name}")
 
 
-def _definition(task: Any) -> Any:
+def step_function(task: Any) -> Any:
     """Return the function that a step runs."""
     step = getattr(task, "step", task)
     step = getattr(step, "func", step)
@@ -144,7 +103,7 @@ def given_task(found: Any) -> OwnTask:
     """
     named = found if hasattr(found, "__name__") else type(found)
     task = _ready(found, named.__name__)
-    code = getattr(_definition(task), "__code__", None)
+    code = getattr(step_function(task), "__code__", None)
     if code is None:
         raise InputError(f"{named.__name__} is not Python code; call it from a function that is.")
     path = Path(code.co_filename)

@@ -11,14 +11,21 @@ from flight.log.schema import OWN_LOOP_KEY
 from pipeline.reports.names import predicted_controller
 from pipeline.reports.tables import cell
 from pipeline.reports.what_ifs import OVERRIDE
-from pipeline.stages.metric_names import COMPARED_METRICS, CURVE_PREFIX, GAIN_METRICS, WHAT_IF
+from pipeline.stages.metric_names import (
+    COMPARED_METRICS,
+    CURVE_PREFIX,
+    GAIN_METRICS,
+    METRICS,
+    WHAT_IF,
+)
 from pipeline.system.hashing import SHORT_DIGEST_LENGTH
 
 # They tell runs apart, but not one case from another.
 INCIDENTAL = {
     *("seed", "whatif_seed", "draw", "name", "notes", "out", "log", "json", "config"),
     *("weights_file_sha256", "weights_model_id", "weights_run_id", "plant_caveats"),
-    *("workers", "scheduler", "connect_timeout_s"),
+    *("workers", "scheduler", "connect_timeout_s", "guard_model"),
+    *(key for key in METRICS if key.startswith("rehearsal_")),
 }
 # An import has none of these.
 FLOWN_KEYS = {"task", "setting", OWN_LOOP_KEY}

@@ -18,6 +18,14 @@ MARKS = {
     "stateestimate.": (CRAZYFLIE,),
     "bebop": (BEBOP,),
 }
+# The topics of an autopilot's own attitude target, which comes after the link and its outer loops.
+ONBOARD_TARGETS = ("vehicle_attitude_setpoint", "ATTITUDE_TARGET", "ATT", "ANG")
+
+
+def has_onboard_command(metadata: LogMetadata) -> bool:
+    """Whether the log's command is one that arose inside the autopilot."""
+    command = metadata.source.mapping.get("command", {}) if metadata.source else {}
+    return str(command.get("topic")).rpartition("/")[2] in ONBOARD_TARGETS
 
 
 def kinds_of(metadata: LogMetadata) -> tuple[str, ...]:

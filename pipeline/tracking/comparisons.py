@@ -11,7 +11,7 @@ from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.metric_names import COMPARED_CURVES
 from pipeline.tracking.analyses import Recorded
 from pipeline.tracking.identity import flights_of
-from pipeline.tracking.queries import find_flights, read_curve
+from pipeline.tracking.queries import REHEARSAL_JOB, find_flights, read_curve
 from pipeline.tracking.store import JOB_TAG, Store
 
 MAX_RUNS, MAX_PLOTTED = 2000, 100
@@ -45,7 +45,9 @@ def stored_entries(store: Store, run_ids: Sequence[str], filter_text: str | None
             "MLFLOW_EXPERIMENT_NAME."
         )
     # A sweep holds a log too, but its settings are not that flight's.
-    flights = flights_of(run for run in runs if run.data.tags.get(JOB_TAG) != "sweep")
+    flights = flights_of(
+        run for run in runs if run.data.tags.get(JOB_TAG) not in ("sweep", REHEARSAL_JOB)
+    )
     return [
         _entry(store, run, flights.get(run.info.run_id), with_curves=number < MAX_PLOTTED)
         for number, run in enumerate(runs)

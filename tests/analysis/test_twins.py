@@ -14,13 +14,14 @@ from analysis.twin import identify_twin
 from flight.mission import fly
 from flight.settings import ControllerSettings, FlightSettings
 from flight.vehicles.simulator import Simulator
+from pipeline.stages.subject import Subject
 from tests import planar_plants
 from tests.vehicle_family import BADLY_DAMPED, Tracking, Vehicle, rms_position
 
 
 @cache
 def model_of(vehicle):
-    return identify_vehicle(vehicle.excite(duration=40))
+    return identify_vehicle(vehicle.excite(duration=120 if vehicle.gust_m_s else 40))
 
 
 @cache
@@ -48,7 +49,7 @@ def twins_error_m(vehicle, adapt, seed):
     ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",
 )
 def test_a_twin_flies_an_eight_as_its_vehicle_does(trouble, tolerance):
-    vehicle, seeds = Vehicle(**trouble), range(3 if "gust_m_s" in trouble else 1)
+    vehicle, seeds = Vehicle(**trouble), range(4 if "gust_m_s" in trouble else 1)
     for adapt in ("none", "hybrid"):
         true = [rms_position(vehicle.fly(seed=seed, duration=15, adapt=adapt)) for seed in seeds]
         twin = [twins_error_m(vehicle, adapt, seed) for seed in seeds]
@@ -68,9 +69,10 @@ def test_noisy_poses_do_not_hide_a_resonance_above_the_band():
 
 
 def test_the_delay_is_that_of_the_full_model():
-    models = model_of(BADLY_DAMPED).found.values()
-    assert all(model.summary.delay_samples >= 13 for model in models)
-    assert all(abs(model.dead_time_samples - 8) <= 1 for model in models)
+    models = model_of(BADLY_DAMPED)
+    assert all(model.summary.delay_samples >= 13 for model in models.found.values())
+    subject = Subject(models.log, models.log.controller, known_models=models)
+    assert subject.recommended_delay_s == pytest.approx(0.16, abs=0.021)
 
 
 def test_the_system_of_both_axes_has_the_coupling():

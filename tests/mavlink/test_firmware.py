@@ -132,8 +132,9 @@ def test_a_rehearsal_foretells_the_track(firmware, tmp_path, record_property):
         row["guard_share"] = float(np.min(log.samples.get("guard_share", 1.0)))
     record_property("rehearsals", json.dumps(rows))
     for row in rows.values():
-        assert row["rehearsal_rms_position_low"] < row["flown_m"]
-        assert row["flown_m"] < row["rehearsal_rms_position_high"]
+        # One flight may fall outside a 90 % range, but not far outside.
+        low_m, high_m = (row[f"rehearsal_rms_position_{end}"] for end in ("low", "high"))
+        assert low_m / 1.5 < row["flown_m"] < 1.5 * high_m
     assert (rows["hybrid"]["cleared"], rows["hybrid"]["guard_share"]) == (1, 1)
 
 

@@ -4,6 +4,7 @@ import pytest
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 import lipflight
+from analysis.metrics import compute_metrics
 from flight.vehicles.mavlink.autopilots import Px4
 
 
@@ -168,3 +169,20 @@ def test_the_gate_holds_a_certificate_to_its_vehicle(make_world, workspace):
 def test_bad_options_get_one_line(workspace, monkeypatch, words, message):
     monkeypatch.setattr("signal.signal", lambda *_: None)
     assert message in workspace.refusal(*words.split())
+
+
+def test_a_flight_is_rehearsed_guarded_and_reported_so(workspace, make_world):
+    make_world("px4").fly(workspace.folder / "first.parquet", task="excite", duration=20)
+    run_id = workspace.json("gamma", "first.parquet")["run_id"]
+    log = make_world("px4").fly(adapt="hybrid", lipschitz=0.5, gamma_run=run_id, draws=2)
+    config, result = log.metadata.config, lipflight.analyze(log)
+    assert (config["rehearsal"], config["guard"], len(config["guard_model"])) == (
+        "cleared",
+        True,
+        4,
+    )
+    unadapted_m = compute_metrics(make_world("px4").fly()).rms_position_m
+    assert config["rehearsal_rms_position_unadapted"] == pytest.approx(unadapted_m, rel=0.15)
+    assert result.metrics["rms_position"] < unadapted_m / 2
+    assert (result.metrics["replay_max_diff"], result.metrics["guard_tripped"]) == (0, 0)
+    assert repr(result).startswith("Its rehearsal cleared it, and predicted")

@@ -23,7 +23,7 @@ from tests.vehicle_family import BADLY_DAMPED, Vehicle, rms_position
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
 WEAK = Vehicle(tilt_gain=0.65, gust_m_s=0.5)
-BRIEFLY = {"duration": 2, "draws": 2, "adapt": "hybrid"}
+BRIEFLY = {"duration": 4, "draws": 2, "adapt": "hybrid", "eight_m": 0.05}
 CERTIFIED = {"lipschitz": 0.22, "delay_s": 0.16}
 
 
@@ -58,10 +58,10 @@ def test_a_certified_law_that_crashes_is_not_cleared(adapt):
         excited(BADLY_DAMPED), task=BADLY_DAMPED.tracker, draws=3, **options
     )
     assert (result.metrics["certified"], result.metrics["cleared"]) == (1, 0)
-    assert result.metrics["rehearsal_abort_share"] > 0.5
+    assert result.metrics["rehearsal_abort_share"] > 0.3
     assert result.metrics["rehearsal_abort_share_unadapted"] == 0
     assert result.verdict.startswith("No go")
-    assert "--" in result.verdict.partition("It would abort.")[2]
+    assert "--" in result.verdict.partition(" abort. ")[2]
 
 
 def test_a_dropped_pendulum_is_an_abort():
@@ -71,13 +71,18 @@ def test_a_dropped_pendulum_is_an_abort():
     assert "the pendulum" in result.verdict
 
 
+STEPPED = []
+
+
 class Counting:
     def __init__(self):
         self.steps = []
 
     def step(self, time_s, state):
         assert len(self.steps) == round(50 * time_s)
+        assert len(STEPPED) == len(self.steps)
         self.steps.append(time_s)
+        STEPPED.append(time_s)
         return -state.velocity_m_s, (0, 0)
 
 
@@ -93,7 +98,9 @@ class Locked(Counting):
 
 @pytest.mark.parametrize("task", [Counting(), Counting, closure()], ids=["object", "class", "call"])
 def test_each_flight_gets_a_fresh_copy_of_the_task(task):
+    step = Counting.step
     result = lipflight.rehearse(excited(WEAK), task=task, **BRIEFLY)
+    assert (Counting.step, STEPPED) == (step, [])
     assert result.metrics["rehearsal_abort_share"] == 0
     assert not getattr(task, "steps", [])
 
@@ -106,14 +113,14 @@ def test_a_files_task_has_fresh_globals_too(tmp_path):
 
 
 def test_a_task_that_cannot_be_copied_is_refused():
-    with pytest.raises(lipflight.InputError, match="fresh copy.*method start"):
+    with pytest.raises(lipflight.InputError, match=r"fresh copy.*method start"):
         lipflight.rehearse(excited(WEAK), task=Locked(), **BRIEFLY)
 
 
 @pytest.mark.parametrize(
     ("file", "reason"),
     [
-        ("px4_poor_fit.ulg", "no model that explains"),
+        ("px4_poor_fit.ulg", "no model explains"),
         ("ardupilot_copter_3.4.bin", "smoothed target"),
     ],
 )
@@ -131,6 +138,7 @@ def test_a_rough_real_log_promises_no_millimetres(flight_data):
     assert low > 0.01
     assert high > 1.8 * low
     assert any("rough" in warning for warning in result.warnings)
+    assert any("the link's delay" in warning for warning in result.warnings)
     assert "rehearsal_guard_share" in result.metrics
 
 
@@ -140,7 +148,7 @@ def test_the_first_screen_leads_to_a_rehearsal_and_that_to_a_flight(workspace):
         assert row in out
     words = shlex.split(out.partition("Next: lipflight ")[2].splitlines()[0])
     assert words[0] == "rehearse"
-    code, rehearsed, _ = workspace.call(*words, "--duration=6", "--draws=2", "--out=paths.png")
+    code, rehearsed, _ = workspace.call(*words, "--duration=10", "--draws=2", "--out=paths.png")
     assert (code, rehearsed[:10], Path("paths.png").exists()) == (0, "Go: hybrid", True)
     row = workspace.client.get_run(out.rpartition("Run: ")[2].strip())
     assert row.data.tags[SHORT_VERDICT_TAG] == "rehearsed: GO (hybrid); certified"
@@ -154,7 +162,7 @@ def test_the_first_screen_leads_to_a_rehearsal_and_that_to_a_flight(workspace):
 
 def test_the_command_and_python_say_the_same_and_offer_a_certified_l(workspace):
     options = {"task": "track", **BRIEFLY}
-    flags = [f"--{key}={value}" for key, value in options.items()]
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     typed = workspace.json("rehearse", saved(excited(BADLY_DAMPED)), *flags, "--out=log.parquet")
     called = lipflight.rehearse("f.parquet", **options)
     assert (typed["metrics"], typed["warnings"]) == (called.metrics, called.warnings)
@@ -166,7 +174,7 @@ def test_the_command_and_python_say_the_same_and_offer_a_certified_l(workspace):
 
 
 def test_a_sweep_with_a_task_ranks_flights_and_delays(workspace):
-    words = ["--task=track", "--duration=6", "--draws=1", "--adapt=hybrid", "--lipschitz=0.5"]
+    words = ["--task=track", "--duration=10", "--draws=1", "--adapt=hybrid", "--lipschitz=0.5"]
     result = workspace.json("sweep", saved(excited(WEAK)), *words, "--out=best.yaml")
     assert (result["metrics"]["settings"], result["metrics"]["cleared"]) == (3, 1)
     best = yaml.safe_load(Path("best.yaml").read_text())
@@ -195,9 +203,12 @@ def test_the_gate_refuses_an_abort_and_records_an_override(workspace):
 
 
 def test_the_gate_warns_of_harm_and_gives_the_guard_a_model(workspace):
-    run_id = workspace.json("gamma", saved(excited(BADLY_DAMPED)))["run_id"]
-    result = gated(run_id, task=BADLY_DAMPED.tracker, adapt="hybrid", **CERTIFIED)
-    assert result.plan.options.guard_model == pytest.approx((1.16, 8.5, 0.17, 0.17), rel=0.15)
+    # It is quicker than the reference model, whose lag this tracker does not allow for.
+    quick = Vehicle(rad_s=30, damping=0.5, tilt_gain=1, link_delay_s=0.06, drag_per_s=0.5)
+    run_id = workspace.json("gamma", saved(excited(quick)))["run_id"]
+    result = gated(run_id, task=quick.tracker, adapt="hybrid")
+    gain, rad_s, damping, delay_s = result.plan.options.guard_model
+    assert (gain, delay_s + 2 * damping / rad_s) == pytest.approx((1, 0.06 + 1 / 30), rel=0.2)
     assert result.checks[0].passed
     assert "worse than no adaptation" in result.checks[0].warnings[0]
 

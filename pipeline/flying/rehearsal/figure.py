@@ -45,4 +45,5 @@ def _draw_paths(panel: Any, flights: Sequence[TwinFlight], colour: str, title: s
     target_m = max((flight.target_m for flight in flights), key=len)
     panel.plot(target_m.real, target_m.imag, "--", color="black", lw=1, zorder=3)
     panel.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    panel.locator_params(nbins=5)
     panel.grid(alpha=0.25)

@@ -23,6 +23,7 @@ from flight.tasks.track import Track
 from flight.vehicles.simulator import Simulator
 from flight.version import __version__
 from pipeline.flying.plan import FlightPlan
+from pipeline.flying.rehearsal.task_copies import copier_of
 from pipeline.options import WorkerOptions
 from pipeline.system.batches import run_batches
 from pipeline.system.cluster import check_version
@@ -50,7 +51,7 @@ class Stand:
     @classmethod
     def of(cls, plan: FlightPlan, twins: IdentifiedTwin) -> "Stand":
         """Return the stand of a flight whose own task, if it has one, has not been started."""
-        new_task, can_travel = plan.own_task.copier() if plan.own_task else (None, True)
+        new_task, can_travel = copier_of(plan.own_task) if plan.own_task else (None, True)
         return cls(twins, plan.options.seed, plan.path, new_task, can_travel, plan.weights)
 
     def fly(self, settings: FlightSettings, draw: int) -> FlightLog:
@@ -63,7 +64,8 @@ class Stand:
         own = GuardedTask(self.new_task(), settings, direct=True) if self.new_task else None
 
         def flight() -> FlightLog:
-            with own or nullcontext(self.path and Track(settings, self.path)) as task:
+            task = Track(settings, self.path) if self.path else own
+            with own or nullcontext():
                 return fly(settings, Simulator(twin, world), task=task, weights=weights)
 
         return _watched(flight, own)

@@ -1,6 +1,6 @@
 """What a logged flight gives a rehearsal: twins, and reasons to doubt them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from analysis.guard_model import fit_guard_model
@@ -11,12 +11,19 @@ from pipeline.options import FlyOptions
 from pipeline.stages import gamma
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject
+from pipeline.stages.vehicle_kind import has_onboard_command
 
 # These say that the model is not the vehicle's. The other refusals only withhold a bound on γ.
 WRONG_MODEL = (
     *(Reason.AUDIT_FAILED, Reason.OWN_RESPONSE, Reason.POOR_FIT, Reason.UNSEEN_MISFIT),
     *(Reason.WRONG_HEADING, Reason.SIGN_OR_UNIT, Reason.STRETCH_EXCEEDS),
     *(Reason.CHANGING_DYNAMICS, Reason.TOO_SHORT),
+)
+# On PX4's own simulator, what lipflight sent acted 0.06 s later than the attitude target did.
+MAX_LINK_DELAY_S = 0.1
+ONBOARD = (
+    "The log's command is the autopilot's own attitude target, so it lacks the link's delay. The "
+    f"twins get up to {MAX_LINK_DELAY_S:g} s more; a flight of the task excite would measure it."
 )
 SHAPED = (
     "The log's command is the autopilot's own smoothed target, so the twin lacks a part of the "
@@ -33,7 +40,10 @@ class TwinSource:
     @cached_property
     def twins(self) -> IdentifiedTwin:
         """Raises `InputError` if the flight shows no vehicle at all."""
-        return identify_twin(self.subject.models, even_if_poor=True)
+        twins = identify_twin(self.subject.models, even_if_poor=True)
+        if not has_onboard_command(self.subject.log.metadata):
+            return twins
+        return replace(twins, unseen_delay_s=MAX_LINK_DELAY_S, caveats=[*twins.caveats, ONBOARD])
 
     @cached_property
     def gain(self) -> Findings:

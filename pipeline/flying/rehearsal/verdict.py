@@ -97,7 +97,8 @@ class Rehearsed:
     def verdict(self) -> str:
         """One line: whether to go, the figures, and what to change if not."""
         name = controller_name(self.options.recorded())
-        figures = f"{name} on {self.options.task.removeprefix('<python>:')}, simulated: {self.figures_text}."
+        task = self.options.task.rpartition(":")[2]
+        figures = f"{name} on {task}, simulated: {self.figures_text}."
         if self.is_cleared:
             return f"{'Go' if self.is_certified else 'Go, but not certified'}: {figures}"
         return f"No go: {figures} {self._objection} {self._advice}"

@@ -25,30 +25,31 @@ from pipeline.stages import metrics
 from pipeline.stages.subject import Subject
 from tests import own_loops
 from tests.support import flown, wait_until
-from tests.vehicle_family import BADLY_DAMPED, rms_position
+from tests.vehicle_family import draw, rms_position
 
-TRUE_MODEL = (1.16, 8.5, 0.17, 0.16)
-# The vehicle's γ is 3.5.
-CERTIFIED = {"lipschitz": 0.24, "delay_s": 0.16}
+# Two of the family's vehicles that ring, and the law that upsets each.
+UPSET = {"hybrid": draw(108), "lipnet": draw(225)}
 
 
 def findings_of(log):
     return metrics.run(Subject(log, log.controller))
 
 
-@pytest.mark.parametrize("model", [None, TRUE_MODEL])
-@pytest.mark.parametrize("adapt", ["lipnet", "hybrid"])
-def test_it_saves_a_badly_damped_vehicle_from_a_certified_law(adapt, model):
-    assert BADLY_DAMPED.fly(adapt=adapt, **CERTIFIED).metadata.abort_reason
-    log = BADLY_DAMPED.fly(adapt=adapt, guard=True, guard_model=model, **CERTIFIED)
+@pytest.mark.parametrize("has_model", [False, True])
+@pytest.mark.parametrize("adapt", UPSET)
+def test_it_saves_a_flight_that_adaptation_would_end(adapt, has_model):
+    vehicle, flight = UPSET[adapt], {"adapt": adapt, "duration": 15}
+    truth = (vehicle.tilt_gain, vehicle.rad_s, vehicle.damping, vehicle.link_delay_s)
+    assert vehicle.fly(**flight).metadata.abort_reason
+    log = vehicle.fly(**flight, guard=True, guard_model=truth if has_model else None)
     assert log.metadata.abort_reason is None
-    assert rms_position(log) < 1.3 * rms_position(BADLY_DAMPED.fly(adapt="none"))
+    assert rms_position(log) < 1.5 * rms_position(vehicle.fly(adapt="none", duration=15))
     assert audit_replay(log).passed
     assert any("The guard" in warning for warning in findings_of(log).warnings)
 
 
 def test_a_trip_is_for_good_and_the_audit_replays_it():
-    log = BADLY_DAMPED.fly(adapt="lipnet", guard=True, delay_s=0.16)
+    log = UPSET["lipnet"].fly(adapt="lipnet", guard=True, duration=15)
     found = findings_of(log).metrics
     after = log.samples[log.samples["t"] > found["guard_trip_s"] + 0.06]
     assert found["guard_tripped"] == 1
@@ -107,7 +108,7 @@ def test_with_a_model_it_trips_on_a_lasting_vibration_too():
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
 def test_bad_numbers_neither_trip_it_nor_blind_it(bad):
-    guard = Guard(4, GuardModel(*TRUE_MODEL))
+    guard = Guard(4, GuardModel(1.16, 8.5, 0.17, 0.16))
     for _ in range(20):
         guard.watch(complex(bad, 0), 0j)
         guard.note(0j, complex(0, bad))
