@@ -16,10 +16,11 @@ from flight.log import FlightLog
 from flight.tasks.task import FALLEN
 
 RANGE_QUANTILES = (0.05, 0.95)
-# These were tuned on random vehicles, and then measured on others: benchmarks/rehearsal.py.
+# These were tuned on random vehicles and on two autopilots' simulators; benchmarks/rehearsal.py
+# measures them on other vehicles.
 # The range is widened by the factor exp(first + second·misfit²), and by more if the flight did not
 # show all that a twin needs.
-RANGE_MARGIN, INCOMPLETE_MARGIN = (0.08, 1.0), 0.25
+RANGE_MARGIN, INCOMPLETE_MARGIN = (0.2, 1.0), 0.25
 MAX_ABORT_SHARE = 0.05
 # Errors over that of the same twin without adaptation: the median, and that of an unlucky twin.
 MAX_RATIO, MAX_UNLUCKY_RATIO, UNLUCKY_QUANTILE = 1.0, 1.2, 0.85

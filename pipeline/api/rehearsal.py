@@ -8,8 +8,7 @@ import pandas as pd
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal.figure import LABEL
-from pipeline.flying.rehearsal.recording import figure_of, picture_of
+from pipeline.flying.rehearsal.figure import LABEL, picture_of, rehearsal_figure
 from pipeline.flying.rehearsal.source import TwinSource
 from pipeline.flying.rehearsal.verdict import Rehearsed, rehearse_plan
 from pipeline.options import RehearseOptions
@@ -42,7 +41,7 @@ class RehearsalResult(Result):
         self.verdict = rehearsed.verdict
         self.metrics = rehearsed.metrics
         self.warnings = rehearsed.warnings
-        self.figures = Figures({"rehearsal": partial(figure_of, rehearsed)}, LABEL)
+        self.figures = Figures({"rehearsal": partial(rehearsal_figure, rehearsed)}, LABEL)
 
     @property
     def guard_model(self) -> tuple[float, ...]:

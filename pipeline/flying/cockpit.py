@@ -154,7 +154,9 @@ class Cockpit:
                 if number := getattr(signal, name, None):
                     self._previous[number] = signal.signal(number, self._interrupt)
         if self._switch and _has_keyboard():
-            self._terminal.enter_context(_off_key_needs_no_enter())
+            # No trouble with the terminal may stop a flight. The key then needs Enter.
+            with suppress(Exception):
+                self._terminal.enter_context(_off_key_needs_no_enter())
         self._display.start()
         return self
 

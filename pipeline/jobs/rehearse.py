@@ -3,7 +3,8 @@
 import shlex
 
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal.recording import picture_of, record_rehearsal
+from pipeline.flying.rehearsal.figure import picture_of
+from pipeline.flying.rehearsal.recording import record_rehearsal
 from pipeline.flying.rehearsal.source import TwinSource
 from pipeline.flying.rehearsal.verdict import Rehearsed, flags_of, rehearse_plan
 from pipeline.jobs.outcome import Outcome

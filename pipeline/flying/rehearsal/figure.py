@@ -7,14 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from analysis.plots import BLUE, GREY, RED, Plot
-from analysis.rehearsal import Prediction, TwinFlight
+from analysis.rehearsal import TwinFlight
+from pipeline.flying.rehearsal.verdict import Rehearsed
+from pipeline.reports.names import controller_name
+from pipeline.stages.figures import png
 
 LABEL = "Rehearsal on simulated twins"
 MAX_PATHS = 24
 
 
-def rehearsal_figure(prediction: Prediction, name: str) -> Figure:
+def rehearsal_figure(rehearsed: Rehearsed) -> Figure:
     """The twins' paths seen from above, with and without adaptation, and each twin's error."""
+    prediction, name = rehearsed.prediction, controller_name(rehearsed.options.recorded())
     figure = Plot(figsize=(11, 3.9), layout="constrained")
     adapted, unadapted, errors = figure.subplots(1, 3, width_ratios=(1, 1, 0.7))
     unadapted.sharex(adapted)
@@ -35,6 +39,11 @@ def rehearsal_figure(prediction: Prediction, name: str) -> Figure:
     adapted.plot([], [], "--", color="black", lw=1, label="target")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def picture_of(rehearsed: Rehearsed) -> bytes:
+    """Return the same as a PNG file."""
+    return png(rehearsal_figure(rehearsed), LABEL)
 
 
 def _draw_paths(panel: Any, flights: Sequence[TwinFlight], colour: str, title: str) -> None:

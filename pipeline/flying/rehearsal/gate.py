@@ -42,15 +42,21 @@ def rehearse_for_gate(plan: FlightPlan) -> Gated:
     except (InputError, JobFailed) as error:
         check = Check(NAME, True, "NONE", (f"The flight could not be rehearsed. {error}",))
         return Gated(plan, [check], {NAME: "not possible"})
-    if rehearsed.prediction.would_abort and not options.uncertified:
+    # An unadapted flight is how a lab replaces a log that cannot be trusted.
+    is_remedy = options.adapt == "none" and source.distrust is not None
+    would_abort = rehearsed.prediction.would_abort and not is_remedy
+    if would_abort and not options.uncertified:
         detail = f"{rehearsed.verdict} To fly all the same, give --uncertified."
         check, outcome = Check(NAME, False, detail), "refused"
-    elif rehearsed.prediction.would_abort:
+    elif would_abort:
         check = Check(NAME, True, "NO GO, overridden by --uncertified", (rehearsed.verdict,))
         outcome = "overridden"
     elif rehearsed.is_cleared:
         check, outcome = Check(NAME, True, rehearsed.figures_text), "cleared"
     else:
-        check, outcome = Check(NAME, True, "no abort is foreseen", (rehearsed.verdict,)), "warned"
+        check, outcome = (
+            Check(NAME, True, "NO GO, which stops no flight", (rehearsed.verdict,)),
+            "warned",
+        )
     figures = {key: value for key, value in rehearsed.metrics.items() if key.startswith(NAME)}
     return Gated(replace(plan, options=rehearsed.options), [check], {NAME: outcome, **figures})

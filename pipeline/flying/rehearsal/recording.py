@@ -1,27 +1,13 @@
 """A rehearsal as a run. It holds the log and its certificate, so `--gamma-run` takes it."""
 
-from matplotlib.figure import Figure
-
-from pipeline.flying.rehearsal.figure import LABEL, rehearsal_figure
 from pipeline.flying.rehearsal.verdict import Rehearsed
 from pipeline.reports.names import controller_name
-from pipeline.stages.figures import png
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.flight_rows import CONTROLLER_TAG, REHEARSAL_TAG, update_row
 from pipeline.tracking.queries import REHEARSAL_JOB
 from pipeline.tracking.store import Store
 
 FIGURE_FILE = "rehearsal.png"
-
-
-def figure_of(rehearsed: Rehearsed) -> Figure:
-    """Return the paths and the errors."""
-    return rehearsal_figure(rehearsed.prediction, controller_name(rehearsed.options.recorded()))
-
-
-def picture_of(rehearsed: Rehearsed) -> bytes:
-    """Return the same as a PNG file."""
-    return png(figure_of(rehearsed), LABEL)
 
 
 def record_rehearsal(
