@@ -18,7 +18,7 @@ from pipeline.flying.rehearsal.gate import rehearse_for_gate
 from pipeline.options.config import Given
 from pipeline.tracking.flight_rows import SHORT_VERDICT_TAG
 from tests.support import ROOT, flown
-from tests.vehicle_family import BADLY_DAMPED, Vehicle, rms_position
+from tests.vehicle_family import BADLY_DAMPED, Vehicle, draw, rms_position
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
@@ -62,6 +62,14 @@ def test_a_certified_law_that_crashes_is_not_cleared(adapt):
     assert result.metrics["rehearsal_abort_share_unadapted"] == 0
     assert result.verdict.startswith("No go")
     assert "--" in result.verdict.partition(" abort. ")[2]
+
+
+def test_gusts_that_hide_a_resonance_above_the_band_clear_nothing():
+    vehicle, flight = draw(1081), {"adapt": "hybrid", "delay_s": 0.02, "duration": 3}
+    assert vehicle.fly(seed=1081, **flight).metadata.abort_reason
+    result = lipflight.rehearse(vehicle.excite(1001081), task=vehicle.tracker, draws=1, **flight)
+    assert result.metrics["cleared"] == 0
+    assert "--excite-max-hz" in result.verdict
 
 
 def test_a_dropped_pendulum_is_an_abort():
