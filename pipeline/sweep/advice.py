@@ -10,7 +10,7 @@ SHOWN_ROWS = 15
 # From this share of the largest certified L on, it is the certificate that ends the grid.
 NEAR_LIMIT_SHARE = 0.9
 # No grid can go below these.
-LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0, "delay_s": 0}
+LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
 
 
 def best_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -59,9 +59,12 @@ def recommendation(table: pd.DataFrame, best: int) -> str:
     return f"Recommended: {chosen}. Its commands have {row['jitter']:.2f} times the jitter."
 
 
-def edge_warnings(table: pd.DataFrame, best: int, lipschitz_max: float) -> list[str]:
+def edge_warnings(
+    table: pd.DataFrame, best: int, lipschitz_max: float, pure_delay_s: float = 0.0
+) -> list[str]:
     """Return a warning for each setting that might be better beyond the values that were tried."""
     row = table.loc[best]
+    least = LEAST_VALUES | {"delay_s": pure_delay_s}
     same_law, warnings = table[table["adapt"] == row["adapt"]], []
     for key in swept_columns(table):
         tried = same_law[key].dropna()
@@ -70,7 +73,7 @@ def edge_warnings(table: pd.DataFrame, best: int, lipschitz_max: float) -> list[
         held_by_certificate = key == "lipschitz" and row[key] >= NEAR_LIMIT_SHARE * lipschitz_max
         if row[key] == tried.max() and not held_by_certificate:
             direction = "higher"
-        elif row[key] == tried.min() and row[key] != LEAST_VALUES.get(key):
+        elif row[key] == tried.min() and row[key] != least.get(key):
             direction = "lower"
         else:
             continue

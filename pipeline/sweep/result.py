@@ -97,7 +97,8 @@ def conclude(plan: SweepPlan, scores: Mapping[int, Scores]) -> Swept:
         best, rehearsed = _first_cleared(plan, [*picks[:-1][:MAX_REHEARSED], picks[-1]])
     if best is None or plan.lipschitz_max is None:
         return Swept(plan, scores, table, None, [], rehearsed)
-    edges = edge_warnings(table, best, plan.lipschitz_max)
+    pure_delay_s = plan.source.subject.starting_settings().delay_s
+    edges = edge_warnings(table, best, plan.lipschitz_max, pure_delay_s)
     return Swept(plan, scores, table, best, edges, rehearsed)
 
 

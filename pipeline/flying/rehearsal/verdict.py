@@ -18,6 +18,8 @@ from pipeline.reports.tables import as_text
 ADVICE_DRAWS, SLOWER_LEARNING = 6, 4
 # From this many samples between --delay-s and the model's delay on, a reader is warned.
 NOTABLE_DELAY_SAMPLES = 2.5
+# What more than this share of the twins do is said to happen, and not just to be possible.
+USUAL_SHARE = 0.5
 
 Change = dict[str, object]
 
@@ -88,9 +90,14 @@ class Rehearsed:
         prediction, count = self.prediction, len(self.prediction.flights)
         low, high = map(metres, prediction.range_m)
         text = f"error {metres(prediction.rms_m)} m (90 % range {low} to {high})"
+        if prediction.abort_share > USUAL_SHARE:
+            text += " until the abort,"
         if self.options.adapt != "none":
             text += f" against {metres(prediction.rms_unadapted_m)} m unadapted"
-        text += f"; {round(prediction.abort_share * count)} of {count} twins aborted"
+        text = (
+            text.removesuffix(",")
+            + f"; {round(prediction.abort_share * count)} of {count} twins aborted"
+        )
         return text + (f" ({prediction.usual_abort})" if prediction.usual_abort else "")
 
     @property
@@ -108,7 +115,9 @@ class Rehearsed:
         if self.source.distrust:
             return "These figures cannot be trusted."
         if self.prediction.would_abort:
-            return "It would abort." if self.prediction.abort_share > 0.5 else "It may abort."
+            return (
+                "It would abort." if self.prediction.abort_share > USUAL_SHARE else "It may abort."
+            )
         likelihood = "would" if self.prediction.ratio() > MAX_RATIO else "may"
         return f"It {likelihood} be worse than no adaptation."
 
@@ -121,8 +130,8 @@ class Rehearsed:
             return f"Try {flags_of(change)}, which gave {metres(prediction.rms_m)} m."
         if self.prediction.unadapted_would_abort:
             return (
-                "That is so without adaptation too: slow the task down, soften its gains, or widen "
-                "the limit."
+                f"Without adaptation {self.prediction.unadapted_abort_share:.0%} abort, so slow "
+                "the task down, soften its gains, or widen the limit."
             )
         return "Fly with --adapt none, or search for settings with `lipflight sweep --task`."
 
