@@ -73,7 +73,7 @@ class ControllerSettings(Settings):
 
     adapt: Literal["lipnet", "hybrid", "linear", "observer", "nnet", "none"] = Field(
         "lipnet",
-        description="The paper's LipNet, our hybrid of it and a feedforward, linear MRAC, a "
+        description="The paper's LipNet, our hybrid of it and linear terms, linear MRAC, a "
         "disturbance observer, the tanh network, or no adaptation.",
     )
     lipschitz: float = Field(0.8, gt=0, le=1e3, description="The LipNet's Lipschitz constant L.")

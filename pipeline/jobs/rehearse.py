@@ -48,6 +48,8 @@ def _next_step(source: str, given: Given, rehearsed: Rehearsed, run_id: str) -> 
         return [f"Next: fly your loop with these settings, and give its guard a model: {model}"]
     if options.vehicle == "sim" and "plant" in metadata.config:
         return [f"Next: lipflight fly {_words(given, {'plant': metadata.config['plant']})}"]
+    if not rehearsed.is_certified:
+        return ["Next: mend what withholds the certificate, since the gate would refuse this."]
     where = ", with your vehicle's options" if options.vehicle == "sim" else ""
     return [f"Next{where}: lipflight fly {_words(given, {})} --gamma-run {run_id}"]
 

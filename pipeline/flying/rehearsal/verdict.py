@@ -91,13 +91,10 @@ class Rehearsed:
         low, high = map(metres, prediction.range_m)
         text = f"error {metres(prediction.rms_m)} m (90 % range {low} to {high})"
         if prediction.abort_share > USUAL_SHARE:
-            text += " until the abort,"
+            text += " until the abort"
         if self.options.adapt != "none":
             text += f" against {metres(prediction.rms_unadapted_m)} m unadapted"
-        text = (
-            text.removesuffix(",")
-            + f"; {round(prediction.abort_share * count)} of {count} twins aborted"
-        )
+        text += f"; {round(prediction.abort_share * count)} of {count} twins aborted"
         return text + (f" ({prediction.usual_abort})" if prediction.usual_abort else "")
 
     @property
