@@ -109,7 +109,7 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     """The whole flight, with what the analysis leaves out in grey."""
     figure = Plot()
     logged = {axis: log.column(f"cmd_a{axis}") for axis in AXES}
-    present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()}
+    present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()} or logged
     shown = thinned(log)
     times_s = log.column("t")[shown]
     for axis, command, (panel,) in axis_rows(figure, PerAxis(present, {}), 1):

@@ -12,6 +12,7 @@ class Reason(StrEnum):
 
     TWIN = "twin"
     AUDIT_FAILED = "audit_failed"
+    SLOW_LOG = "slow_log"
     OWN_RESPONSE = "own_response"
     COMMANDS_TOGETHER = "commands_together"
     POOR_FIT = "poor_fit"
@@ -33,6 +34,9 @@ EXCITE = "`lipflight fly --adapt none --task excite`"
 REMEDIES = {
     Reason.TWIN: "Analyse the log that the twin was made from.",
     Reason.AUDIT_FAILED: "Restore the log from a copy, or fly again.",
+    Reason.SLOW_LOG: (
+        "Import the log from the autopilot's own card, or log both at 20 Hz or more."
+    ),
     Reason.OWN_RESPONSE: (
         "Map the command that was sent and the attitude that was measured to different fields, "
         "the right way round, and check their clocks. An autopilot's own target is no command if "

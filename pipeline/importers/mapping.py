@@ -15,6 +15,8 @@ POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")
 QUATERNION, ACCELERATION = ("qx", "qy", "qz", "qw"), ("ax", "ay")
 ROTATION_VECTOR = ("rx", "ry", "rz")
 ATTITUDE = EULER + QUATERNION + ROTATION_VECTOR
+# About how many m/s² one SI unit of each of these stands for.
+PUSH_M_S2 = {"ax": 1.0, "ay": 1.0, "roll": GRAVITY_M_S2, "pitch": GRAVITY_M_S2}
 
 # Factors to SI. The first unit is the default.
 UNITS: dict[tuple[str, ...], dict[str, float]] = {
@@ -220,6 +222,8 @@ class ImportMapping(Settings):
 
     description: str = ""
     note: str = ""
+    autopilot: Literal["PX4", "ArduPilot", "Crazyflie", "MAVLink"] | None = None
+    """Whose own fields these are, so that their signs and units are beyond doubt."""
     command: Command
     response: Response
     position: Position | None = None

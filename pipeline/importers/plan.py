@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, cast
 
 from flight.errors import InputError
+from pipeline.importers.autopilots.mavros import doubts_about_command
 from pipeline.importers.autopilots.recognition import standard_of
 from pipeline.importers.autopilots.standard import Standard, WithDerived
-from pipeline.importers.clocks import MAX_LATENCY_S
+from pipeline.importers.clocks import BY_RECEIPT, STAMP, share_a_clock
 from pipeline.importers.mapping import OPEN_VALUE, ImportMapping
 from pipeline.importers.readers.formats import Opened, open_file
 from pipeline.importers.readers.headings import key_of
@@ -19,6 +18,9 @@ from pipeline.importers.readers.source import RECEIVE_TIME, Source, Unusable
 from pipeline.importers.shipped import fitting_mapping, has_stream, read_mapping, shipped_name
 from pipeline.options import ImportOptions
 from pipeline.options.config import validate
+
+if TYPE_CHECKING:
+    from pipeline.importers.readers.bag import BagSource
 
 # A table with the log's own columns needs no mapping.
 PLAIN = {
@@ -29,7 +31,6 @@ PLAIN = {
 FROM_COMMAND_FILE = ("command", "reference")
 FITS = "It fits the shipped mapping"
 SAY_WHAT_FLEW = (".bin", ".ulg", ".tlog")
-STAMP = "header.stamp"
 REMEDY = "--inspect works out a mapping from its data"
 
 
@@ -104,17 +105,11 @@ def _mend_stamps(content: dict[str, Any], source: Source, remarks: Remarks) -> N
     sections = [content[name] for name in ("command", "response")]
     if any(section["time"] != STAMP for section in sections):
         return
-    late_s = []
-    for section in sections:
-        received, stamps = source.read(section["topic"], [RECEIVE_TIME, STAMP])
-        late_s.append(np.median(received.values - stamps.values))
-    if not np.ptp(late_s) < MAX_LATENCY_S:
+    if not share_a_clock(source, [section["topic"] for section in sections], STAMP):
         for section in content.values():
             if isinstance(section, dict):
                 section["time"] = RECEIVE_TIME
-        remarks.notes.append(
-            "The stamps are empty or from different clocks, so the times are the recorder's."
-        )
+        remarks.notes.append(BY_RECEIPT)
 
 
 def _shipped_content(name: str, options: ImportOptions, remarks: Remarks) -> dict[str, Any]:
@@ -135,7 +130,7 @@ def _content_without_map(
     if standard:
         remarks.notes += standard.notes
         remarks.doubts += standard.doubts
-        return dict(standard.mapping)
+        return {"autopilot": standard.autopilot, **standard.mapping}
     if not options.commands and (name := fitting_mapping(main.source.contents())):
         content = _shipped_content(name, options, remarks)
         _mend_stamps(content, main.source, remarks)
@@ -208,6 +203,10 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
     if OPEN_VALUE in str(content):
         raise InputError(f"{origin} still has a {OPEN_VALUE}; replace it with a field or a number.")
     mapping = validate(ImportMapping, content, origin or str(path))
+    if options.map and commands.kind == ".bag" and "shaped" not in mapping.command.model_fields_set:
+        remarks.doubts += doubts_about_command(
+            mapping.command.topic, cast("BagSource", commands.source)
+        )
     own = WithDerived(path, main.source, standard)
     sources = {
         section: commands.source if options.commands and section in FROM_COMMAND_FILE else own

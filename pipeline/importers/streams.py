@@ -28,7 +28,10 @@ NEGATED_BY_FRAME = {
     "y-up": ("y", "qy", "ry"),
 }
 SWAPPED_IF_Y_UP = {"y": "z", "z": "y", "qy": "qz", "qz": "qy", "ry": "rz", "rz": "ry"}
+# Where a clock's unit must be guessed, it ticks at least this often.
 SLOWEST_PERIOD_S = 0.5
+# A stream of 2 Hz stays within this, even with a radio's jitter.
+SLOWEST_STREAM_S = 0.75
 MAX_VALUE = 1e30
 # As a clock, this counts the rows of a table that has no such field.
 ROW_NUMBER = "row"
@@ -172,7 +175,7 @@ def read_stream(source: Source, stream: Stream) -> Series:
         raise InputError(
             f"The clock {field} has fewer than two different times; map another, such as bag_time."
         )
-    if (period_s := np.median(np.diff(times_s))) > SLOWEST_PERIOD_S:
+    if (period_s := np.median(np.diff(times_s))) > SLOWEST_STREAM_S:
         raise InputError(
             f"By {field}, samples are {period_s:g} s apart; if it is not in seconds, give its "
             "unit (ms, us or ns) in a mapping."

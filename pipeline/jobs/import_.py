@@ -23,6 +23,23 @@ from pipeline.system.progress import progress
 from pipeline.tracking.experiment import check_experiment
 from pipeline.tracking.location import Location, locate_store
 
+# What the mapping that --inspect writes does not hold. It has the body and the full stick.
+KEPT_OPTIONS = ("commands", "offset_s", "frame", "nose_deg", "start", "end")
+
+
+def _import_command(file: Path, mapping: Path, options: ImportOptions) -> str:
+    """Return the command that imports a file as it was inspected."""
+
+    def word(value: object) -> str:
+        is_like_a_flag = isinstance(value, Path) and str(value).startswith("-")
+        return f"./{value}" if is_like_a_flag else str(value)
+
+    words = ["lipflight", "import", word(file), "--map", word(mapping)]
+    for name in KEPT_OPTIONS:
+        if (value := getattr(options, name)) is not None:
+            words += [f"--{name.replace('_', '-')}", word(value)]
+    return shlex.join(words)
+
 
 def _inspect(file: Path, options: ImportOptions) -> Outcome:
     from pipeline.importers.inspection.proposal import propose
@@ -36,8 +53,10 @@ def _inspect(file: Path, options: ImportOptions) -> Outcome:
     target = options.out or next(name for name in names if not os.path.lexists(name))
     write_new(target, proposal.mapping.encode())
     task = f"Replace each {OPEN_VALUE}" if OPEN_VALUE in proposal.mapping else "Check it"
-    command = f"lipflight import {shlex.quote(str(file))} --map {shlex.quote(str(target))}"
-    advice = [f"This mapping is in {target}. {task}, and then run:", command]
+    advice = [
+        f"This mapping is in {target}. {task}, and then run:",
+        _import_command(file, target, options),
+    ]
     return Outcome(None, None, {}, [*lines, "", *proposal.mapping.splitlines(), "", *advice])
 
 
@@ -71,19 +90,25 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
                 path = save(log, destination(output / relative.with_name(f"{stem}.parquet"), ""))
             except (ValueError, OSError, MemoryError) as error:
                 lines.append(printable(f"FAILED  {relative}: {error}"))
+            except Exception as error:  # one odd file must not cost the others
+                lines.append(printable(f"FAILED  {relative}: {error!r:.200}; please report this."))
             else:
                 name = f"{options.name} {relative}".strip()
                 outcomes.append(
                     record_new_log(location, "import", name, log, path, options.analyze)
                 )
-                lines.append(f"ok      {relative} -> {path}")
+                if failure := outcomes[-1].failure:
+                    lines.append(printable(f"FAILED  {relative} -> {path}: {failure}"))
+                else:
+                    lines.append(f"ok      {relative} -> {path}")
                 notable = [
                     line for line in outcomes[-1].lines if line.startswith(("!", "Verdict", FITS))
                 ]
                 lines += [f"        {line}" for line in notable]
             show(done)
-    failed = len(files) - len(outcomes)
-    counts = {"imported": len(outcomes), "failed": failed}
+    imported = sum(not outcome.failure for outcome in outcomes)
+    failed = len(files) - imported
+    counts = {"imported": imported, "failed": failed}
     failure = f"{failed} of {len(files)} files were not imported." if failed else None
     return Outcome(None, None, counts, lines, failure, outcomes)
 

@@ -71,5 +71,12 @@ def record_new_log(
         )
     if isinstance(found, Skipped):
         print(f"! {found.reason}", file=sys.stderr)
+    if log.metadata.source and not log.samples["valid"].any():
+        failure = (
+            f"No sample of {log.metadata.source.file_name} can be used; see what was "
+            "left out, and check the mapping, --start and --end."
+        )
+    elif log.metadata.source and isinstance(found, Skipped):
+        failure = f"The analysis failed. {remedy}".strip()
     outcome = analysis_outcome(recorded, file, analysis, show_log=True)
     return replace(outcome, failure=failure or outcome.failure)

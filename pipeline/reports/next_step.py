@@ -22,7 +22,9 @@ EXCITE = "lipflight fly --adapt none --task excite"
 
 def _without_certificate(metadata: LogMetadata, reason: str) -> str:
     if metadata.source and reason in OF_THE_MAPPING:
-        return f"Next: lipflight import {shlex.quote(metadata.source.file_name)} --inspect"
+        commands = metadata.config.get("commands")
+        second = f" --commands {shlex.quote(commands)}" if commands else ""
+        return f"Next: lipflight import {shlex.quote(metadata.source.file_name)}{second} --inspect"
     if metadata.source:
         return "Next, with the remedy in the verdict: lipflight import FILE"
     if metadata.is_own_loop:

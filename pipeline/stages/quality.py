@@ -18,10 +18,11 @@ SHORTEST_NAMED_S = 0.05
 LOSSES = {
     "upset": "in or after a crash or an upset",
     "forward_flight": "in forward flight, on wings",
-    "uncommanded": "in a mode that commands no attitude",
+    "uncommanded": "in which the vehicle had another command, or none",
     "missing": "in gaps or without a good pose",
     "frozen": "with a frozen measurement",
     "ground": "on the ground or not responding",
+    "stuck": "stuck, far from the commanded tilt",
     "idle": "with idle sticks",
     "spike": "in a command spike",
 }

@@ -1,6 +1,7 @@
 """Which kinds of vehicle a log can be of, as far as it says so itself."""
 
 import json
+import re
 
 from flight.log.schema import LogMetadata
 
@@ -18,14 +19,26 @@ MARKS = {
     "stateestimate.": (CRAZYFLIE,),
     "bebop": (BEBOP,),
 }
-# The topics of an autopilot's own attitude target, which comes after the link and its outer loops.
-ONBOARD_TARGETS = ("vehicle_attitude_setpoint", "ATTITUDE_TARGET", "ATT", "ANG")
+# By the `autopilot` of a mapping, which comes before any mark.
+KINDS = {
+    "PX4": (PX4,),
+    "ArduPilot": (ARDUCOPTER,),
+    "Crazyflie": (CRAZYFLIE,),
+    "MAVLink": AUTOPILOTS,
+}
+# The topics in which a sender logs its own commands. An autopilot times all others, after the link.
+TIMED_BY_THE_SENDER = re.compile(r"^SET_|/in(/|$)|/setpoint_(?!raw/target_)")
+# For a mapping that names no autopilot, the topics that are known to be timed on board.
+ONBOARD_TARGETS = ("vehicle_attitude_setpoint", "ATTITUDE_TARGET", "target_attitude", "ATT", "ANG")
 
 
 def has_onboard_command(metadata: LogMetadata) -> bool:
-    """Whether the log's command is one that arose inside the autopilot."""
-    command = metadata.source.mapping.get("command", {}) if metadata.source else {}
-    return str(command.get("topic")).rpartition("/")[2] in ONBOARD_TARGETS
+    """Whether the log's command was timed inside the autopilot."""
+    mapping = metadata.source.mapping if metadata.source else {}
+    topic = str(mapping.get("command", {}).get("topic"))
+    if mapping.get("autopilot"):
+        return not TIMED_BY_THE_SENDER.search(topic)
+    return topic.rpartition("/")[2] in ONBOARD_TARGETS
 
 
 def kinds_of(metadata: LogMetadata) -> tuple[str, ...]:
@@ -35,5 +48,7 @@ def kinds_of(metadata: LogMetadata) -> tuple[str, ...]:
         return (str(autopilot),)
     if source is None:
         return {"bebop": (BEBOP,), "mavlink": AUTOPILOTS}.get(str(config.get("vehicle")), ())
+    if kinds := KINDS.get(source.mapping.get("autopilot", "")):
+        return kinds
     text = json.dumps([source.mapping, source.notes[:2]]).lower()
     return next((kinds for mark, kinds in MARKS.items() if mark in text), ())

@@ -63,6 +63,25 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
         pool.shutdown(kill_workers=True)
 
 
+def isolated(work: Callable[[], Result], patience_s: float) -> Result:
+    """Return the result of work that may crash its process, or never end.
+
+    Raises:
+        BrokenExecutor: It crashed.
+        TimeoutError: It did not end in time.
+    """
+    from loky import get_reusable_executor
+
+    # Without this variable, a crash would print a traceback.
+    quiet = {"PYTHONFAULTHANDLER": ""}
+    pool = get_reusable_executor(1, initializer=_serve_only, initargs=(os.getpid(),), env=quiet)
+    try:
+        return cast(Result, pool.submit(work).result(patience_s))
+    except (TimeoutError, KeyboardInterrupt):
+        pool.shutdown(kill_workers=True)
+        raise
+
+
 @contextmanager
 def local_failures() -> Iterator[None]:
     """Turn the death of a worker into one line."""

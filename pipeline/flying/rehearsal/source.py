@@ -17,7 +17,7 @@ from pipeline.stages.vehicle_kind import has_onboard_command
 WRONG_MODEL = (
     *(Reason.AUDIT_FAILED, Reason.OWN_RESPONSE, Reason.POOR_FIT, Reason.UNSEEN_MISFIT),
     *(Reason.WRONG_HEADING, Reason.SIGN_OR_UNIT, Reason.STRETCH_EXCEEDS),
-    *(Reason.CHANGING_DYNAMICS, Reason.TOO_SHORT),
+    *(Reason.CHANGING_DYNAMICS, Reason.TOO_SHORT, Reason.SLOW_LOG),
 )
 # A flight that gives no bound may hide a resonance, which only a clean one shows all the same.
 # This was tuned on the benchmark's vehicles.
@@ -25,7 +25,7 @@ MIN_UNBOUNDED_FIT_PERCENT = 60.0
 # On PX4's own simulator, what lipflight sent acted 0.06 s later than the attitude target did.
 MAX_LINK_DELAY_S = 0.1
 ONBOARD = (
-    "The log's command is the autopilot's own attitude target, so it lacks the link's delay. The "
+    "The log's command was timed on board the vehicle, so it lacks the link's delay. The "
     f"twins get up to {MAX_LINK_DELAY_S:g} s more; a flight of the task excite would measure it."
 )
 SHAPED = (

@@ -5,16 +5,26 @@ that the pilot or the navigation asked for. From 3.2 on it is the attitude contr
 which moves smoothly towards that angle, and whose rate can be fed forward.
 """
 
+import math
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from analysis.signals import runs
 from flight.conventions import GRAVITY_M_S2, Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots import airframes
-from pipeline.importers.autopilots.standard import Standard, Steps, Topics, held
+from pipeline.importers.autopilots.sent import preferred
+from pipeline.importers.autopilots.standard import (
+    ARDUPILOT,
+    LoggedCommand,
+    Standard,
+    Steps,
+    Topics,
+    held,
+)
 from pipeline.importers.readers.dataflash import CLOCK_UNITS, DataFlashSource
 from pipeline.importers.readers.source import SECONDS
 from pipeline.importers.streams import ROW_NUMBER
@@ -28,7 +38,8 @@ VEHICLES = {
     "AntennaTracker": airframes.TRACKER,
 }
 HELICOPTER_FRAMES, TAILSITTER_FRAME = (6, 11, 13), 10
-FIRST_SHAPING_VERSION = (3, 2)
+# From the second of these on, ATC_RATE_FF_ENAB switches all shaping.
+FIRST_SHAPING_VERSION, FIRST_SWITCHABLE_VERSION = (3, 2), (3, 4)
 WANTED_FIELDS = (("DesRoll", "DesPitch"), ("RollIn", "PitchIn"))
 # ANG is taken unless ATT has many more rows.
 MIN_ANG_SHARE = 0.5
@@ -47,7 +58,14 @@ UNCOMMANDED_MODES = {
 HOVER_MODES = {"QSTABILIZE": 17, "QHOVER": 18, "QLOITER": 19, "QLAND": 20}
 # By SID_AXIS, where the system-identification sweep is added.
 TO_ROLL, TO_PITCH, BEHIND_THE_COMMAND = (1, 4), (2, 5), (7, 8, 10, 11)
-SYSTEM_ID_MODE = {"SYSTEMID": 25}
+WITHOUT_FEEDFORWARD = (4, 5)
+# Copter's modes that take another computer's targets. AUTO does so only for a mission item.
+GUIDED_MODES = {"GUIDED": 4, "GUIDED_NOGPS": 20}
+GUIDED_ANGLES = {"roll": "Roll", "pitch": "Pitch", "yaw": "Yaw"}
+# The Type of a GUIP that holds an acceleration alone. Older versions log it in hundredths.
+GUIDED_ACCELERATION, HUNDREDTHS = 5, "B"
+# Shorter than any step of the firmware's loop.
+STEP_S = 1e-4
 SHAPED_NOTE = (
     "{subject} are ArduPilot's target after its input shaping{feed_forward}. So the lag "
     "here is shorter than that from a stick or from another computer, by about {shaping}. "
@@ -56,6 +74,19 @@ SHAPED_NOTE = (
 UNSHAPED_NOTE = (
     "In this version, the logged roll and pitch targets are what the pilot or the navigation asked "
     "for, so the lag here is the whole lag."
+)
+NO_FEEDFORWARD_NOTE = (
+    "With ATC_RATE_FF_ENAB at 0, ArduPilot does not shape its target, so the lag here is the whole "
+    "lag."
+)
+RECOVERY_DOUBT = (
+    "Only the sweeps of SID_AXIS 4 and 5 are used. They turn the feedforward off, so the target is "
+    "what was asked for. In other flights the vehicle answers like this only with ATC_RATE_FF_ENAB "
+    "(on a QuadPlane, Q_A_RATE_FF_ENAB) at 0."
+)
+RATES_TOO = (
+    "Roll or pitch rates were sent with the attitude. ArduPilot feeds them forward, so the lag "
+    "here is shorter than with an attitude alone."
 )
 
 
@@ -67,16 +98,10 @@ def shaped_note(parameters: dict[str, float], subject: str = "DesRoll and DesPit
     shaping = "the time constant of that shaping"
     if time_constant_s := parameters.get("ATC_INPUT_TC"):
         shaping = f"ATC_INPUT_TC, which is {time_constant_s:.2f} s"
-    if parameters.get("ATC_RATE_FF_ENAB") == 0:
-        return (
-            "DesRoll and DesPitch are the target of ArduPilot's attitude controller. With "
-            "ATC_RATE_FF_ENAB at 0, Copter 3.4 and later do not shape it, and the lag here is the "
-            "whole lag. Earlier versions still smooth the sticks, which adds to it."
-        )
     return SHAPED_NOTE.format(subject=subject, feed_forward=feed_forward, shaping=shaping)
 
 
-def attitude_sections(clock: Any, fields: dict[str, str], is_shaped: bool) -> dict[str, Any]:
+def attitude_sections(clock: Any, fields: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the command and the response, given the fields of DesRoll, Roll and so on."""
 
     def section(**angles: str) -> dict[str, Any]:
@@ -84,11 +109,8 @@ def attitude_sections(clock: Any, fields: dict[str, str], is_shaped: bool) -> di
         signals = {angle: {"field": field, "unit": "deg"} for angle, field in named.items()}
         return {"time": clock, "frame": "z-down", **signals}
 
-    wanted = section(roll="DesRoll", pitch="DesPitch")
-    return {
-        "command": wanted | {"sampled": True, "shaped": is_shaped},
-        "response": section(roll="Roll", pitch="Pitch", yaw="Yaw"),
-    }
+    wanted = section(roll="DesRoll", pitch="DesPitch") | {"sampled": True, "shaped": True}
+    return wanted, section(roll="Roll", pitch="Pitch", yaw="Yaw")
 
 
 class _Log:
@@ -97,9 +119,15 @@ class _Log:
     def __init__(self, source: DataFlashSource) -> None:
         self.source, self.topics = source, Topics(source)
         names, values = source.texts("PARM", "Name"), self.topics.values("PARM", "Value")
-        self.parameters = dict(zip(names, values.tolist(), strict=False))
+        self.settings = list(zip(names, values.tolist(), strict=False))
+        self.parameters = dict(self.settings)
         lines = [*source.preamble, *source.texts("MSG", "Message"), *source.texts("VER", "FWS")]
         self.firmware = next(filter(None, map(VERSION.search, lines)), None)
+
+    def feedforward_settings(self) -> set[float]:
+        """Return each value that the switch of the attitude's feedforward had."""
+        names = ("ATC_RATE_FF_ENAB", "Q_A_RATE_FF_ENAB")
+        return {value for name, value in self.settings if name in names}
 
     def clock(self, topic: str) -> str | None:
         return next((name for name in CLOCK_UNITS if self.topics.has(topic, name)), None)
@@ -134,7 +162,7 @@ class _Log:
 
 def _since(times_s: Floats, is_set: Floats) -> Steps:
     """Return the steps of events. Before the first of them, the opposite held."""
-    return np.r_[times_s[:1] - 1e-3, times_s], np.r_[1 - is_set[:1], is_set]
+    return np.r_[times_s[:1] - STEP_S, times_s], np.r_[1 - is_set[:1], is_set]
 
 
 def _landed(log: _Log, attitude: str) -> list[Steps]:
@@ -152,27 +180,85 @@ def _landed(log: _Log, attitude: str) -> list[Steps]:
     return steps
 
 
-def _add_sweep(standard: Standard, log: _Log, attitude: str) -> list[Steps]:
-    """Map the sweep as the instrument. Return when it was added behind the commanded attitude."""
-    if not (log.topics.has("SIDS", "Ax") and log.topics.has("SIDD", "Targ")):
-        return []
-    axes = (log.times_s("SIDS", attitude), log.topics.values("SIDS", "Ax"))
-    times_s = log.times_s("SIDD", attitude)
-    if not np.isfinite(axes[0]).any() or len(times_s) < 2:
-        return []
-    axis, sweep = held(axes, times_s), np.radians(log.topics.values("SIDD", "Targ"))
-    if np.isin(axis, TO_ROLL + TO_PITCH).any():
+def _sweeps(log: _Log, attitude: str) -> Steps:
+    """Return the axis of the system-identification sweep that ran, or zero between sweeps.
+
+    Copter has a mode for its sweeps, but Plane starts them inside any mode that hovers.
+    """
+    if not log.topics.has("SIDS", "Ax"):
+        return np.zeros(0), np.zeros(0)
+    starts_s, axes = log.times_s("SIDS", attitude), log.topics.values("SIDS", "Ax")
+    starts_s, axes = starts_s[np.isfinite(starts_s)], axes[np.isfinite(starts_s)]
+    waveform = log.topics.values("SIDD", "Targ")
+    swept_s = log.times_s("SIDD", attitude)[: len(waveform)][waveform != 0]
+    times_s, values = list(starts_s[:1] - STEP_S), [0.0] * len(starts_s[:1])
+    for start_s, next_s, axis in zip(starts_s, [*starts_s[1:], math.inf], axes, strict=False):
+        own_s = swept_s[(start_s <= swept_s) & (swept_s < next_s)]
+        # With no waveform in the log, nothing shows that the sweep ever ended.
+        end_s = own_s.max(initial=start_s) if len(waveform) else next_s
+        times_s += [start_s, end_s]
+        values += [axis, 0.0]
+    return np.array(times_s), np.array(values)
+
+
+def _add_instrument(standard: Standard, log: _Log, sweeps: Steps, attitude: str) -> None:
+    """Map a sweep that was added to the commanded roll or pitch."""
+    sweep_rad = np.radians(log.topics.values("SIDD", "Targ"))
+    times_s = log.times_s("SIDD", attitude)[: len(sweep_rad)]
+    # The last sample of a sweep is also the time of its end.
+    axis = np.maximum(held(sweeps, times_s), held(sweeps, times_s - STEP_S))
+    if len(times_s) > 1 and np.isin(axis, TO_ROLL + TO_PITCH).any():
         # With z down, a positive pitch flies backward and a positive roll flies right.
-        push = -GRAVITY_M_S2 * np.tan(sweep)
+        push = -GRAVITY_M_S2 * np.tan(sweep_rad)
         ax, ay = (np.where(np.isin(axis, to), push, 0.0) for to in (TO_PITCH, TO_ROLL))
         standard.add_section("reference", times_s, ax=ax, ay=ay)
         standard.notes.append("The system-identification sweep is the instrument.")
-    in_mode = log.in_modes(SYSTEM_ID_MODE, attitude)
-    if not np.isfinite(in_mode[0]).any():
-        return []
-    changes_s = np.r_[axes[0], in_mode[0]]
-    is_behind = np.isin(held(axes, changes_s), BEHIND_THE_COMMAND)
-    return [(changes_s, is_behind * held(in_mode, changes_s))]
+
+
+def _sent(log: _Log, attitude: str) -> list[LoggedCommand]:
+    """Return the targets of the guided mode, which logs each one that it takes."""
+    found, topics = [], log.topics
+    if topics.has("GUIA", "TimeUS", *GUIDED_ANGLES.values(), "RollRt", "PitchRt"):
+        *angles, roll_rate, pitch_rate = topics.columns(
+            "GUIA", *GUIDED_ANGLES.values(), "RollRt", "PitchRt"
+        )
+        has_rate, by_rates = (roll_rate != 0) | (pitch_rate != 0), np.zeros(len(roll_rate))
+        # Rates alone are logged with all three angles at zero.
+        for run in runs(~np.any(angles, axis=0)):
+            by_rates[run] = has_rate[run].any()
+        signals = {angle: {"field": name, "unit": "deg"} for angle, name in GUIDED_ANGLES.items()}
+        section = {"topic": "GUIA", "time": "TimeUS", "frame": "z-down", **signals}
+        ignored = [(log.times_s("GUIA", attitude), by_rates)]
+        doubts = [RATES_TOO] if has_rate[by_rates == 0].any() else []
+        found.append(LoggedCommand("the attitude targets in GUIA", section, ignored, doubts=doubts))
+    if topics.has("GUIP", "TimeUS", "Type", "aX", "aY"):
+        unit = "cm/s^2" if log.source.multiplier("GUIP", "aX") == HUNDREDTHS else "m/s^2"
+        signals = {f"a{axis}": {"field": f"a{axis.upper()}", "unit": unit} for axis in "xy"}
+        section = {"topic": "GUIP", "time": "TimeUS", "frame": "z-down", **signals}
+        section["acceleration_frame"] = "world"
+        is_other = topics.values("GUIP", "Type") != GUIDED_ACCELERATION
+        ignored = [(log.times_s("GUIP", attitude), 1.0 * is_other)]
+        found.append(LoggedCommand("the accelerations in GUIP", section, ignored))
+    return found
+
+
+def _own_target(log: _Log, section: dict[str, Any], sweeps: Steps) -> LoggedCommand:
+    """Return the logged target, and as far as the log allows only where it is not shaped."""
+    name = f"{section['roll']['field']} and {section['pitch']['field']} in {section['topic']}"
+    is_shaped = section["roll"]["field"] == "DesRoll"
+    version = (int(log.firmware[2]), int(log.firmware[3])) if log.firmware else None
+    if version and log.firmware and log.firmware[1] == "Copter":
+        is_shaped = version >= FIRST_SHAPING_VERSION
+    section = section | {"shaped": False}
+    if not is_shaped:
+        return LoggedCommand(name, section, notes=[UNSHAPED_NOTE])
+    if version and version >= FIRST_SWITCHABLE_VERSION and log.feedforward_settings() == {0}:
+        return LoggedCommand(name, section, notes=[NO_FEEDFORWARD_NOTE])
+    if (is_unshaped := np.isin(sweeps[1], WITHOUT_FEEDFORWARD)).any():
+        return LoggedCommand(
+            name, section, [(sweeps[0], 1.0 * ~is_unshaped)], doubts=[RECOVERY_DOUBT]
+        )
+    return LoggedCommand(name, section | {"shaped": True}, notes=[shaped_note(log.parameters)])
 
 
 def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
@@ -196,39 +282,33 @@ def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
 
 
 def ardupilot_standard(path: Path, source: DataFlashSource) -> Standard:
-    """Return the mapping from the attitude target to the attitude."""
+    """Return the mapping from what was sent, or else from the logged target, to the attitude."""
     log = _Log(source)
     mav_type = log.airframe()
     doubts = airframes.check_airframe(path, mav_type)
     topic, wanted = _attitude_message(path, log)
     fields = {name: name for name in log.topics.tables[topic].fields}
     fields |= dict(zip(WANTED_FIELDS[0], wanted, strict=True))
-    is_shaped = wanted == WANTED_FIELDS[0]
-    if log.firmware and log.firmware[1] == "Copter":
-        is_shaped = (int(log.firmware[2]), int(log.firmware[3])) >= FIRST_SHAPING_VERSION
-    sections = attitude_sections(log.clock(topic), fields, is_shaped)
-    mapping = {name: {"topic": topic} | section for name, section in sections.items()}
-    name = (
-        f"ArduPilot {log.firmware[1]} {log.firmware[2]}.{log.firmware[3]}"
-        if log.firmware
-        else "ArduPilot"
+    target, response = (
+        {"topic": topic} | one for one in attitude_sections(log.clock(topic), fields)
     )
-    notes = [
-        f"It is a log of {name}, so {topic}'s {' and '.join(wanted)} are mapped to Roll and Pitch.",
-        shaped_note(log.parameters) if is_shaped else UNSHAPED_NOTE,
-    ]
-    standard = Standard("ArduPilot", mapping, notes, doubts)
+    version = f" {log.firmware[1]} {log.firmware[2]}.{log.firmware[3]}" if log.firmware else ""
+    note = f"It is a log of ArduPilot{version}, so the response is Roll and Pitch in {topic}."
+    standard = Standard(ARDUPILOT, {"response": response}, [note], doubts)
     if log.topics.has("CTUN", "Alt") and log.clock("CTUN") and log.topics.rows("CTUN") > 2:
         # The height above home. No horizontal position is taken, since it comes from GPS.
-        mapping["position"] = {"topic": "CTUN", "time": log.clock("CTUN"), "z": "Alt"}
+        standard.mapping["position"] = {"topic": "CTUN", "time": log.clock("CTUN"), "z": "Alt"}
     standard.add_flags("status", landed=_landed(log, topic))
-    disturbed = _add_sweep(standard, log, topic)
+    sweeps = _sweeps(log, topic)
+    own = _own_target(log, target, sweeps)
+    command = preferred(source, _sent(log, topic), own) or own
+    disturbed = (sweeps[0], 1.0 * np.isin(sweeps[1], BEHIND_THE_COMMAND))
     if mav_type in airframes.VTOLS:
         times_s, is_hovering = log.in_modes(HOVER_MODES, topic)
-        standard.add_flags(
-            "mode", uncommanded=disturbed, forward_flight=[(times_s, 1 - is_hovering)]
-        )
-        notes.append(airframes.VTOL_NOTE)
+        standard.add_command(command, [disturbed], [(times_s, 1 - is_hovering)])
+        standard.notes.append(airframes.VTOL_NOTE)
     else:
-        standard.add_flags("mode", uncommanded=[log.in_modes(UNCOMMANDED_MODES, topic), *disturbed])
+        standard.add_command(command, [disturbed, log.in_modes(UNCOMMANDED_MODES, topic)])
+    if command.section["topic"] == topic:
+        _add_instrument(standard, log, sweeps, topic)
     return standard

@@ -1,109 +1,190 @@
-"""A Crazyflie's log variables, from its micro-SD deck or in any table."""
+"""A Crazyflie's log variables, from its micro-SD deck or in any table.
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+Each of the firmware's controllers keeps its target in variables of its own. Those of a controller
+that is not flying stay at zero, or at their last value. So does the roll that was sent, while a
+position is sent.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from analysis.signals import latest_values, runs
+from flight.conventions import Flags, Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots.standard import Standard, Topics
+from pipeline.importers.autopilots.standard import CRAZYFLIE, LoggedCommand, Standard, Steps, Topics
 from pipeline.importers.autopilots.tables import Fields
+from pipeline.importers.mapping import units_of
 from pipeline.importers.readers.source import SECONDS, Table
 
-# The PID controller's target, or else the setpoint that was sent. The first that moves is taken.
-COMMANDS = ("controller", "ctrltarget")
-RESPONSES = ("stateEstimate", "stabilizer")
-THRUSTS = ("controller.actuatorThrust", "controller.cmd_thrust", "stabilizer.thrust")
-Signals = dict[str, Any]
+Variables = Mapping[str, dict[str, Any]]
 
 
-def _moves(topics: Topics, table: Table, fields: list[str]) -> bool:
-    """Whether some fields are ever other than zero. A bad cell is reported when it is mapped."""
-    with suppress(InputError):
-        columns = topics.source.read(table.topic, fields)
-        return any(np.nan_to_num(column.values).any() for column in columns)
-    return False
-
-
-def _angles(topics: Topics, table: Table, groups: tuple[str, ...]) -> Signals:
-    fields, found = Fields(table), []
-    for group in groups:
-        angles = {angle: fields.get(f"{group}.{angle}") for angle in ("roll", "pitch")}
-        if named := {angle: field for angle, field in angles.items() if field}:
-            found.append(named)
-
-    def is_still(named: dict[str, str]) -> bool:
-        return not _moves(topics, table, list(named.values()))
-
+def _legacy(group: str, *angles: str) -> Variables:
+    """The older variables are in degrees, with the pitch negated."""
     return {
-        angle: {"field": field, "unit": "deg", "scale": -1 if angle == "pitch" else 1}
-        for angle, field in min(found, key=is_still, default={}).items()
+        angle: {"field": f"{group}.{angle}", "unit": "deg", "scale": -1 if angle == "pitch" else 1}
+        for angle in ("roll", "pitch", *angles)
     }
 
 
-def _response(topics: Topics, table: Table) -> Signals:
-    fields = Fields(table)
-    if not (response := _angles(topics, table, RESPONSES)):
-        # The firmware's quaternion is not negated.
-        quaternion = {f"q{part}": fields.get(f"stateEstimate.q{part}") for part in "xyzw"}
-        return quaternion if all(quaternion.values()) else {}
-    yaw = next(filter(None, (fields.get(f"{group}.yaw") for group in RESPONSES)), None)
-    return response | ({"yaw": {"field": yaw, "unit": "deg"}} if yaw else {})
+def _lee(name: str) -> Variables:
+    axes = {"roll": "x", "pitch": "y", "yaw": "z"}
+    return {angle: {"field": f"ctrlLee.{name}{axis}"} for angle, axis in axes.items()}
 
 
-def _position(topics: Topics, table: Table) -> Signals:
-    """Without a positioning deck, x and y stay zero, and the height is a drifting barometer's."""
-    named = {axis: Fields(table).get(f"stateEstimate.{axis}") for axis in "xyz"}
-    moving = {
-        axis: field for axis, field in named.items() if field and _moves(topics, table, [field])
+# Where two are alive for equally long, the first is taken.
+COMMANDS = (_legacy("controller"), _legacy("ctrltarget"), _lee("rpyd"))
+RESPONSES = (_legacy("stateEstimate", "yaw"), _legacy("stabilizer", "yaw"), _lee("rpy"))
+QUATERNION = {f"q{part}": {"field": f"stateEstimate.q{part}"} for part in "xyzw"}
+POSITION = {axis: {"field": f"stateEstimate.{axis}"} for axis in "xyz"}
+THRUSTS = (
+    "controller.actuatorThrust",
+    "controller.cmd_thrust",
+    "stabilizer.thrust",
+    "ctrlLee.thrustSi",
+)
+# A variable counts as alive for this long after each change. By then the vehicle has settled.
+ALIVE_S = 1.5
+# A settled vehicle whose attitude, without its wobble, still moves this far has another command.
+WOBBLE, STRAYING_RAD = "500ms", math.radians(4)
+WHAT_TO_LOG = (
+    "Log stateEstimate.roll and .pitch, and the target of the controller that flies: "
+    "controller.roll and .pitch for the PID, or ctrlLee.rpydx, .rpydy and .rpydz for Lee's. "
+    "ctrltarget.roll and .pitch are set only while an attitude is sent. "
+    "examples/crazyflie/config.txt makes the micro-SD deck log all of these."
+)
+
+
+@dataclass(frozen=True)
+class _Found:
+    """Some variables in one table. Their `values` are in SI units."""
+
+    section: dict[str, Any]
+    clock_note: str
+    times_s: Floats
+    values: dict[str, Floats]
+
+    @property
+    def tilts(self) -> Floats:
+        return np.array([values for name, values in self.values.items() if name != "yaw"])
+
+    @property
+    def changes(self) -> Flags:
+        """Whether each row differs from the one before."""
+        return np.asarray(np.any(np.diff(self.tilts, prepend=self.tilts[:, :1]) != 0, axis=0))
+
+    @property
+    def alive_s(self) -> float:
+        changed_s = np.r_[self.times_s[self.changes], self.times_s[-1]]
+        return float(np.minimum(np.diff(changed_s), ALIVE_S).sum())
+
+
+def _read(topics: Topics, table: Table, signals: Variables) -> _Found | None:
+    try:
+        clock = Fields(table).clock(topics)
+        if clock is None:
+            return None
+        fields = [signal["field"] for signal in signals.values()]
+        stamps, *columns = topics.columns(table.topic, clock[0]["field"], *fields)
+    except InputError:
+        # A column that is empty, or holds text, was not logged.
+        return None
+    rows = pd.DataFrame(
+        dict(zip(signals, columns, strict=True)), stamps * SECONDS[clock[0]["unit"]]
+    )
+    rows = rows[np.isfinite(rows.index)].sort_index(kind="stable").ffill().dropna()
+    values = {
+        name: rows[name].to_numpy() * (units_of("roll")[signal["unit"]] if "unit" in signal else 1)
+        for name, signal in signals.items()
     }
-    return moving if len(moving) == len("xyz") else {}
+    section = ({"topic": table.topic} if table.topic else {}) | {"time": clock[0], **signals}
+    return _Found(section, clock[1], rows.index.to_numpy(), values) if len(rows) else None
 
 
-def _add_motors_off(standard: Standard, topics: Topics) -> None:
-    """A Crazyflie has no land detector, but without thrust it does not fly."""
-    command = standard.mapping["command"]
-    table, clock = topics.tables[command.get("topic", "")], command["time"]
-    for field in filter(None, map(Fields(table).get, THRUSTS)):
-        if _moves(topics, table, [field]):
-            stamps, thrust = topics.source.read(table.topic, [clock["field"], field])
-            if (thrust.values == 0).any():
-                is_off = 1.0 * (thrust.values == 0)
-                standard.add_flags(
-                    "status", landed=[(stamps.values * SECONDS[clock["unit"]], is_off)]
-                )
-            return
-
-
-def _section(topics: Topics, find: Callable[[Topics, Table], Signals]) -> tuple[Signals, str]:
-    """Return the section of the fullest table that has some signals, and a note on its clock."""
+def _find(topics: Topics, *choices: Variables, is_whole: bool = False) -> Iterator[_Found]:
+    """Yield each choice of variables that some table has, from the fullest table on."""
     for table in sorted(topics.tables.values(), key=lambda table: -(table.rows or 0)):
-        if (signals := find(topics, table)) and (found := Fields(table).clock(topics)):
-            topic = {"topic": table.topic} if table.topic else {}
-            return topic | {"time": found[0]} | signals, found[1]
-    return {}, ""
+        fields = Fields(table)
+        for variables in choices:
+            named = {name: fields.get(signal["field"]) for name, signal in variables.items()}
+            signals = {name: variables[name] | {"field": f} for name, f in named.items() if f}
+            is_enough = (
+                all(named.values()) if is_whole else signals.keys() > signals.keys() & {"yaw"}
+            )
+            if is_enough and (found := _read(topics, table, signals)):
+                yield found
 
 
-def crazyflie_standard(topics: Topics, of_commands: Topics) -> Standard | None:
+def _liveliest(found: list[_Found]) -> _Found:
+    return max(found, key=lambda one: round(one.alive_s))
+
+
+def _not_followed(command: _Found, response: _Found) -> Steps:
+    """Return when the command stood still, and the vehicle went its own way."""
+    steady = pd.DataFrame(
+        response.tilts.T, pd.to_timedelta(response.times_s - response.times_s[0], "s")
+    )
+    tilts_rad = steady.rolling(WOBBLE).mean().to_numpy()
+    # A quaternion's parts move half as far as its angles.
+    tilts_rad = tilts_rad * (2 if "qw" in response.values else 1)
+    ignored = np.zeros(len(command.times_s))
+    for run in runs(~command.changes):
+        start_s, end_s = command.times_s[run.start] + ALIVE_S, command.times_s[run.stop - 1]
+        settled = tilts_rad[slice(*np.searchsorted(response.times_s, [start_s, end_s]))]
+        if len(settled) and np.ptp(settled, axis=0).max() > STRAYING_RAD:
+            ignored[max(0, run.start - 1) : run.stop] = 1
+    return command.times_s, ignored
+
+
+def _motors_off(topics: Topics) -> list[Steps]:
+    """A Crazyflie has no land detector, but without thrust it does not fly."""
+    choices = [{"thrust": {"field": name}} for name in THRUSTS]
+    thrusts = [one for one in _find(topics, *choices) if one.changes.any()]
+    if not thrusts:
+        return []
+    times_s = thrusts[0].times_s
+    is_on = np.any([latest_values(t.times_s, t.values["thrust"], times_s) for t in thrusts], axis=0)
+    return [] if is_on.all() else [(times_s, 1.0 * ~is_on)]
+
+
+def crazyflie_standard(path: Path, topics: Topics, of_commands: Topics) -> Standard | None:
     """Return the mapping of the firmware's log variables, if a file has them.
 
     cfclient writes a file for each few variables, so the commands may be in another.
     """
-    command, _ = _section(of_commands, partial(_angles, groups=COMMANDS))
-    response, clock_note = _section(topics, _response) if command else ({}, "")
-    if not response:
+    if not (commands := list(_find(of_commands, *COMMANDS))):
         return None
-    wanted = " and ".join(command[a]["field"] for a in ("roll", "pitch") if a in command)
-    note = (
-        f"It has a Crazyflie's log variables, so the command is {wanted}, in degrees and with the "
-        f"firmware's negated pitch.{clock_note}"
+    responses = list(_find(topics, *RESPONSES)) or list(_find(topics, QUATERNION, is_whole=True))
+    if not responses:
+        return None
+    command, response = _liveliest(commands), _liveliest(responses)
+    name = " and ".join(
+        command.section[a]["field"] for a in ("roll", "pitch") if a in command.values
     )
-    mapping = {"command": command | {"sampled": True}, "response": response}
-    if position := _section(topics, _position)[0]:
-        mapping["position"] = position
-    standard = Standard("Crazyflie", mapping, [note])
+    if not command.changes.any():
+        raise InputError(
+            f"The command of {path} was not logged: {name} never change. {WHAT_TO_LOG}"
+        )
+    negated = (
+        " The firmware's negated pitch is undone."
+        if "unit" in command.section.get("pitch", {})
+        else ""
+    )
+    note = f"It has a Crazyflie's log variables, and the command is {name}.{negated}"
+    standard = Standard(CRAZYFLIE, {"response": response.section}, [note + response.clock_note])
+    # Without a positioning deck, x and y stay zero, and the height is a drifting barometer's.
+    for position in _find(topics, POSITION, is_whole=True):
+        if all(values.any() for values in position.values.values()):
+            standard.mapping.setdefault("position", position.section)
+    ignored = []
     if of_commands is topics:
-        _add_motors_off(standard, topics)
+        standard.add_flags("status", landed=_motors_off(topics))
+        ignored = [_not_followed(command, response)]
+    standard.add_command(LoggedCommand(name, command.section | {"sampled": True}, ignored))
     return standard

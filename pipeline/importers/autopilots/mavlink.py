@@ -1,34 +1,60 @@
 """MAVLink's messages, in a telemetry log."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flight.conventions import Floats
+from flight.conventions import Flags, Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots import airframes
-from pipeline.importers.autopilots.ardupilot import HOVER_MODES, UNCOMMANDED_MODES, shaped_note
-from pipeline.importers.autopilots.standard import Standard, Steps, Topics, quaternion_of
+from pipeline.importers.autopilots import airframes, sent
+from pipeline.importers.autopilots.ardupilot import (
+    GUIDED_MODES,
+    HOVER_MODES,
+    UNCOMMANDED_MODES,
+    shaped_note,
+)
+from pipeline.importers.autopilots.standard import (
+    ANY_AUTOPILOT,
+    ARDUPILOT,
+    PX4,
+    LoggedCommand,
+    Standard,
+    Steps,
+    Topics,
+    quaternion_of,
+)
 from pipeline.importers.readers.source import Unusable
-from pipeline.importers.readers.tlog import VEHICLE_TIME
-from pipeline.importers.streams import SLOWEST_PERIOD_S
+from pipeline.importers.readers.tlog import (
+    BOOT_TIME,
+    RECEIVE_TIME,
+    SENT_ATTITUDE,
+    SENT_POSITION,
+    VEHICLE_TIME,
+)
+from pipeline.importers.streams import SLOWEST_STREAM_S
 
 ATTITUDE, TARGET, NAVIGATION = "ATTITUDE", "ATTITUDE_TARGET", "NAV_CONTROLLER_OUTPUT"
 HEARTBEAT, STATE, POSITION = "HEARTBEAT", "EXTENDED_SYS_STATE", "LOCAL_POSITION_NED"
-# A little under 5 Hz. An attitude loop settles within one such step.
-MIN_RATE_HZ = 4.5
-ARDUPILOT, PX4 = 3, 12
+AUTOPILOTS: dict[int | None, str] = {3: ARDUPILOT, 12: PX4}
 ARMED_BIT, ON_GROUND, ON_WINGS = 128, 1, (1, 2, 4)
 # PX4 keeps its main mode in the third byte of custom_mode.
-PX4_ACRO, THIRD_BYTE, BYTE = 5, 2**16, 2**8
+PX4_ACRO, PX4_OFFBOARD, THIRD_BYTE, BYTE = 5, 6, 2**16, 2**8
+# Under rate control, PX4 waits 0.5 s and then repeats its last target with the old stamp.
+MIN_REPEAT_S = 0.4
+# A longer step is a pause, and does not count towards a stream's rate.
+PAUSE_S = 5.0
+# A target with a stamp is taken unless the other comes so many times as often.
+MAX_RATE_RATIO = 2.0
+REMEDY = "import the log from the autopilot's own card, or stream both at 20 Hz or more"
 
 
 def _rate_hz(topics: Topics, topic: str) -> float:
     """The mean rate without pauses. A radio delivers in bursts, which would fool a median."""
     steps_s = np.diff(topics.values(topic, VEHICLE_TIME))
-    steps_s = steps_s[(steps_s >= 0) & (steps_s < 5)]
-    return float(len(steps_s) / steps_s.sum()) if steps_s.sum() > 0 else 0.0
+    steps_s = steps_s[(steps_s > 0) & (steps_s < PAUSE_S)]
+    return float(len(steps_s) / steps_s.sum()) if len(steps_s) else 0.0
 
 
 def _usual(values: Floats) -> int | None:
@@ -39,52 +65,127 @@ def _section(topic: str, **signals: Any) -> dict[str, Any]:
     return {"topic": topic, "time": VEHICLE_TIME, "frame": "z-down", **signals}
 
 
-def _add_state(standard: Standard, topics: Topics, autopilot: int | None, is_vtol: bool) -> None:
-    def steps(topic: str, is_set: Any) -> list[Steps]:
-        return [(topics.values(topic, VEHICLE_TIME), is_set)] if len(is_set) else []
+class _Log:
+    """What a vehicle reports of itself."""
 
-    disarmed = steps(HEARTBEAT, topics.values(HEARTBEAT, "base_mode") < ARMED_BIT)
-    on_ground = steps(STATE, topics.values(STATE, "landed_state") == ON_GROUND)
-    standard.add_flags("status", landed=disarmed + on_ground)
-    modes, uncommanded = topics.values(HEARTBEAT, "custom_mode"), []
-    on_wings = steps(STATE, np.isin(topics.values(STATE, "vtol_state"), ON_WINGS))
-    if autopilot == PX4:
-        uncommanded = steps(HEARTBEAT, modes // THIRD_BYTE % BYTE == PX4_ACRO)
-    elif autopilot == ARDUPILOT and is_vtol:
-        on_wings += steps(HEARTBEAT, ~np.isin(modes, list(HOVER_MODES.values())))
-    elif autopilot == ARDUPILOT:
-        uncommanded = steps(HEARTBEAT, np.isin(modes, list(UNCOMMANDED_MODES.values())))
-    standard.add_flags("mode", uncommanded=uncommanded, forward_flight=on_wings)
+    def __init__(self, topics: Topics) -> None:
+        self.topics = topics
+        self.autopilot = AUTOPILOTS.get(
+            _usual(topics.values(HEARTBEAT, "autopilot")), ANY_AUTOPILOT
+        )
+        self.modes = topics.values(HEARTBEAT, "custom_mode")
+        if self.autopilot == PX4:
+            self.modes = self.modes // THIRD_BYTE % BYTE
+        self.mav_type = _usual(topics.values(HEARTBEAT, "type"))
+        # Unless Q_MAV_TYPE is set, a QuadPlane calls itself an aeroplane.
+        can_hover = self.in_modes(HOVER_MODES).any() or topics.values(STATE, "vtol_state").any()
+        if (self.mav_type, self.autopilot) == (airframes.AEROPLANE, ARDUPILOT) and can_hover:
+            self.mav_type = airframes.VTOLS[0]
+
+    def in_modes(self, modes: dict[str, int]) -> Flags:
+        return np.isin(self.modes, list(modes.values()))
+
+    def steps(self, topic: str, is_set: Any) -> list[Steps]:
+        return [(self.topics.values(topic, VEHICLE_TIME), is_set)] if len(is_set) else []
+
+    def landed(self) -> list[Steps]:
+        disarmed = self.steps(HEARTBEAT, self.topics.values(HEARTBEAT, "base_mode") < ARMED_BIT)
+        return disarmed + self.steps(STATE, self.topics.values(STATE, "landed_state") == ON_GROUND)
+
+    def on_wings(self) -> list[Steps]:
+        found = self.steps(STATE, np.isin(self.topics.values(STATE, "vtol_state"), ON_WINGS))
+        if self.autopilot == ARDUPILOT and self.mav_type in airframes.VTOLS:
+            found += self.steps(HEARTBEAT, ~self.in_modes(HOVER_MODES))
+        return found
+
+    def in_rate_mode(self) -> list[Steps]:
+        if self.autopilot == PX4:
+            return self.steps(HEARTBEAT, self.modes == PX4_ACRO)
+        if self.autopilot == ARDUPILOT and self.mav_type not in airframes.VTOLS:
+            return self.steps(HEARTBEAT, self.in_modes(UNCOMMANDED_MODES))
+        return []
+
+    def not_listening(self) -> list[Steps]:
+        """Return when the vehicle was in no mode that takes another computer's targets."""
+        if self.autopilot == ANY_AUTOPILOT:
+            return []
+        listens = (
+            self.modes == PX4_OFFBOARD if self.autopilot == PX4 else self.in_modes(GUIDED_MODES)
+        )
+        return [sent.outside_mode(self.topics.values(HEARTBEAT, VEHICLE_TIME), listens)]
+
+
+def _sent(log: _Log) -> list[LoggedCommand]:
+    quaternion, topics, found = quaternion_of("q"), log.topics, []
+    if topics.has(SENT_ATTITUDE):
+        times_s, *fields = topics.columns(
+            SENT_ATTITUDE, VEHICLE_TIME, "type_mask", *quaternion.values()
+        )
+        section = _section(SENT_ATTITUDE, **quaternion)
+        found.append(sent.sent_attitudes(section, times_s, fields, log.autopilot))
+    if topics.has(SENT_POSITION):
+        times_s, *fields = topics.columns(
+            SENT_POSITION, VEHICLE_TIME, "type_mask", "coordinate_frame", "x", "vx"
+        )
+        section = _section(SENT_POSITION, ax="afx", ay="afy")
+        found.append(sent.sent_accelerations(section, times_s, fields, log.autopilot))
+    return [replace(one, ignored=[*one.ignored, *log.not_listening()]) for one in found]
+
+
+def _repeated(topics: Topics) -> Steps:
+    """Return when the reported target was only the last one again."""
+    times_s, received_s, stamps = topics.columns(TARGET, VEHICLE_TIME, RECEIVE_TIME, BOOT_TIME)
+    is_new = np.diff(stamps, prepend=np.nan) != 0
+    first_rows = np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
+    # A sender may also leave all its stamps empty.
+    is_old = (received_s - received_s[first_rows] > MIN_REPEAT_S) & (is_new.sum() > 1)
+    return times_s[first_rows] if is_new.sum() > 1 else times_s, 1.0 * is_old
+
+
+def _reported(log: _Log) -> LoggedCommand | None:
+    """Return the target that the autopilot reports."""
+    target_hz, navigation_hz = (_rate_hz(log.topics, topic) for topic in (TARGET, NAVIGATION))
+    is_shaped = log.autopilot == ARDUPILOT
+    keys = {"sampled": True, "shaped": is_shaped}
+    notes = [shaped_note({}, "The reported roll and pitch")] if is_shaped else []
+    # Only ArduPilot fills the navigation's output with a multirotor's tilt.
+    if target_hz and (MAX_RATE_RATIO * target_hz >= navigation_hz or not is_shaped):
+        section = _section(TARGET, **keys, **quaternion_of("q"))
+        return LoggedCommand(f"the target in {TARGET}", section, [_repeated(log.topics)], notes)
+    if not navigation_hz:
+        return None
+    angles = {angle: {"field": f"nav_{angle}", "unit": "deg"} for angle in ("roll", "pitch")}
+    doubts = [f"{NAVIGATION} has no stamp, so the radio's delays show in the lag."]
+    section = _section(NAVIGATION, **keys, **angles)
+    return LoggedCommand(f"the target in {NAVIGATION}", section, [], notes, doubts)
 
 
 def mavlink_standard(path: Path, topics: Topics) -> Standard:
-    """Return the mapping from the reported attitude target to the attitude."""
-    mav_type, autopilot = (_usual(topics.values(HEARTBEAT, name)) for name in ("type", "autopilot"))
-    doubts = airframes.check_airframe(path, mav_type)
-    rates_hz = {topic: _rate_hz(topics, topic) for topic in (ATTITUDE, TARGET, NAVIGATION)}
-    target = TARGET if rates_hz[TARGET] >= min(rates_hz[NAVIGATION], MIN_RATE_HZ) else NAVIGATION
-    remedy = "import the log from the autopilot's own card, or stream both at 20 Hz or more"
-    if missing := [topic for topic in (ATTITUDE, target) if not rates_hz[topic]]:
-        raise InputError(f"{path} has no stream of {missing[0]}; {remedy}.")
-    if min(rates_hz[ATTITUDE], rates_hz[target]) < MIN_RATE_HZ:
-        raise Unusable(
-            f"The rate of {path} is too low to use: it has the attitude at "
-            f"{rates_hz[ATTITUDE]:.1f} Hz and its target at {rates_hz[target]:.1f} Hz, and a "
-            f"multirotor answers between two such samples; {remedy}."
+    """Return the mapping from what was sent, or else from the reported target, to the attitude."""
+    log = _Log(topics)
+    doubts = airframes.check_airframe(path, log.mav_type)
+    attitude_hz, command = (
+        _rate_hz(topics, ATTITUDE),
+        sent.preferred(topics.source, _sent(log), _reported(log)),
+    )
+    if not attitude_hz or command is None:
+        raise InputError(
+            f"{path} has no stream of {TARGET if attitude_hz else ATTITUDE}; {REMEDY}."
         )
-    wanted: dict[str, Any] = quaternion_of("q")
-    notes = [f"It is a MAVLink log, so {target} is mapped to {ATTITUDE}."]
-    if target == NAVIGATION:
-        wanted = {angle: {"field": f"nav_{angle}", "unit": "deg"} for angle in ("roll", "pitch")}
-        doubts.append(f"{NAVIGATION} has no stamp, so the radio's delays show in the lag.")
-    if autopilot == ARDUPILOT:
-        notes.append(shaped_note({}, "The reported roll and pitch"))
-    mapping = {
-        "command": _section(target, sampled=True, shaped=autopilot == ARDUPILOT, **wanted),
-        "response": _section(ATTITUDE, roll="roll", pitch="pitch", yaw="yaw"),
-    }
-    if _rate_hz(topics, POSITION) > 1.5 / SLOWEST_PERIOD_S:
+    command_hz = _rate_hz(topics, command.section["topic"])
+    if min(attitude_hz, command_hz) < 1 / SLOWEST_STREAM_S:
+        raise Unusable(
+            f"The rate of {path} is too low to use: it has the attitude at {attitude_hz:.1f} Hz "
+            f"and its target at {command_hz:.1f} Hz, and even K needs about 2 Hz; {REMEDY}."
+        )
+    mapping = {"response": _section(ATTITUDE, roll="roll", pitch="pitch", yaw="yaw")}
+    if _rate_hz(topics, POSITION) > 1 / SLOWEST_STREAM_S:
         mapping["position"] = _section(POSITION, z="z")
-    standard = Standard("MAVLink", mapping, notes, doubts)
-    _add_state(standard, topics, autopilot, mav_type in airframes.VTOLS)
+    of_whom = "" if log.autopilot == ANY_AUTOPILOT else f" of {log.autopilot}"
+    notes = [f"It is a MAVLink log{of_whom}, so the response is {ATTITUDE}."]
+    standard = Standard(log.autopilot, mapping, notes, doubts)
+    standard.add_flags("status", landed=log.landed())
+    standard.add_command(command, log.in_rate_mode(), log.on_wings())
+    if log.mav_type in airframes.VTOLS:
+        standard.notes.append(airframes.VTOL_NOTE)
     return standard

@@ -1,4 +1,4 @@
-"""PX4's topics, in a ULog or as px4_msgs in a ROS 2 bag."""
+"""PX4's topics, in a ULog, in its tables, or as px4_msgs in a ROS 2 bag."""
 
 import re
 from collections.abc import Mapping
@@ -7,9 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots.airframes import TAILSITTER, VTOL_NOTE, VTOLS, check_airframe
-from pipeline.importers.autopilots.standard import Standard, Steps, Topics, quaternion_of
+from pipeline.importers.autopilots.sent import preferred
+from pipeline.importers.autopilots.standard import (
+    PX4,
+    LoggedCommand,
+    Standard,
+    Steps,
+    Topics,
+    quaternion_of,
+)
+from pipeline.importers.clocks import share_a_clock
 from pipeline.importers.readers.source import RECEIVE_TIME
 
 SETPOINT, ATTITUDE, ODOMETRY = "vehicle_attitude_setpoint", "vehicle_attitude", "vehicle_odometry"
@@ -17,9 +27,17 @@ POSITION, LAND_DETECTOR = "vehicle_local_position", "vehicle_land_detected"
 STATUS, CONTROL_MODE = "vehicle_status", "vehicle_control_mode"
 # What ROS 2 adds to a topic's name, over PX4's versions.
 ROS_WORDS = re.compile(r"_v\d+$|_PubSubTopic$|/(in|out)$")
-ROTARY_WING = 1
+ROTARY_WING, FIXED_WING, OFFBOARD = 1, 2, 14
+TRAJECTORY = "trajectory_setpoint"
+# The fields of that setpoint from PX4 1.14 on, and before.
+POSITION_AND_VELOCITY = (("position[0]", "velocity[0]"), ("x", "vx"))
 # Two topics whose stamps and times of receipt differ by more than this are on different clocks.
 SAME_CLOCK_S = 0.1
+
+
+def _is_input(topic: str) -> bool:
+    """Whether a topic of a bag is one that a node sends to PX4."""
+    return bool(re.search(r"/in(/|$)", topic))
 
 
 class _Log:
@@ -35,39 +53,38 @@ class _Log:
             return ROS_WORDS.sub("", topic).rpartition("/")[2].replace("_", "").lower()
 
         found = [topic for topic in self.topics.tables if bare(topic) == bare(name)]
-        found = [topic for topic in found if self.topics.rows(topic)]
+        # A topic whose type a bag does not define has no field but the time of receipt.
+        found = [t for t in found if self.topics.rows(t) and not self.topics.tables[t].problem]
         if len({ROS_WORDS.sub("", topic).partition("fmu")[0] for topic in found}) > 1:
             raise InputError(
                 f"The bag has several vehicles ({', '.join(found[:5])}); write a mapping for one "
                 "with --inspect."
             )
         # What was sent to PX4 comes before what it reports.
-        return min(found, key=lambda topic: not re.search(r"/in(/|$)", topic), default=None)
+        return min(found, key=lambda topic: not _is_input(topic), default=None)
 
     def section(self, topic: str | None, **signals: Any) -> dict[str, Any]:
         needs_unit = self.is_bag and self.clock == "timestamp"
         clock = {"field": self.clock, "unit": "us"} if needs_unit else self.clock
         return {"topic": topic, "time": clock, "frame": "z-down", **signals}
 
+    def times_s(self, topic: str | None) -> Floats:
+        return self.topics.values(topic, self.clock) / (1e6 if self.clock == "timestamp" else 1)
+
     def steps(self, name: str, field: str, *set_by: float, unless: bool = False) -> list[Steps]:
         """Return when a field has one of some values or, with `unless`, has none of them."""
         topic = self.find(name)
         if not self.topics.has(topic, field, self.clock):
             return []
-        times_s = self.topics.values(topic, self.clock) / (1e6 if self.clock == "timestamp" else 1)
         is_set = np.isin(self.topics.values(topic, field), set_by, invert=unless)
-        return [(times_s, is_set.astype(np.float64))]
+        return [(self.times_s(topic), is_set.astype(np.float64))]
 
     def choose_clock(self, *topics: str) -> None:
         """A node may stamp its setpoints with another clock than PX4's, or not at all."""
-        offsets_s = [
-            np.median(
-                self.topics.values(t, RECEIVE_TIME) - self.topics.values(t, "timestamp") / 1e6
-            )
-            for t in topics
-            if self.topics.has(t, "timestamp")
-        ]
-        if len(offsets_s) < len(topics) or not np.ptp(offsets_s) < SAME_CLOCK_S:
+        is_stamped = all(self.topics.has(topic, self.clock) for topic in topics)
+        if not (
+            is_stamped and share_a_clock(self.topics.source, topics, self.clock, "us", SAME_CLOCK_S)
+        ):
             self.clock = RECEIVE_TIME
 
     def airframe(self, parameters: Mapping[str, float]) -> int | None:
@@ -87,41 +104,71 @@ def _wanted_attitude(topics: Topics, setpoint: str) -> dict[str, str]:
     return quaternion_of("q_d")
 
 
-def _add_modes(standard: Standard, log: _Log, mav_type: int | None) -> None:
-    on_wings = []
-    if mav_type in VTOLS or log.topics.values(log.find(STATUS), "is_vtol").any():
-        standard.notes.append(VTOL_NOTE)
-        on_wings += log.steps(STATUS, "vehicle_type", ROTARY_WING, unless=True)
-        on_wings += log.steps(STATUS, "is_rotary_wing", 0)
-        on_wings += log.steps(STATUS, "in_transition_mode", 1)
-    in_rate_mode = log.steps(CONTROL_MODE, "flag_control_attitude_enabled", 0)
-    if any(values.any() for _, values in on_wings + in_rate_mode):
-        standard.add_flags("mode", uncommanded=in_rate_mode, forward_flight=on_wings)
+def _on_wings(log: _Log) -> list[Steps]:
+    types = log.topics.values(log.find(STATUS), "vehicle_type")
+    # From February to June 2025, rotors were 0 and wings 1. Before then, 0 was only a start value.
+    is_renumbered = (types[1:] == 0).any() and not (types == FIXED_WING).any()
+    return [
+        *log.steps(STATUS, "vehicle_type", 0 if is_renumbered else ROTARY_WING, unless=True),
+        *log.steps(STATUS, "is_rotary_wing", 0),
+        *log.steps(STATUS, "in_transition_mode", 1),
+    ]
+
+
+def _not_offboard(log: _Log) -> list[Steps]:
+    flagged = log.steps(CONTROL_MODE, "flag_control_offboard_enabled", 0)
+    return flagged or log.steps(STATUS, "nav_state", OFFBOARD, unless=True)
+
+
+def _sent_accelerations(log: _Log, topic: str | None) -> list[LoggedCommand]:
+    """Return the accelerations that came without a horizontal position or velocity."""
+    accelerations = {"ax": "acceleration[0]", "ay": "acceleration[1]"}
+    others = next((pair for pair in POSITION_AND_VELOCITY if log.topics.has(topic, *pair)), None)
+    if not (topic and others and log.topics.has(topic, log.clock, *accelerations.values())):
+        return []
+    # PX4's own flight tasks write this topic too.
+    if not (not_offboard := _not_offboard(log)) and not _is_input(topic):
+        return []
+    has_others = np.isfinite(log.topics.columns(topic, *others)).any(axis=0)
+    section = log.section(
+        topic, sampled=not _is_input(topic), acceleration_frame="world", **accelerations
+    )
+    ignored = [(log.times_s(topic), np.where(has_others, 1.0, 0.0)), *not_offboard]
+    return [LoggedCommand(f"the accelerations in {topic}", section, ignored)]
+
+
+def _command(log: _Log, setpoint: str | None, trajectory: str | None) -> LoggedCommand | None:
+    sent, own = _sent_accelerations(log, trajectory), None
+    if setpoint:
+        # PX4 logs a sample of its setpoint now and then. What a node sends to it is held.
+        attitude = _wanted_attitude(log.topics, setpoint)
+        section = log.section(setpoint, sampled=not _is_input(setpoint), **attitude)
+        if _is_input(setpoint):
+            name = f"the attitude targets in {setpoint}"
+            sent.append(LoggedCommand(name, section, _not_offboard(log)))
+        else:
+            own = LoggedCommand(f"the target in {setpoint}", section)
+    return preferred(log.topics.source, sent, own)
 
 
 def px4_standard(path: Path, topics: Topics, parameters: Mapping[str, float]) -> Standard | None:
-    """Return the mapping from attitude setpoint to attitude; None for a bag without them."""
+    """Return the mapping from the setpoint to the attitude; None for a bag without them."""
     log = _Log(topics)
-    setpoint, attitude = log.find(SETPOINT), log.find(ATTITUDE) or log.find(ODOMETRY)
-    if log.is_bag and not all(
-        topic and len(topics.tables[topic].fields) > 1 for topic in (setpoint, attitude)
-    ):
-        return None
+    setpoint, trajectory = log.find(SETPOINT), log.find(TRAJECTORY)
+    attitude = log.find(ATTITUDE) or log.find(ODOMETRY)
+    if log.is_bag:
+        if not attitude or not (setpoint or trajectory):
+            return None
+        log.choose_clock(attitude, *filter(None, (setpoint, trajectory)))
     mav_type = log.airframe(parameters)
     doubts = check_airframe(path, mav_type)
-    if not setpoint or not attitude:
+    command = _command(log, setpoint, trajectory)
+    if not command or not attitude:
         raise InputError(
-            f"{path} has no {ATTITUDE if setpoint else SETPOINT}: it may be cut off early, or "
-            "flown in a rate mode; list it with --inspect."
+            f"{path} has no {ATTITUDE if command else SETPOINT}: it may be cut off early, or "
+            "flown without a commanded attitude; list it with --inspect."
         )
-    if log.is_bag:
-        log.choose_clock(setpoint, attitude)
-    # PX4 logs a sample of its setpoint now and then. What a node sends to it is held.
-    is_sampled = not re.search(r"/in(/|$)", setpoint)
-    mapping = {
-        "command": log.section(setpoint, sampled=is_sampled, **_wanted_attitude(topics, setpoint)),
-        "response": log.section(attitude, **quaternion_of("q")),
-    }
+    mapping = {"response": log.section(attitude, **quaternion_of("q"))}
     position, odometry, detector = map(log.find, (POSITION, ODOMETRY, LAND_DETECTOR))
     if topics.has(position, "z") and topics.rows(position) > 2:
         mapping["position"] = log.section(position, x="x", y="y", z="z")
@@ -130,8 +177,35 @@ def px4_standard(path: Path, topics: Topics, parameters: Mapping[str, float]) ->
         mapping["position"] = log.section(odometry, **fields)
     if topics.has(detector, "landed"):
         mapping["status"] = log.section(detector, landed="landed")
-    standard = Standard("PX4", mapping, doubts=doubts)
-    if log.is_bag:
-        standard.notes.append(f"It has PX4's topics, so {setpoint} is mapped to {attitude}.")
-    _add_modes(standard, log, mav_type)
+    standard = Standard(
+        PX4, mapping, [f"It has PX4's topics, so the response is {attitude}."], doubts
+    )
+    is_vtol = mav_type in VTOLS or topics.values(log.find(STATUS), "is_vtol").any()
+    in_rate_mode = log.steps(CONTROL_MODE, "flag_control_attitude_enabled", 0)
+    standard.add_command(command, in_rate_mode, _on_wings(log) if is_vtol else [])
+    if is_vtol:
+        standard.notes.append(VTOL_NOTE)
     return standard
+
+
+def exported_px4_standard(path: Path, topics: Topics, of_commands: Topics) -> Standard | None:
+    """Return the mapping of the two tables that ulog2csv makes of the attitude and its setpoint."""
+    has_setpoint = [
+        one.has("", "timestamp", "q_d[0]") or one.has("", "timestamp", "roll_body")
+        for one in (topics, of_commands)
+    ]
+    has_attitude = topics.has("", "timestamp", *quaternion_of("q").values())
+    if not (has_attitude and has_setpoint[1]):
+        if ATTITUDE in path.name and (has_setpoint[0] or (has_attitude and topics is of_commands)):
+            raise InputError(
+                f"{path} holds one topic of a ULog; import the .ulg itself, or else the table of "
+                f"{ATTITUDE} with that of {SETPOINT} as --commands."
+            )
+        return None
+    shared = {"time": {"field": "timestamp", "unit": "us"}, "frame": "z-down"}
+    command = shared | {"sampled": True} | _wanted_attitude(of_commands, "")
+    note = (
+        f"It has the columns of PX4's {ATTITUDE}, so the command is the target in {SETPOINT}. The "
+        "tables do not say what flew, or in which modes; their ULog does."
+    )
+    return Standard(PX4, {"command": command, "response": shared | quaternion_of("q")}, [note])

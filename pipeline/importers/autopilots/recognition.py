@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from flight.errors import InputError
-from pipeline.importers.autopilots.crazyflie import crazyflie_standard
-from pipeline.importers.autopilots.px4 import px4_standard
+from pipeline.importers.autopilots.crazyflie import WHAT_TO_LOG, crazyflie_standard
+from pipeline.importers.autopilots.mavros import mavros_standard
+from pipeline.importers.autopilots.px4 import exported_px4_standard, px4_standard
 from pipeline.importers.autopilots.standard import Standard, Topics
 from pipeline.importers.autopilots.tables import (
     exported_ardupilot_standard,
@@ -15,6 +16,7 @@ from pipeline.importers.readers.formats import MICRO_SD, Opened
 from pipeline.importers.readers.source import BLACKBOX_LOG, Unusable
 
 if TYPE_CHECKING:
+    from pipeline.importers.readers.bag import BagSource
     from pipeline.importers.readers.dataflash import DataFlashSource
     from pipeline.importers.readers.ulog import UlogSource
 
@@ -26,6 +28,8 @@ def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> S
         Unusable: The file is known, and is not a multirotor's flight that can be used.
         InputError: It is an autopilot's own log, and lacks what the mapping needs.
     """
+    if commands and opened.kind in (".bin", ".tlog", ".ulg", ".bag"):
+        return None
     # The modules that load pymavlink are imported only for its formats.
     if opened.kind == ".bin":
         from pipeline.importers.autopilots.ardupilot import ardupilot_standard
@@ -39,15 +43,18 @@ def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> S
     if opened.kind == ".ulg":
         return px4_standard(path, topics, cast("UlogSource", opened.source).parameters)
     if opened.kind == ".bag":
-        return px4_standard(path, topics, {})
+        bag = cast("BagSource", opened.source)
+        return px4_standard(path, topics, {}) or mavros_standard(bag, topics)
     if is_blackbox_table(topics):
         raise Unusable(f"{path} is {BLACKBOX_LOG}")
     of_commands = Topics(commands.source) if commands else topics
-    standard = crazyflie_standard(topics, of_commands) or exported_ardupilot_standard(topics)
+    standard = (
+        crazyflie_standard(path, topics, of_commands)
+        or exported_ardupilot_standard(topics)
+        or exported_px4_standard(path, topics, of_commands)
+    )
     if standard is None and opened.kind == MICRO_SD:
         raise InputError(
-            f"{path} is a Crazyflie's log without a commanded and a measured attitude; log "
-            "controller.roll, controller.pitch, stateEstimate.roll and stateEstimate.pitch, or "
-            "list the file with --inspect."
+            f"{path} is a Crazyflie's log without a target and an attitude. {WHAT_TO_LOG}"
         )
     return standard

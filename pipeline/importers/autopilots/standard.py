@@ -16,6 +16,18 @@ from pipeline.importers.readers.source import Column, Source, Table, unknown
 DERIVED_PREFIX = "derived/"
 Steps = tuple[Floats, Floats]
 """The times in s at which a flag takes a value, and those values. The first holds before, too."""
+ARDUPILOT, PX4, CRAZYFLIE, ANY_AUTOPILOT = "ArduPilot", "PX4", "Crazyflie", "MAVLink"
+
+
+@dataclass(frozen=True)
+class LoggedCommand:
+    """A signal that may be taken as the command, and the times at which the vehicle ignored it."""
+
+    name: str
+    section: dict[str, Any]
+    ignored: Sequence[Steps] = ()
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
 
 
 @dataclass
@@ -27,6 +39,20 @@ class Standard:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     derived: dict[str, dict[str, Floats]] = field(default_factory=dict)
+
+    def add_command(
+        self,
+        command: LoggedCommand,
+        uncommanded: Sequence[Steps] = (),
+        forward_flight: Sequence[Steps] = (),
+    ) -> None:
+        """Map the command, and the times at which the vehicle did not follow it in hover."""
+        self.mapping = {"command": command.section} | self.mapping
+        self.notes += command.notes
+        self.doubts += command.doubts
+        uncommanded = [*command.ignored, *uncommanded]
+        if any(np.any(values) for _, values in (*uncommanded, *forward_flight)):
+            self.add_flags("mode", uncommanded=uncommanded, forward_flight=forward_flight)
 
     def add_section(self, section: str, times_s: Floats, **signals: Floats) -> None:
         """Map a section to a derived topic."""
@@ -58,7 +84,8 @@ def _timed(steps: Steps) -> Steps:
 
 def held(steps: Steps, times_s: Floats) -> Floats:
     """Return the latest value at each time."""
-    return latest_values(*_timed(steps), times_s)
+    known_s, values = _timed(steps)
+    return latest_values(known_s, values, times_s) if len(values) else np.zeros(len(times_s))
 
 
 def quaternion_of(name: str) -> dict[str, str]:
@@ -85,7 +112,11 @@ class Topics:
         """Return a field, or nothing if it was not logged."""
         if not self.has(topic, name):
             return np.zeros(0)
-        return self.source.read(topic or None, [name])[0].values
+        return self.columns(topic, name)[0]
+
+    def columns(self, topic: str | None, *names: str) -> list[Floats]:
+        """Return several fields that were logged, in one pass over the file."""
+        return [column.values for column in self.source.read(topic or None, names)]
 
 
 class WithDerived:

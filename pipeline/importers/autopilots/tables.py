@@ -2,7 +2,7 @@
 
 import re
 
-from pipeline.importers.autopilots.standard import Standard, Topics
+from pipeline.importers.autopilots.standard import ARDUPILOT, Standard, Topics
 from pipeline.importers.clocks import unit_of_clock
 from pipeline.importers.readers.headings import key_of
 from pipeline.importers.readers.source import Table
@@ -57,7 +57,8 @@ def exported_ardupilot_standard(topics: Topics) -> Standard | None:
         "It has ArduPilot's columns, so DesRoll and DesPitch are mapped to Roll and Pitch. The "
         f"table does not say what flew, or in which modes; its DataFlash log does.{clock_note}"
     )
-    return Standard("ArduPilot", attitude_sections(clock, named, True), [note, shaped_note({})])
+    command, response = attitude_sections(clock, named)
+    return Standard(ARDUPILOT, {"command": command, "response": response}, [note, shaped_note({})])
 
 
 def is_blackbox_table(topics: Topics) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from analysis.signals import MIN_COMMAND_STD_M_S2
+from analysis.signals import MIN_COMMAND_STD_M_S2, long_runs, runs
 from flight.conventions import AXES, Flags, Floats, to_samples
 
 Columns = dict[str, Floats]
@@ -25,6 +25,12 @@ STILL_M_S2 = 0.05
 TRUE_RESPONSE_CORRELATION = 0.8
 # A vehicle that is still in this share of the windows was at most bumped.
 MOST = 0.97
+# About 8° of tilt. No working attitude loop is so far off, on average over this long.
+STUCK_M_S2, STUCK_S = 1.4, 4.0
+# It may have been caught this long before, or stay so this long after.
+CAUGHT_S = 15.0
+# A vehicle holds a tilt if it stays this near to it for this long.
+HELD_SHARE, HELD_S = 0.15, 0.5
 
 
 def spread(values: Floats, window_s: float = WINDOW_S) -> Floats:
@@ -75,6 +81,32 @@ def unresponsive(columns: Columns) -> Flags:
             ignored = asked & (response < DEAF_SHARE * min(usual, MAX_USUAL_GAIN) * command)
             deaf, lively = deaf | ignored, lively | (asked & ~ignored)
     return np.asarray(maximum_filter1d(deaf & ~lively, to_samples(WINDOW_S) + 1))
+
+
+def stuck(columns: Columns, are_units_sure: bool) -> Flags:
+    """Return where the tilt stays far from the commanded one, as against a wall or on a tether.
+
+    A wrong sign or unit looks the same, so the vehicle must be seen to hold a tilt elsewhere.
+    """
+    command, response = (
+        np.nan_to_num(columns[name.format("x")]) + 1j * np.nan_to_num(columns[name.format("y")])
+        for name in ("cmd_a{}", "a{}")
+    )
+    errors = pd.DataFrame({axis: columns[f"a{axis}"] - columns[f"cmd_a{axis}"] for axis in AXES})
+    size = to_samples(STUCK_S)
+    lasting_m_s2 = np.linalg.norm(
+        errors.rolling(size, size // 2, center=True).mean().fillna(0.0), axis=1
+    )
+    is_off = np.asarray(maximum_filter1d(lasting_m_s2 > STUCK_M_S2, size + 1))
+    is_held = (abs(command) > STUCK_M_S2) & (abs(response - command) < HELD_SHARE * abs(command))
+    if not is_off.any() or not (are_units_sure or long_runs(is_held & ~is_off, HELD_S).any()):
+        return np.zeros_like(is_off)
+    # It was caught before its tilt gave way, and is not free until it follows again.
+    flags = np.zeros_like(is_off)
+    is_near = maximum_filter1d(is_off, 2 * to_samples(CAUGHT_S) + 1)
+    for run in runs(is_off | (is_near & ~follows(columns))):
+        flags[run] = is_off[run].any()
+    return np.asarray(maximum_filter1d(flags, to_samples(WINDOW_S) + 1))
 
 
 def never_moves(columns: Columns, holds_its_place: bool | None) -> bool:

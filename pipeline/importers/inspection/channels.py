@@ -13,13 +13,14 @@ import numpy as np
 from flight.conventions import Floats
 from pipeline.importers.cleaning.pose import with_euler_angles
 from pipeline.importers.inspection.grid import Grid, band_passed, levelled, second_derivative
-from pipeline.importers.inspection.names import Name
+from pipeline.importers.inspection.names import INDEX, Name
 from pipeline.importers.inspection.survey import Group
 from pipeline.importers.mapping import QUATERNION
 from pipeline.importers.streams import Series, to_z_up
 
 NORM_TOLERANCE, MIN_UNIT_SHARE, MIN_UPRIGHT_SHARE = 0.02, 0.5, 0.5
 UPRIGHT_RAD = math.radians(45)
+ANGLE_ABOUT: dict[str | None, str] = {"x": "roll", "y": "pitch", "z": "yaw"}
 SCALAR_FIRST = ("qw", "qx", "qy", "qz")
 # No multirotor tilts this many radians, or this many degrees, for a twentieth of a flight.
 MOST_RAD, MOST_DEG, TILT_QUANTILE = 0.9, 180.0, 0.9
@@ -28,6 +29,7 @@ MOST_HEADING_RAD, MOST_HEADING_DEG = 8 * math.pi, 360.0
 CENTIDEGREES = "0.01°"
 ANGLE_SIZES_RAD = {"rad": 1.0, "deg": math.radians(1), CENTIDEGREES: math.radians(0.01)}
 UNIT_IN_NAME = re.compile(r"(deg|rad)(?:rees?|ians?|s)?(?![a-z])", re.IGNORECASE)
+TILT_KINDS = ("quaternion", "angle", "twist")
 Kind = Literal["quaternion", "angle", "acceleration", "twist", "position", "unnamed"]
 
 
@@ -84,6 +86,11 @@ class Channel:
     def even(self) -> Floats:
         """Those again, fit to be correlated."""
         return levelled(self.passed)
+
+    @cached_property
+    def slope(self) -> Floats:
+        """The same for their rate of change."""
+        return levelled(np.gradient(self.passed))
 
 
 def _swing(values: Floats) -> float:
@@ -151,7 +158,9 @@ def _quaternions(group: Group) -> Iterator[list[str]]:
     while start + len(QUATERNION) <= len(names):
         fields = names[start : start + len(QUATERNION)]
         start += 1
-        if len({group.name(name).family for name in fields}) > 1:
+        own = [group.name(name) for name in fields]
+        are_parts = all(name.axis or INDEX.search(name.field) for name in own)
+        if not are_parts or len({name.family for name in own}) > 1:
             continue
         parts = np.array([group.columns[name] for name in fields])
         known = np.isfinite(parts).all(axis=0) & parts.any(axis=0)
@@ -171,6 +180,8 @@ def _kind_and_quantity(name: Name) -> tuple[Kind, str] | None:
         return None
     if name.angle:
         return "angle", name.angle
+    if name.is_attitude and name.axis in ANGLE_ABOUT:
+        return "angle", ANGLE_ABOUT[name.axis]
     if name.is_twist:
         return "twist", "pitch" if name.axis == "x" else "roll"
     if name.is_acceleration:

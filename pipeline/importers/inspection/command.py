@@ -15,15 +15,17 @@ from pipeline.importers.cleaning.usable import MIN_IDLE_S
 from pipeline.importers.convert import SLOW_COMMAND_PERIOD_S
 from pipeline.importers.inspection.channels import ANGLE_SIZES_RAD, Channel, angle_keys
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
-from pipeline.importers.inspection.pairs import POSSIBLE_GAIN, Pair, gains
+from pipeline.importers.inspection.pairs import Pair, gains
 from pipeline.importers.inspection.response import Measured
 from pipeline.importers.inspection.survey import Group
 from pipeline.importers.mapping import OPEN_VALUE, units_of
 
 # Where a positive value pushes the vehicle in the z-up frame. Forward is 1, and left is 1j.
 PUSH = {"pitch": 1, "roll": -1j, "ax": 1, "ay": 1j}
-# A smaller turn may be coupling, or chance.
-MIN_TURN_DEG = 15.0
+# Beyond this turn, the other axis answers more than the commanded one.
+ACROSS_DEG = 45.0
+# Any working attitude loop has such a K.
+POSSIBLE_GAIN = (0.4, 1.8)
 # A command is in some unit if that gives a K in this range, though it might be a stick.
 LIKELY_GAIN = (0.7, 1.4)
 # Nobody commands this many radians. A stick goes so far.
@@ -35,6 +37,10 @@ PULSE_MIDDLE_US, PULSE_REACH_US, PULSE_TOLERANCE = 1500, 500, 1.25
 MIN_CHANGING_SHARE, SAME_RATE_RATIO = 0.5, 1.2
 SENT = re.compile(r"cmd|command|input|/in/|setpoint_raw/(?!target)", re.IGNORECASE)
 ON_BOARD = re.compile(r"attitude_setpoint|target_attitude|attitude_target", re.IGNORECASE)
+
+
+class Unsettled(Exception):
+    """A signal cannot be written as a command. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -56,27 +62,23 @@ def _usual_push(channel: Channel, frame: str) -> complex | None:
     return -PUSH[channel.quantity] if is_negated else PUSH[channel.quantity]
 
 
-def _nose(axes: list[Axis], measured: Measured) -> Line | None:
-    """Return the turn that lays the response along the command, if it needs one."""
+def _turn_deg(axes: list[Axis], measured: Measured) -> float:
+    """Return by how far the response lies across a named command, or zero if it lies along it.
+
+    A lag turns the response to a circle too, so a small turn says nothing.
+    """
     first = axes[0]
-    if first.gain is None or not measured.has_whole_attitude:
-        return None
     usual = _usual_push(first.channel, measured.frame)
-    turn_deg = math.degrees(cmath.phase(first.gain / (usual or 1)))
-    if usual is None:
-        # Without a name, a quarter turn is only the other axis, and half a turn is a sign.
-        turn_deg = (turn_deg + 45) % 90 - 45
-    if abs(turn_deg) < MIN_TURN_DEG:
-        return None
-    if abs(turn_deg) > 180 - MIN_TURN_DEG:
-        # Only a Twist's signs are known. Even there, one reversed axis of two is a sign.
-        pushes = [a.gain / (_usual_push(a.channel, measured.frame) or 1) for a in axes if a.gain]
-        if first.channel.family.kind != "twist" or any(push.real > 0 for push in pushes):
-            return None
-    return Line(snapped_deg(turn_deg), f"the response is turned {turn_deg:.0f}° from the command")
+    if not (first.gain and usual and measured.has_whole_attitude):
+        return 0.0
+    turn_deg = math.degrees(cmath.phase(first.gain / usual))
+    pushes = [a.gain / (_usual_push(a.channel, measured.frame) or 1) for a in axes if a.gain]
+    # Only a Twist's signs are known. Even there, one reversed axis of two is a sign.
+    is_backward = first.channel.family.kind == "twist" and all(push.real < 0 for push in pushes)
+    return turn_deg if is_backward or ACROSS_DEG < abs(turn_deg) < 180 - ACROSS_DEG else 0.0
 
 
-def _stick(axes: list[Axis]) -> tuple[dict[str, Any], str]:
+def _stick(axes: list[Axis]) -> tuple[dict[str, Any], str] | None:
     """Return the keys that take sticks to the range from −1 to 1, and the evidence."""
     columns = np.array([one.channel.family.group.columns[one.channel.name.field] for one in axes])
     known = columns[np.isfinite(columns) & (columns != 0)]
@@ -87,8 +89,7 @@ def _stick(axes: list[Axis]) -> tuple[dict[str, Any], str]:
     for full, text in FULL_STICKS.items():
         if largest <= STICK_TOLERANCE * full:
             return {"scale": 1 / full}, f"a stick that reaches {largest:.3g}, so {text} is assumed"
-    scale = float(f"{1 / largest:.6g}")
-    return {"scale": scale}, f"a stick whose largest value, {largest:.6g}, is assumed to be full"
+    return None
 
 
 def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | None:
@@ -121,7 +122,9 @@ def _unit(axes: list[Axis], measured: Measured) -> tuple[dict[str, Any], str] | 
 
 def _signal_lines(axes: list[Axis], measured: Measured, turn: complex) -> Section:
     unit, lines = _unit(axes, measured), {}
-    keys, unit_evidence = unit or _stick(axes)
+    if not (size := unit or _stick(axes)):
+        raise Unsettled("its size is neither a tilt's nor a stick's")
+    keys, unit_evidence = size
     first, scale = axes[0].channel, keys.get("scale", 1)
     named_unit = keys.get("unit") or first.family.group.units[first.name.field]
     is_acceleration = first.family.kind == "acceleration" or named_unit in units_of("ax")
@@ -193,31 +196,34 @@ def _idle(axes: list[Axis]) -> Section:
 def commanded_by(
     pairs: list[Pair], channels: list[Channel], measured: Measured, response: Group
 ) -> tuple[Section, Line | None]:
-    """Return the command's section and the response's `nose_deg`.
+    """Return the command's section and the response's `nose_deg`, if that is in doubt.
 
     Args:
         pairs: The one or two pairs in which the data shows a response.
         channels: The commands of those pairs, and then any that only a name suggests.
         measured: The response.
         response: Its group.
+
+    Raises:
+        Unsettled: The signal has no unit that makes it a command.
     """
-    axes = []
-    if pairs:
-        found = gains([pair.command for pair in pairs], pairs[0].lag_steps, measured.tilt_rad)
-        for pair, gain in zip(pairs, found, strict=True):
-            axes.append(Axis(pair.command, complex(gain) or None, pair.evidence))
+    found = gains([pair.command for pair in pairs], pairs[0].lag_steps, measured.tilt_rad)
+    axes = [
+        Axis(pair.command, complex(gain) or None, pair.evidence)
+        for pair, gain in zip(pairs, found, strict=True)
+    ]
     by_name = "by its name alone: nothing is seen to follow it"
     axes += [Axis(channel, None, by_name) for channel in channels[len(pairs) :]]
-    nose, section = _nose(axes, measured), opening(channels[0].family.group)
+    turn_deg, section = _turn_deg(axes, measured), opening(channels[0].family.group)
     if channels[0].family.kind == "quaternion":
         section |= _quaternion_lines(axes, measured)
     else:
-        turn = cmath.rect(1, math.radians(nose.value if nose else 0))
-        section |= _signal_lines(axes, measured, turn)
+        section |= _signal_lines(axes, measured, cmath.rect(1, math.radians(turn_deg)))
     if "full_stick_deg" in section:
         section |= _idle(axes)
     section["sampled"] = _sampled(channels[0], response)
-    if pairs and pairs[0].lag_steps <= 0:
-        why = "the response does not lag, so this is an autopilot's target after its smoothing"
-        section["shaped"] = Line(True, why)
-    return section, nose
+    why = (
+        f"the response is turned {turn_deg:.0f}° from the command; if the tracked body's x axis is "
+        f"not along the nose, this is {snapped_deg(turn_deg)}, and otherwise the axes are mixed up"
+    )
+    return section, Line(OPEN_VALUE, why) if turn_deg else None

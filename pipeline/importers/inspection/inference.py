@@ -1,18 +1,25 @@
 """Chooses the command and the response among all that a file holds."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
 from pipeline.importers.inspection.body import Body, find_body
-from pipeline.importers.inspection.channels import Channel, Family, channels_of
-from pipeline.importers.inspection.command import commanded_by
+from pipeline.importers.inspection.candidates import (
+    LISTED_CANDIDATES,
+    Candidates,
+    standing,
+)
+from pipeline.importers.inspection.channels import TILT_KINDS, Channel, Family, channels_of
+from pipeline.importers.inspection.command import Unsettled, commanded_by
 from pipeline.importers.inspection.grid import Grid
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
 from pipeline.importers.inspection.pairs import (
+    SAME_CORRELATION,
     Pair,
-    command_hint,
     find_pairs,
     gains,
     possible_commands,
@@ -24,15 +31,16 @@ from pipeline.importers.inspection.response import measured_by
 
 # The pairs that are looked at closely, and what a body and a second axis add to their scores.
 SHORTLIST, BODY_HINT, SECOND_AXIS_HINT = 8, 0.3, 0.1
-# Two signals that are this alike are one; two axes have gains within this factor of each other.
-SAME_CORRELATION, MAX_GAIN_RATIO = 0.95, 2.0
-# Another choice is named if its score is this near.
-CLOSE_SCORE, NAMED_RIVALS = 0.05, 3
+# Two axes have gains within this factor of each other.
+MAX_GAIN_RATIO = 2.0
 # A position keeps near to its target if the error is below this share of the target's motion.
 MAX_TRACKING_ERROR = 0.7
+QUATERNION_NAME = re.compile(r"quat|att|orient|(?<![a-z])q", re.IGNORECASE)
+NO_COMMAND = "The command is left open: no signal is shown to be one by both its name and its data."
+SEVERAL_COMMANDS = "The command is left open: more than one signal may be it."
 UNCONFIRMED = (
-    "Neither a name nor a position confirms this pair. A velocity follows its target just as a "
-    "tilt does, so check that these are tilts."
+    "neither a name nor a position shows that these are tilts, and a velocity follows its target "
+    "just as a tilt does"
 )
 
 
@@ -46,7 +54,7 @@ class Choice:
     @property
     def score(self) -> float:
         """The first pair's score, and what else speaks for the choice."""
-        second = abs(self.pairs[1].correlation) if len(self.pairs) > 1 else 0.0
+        second = self.pairs[1].correlation if len(self.pairs) > 1 else 0.0
         agreement = self.body.agreement if self.body else 0.0
         return self.pairs[0].score + SECOND_AXIS_HINT * second + BODY_HINT * agreement
 
@@ -57,16 +65,6 @@ class Inferred:
 
     sections: dict[str, Section] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
-    is_seen: bool = False
-    """Whether the response is seen to follow the command."""
-
-
-def _columns_apart(pair: Pair) -> int:
-    command, response = (
-        list(c.family.fields).index(c.quantity) if c.family.kind == "unnamed" else 0
-        for c in (pair.command, pair.response)
-    )
-    return response - command
 
 
 def _is_other_axis(first: Pair, pair: Pair, body: Body | None) -> bool:
@@ -81,26 +79,36 @@ def _is_other_axis(first: Pair, pair: Pair, body: Body | None) -> bool:
             return False
     if all(one.family.kind != "unnamed" for one, _ in ends):
         return True
-    if not pair.is_directed and _columns_apart(pair) != _columns_apart(first):
-        return False
     if any(abs(one.even @ other.even) > SAME_CORRELATION for one, other in ends):
         return False
     one, other = (abs(gains([p.command], p.lag_steps, p.response.passed)[0]) for p in (first, pair))
     return bool(one < MAX_GAIN_RATIO * other and other < MAX_GAIN_RATIO * one)
 
 
-def _choices(pairs: list[Pair], families: Sequence[Family], grid: Grid) -> list[Choice]:
-    """Return the best pairs' choices, the best first. No response takes more than two places."""
-    bodies: dict[Channel, Body | None] = {}
-    choices: list[Choice] = []
-    for pair in (pair for pair in pairs if pair.is_directed):
-        response = pair.response
-        if len(choices) < SHORTLIST and sum(c.pairs[0].response is response for c in choices) < 2:
-            if response not in bodies:
-                bodies[response] = find_body(response, families, grid)
-            second = next((p for p in pairs if _is_other_axis(pair, p, bodies[response])), None)
-            choices.append(Choice([pair, second] if second else [pair], bodies[response]))
-    return sorted(choices, key=lambda choice: -choice.score)
+def _best_choice(candidates: Candidates, families: Sequence[Family], grid: Grid) -> Choice | None:
+    """Return the best way to map the commands whose names speak most for them."""
+    body_of = cache(lambda channel: find_body(channel, families, grid))
+    while pairs := candidates.sound:
+        top = max(standing(pair.command) for pair in pairs)
+        shortlist: dict[Channel, Pair] = {}
+        for pair in (pair for pair in pairs if standing(pair.command) == top):
+            shortlist.setdefault(pair.response, pair)
+        choices = []
+        for pair in list(shortlist.values())[:SHORTLIST]:
+            body = body_of(pair.response)
+            second = next((p for p in pairs if _is_other_axis(pair, p, body)), None)
+            choices.append(Choice([pair, second] if second else [pair], body))
+        best = max(choices, key=lambda choice: choice.score)
+        command, response = best.pairs[0].command, best.pairs[0].response
+        if response.family.kind == "unnamed" and not best.body:
+            candidates.reject(command, UNCONFIRMED)
+            continue
+        # The position moves with the true tilt, and only later than its command.
+        own = None if top else body_of(command)
+        if not own or own.agreement < (best.body.agreement if best.body else 0.0):
+            return best
+        candidates.reject(command, "the position moves with it at once, so it is measured")
+    return None
 
 
 def _with_siblings(chosen: list[Channel], channels: Sequence[Channel]) -> list[Channel]:
@@ -108,20 +116,6 @@ def _with_siblings(chosen: list[Channel], channels: Sequence[Channel]) -> list[C
     family = chosen[0].family
     named = [c for c in channels if c.family is family and family.kind != "unnamed"]
     return chosen + [channel for channel in named if channel not in chosen]
-
-
-def _rivals(choices: list[Choice]) -> list[str]:
-    """Name the close choices, but not those that only write the same attitude another way."""
-
-    def origin(pair: Pair) -> tuple[str, ...]:
-        names = pair.command.name, pair.response.name
-        return tuple(name.topic or name.field for name in names)
-
-    chosen = [origin(pair) for pair in choices[0].pairs]
-    close = [one.pairs[0] for one in choices if one.score > choices[0].score - CLOSE_SCORE]
-    rivals = {origin(p): f"{p.command} → {p.response}" for p in close if origin(p) not in chosen}
-    texts = list(rivals.values())[:NAMED_RIVALS]
-    return [f"These fit about as well: {'; '.join(texts)}."] if texts else []
 
 
 def _keeps_near(position: Family, target: Family) -> bool:
@@ -154,9 +148,22 @@ def _target(body: Body, families: Sequence[Family]) -> dict[str, Section]:
     return {}
 
 
-def _by_name(channels: Sequence[Channel], hint: Callable[[Channel], float]) -> list[Channel]:
-    named = [channel for channel in channels if channel.family.kind != "unnamed"]
-    return [max(named, key=hint)] if named else []
+def _without_command(
+    responses: Sequence[Channel], families: Sequence[Family], grid: Grid
+) -> Inferred:
+    """Return the response alone, if the names or a position leave no doubt about it."""
+    named = sorted(
+        (c for c in responses if c.family.kind != "unnamed"), key=response_hint, reverse=True
+    )
+    # Any four columns may have a length of 1.
+    if not named or (named[0].family.is_guess and not QUATERNION_NAME.search(str(named[0].name))):
+        return Inferred()
+    body = find_body(named[0], families, grid)
+    tilts = {c.name.family: c for c in named if c.family.kind in TILT_KINDS}
+    if not body and len(tilts) > 1:
+        names = "; ".join(map(str, list(tilts.values())[:LISTED_CANDIDATES]))
+        return Inferred({}, [f"The response is left open. It may be: {names}."])
+    return Inferred(measured_by(_with_siblings(named[:1], responses), body, grid).sections)
 
 
 def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: Grid) -> Inferred:
@@ -167,26 +174,26 @@ def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: G
     useful = without_rates([channel for channels in by_family.values() for channel in channels])
     commands = possible_commands([channel for channel in useful if channel.family in of_commands])
     responses = possible_responses([c for c in useful if c.family in of_responses])
-    inferred = Inferred()
-    if choices := _choices(find_pairs(commands, responses), of_responses, grid):
-        pairs, body = choices[0].pairs, choices[0].body
-        sent, seen = [pair.command for pair in pairs], [pair.response for pair in pairs]
-        inferred.is_seen, inferred.remarks = True, _rivals(choices)
-        if not body and seen[0].family.kind == sent[0].family.kind == "unnamed":
-            inferred.remarks.append(UNCONFIRMED)
-    else:
-        inferred.remarks.append("No signal is seen to follow another, so this goes by names alone.")
-        sent = _by_name([channel for channel in commands if channel.name.is_command], command_hint)
-        pairs, seen = [], _by_name(responses, response_hint)
-        body = find_body(seen[0], of_responses, grid) if seen else None
-    if not seen:
+    candidates = Candidates(find_pairs(commands, responses), commands, of_commands)
+    choice = _best_choice(candidates, of_responses, grid)
+    if choice is None:
+        inferred = _without_command(responses, of_responses, grid)
+        return Inferred(inferred.sections, [NO_COMMAND, *candidates.listing(), *inferred.remarks])
+    pairs, body = choice.pairs, choice.body
+    sent, seen = [pair.command for pair in pairs], [pair.response for pair in pairs]
+    measured = measured_by(_with_siblings(seen, responses), body, grid)
+    inferred = Inferred(measured.sections | (_target(body, of_commands) if body else {}))
+    if candidates.rivals(pairs):
+        inferred.remarks += [SEVERAL_COMMANDS, *candidates.listing()]
         return inferred
-    measured = measured_by(pairs, _with_siblings(seen, responses), body, grid)
-    if sent:
-        channels = _with_siblings(sent, by_family[sent[0].family])
-        inferred.sections["command"], nose = commanded_by(
-            pairs, channels, measured, seen[0].family.group
-        )
-        measured.sections["response"] |= {"nose_deg": nose} if nose else {}
-    inferred.sections |= measured.sections | (_target(body, of_commands) if body else {})
+    channels = _with_siblings(sent, by_family[sent[0].family])
+    try:
+        section, nose = commanded_by(pairs, channels, measured, seen[0].family.group)
+    except Unsettled as why:
+        for command in sent:
+            candidates.reject(command, str(why))
+        inferred.remarks += [NO_COMMAND, *candidates.listing()]
+        return inferred
+    inferred.sections["command"] = section
+    inferred.sections["response"] |= {"nose_deg": nose} if nose else {}
     return inferred

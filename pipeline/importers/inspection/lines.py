@@ -47,8 +47,8 @@ def _flow(value: Any) -> str:
     return text.strip()[1:-1]
 
 
-def mapping_text(heading: list[str], sections: dict[str, Section], note: str = "") -> str:
-    """Return YAML: comments of the whole, and then each line with its evidence."""
+def mapping_text(heading: list[str], sections: dict[str, Section], **texts: str) -> str:
+    """Return YAML: comments and keys of the whole, and then each line with its evidence."""
     lines = [
         line
         for paragraph in heading
@@ -56,8 +56,7 @@ def mapping_text(heading: list[str], sections: dict[str, Section], note: str = "
             _plain(paragraph), WIDTH, initial_indent="# ", subsequent_indent="# "
         )
     ]
-    if note:
-        lines.append(f"note: {_flow(_plain(note))}")
+    lines += [f"{key}: {_flow(_plain(text))}" for key, text in texts.items() if text]
     for name, section in sections.items():
         lines.append(f"{name}:")
         lines += [

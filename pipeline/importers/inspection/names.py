@@ -1,47 +1,64 @@
-"""What a field's name suggests. It is only ever a hint, which the data must bear out."""
+"""What a field's name suggests. A name can rule a signal out, but only the data rules it in."""
 
 import re
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 
 from pipeline.system.geodetic import NAME_WORD, is_geodetic
 
 UNIT_IN_BRACKETS = re.compile(r"\s*[(\[][^()\[\]\d:][^()\[\]]*[)\]]\s*$")
+AFTER_RPY = r"(?:(?<=rpy)|(?<=rpy[d._]))"
 ANGLES = {
-    "roll": re.compile(r"(?<!cont)roll|(?<![a-z])phi(?![a-z])"),
-    "pitch": re.compile(r"pitch|theta"),
-    "yaw": re.compile(r"yaw|heading|(?<![a-z])psi(?![a-z])"),
+    "roll": re.compile(rf"(?<!cont)roll|(?<![a-z])phi(?![a-z])|{AFTER_RPY}x$"),
+    "pitch": re.compile(rf"pitch|theta|{AFTER_RPY}y$"),
+    "yaw": re.compile(rf"yaw|heading|(?<![a-z])psi(?![a-z])|{AFTER_RPY}z$"),
 }
 COMMAND = re.compile(
-    r"cmd|pcmd|command\w*|setpoints?|sp|des(ired)?(roll|pitch)?|\w*target|ref(erence)?|inputs?|"
-    r"demand\w*|req\w*|control(ler|s)?|ctrl|sticks?|joy|u|d|(roll|pitch)(in|cmd|des|ref|sp)"
+    r"p?cmd\w*|command\w*|setpoints?|sp|set|des(ired)?(roll|pitch)?|\w*target|ref(erence)?|"
+    r"demand\w*|req\w*|sticks?|joy|d|rpyd[xyz]?|(roll|pitch)(in|cmd|des|ref|sp)"
 )
+# A controller logs what it asks for under these, but also what it sees.
+CONTROLLER = re.compile(r"control(ler|s)?|ctrl|pid|inputs?|out|u|rc")
+MEASUREMENT = re.compile(
+    r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth|gt|est\w*|obs\w*|states?|imu|"
+    r"ekf|kalman|ahrs|stabilizer|sensors?|odom\w*|feedback"
+)
+ATTITUDE = re.compile(r"att\w*|orient\w*|rpy|eul\w*|quat\w*|rot(ation)?|angles?|tilt")
 STICK = re.compile(r"pcmd|sticks?|joy|percent|pct|rc")
 # Such a signal may follow another, and is no tilt and no acceleration.
 OTHER_QUANTITY = re.compile(
     r"\w*rates?|\w*speed|vel\w*|v[xyz]|dot|gyro?|angular|omega|torque|thrust|throttle|jerk|force|"
-    r"pwm|rpm|motors?|actuators?|outputs?|out|err\w*|cov\w*|var\w*|pid|integral|bias|mag|delta|"
-    r"reset|innov\w*|batt\w*|volt\w*|current|temp\w*|press\w*|seq|count\w*|time\w*|stamp|alt\w*"
+    r"pwm|rpm|motors?|actuators?|outputs?|err\w*|cov\w*|var\w*|integral|bias|mag|delta|"
+    r"reset|innov\w*|batt\w*|volt\w*|current|temp\w*|press\w*|seq|count\w*|time\w*|stamp|alt\w*|rms"
 )
 MIXED_TOPIC = re.compile(r"roll|pitch|attitude|rpy|cmd_vel", re.IGNORECASE)
 ACCELERATION = re.compile(r"a[xyz]?|acc\w*")
 POSITION = re.compile(r"pos\w*|translation|location|p[xyz]?|t[xyz]")
 NO_POSITION = re.compile("orient|rot|quat|att|euler|rpy|ang|linear|twist")
 PROCESSED = re.compile(r"est\w*|filt\w*|obs\w*|pred\w*|model|sim\w*|smooth\w*")
-MEASURED = re.compile(r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth")
-TWIST = re.compile(r"linear[._ ]([xy])$")
+DIRECT = re.compile(r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth")
+TWIST = re.compile(r"(linear|cmd_vel)[._ ]([xy])$")
 # The axis ends a name, alone or behind a letter or a word such as acc.
 AXIS = re.compile(r"(?:(?<![a-z])(?:[aptq]|acc|accel|pos|quat)?)([xyzw])(?:[_ ](?:m|mm|cm))?$")
 INDEX = re.compile(r"\[(?::,)?\d+(?:,:)?\]$|\d+$")
 
 
+class Role(Enum):
+    """What a name says of where its signal comes from."""
+
+    COMMAND = auto()
+    CONTROLLER = auto()
+    MEASUREMENT = auto()
+    UNKNOWN = auto()
+
+
 @dataclass(frozen=True)
 class Name:
-    """A field, in a topic if the file has topics. One that is not heeded suggests nothing."""
+    """A field, in a topic if the file has topics."""
 
     topic: str | None
     field: str
-    is_heeded: bool = True
 
     def __str__(self) -> str:
         label = f"column {self.field}" if self.field.isdecimal() else self.field
@@ -50,14 +67,14 @@ class Name:
     @cached_property
     def _text(self) -> str:
         """The field in lower case and without its unit, with its words apart."""
-        text = UNIT_IN_BRACKETS.sub("", self.field) if self.is_heeded else ""
+        text = UNIT_IN_BRACKETS.sub("", self.field)
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower()
 
     def _has(self, pattern: re.Pattern[str], with_topic: bool = True) -> bool:
         # A namespace says nothing of what is in it.
         topic = "/".join((self.topic or "").split("/")[-2:]) if with_topic else ""
         words = NAME_WORD.findall(f"{topic} {UNIT_IN_BRACKETS.sub('', self.field)}")
-        return self.is_heeded and any(pattern.fullmatch(word.lower()) for word in words)
+        return any(pattern.fullmatch(word.lower()) for word in words)
 
     @cached_property
     def angle(self) -> str | None:
@@ -85,10 +102,32 @@ class Name:
         return bool(TWIST.search(self._text)) and self.is_command
 
     @cached_property
+    def role(self) -> Role:
+        """What the field's own words say or, if they say nothing, its topic's."""
+        for with_topic in (False, True):
+            if self._has(COMMAND, with_topic) or (self.angle and self._text.endswith("_in")):
+                return Role.COMMAND
+            if self._has(MEASUREMENT, with_topic):
+                # A matrix such as input_state holds both.
+                is_mixed = self._has(CONTROLLER, with_topic) and INDEX.search(self._text)
+                return Role.UNKNOWN if is_mixed else Role.MEASUREMENT
+        return Role.CONTROLLER if self._has(CONTROLLER) else Role.UNKNOWN
+
+    @property
     def is_command(self) -> bool:
         """Whether it names something that is asked for."""
-        is_in = bool(self.angle) and self._text.endswith("_in")
-        return is_in or self._has(COMMAND)
+        return self.role is Role.COMMAND
+
+    @cached_property
+    def is_numbered(self) -> bool:
+        """Whether it is only the number of a column, in a table or in a matrix of anything."""
+        is_element = self.field.endswith("]") and bool(INDEX.search(self.field))
+        return self.field.isdecimal() or (is_element and not self._has(POSITION))
+
+    @cached_property
+    def is_attitude(self) -> bool:
+        """Whether it names an attitude, or a part of one."""
+        return bool(self.angle) or self._has(ATTITUDE, with_topic=False)
 
     @cached_property
     def is_stick(self) -> bool:
@@ -123,4 +162,4 @@ class Name:
     @cached_property
     def merit(self) -> int:
         """1 for a direct measurement, −1 for what an estimator or a model made of one."""
-        return self._has(MEASURED) - self._has(PROCESSED)
+        return self._has(DIRECT) - self._has(PROCESSED)

@@ -1,4 +1,8 @@
-"""Finds the pairs of signals in which one follows the other as a tilt follows its command."""
+"""Finds the signals that move together, and judges whether one is the other's command.
+
+Two estimates of one tilt agree better than a command and its response do. So a correlation only
+makes a pair worth a look. The command must also lead by a lag that a vehicle can have.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,82 +11,124 @@ from functools import cached_property
 import numpy as np
 
 from flight.conventions import Floats
-from pipeline.importers.inspection.channels import Channel
-from pipeline.importers.inspection.grid import STEP_S, Values, band_passed, levelled, loudness
+from pipeline.importers.inspection.channels import TILT_KINDS, Channel
+from pipeline.importers.inspection.grid import STEP_S, Values, loudness
+from pipeline.importers.inspection.names import Role
 
-# In steps of the grid. A best lag at either end of these is none of an attitude loop's.
-LAGS = range(-3, 16)
-# Unless a name says that it is a command, a signal must lead by this many steps.
-MIN_LEAD_STEPS, MIN_LAG_STEPS = 2, -1
+# In steps of the grid. No attitude loop lags by the last of these.
+LAGS = range(-8, 16)
+# A periodic signal fits at many lags. This much correlation a second favours the shortest.
+LAG_COST = 0.05
+# The lead that a command must have: with a name that vouches for it, and without.
+MIN_LEAD_S, MIN_LEAD_IF_UNNAMED_S = 0.035, 0.07
 MIN_CORRELATION, MIN_CORRELATION_IF_UNNAMED = 0.5, 0.7
+# Two estimates of one quantity are this alike, and two forms of one signal more so.
+ESTIMATES_CORRELATION, SAME_CORRELATION = 0.9, 0.97
+# A rate, or its setpoint, comes within these steps of the slope that it belongs to.
+RATE_LAGS = range(-2, 8)
+# A vehicle smooths its command. That must explain this share of what a delay alone leaves.
+MIN_SMOOTHING_SHARE = 0.15
+# A delay that leaves less than this share of a signal's power makes it a copy.
+COPY_SHARE = 0.004
 # A command counts where it has this share of its usual size.
 ACTIVE_SHARE, USUAL_QUANTILE = 0.2, 0.9
+# A signal that stays put in this share of its samples moves in steps.
+MIN_STEADY_SHARE = 0.5
+# A velocity is within this factor as large as its position's slope.
+RATE_SIZE_RATIO = 1.25
 MAX_CHANNELS = 400
-# Any working attitude loop has such a K, in one unit, or from deg to rad.
-POSSIBLE_GAIN, UNIT_RATIOS = (0.4, 1.8), (1.0, 180 / np.pi)
-ODD_SIZE_COST = 0.15
-# A rate of change is this like a slope, and about as large. A filter may delay it by these steps.
-RATE_CORRELATION, RATE_SIZE_RATIO, RATE_LAGS = 0.93, 1.25, (0, 1, 2, 3)
-# What a name adds to a pair's correlation when pairs are ranked.
+# What a name adds to a pair's correlation when responses are ranked.
 RESPONSE_HINTS = {"quaternion": 0.31, "angle": 0.3, "acceleration": 0.2, "position": 0.1}
-TILT_COMMAND_HINT, COMMAND_WORD_HINT, MERIT_HINT = 0.15, 0.2, 0.03
-Y_UP_COST, ACCELERATION_COST = 0.01, 0.02
+MERIT_HINT, Y_UP_COST = 0.06, 0.01
 # A signal whose middle lies this many of its deviations from zero is no tilt.
 MAX_OFFSET_RATIO = 3.0
 
 
 @dataclass(frozen=True)
 class Pair:
-    """`correlation` is signed, and taken where the command moves."""
+    """Two signals that move together. `correlation` is taken where the first one moves."""
 
     command: Channel
     response: Channel
     correlation: float
-    lag_steps: int
+    lag_s: float
+    rate_correlation: float
+    """How well either one matches the other's rate of change."""
+
+    @property
+    def lag_steps(self) -> int:
+        """The lag on the grid."""
+        return round(self.lag_s / STEP_S)
 
     @property
     def score(self) -> float:
-        """The correlation, and what the names add to it."""
-        hints = command_hint(self.command) + response_hint(self.response)
-        return abs(self.correlation) + hints - (0.0 if self._has_likely_size else ODD_SIZE_COST)
-
-    @cached_property
-    def _has_likely_size(self) -> bool:
-        """A controller's output leads a tilt too, but is neither a stick nor as large as a tilt."""
-        if self.command.family.kind != "unnamed" or np.nanmax(np.abs(self.command.values)) <= 1:
-            return True
-        ratio = np.abs(self.response.passed).mean() / np.abs(self.command.passed).mean()
-        return any(POSSIBLE_GAIN[0] < ratio * size < POSSIBLE_GAIN[1] for size in UNIT_RATIOS)
-
-    @property
-    def is_directed(self) -> bool:
-        """Whether a lag or a name shows which of the two is the command."""
-        return self.lag_steps >= MIN_LEAD_STEPS or self.command.name.is_command
+        """The correlation, and what the response's name adds to it."""
+        is_y_up = self.command.family.frame == "y-up"
+        cost = LAG_COST * abs(self.lag_s) + Y_UP_COST * is_y_up
+        return self.correlation + response_hint(self.response) - cost
 
     @property
     def evidence(self) -> str:
         """A clause for the mapping's comments."""
         is_beside = self.command.name.topic == self.response.name.topic
         response = self.response.label if is_beside else self.response
-        lag = f"{self.lag_steps * STEP_S:.2f} s later" if self.lag_steps > 0 else "at once"
-        return f"{response} follows it {lag} (correlation {abs(self.correlation):.2f})"
+        when = f"follows it {self.lag_s:.2f} s later"
+        if self.lag_s < MIN_LEAD_S:
+            when = "moves with it at once" if self.lag_s > -MIN_LEAD_S else "comes before it"
+        return f"{response} {when} (correlation {self.correlation:.2f})"
+
+    @property
+    def is_one_quantity(self) -> bool:
+        """Whether the response is the same signal, and no later than an estimate of it can be."""
+        ends = (self.command, self.response)
+        if (
+            all(one.family.kind in TILT_KINDS for one in ends)
+            and ends[0].quantity != ends[1].quantity
+        ):
+            return False
+        return self.correlation > ESTIMATES_CORRELATION and self.lag_s < MIN_LEAD_S
+
+    @cached_property
+    def flaw(self) -> str | None:
+        """Why the data does not show a command and its response, if it does not."""
+        is_named = self.command.name.role is not Role.UNKNOWN
+        # A matrix of inputs may hold a smooth target position, which on a circle moves as a tilt.
+        is_stepped = np.mean(np.diff(self.command.values) == 0) > MIN_STEADY_SHARE
+        is_named &= self.command.family.kind != "unnamed" or bool(is_stepped)
+        if self.rate_correlation > self.correlation:
+            return "one is more like the other's rate of change"
+        if self.lag_s < (MIN_LEAD_S if is_named else MIN_LEAD_IF_UNNAMED_S):
+            return "a second estimate does that too, and so does an autopilot's smoothed target"
+        if not is_named and self.correlation < MIN_CORRELATION_IF_UNNAMED:
+            return "that is too loose for a signal without a name"
+        left_share, is_smoothed = self._against_a_delay()
+        if not is_smoothed and (left_share < COPY_SHARE or not is_named):
+            return "it is only delayed and not smoothed, as a late estimate or an echo is"
+        return None
+
+    def _against_a_delay(self) -> tuple[float, bool]:
+        """Return the share of the response that a delay leaves, and whether smoothing helps."""
+        seen, first = self.response.passed, int(self.lag_s // STEP_S)
+        level = loudness(seen)
+        weights = active(self.command) * np.isfinite(self.response.values)
+        weights /= np.maximum(level, np.quantile(level, USUAL_QUANTILE) + 1e-12)
+
+        def fit(*lags: int) -> tuple[float, Floats]:
+            sent = np.column_stack([np.roll(self.command.passed, first + lag) for lag in lags])
+            taps = np.linalg.lstsq(sent * weights[:, None], seen * weights)[0]
+            return float(np.sum(((seen - sent @ taps) * weights) ** 2)), taps
+
+        (delayed, _), (smoothed, taps) = fit(0, 1), fit(0, 1, -2, 3)
+        is_spread = taps[2:].sum() * taps.sum() > 0
+        is_smoothed = bool(is_spread and smoothed < (1 - MIN_SMOOTHING_SHARE) * delayed)
+        return delayed / float(np.sum((seen * weights) ** 2)), is_smoothed
 
 
 def response_hint(channel: Channel) -> float:
     """Return how much a channel's name speaks for it as the response."""
-    family = channel.family
-    hint = RESPONSE_HINTS.get(family.kind, 0.0) + MERIT_HINT * channel.name.merit
-    return hint - (0.0 if family.frame == "z-up" else Y_UP_COST)
-
-
-def command_hint(channel: Channel) -> float:
-    """Return how much a channel's name speaks for it as the command."""
-    family = channel.family
-    hint = TILT_COMMAND_HINT if family.kind != "unnamed" else 0.0
-    hint += COMMAND_WORD_HINT if channel.name.is_command else 0.0
-    # Where both are logged, the acceleration is what the commanded tilt was worked out from.
-    hint -= ACCELERATION_COST if family.kind == "acceleration" else 0.0
-    return hint - (0.0 if family.frame == "z-up" else Y_UP_COST)
+    family, name = channel.family, channel.name
+    hint = RESPONSE_HINTS.get(family.kind, 0.0) + MERIT_HINT * name.merit
+    return hint - Y_UP_COST * (family.frame == "y-up")
 
 
 def _is_centred(channel: Channel) -> bool:
@@ -98,34 +144,28 @@ def without_rates(channels: Sequence[Channel]) -> list[Channel]:
     unnamed = [c for c in channels if c.family.kind == "unnamed" and c.even.any()][:MAX_CHANNELS]
     if not unnamed:
         return list(channels)
-    slopes = np.array([band_passed(np.gradient(one.values, STEP_S)) for one in unnamed])
-    even, sizes = np.array([levelled(slope) for slope in slopes]), np.abs(slopes).mean(axis=1)
-    rates = set()
-    for channel in unnamed:
-        likeness = np.max([even @ np.roll(channel.even, -lag) for lag in RATE_LAGS], axis=0)
-        ratios = sizes / np.abs(channel.passed).mean()
-        is_as_large = (ratios > 1 / RATE_SIZE_RATIO) & (ratios < RATE_SIZE_RATIO)
-        likeness[unnamed.index(channel)] = 0.0
-        if np.any((likeness > RATE_CORRELATION) & is_as_large):
-            rates.add(channel)
+    likeness = np.array([one.even for one in unnamed]) @ np.array([one.slope for one in unnamed]).T
+    sizes = np.array([np.abs(one.passed).mean() for one in unnamed])
+    slope_sizes = np.array([np.abs(np.gradient(one.passed, STEP_S)).mean() for one in unnamed])
+    is_as_large = np.abs(np.log(sizes[:, None] / slope_sizes)) < np.log(RATE_SIZE_RATIO)
+    is_rate = np.any((likeness > ESTIMATES_CORRELATION) & is_as_large, axis=1)
+    rates = {unnamed[index] for index in np.flatnonzero(is_rate)}
     return [channel for channel in channels if channel not in rates]
 
 
 def possible_commands(channels: Sequence[Channel]) -> list[Channel]:
-    """Return the channels that could be a commanded tilt or acceleration."""
+    """Return the channels whose names do not rule them out as the command."""
     found = [c for c in channels if c.family.kind != "position" and _is_centred(c)]
-    if any(c.family.kind != "unnamed" and c.name.is_command for c in found):
-        # Beside a tilt that is named as a command, any other named tilt is a measurement.
-        return [c for c in found if c.family.kind == "unnamed" or c.name.is_command]
-    return found
+    return [channel for channel in found if channel.name.role is not Role.MEASUREMENT]
 
 
 def possible_responses(channels: Sequence[Channel]) -> list[Channel]:
-    """Return the channels that could be a measured tilt or acceleration."""
-    found = [c for c in channels if not c.name.is_command and _is_centred(c)]
-    if any(c.family.kind in ("quaternion", "angle") for c in found):
-        return [c for c in found if c.family.kind != "position"]
-    return found
+    """Return the channels that could be the response, from the surest kind that the file has."""
+    found = [c for c in channels if not c.name.is_command and _is_centred(c) and c.even.any()]
+    tilts = [channel for channel in found if channel.family.kind in TILT_KINDS]
+    # A controller may log what it sees, but it is likelier to log what it asks for.
+    measured = [channel for channel in tilts if channel.name.role is not Role.CONTROLLER]
+    return measured or tilts or found
 
 
 def active(command: Channel) -> Floats:
@@ -135,32 +175,49 @@ def active(command: Channel) -> Floats:
     return np.asarray(moves & np.isfinite(command.values), dtype=np.float64)
 
 
+def _peak_lag_s(correlations: Floats, best: int) -> float:
+    """Return the top of the parabola through the best lag and its neighbours."""
+    if not 0 < best < len(LAGS) - 1:
+        return STEP_S * LAGS[best]
+    before, top, after = correlations[best - 1 : best + 2]
+    curvature = 2 * top - before - after
+    shift = np.clip((after - before) / (2 * curvature), -1, 1) if curvature > 0 else 0.0
+    return STEP_S * (LAGS[best] + float(shift))
+
+
 def find_pairs(commands: Sequence[Channel], responses: Sequence[Channel]) -> list[Pair]:
-    """Return the pairs in which the response follows, the likeliest first."""
-    commands = sorted((c for c in commands if c.even.any()), key=command_hint)[-MAX_CHANNELS:]
+    """Return the pairs that move together, the best first."""
+    commands = [one for one in commands if one.even.any()]
+    commands = sorted(commands, key=lambda one: one.name.role is Role.UNKNOWN)[:MAX_CHANNELS]
     responses = sorted((r for r in responses if r.even.any()), key=response_hint)[-MAX_CHANNELS:]
     if not commands or not responses:
         return []
-    sent = np.array([one.even for one in commands], dtype=np.float32)
-    seen = np.array([one.even for one in responses], dtype=np.float32)
     moving = np.array([active(one) for one in commands], dtype=np.float32)
     is_seen = np.array([np.isfinite(one.values) for one in responses], dtype=np.float32)
-    sent *= moving
-    sizes = np.sqrt((sent**2 @ is_seen.T) * (moving @ (seen**2).T)) + 1e-6
-    by_lag = np.array([sent @ np.roll(seen, -lag, axis=1).T / sizes for lag in LAGS])
-    best = np.abs(by_lag).argmax(axis=0)
+
+    def correlated(first: list[Floats], second: list[Floats], lags: range) -> Floats:
+        sent, seen = moving * np.array(first, np.float32), np.array(second, np.float32)
+        sizes = np.sqrt((sent**2 @ is_seen.T) * (moving @ (seen**2).T)) + 1e-6
+        return np.abs([sent @ np.roll(seen, -lag, axis=1).T / sizes for lag in lags])
+
+    sent, seen = [one.even for one in commands], [one.even for one in responses]
+    by_lag = correlated(sent, seen, LAGS)
+    as_rate = np.maximum(
+        correlated(sent, [one.slope for one in responses], RATE_LAGS).max(axis=0),
+        correlated([one.slope for one in commands], seen, RATE_LAGS).max(axis=0),
+    )
+    best = np.argmax(by_lag - LAG_COST * STEP_S * np.abs(LAGS)[:, None, None], axis=0)
     strongest = np.take_along_axis(by_lag, best[None], axis=0)[0]
     pairs = []
-    for row, column in np.argwhere(np.abs(strongest) >= MIN_CORRELATION):
-        command, response, lag = commands[row], responses[column], LAGS[best[row, column]]
+    for row, column in np.argwhere((strongest >= MIN_CORRELATION) & (best < len(LAGS) - 1)):
+        command, response = commands[row], responses[column]
         is_itself = command.name == response.name or (
             command.family is response.family and command.family.kind != "unnamed"
         )
-        is_unnamed = command.family.kind == response.family.kind == "unnamed"
-        is_weak = is_unnamed and abs(strongest[row, column]) < MIN_CORRELATION_IF_UNNAMED
-        if MIN_LAG_STEPS <= lag < LAGS[-1] and not (is_itself or is_weak):
-            correlation = float(np.clip(strongest[row, column], -1, 1))
-            pairs.append(Pair(command, response, correlation, lag))
+        if not is_itself:
+            lag_s = _peak_lag_s(by_lag[:, row, column], best[row, column])
+            correlation = min(1.0, float(strongest[row, column]))
+            pairs.append(Pair(command, response, correlation, lag_s, float(as_rate[row, column])))
     return sorted(pairs, key=lambda pair: -pair.score)
 
 

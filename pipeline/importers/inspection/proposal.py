@@ -35,9 +35,8 @@ HOW_TO_READ = (
     "Each line has its evidence. Check those that say assumed, likely or by its name. A signal is "
     "a field, or field x scale in a unit."
 )
-NAMES_IGNORED = (
-    "The names suggest no command, so they were ignored. Check that this is one, and not a second "
-    "measurement."
+OPEN_SIGNAL = (
+    "see above; write it as {field: NAME, unit: deg, scale: -1}, or as far as that applies"
 )
 TOO_SHORT = "No table has enough rows to compare its signals."
 ATTITUDE_KEYS = ("roll", "pitch", "qx", "qy", "qz", "qw")
@@ -76,9 +75,8 @@ def _known_attitude(source: Source, section: dict[str, Any], offset_s: float = 0
     return Family("angle", group, {name: name for name in angles}, mapping=section)
 
 
-def _following(source: Source, standard: Standard) -> str:
+def _following(sent: Family, seen: Family) -> str:
     """Return what the data says of an autopilot's own mapping."""
-    sent, seen = (_known_attitude(source, standard.mapping[n]) for n in ("command", "response"))
     # Under equal names, `find_pairs` would take the two attitudes for one signal.
     columns = {f"cmd_{name}": values for name, values in sent.group.columns.items()}
     group = replace(sent.group, columns=columns)
@@ -89,11 +87,14 @@ def _following(source: Source, standard: Standard) -> str:
     return ", and ".join(f"the measured {text}" for text in own) or "nothing is seen to follow it"
 
 
-def _standard_text(source: Source, standard: Standard) -> str:
+def _standard_text(source: Source, of_commands: Source, standard: Standard, offset_s: float) -> str:
     own = f"as {standard.autopilot} logs it"
     following = "it could not be checked against the data"
     with suppress(InputError):
-        following = _following(source, standard)
+        sent = _known_attitude(of_commands, standard.mapping["command"])
+        following = _following(
+            sent, _known_attitude(source, standard.mapping["response"], offset_s)
+        )
     sections: dict[str, Section] = {}
     for name, content in standard.mapping.items():
         is_derived = content.get("topic", "").startswith(DERIVED_PREFIX)
@@ -102,7 +103,8 @@ def _standard_text(source: Source, standard: Standard) -> str:
     for key in sections["command"].keys() & ATTITUDE_KEYS:
         sections["command"][key] = Line(sections["command"][key].value, f"{own}; {following}")
     heading = [f"This is the mapping that a log of {standard.autopilot} gets without --map."]
-    return mapping_text(heading, sections, " ".join(standard.notes + standard.doubts))
+    note = " ".join(standard.notes + standard.doubts)
+    return mapping_text(heading, sections, autopilot=standard.autopilot, note=note)
 
 
 def _shifted(group: Group, offset_s: float) -> Group:
@@ -110,8 +112,9 @@ def _shifted(group: Group, offset_s: float) -> Group:
 
 
 def _open_section(groups: Sequence[Group], has_topics: bool) -> Section:
-    keys = ["topic", "time", "pitch", "roll"] if has_topics else ["time", "pitch", "roll"]
-    section = dict.fromkeys(keys, Line(OPEN_VALUE, "neither the data nor a name tells"))
+    keys = ["topic", "time"] if has_topics else ["time"]
+    section = dict.fromkeys(keys, Line(OPEN_VALUE, "see above"))
+    section |= dict.fromkeys(("pitch", "roll"), Line(OPEN_VALUE, OPEN_SIGNAL))
     return section | (opening(groups[0]) if len(groups) == 1 else {})
 
 
@@ -134,28 +137,18 @@ def _landed(tables: Sequence[Table], response: Section) -> dict[str, Section]:
 def _infer(
     command_groups: Sequence[Group], groups: Sequence[Group], body: Family | None, grid: Grid
 ) -> Inferred:
-    """Go by the data and the names together or, if the names lead nowhere, by the data alone."""
-
-    def attempt(heeds_names: bool) -> Inferred:
-        families = {
-            group: families_of(replace(group, heeds_names=heeds_names))
-            for group in dict.fromkeys((*command_groups, *groups))
-        }
-        commands = [family for group in command_groups for family in families[group]]
-        responses = [body] if body else [family for group in groups for family in families[group]]
-        return infer(commands, responses, grid)
-
     if len(grid.times_s) < 2:
         return Inferred({}, [TOO_SHORT])
-    found = attempt(heeds_names=True)
-    if "command" not in found.sections and (blind := attempt(heeds_names=False)).is_seen:
-        return replace(blind, remarks=[NAMES_IGNORED, *blind.remarks])
-    return found
+    families = {group: families_of(group) for group in dict.fromkeys((*command_groups, *groups))}
+    commands = [family for group in command_groups for family in families[group]]
+    responses = [body] if body else [family for group in groups for family in families[group]]
+    return infer(commands, responses, grid)
 
 
 def _inferred_text(
-    path: Path, opened: Opened, tables: Sequence[Table], options: ImportOptions
+    path: Path, opened: Opened, commands: Opened | None, options: ImportOptions
 ) -> str:
+    tables = opened.source.contents()
     offset_s, body = options.offset_s or 0.0, None
     if opened.bodies:
         section = chosen_body(opened.bodies, options.body or next(iter(opened.bodies)), path)
@@ -164,13 +157,12 @@ def _inferred_text(
     else:
         groups = [_shifted(group, offset_s) for group in survey(opened.source, tables)]
         command_groups = groups
-    if options.commands:
-        source = open_file(options.commands.expanduser(), ()).source
-        command_groups = survey(source, source.contents())
+    if commands:
+        command_groups = survey(commands.source, commands.source.contents())
     grid = Grid.over([*groups, *command_groups], options.start, options.end)
     found = _infer(command_groups, groups, body, grid)
     sections = {
-        "command": _open_section(command_groups, not opened.is_table),
+        "command": _open_section(command_groups, not (commands or opened).is_table),
         "response": _open_section(groups, not opened.is_table),
     } | found.sections
     sections |= _landed(tables, sections["response"])
@@ -178,6 +170,8 @@ def _inferred_text(
         sections["command"]["full_stick_deg"] = Line(
             options.full_stick_deg, "from --full-stick-deg"
         )
+    if options.nose_deg is not None and "nose_deg" in sections["response"]:
+        sections["response"]["nose_deg"] = Line(options.nose_deg, "from --nose-deg")
     return mapping_text(
         [f"Worked out from the data of {path.name}. {HOW_TO_READ}", *found.remarks], sections
     )
@@ -188,17 +182,21 @@ def propose(path: Path, options: ImportOptions) -> Proposal:
     """List a file, and work out its mapping."""
     opened = open_file(path, ())
     tables = opened.source.contents()
-    lines = _listing(path, opened, tables)
+    lines, commands = _listing(path, opened, tables), None
+    if options.commands:
+        commands = open_file(options.commands.expanduser(), ())
+        lines += _listing(options.commands, commands, commands.source.contents())
     try:
-        standard = None if options.commands else standard_of(path, opened)
+        standard = standard_of(path, opened, commands)
     except Unusable as reason:
         return Proposal([*lines, "", f"! {reason}"], None)
     except InputError as lack:
         lines, standard = [*lines, "", f"! {lack}"], None
     if standard:
-        return Proposal(lines, _standard_text(opened.source, standard))
-    if name := fitting_mapping(tables):
+        sources = opened.source, (commands or opened).source
+        return Proposal(lines, _standard_text(*sources, standard, options.offset_s or 0.0))
+    if not commands and (name := fitting_mapping(tables)):
         lines += ["", f"It also fits the shipped mapping {name}, which is used without --map."]
     # A file may hold any numbers at all.
     with np.errstate(all="ignore"):
-        return Proposal(lines, _inferred_text(path, opened, tables, options))
+        return Proposal(lines, _inferred_text(path, opened, commands, options))

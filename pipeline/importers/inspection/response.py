@@ -1,6 +1,6 @@
 """Writes the sections that say what was measured."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from pipeline.importers.inspection.body import Attitude, Body, passed_planar
 from pipeline.importers.inspection.channels import Channel, Family, angle_unit, heading_field
 from pipeline.importers.inspection.grid import Grid
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
-from pipeline.importers.inspection.pairs import Pair
 from pipeline.importers.mapping import ACCELERATION, units_of
 
 UNKNOWN_FRAME = "assumed: no position shows the up axis; z-down would give the same K and γ"
@@ -26,14 +25,6 @@ class Measured:
     frame: str
     has_whole_attitude: bool
     is_acceleration: bool = False
-
-
-def _as_angles(pairs: list[Pair]) -> Family:
-    """Give unnamed responses the roles of their commands, or else those of pitch and roll."""
-    first = "roll" if pairs[0].command.quantity in ("roll", "ay") else "pitch"
-    roles = (first, "pitch" if first == "roll" else "roll")
-    fields = {role: pair.response.name.field for role, pair in zip(roles, pairs, strict=False)}
-    return replace(pairs[0].response.family, kind="angle", fields=fields)
 
 
 def _attitude_lines(attitude: Attitude, why: str) -> Section:
@@ -59,15 +50,12 @@ def _position_lines(position: Family, unit: str, why: str) -> Section:
     return {axis: Line(signal_of(field, **keys), why) for axis, field in position.fields.items()}
 
 
-def _of_attitude(pairs: list[Pair], response: Channel, body: Body | None, grid: Grid) -> Measured:
+def _of_attitude(response: Channel, body: Body | None, grid: Grid) -> Measured:
     family, frame_evidence = response.family, UNKNOWN_FRAME
     if body:
         attitude = body.attitude
         why = f"the vehicle accelerates the way that it leans (agreement {body.agreement:.2f})"
         frame_evidence = f"in this frame, {why}"
-    elif family.kind == "unnamed":
-        attitude = Attitude(_as_angles(pairs))
-        why = "assumed: it follows a command, but no name or position shows that it is this angle"
     else:
         attitude = Attitude(family)
         why = "this one keeps the vehicle upright" if family.kind == "quaternion" else "by its name"
@@ -112,15 +100,13 @@ def _of_acceleration(channels: list[Channel]) -> Measured:
     return Measured({"response": lines}, size_m_s2 * push / GRAVITY_M_S2, "z-up", False, True)
 
 
-def measured_by(
-    pairs: list[Pair], channels: list[Channel], body: Body | None, grid: Grid
-) -> Measured:
+def measured_by(channels: list[Channel], body: Body | None, grid: Grid) -> Measured:
     """Return the sections of a response. `channels` are those of its family, the clearest first."""
     family = channels[0].family
     if family.kind in ("acceleration", "position"):
         return _of_acceleration(channels)
     if not family.mapping:
-        return _of_attitude(pairs, channels[0], body, grid)
+        return _of_attitude(channels[0], body, grid)
     lines = {key: Line(value, "the export's own layout") for key, value in family.mapping.items()}
     angles = Attitude(family).angles(grid)
     tilt_rad = passed_planar(angles["pitch"] - 1j * angles["roll"])

@@ -13,7 +13,7 @@ from flight.errors import InputError
 from pipeline.importers.inspection.clock import FoundClock, counted_rows, find_clock
 from pipeline.importers.inspection.names import Name
 from pipeline.importers.readers.source import Column, Source, Table
-from pipeline.importers.streams import MAX_VALUE, SLOWEST_PERIOD_S, stated_unit
+from pipeline.importers.streams import MAX_VALUE, SLOWEST_STREAM_S, stated_unit
 
 MIN_ROWS = 20
 # A longer table is thinned, and a wider file is cut, so that time and memory stay bounded.
@@ -32,11 +32,10 @@ class Group:
     rate_hz: float
     columns: dict[str, Floats]
     units: dict[str, str]
-    heeds_names: bool = True
 
     def name(self, field: str) -> Name:
         """Return what a field's name suggests."""
-        return Name(self.topic, field, self.heeds_names)
+        return Name(self.topic, field)
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class _Rows:
         times_s, rows = times_s[np.isfinite(times_s)], rows[np.isfinite(times_s)]
         period_s = float(np.median(np.diff(times_s))) / self.stride
         signals = {f: column for f, column in self.columns.items() if f != clock.signal["field"]}
-        if period_s > SLOWEST_PERIOD_S:
+        if period_s > SLOWEST_STREAM_S:
             return None
         return Group(
             self.topic,

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import yaml
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
@@ -24,6 +25,7 @@ from pipeline.importers.readers.source import (
     unknown,
 )
 
+METADATA = "metadata.yaml"
 NO_DEFINITION = (
     "does not define the type {}, as is usual for SQLite bags before ROS 2 Iron; on a computer "
     "with that package, convert it to MCAP with `ros2 bag convert`, which adds it"
@@ -41,6 +43,24 @@ def _leaves(value: Any, path: str, depth: int = 0) -> Iterator[str]:
             # Constants are in upper case.
             if not name.startswith("_") and not name.isupper():
                 yield from _leaves(member, f"{path}.{name}".lstrip("."), depth + 1)
+
+
+def _with_storage_named(bag: Path, scratch: Path) -> Path:
+    """Return a ROS 2 bag's folder, or a view of it whose metadata names the storage.
+
+    `ros2 bag reindex` can leave that name empty. The files' suffix tells it.
+    """
+    content = yaml.safe_load((bag / METADATA).read_bytes())
+    metadata = content["rosbag2_bagfile_information"]
+    if metadata.get("storage_identifier"):
+        return bag
+    names = {Path(name).name for name in metadata["relative_file_paths"]}
+    suffixes = {suffix for name in names for suffix in Path(name).suffixes}
+    metadata["storage_identifier"] = "mcap" if ".mcap" in suffixes else "sqlite3"
+    (scratch / METADATA).write_text(yaml.safe_dump(content))
+    for name in names:
+        (scratch / name).symlink_to((bag / name).absolute())
+    return scratch
 
 
 class BagSource:
@@ -71,6 +91,16 @@ class BagSource:
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
         """Return the fields of every message on a topic."""
         steps, values = [re.findall(r"\w+", field) for field in fields], array("d")
+        for name, received_ns, message in self._messages(topic):
+            values.extend(_value(message, path, received_ns, name) for path in steps)
+        return [Column(column) for column in np.array(values).reshape(-1, len(fields)).T]
+
+    def texts(self, topic: str, field: str) -> list[str]:
+        """Return a field of every message on a topic as text, which is empty if it has none."""
+        return [str(getattr(message, field, "")) for _, _, message in self._messages(topic)]
+
+    def _messages(self, topic: str | None) -> Iterator[tuple[str, int, Any]]:
+        """Yield the topic's own name, the time of receipt in ns, and each message."""
         with self._open() as bag:
             topic = find_topic(self._path, topic, bag.topics)
             info = bag.topics[topic]
@@ -79,9 +109,7 @@ class BagSource:
             for connection, received_ns, raw in bag.messages(info.connections):
                 if connection.msgtype not in bag.typestore.types:
                     raise InputError(f"{self._path} {NO_DEFINITION.format(connection.msgtype)}.")
-                message = bag.deserialize(raw, connection.msgtype)
-                values.extend(_value(message, path, received_ns, topic) for path in steps)
-        return [Column(column) for column in np.array(values).reshape(-1, len(fields)).T]
+                yield topic, received_ns, bag.deserialize(raw, connection.msgtype)
 
     @contextmanager
     def _open(self) -> Iterator[AnyReader]:
@@ -92,6 +120,8 @@ class BagSource:
                     # rosbags goes by the name alone.
                     path = Path(folder) / f"flight{self._suffix}"
                     path.symlink_to(self._path.absolute())
+                elif path.is_dir():
+                    path = _with_storage_named(path, Path(folder))
                 with AnyReader([path], default_typestore=get_typestore(Stores.LATEST)) as bag:
                     yield bag
         except InputError:

@@ -83,6 +83,14 @@ class DataFlashSource(ABC):
             return []
         return self._texts(name, self._formats[name].colhash[field])
 
+    def multiplier(self, name: str, field: str) -> str:
+        """Return the letter that the log gives a field's multiplier; nothing if it has none."""
+        letters = dict(
+            zip(self.texts("FMTU", "FmtType"), self.texts("FMTU", "MultIds"), strict=False)
+        )
+        layout = self._formats[name]
+        return letters.get(str(layout.type), "")[layout.colhash[field] :][:1]
+
     def rows_before(self, name: str, other: str) -> Integers:
         """Return, for each message of one name, the row of another that was logged last."""
         return np.maximum(0, np.searchsorted(self._records[other], self._records[name]) - 1)

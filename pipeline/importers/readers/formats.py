@@ -26,7 +26,7 @@ FIRST_BYTES = {
     rb"PK\x03\x04": ".zip",
     rb"\x1f\x8b|\xd0\xcf\x11\xe0": ".gz",
     rb"\xbc[\x01\x02]\x00|.tick\(I\),": MICRO_SD,
-    rb"\x00[\x01-\x07].{6}[\xfd\xfe]": ".tlog",
+    rb"\x00[\x01-\x07].{6}[\xfd\xfe]|.{6}[\x03-\x05]\x00\xfe.{262}.{6}[\x03-\x05]\x00": ".tlog",
     # These may follow a preamble, or the remains of an earlier log.
     rb".*?\xa3\x95\x80..[A-Z]": ".bin",
     rb".*?H Product:Blackbox": BLACKBOX,
@@ -36,7 +36,7 @@ DATAFLASH_LINE = re.compile(r"^FMT, ?\d+, ?\d+, ?\w+,", re.MULTILINE)
 # In a folder, these are flights by their names. A .bin, a .log or a bare name may be anything.
 SUFFIXES = {".bag", ".mcap", ".db3", ".mat", ".ulg", ".parquet", ".csv", ".tsv"}
 SUFFIXES |= {".tlog", ".xlsx", ".npz"}
-FLIGHTS_BY_CONTENT = (".bin", TEXT_DATAFLASH, MICRO_SD, BLACKBOX)
+FLIGHTS_BY_CONTENT = (".bin", ".tlog", TEXT_DATAFLASH, MICRO_SD, BLACKBOX)
 
 
 class Opened(NamedTuple):

@@ -1,5 +1,9 @@
-"""MATLAB files, version 7.3 (HDF5) included."""
+"""MATLAB files, version 7.3 (HDF5) included.
 
+Both libraries can crash or hang on a damaged file, so they run in a process of their own.
+"""
+
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +12,15 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from pipeline.importers.readers.arrays import NUMBER_KINDS, ArraySource
+from pipeline.system.workers import isolated
+
+# Reading may take this long, and as long again for each 100 MB.
+PATIENCE_S, PATIENCE_BYTES = 30.0, 100e6
+
+
+def _read_dataset(path: Path, name: str) -> Any:
+    with h5py.File(path) as file:
+        return file[name.replace(".", "/")][()].T
 
 
 class MatSource(ArraySource):
@@ -15,18 +28,24 @@ class MatSource(ArraySource):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "MATLAB")
+        # The other process may have another working directory.
+        self._file = path.absolute()
+        self._patience_s = PATIENCE_S * (1 + path.stat().st_size / PATIENCE_BYTES)
         with self._reading():
-            if h5py.is_hdf5(path):
-                with h5py.File(path) as file:
-                    self._list_group(file, "")
-            else:
-                for name, shape, _ in whosmat(str(path)):
-                    self._check_size(name, shape)
-                self._list_struct(loadmat(str(path), simplify_cells=True), "")
+            self._arrays, self._shapes = isolated(self._list, self._patience_s)
 
     def _load(self, name: str) -> Any:
-        with h5py.File(self._path) as file:
-            return file[name.replace(".", "/")][()].T
+        return isolated(partial(_read_dataset, self._file, name), self._patience_s)
+
+    def _list(self) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+        if h5py.is_hdf5(self._file):
+            with h5py.File(self._file) as file:
+                self._list_group(file, "")
+        else:
+            for name, shape, _ in whosmat(str(self._file)):
+                self._check_size(name, shape)
+            self._list_struct(loadmat(str(self._file), simplify_cells=True), "")
+        return self._arrays, self._shapes
 
     def _list_struct(self, members: dict[str, Any], prefix: str) -> None:
         for key, value in members.items():

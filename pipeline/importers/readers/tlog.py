@@ -2,13 +2,15 @@
 
 import re
 from array import array
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from analysis.signals import latest_values
@@ -26,35 +28,103 @@ from pipeline.importers.readers.source import (
 STAMP_BYTES, CHECKSUM_BYTES, SIGNATURE_BYTES = 8, 2, 13
 MARKER_V1, MARKER_V2 = 0xFE, 0xFD
 HEADER_BYTES = {MARKER_V1: 6, MARKER_V2: 10}
-# A stamp is Unix time in µs, big-endian. Until 2041 it starts with these two bytes.
-PACKET_START = re.compile(rb"\x00[\x00-\x07].{6}[\xfd\xfe]", re.DOTALL)
+# A stamp is Unix time in µs, whose two highest bytes are these until 2041. Until May 2014,
+# QGroundControl wrote it in the computer's own byte order, and padded each record to one length.
+PACKET_STARTS: dict[Literal["big", "little"], re.Pattern[bytes]] = {
+    "big": re.compile(rb"\x00[\x00-\x07].{6}[\xfd\xfe]", re.DOTALL),
+    "little": re.compile(rb".{6}[\x01-\x07]\x00[\xfd\xfe]", re.DOTALL),
+}
+PADDED_RECORD_BYTES, COMPARED_BYTES = STAMP_BYTES + 263, 65_536
 RECEIVE_TIME, VEHICLE_TIME, BOOT_TIME = "log_time", "vehicle_time", "time_boot_ms"
-# A clock that gains or loses this much against the ground station's has started again.
+SENT_ATTITUDE, SENT_POSITION = "SET_ATTITUDE_TARGET", "SET_POSITION_TARGET_LOCAL_NED"
+SENT_TO_VEHICLE = (SENT_ATTITUDE, SENT_POSITION)
+# These have a heartbeat and may have an attitude, but do not fly by themselves.
+ACCESSORIES = (
+    mavlink.MAV_TYPE_ANTENNA_TRACKER,
+    mavlink.MAV_TYPE_GCS,
+    mavlink.MAV_TYPE_ONBOARD_CONTROLLER,
+    mavlink.MAV_TYPE_GIMBAL,
+    mavlink.MAV_TYPE_CAMERA,
+)
+# A clock that gains or loses this much at once against the ground station's has started again.
 RESTART_S = 5.0
+# The radio's jitter is taken out by a median over this many attitudes.
+JITTER_SAMPLES = 21
 Sender = tuple[int, int]
 
 
-class TlogSource:
-    """A topic is a message's name, from the autopilot that sent most attitudes.
+@dataclass(frozen=True)
+class _VehicleClock:
+    """The vehicle's clock, at each time at which the ground station got an attitude.
 
-    Each has the clocks `log_time`, at which the ground station got it, and `vehicle_time`, which is
-    free of the radio's jitter if the message has a stamp, and goes on across a reboot.
+    The two clocks drift apart, most of all in a simulator, so no single offset relates them.
+    """
+
+    received_s: Floats
+    ahead_s: Floats
+    """How far the vehicle's clock is ahead of the ground station's."""
+    boot_s: Floats
+    """When the vehicle last started, on its own clock."""
+
+    @classmethod
+    def of(cls, received_s: Floats, stamps_s: Floats) -> "_VehicleClock":
+        """Return the clock that goes on across restarts, and is set by the ground station's."""
+        offsets_s = received_s - stamps_s
+        restarts = 1 + np.flatnonzero(np.abs(np.diff(offsets_s)) > RESTART_S)
+        ahead_s, boot_s = np.zeros(len(offsets_s)), np.zeros(len(offsets_s))
+        last_ahead_s = 0.0
+        for rows in np.split(np.arange(len(offsets_s)), restarts):
+            steady = pd.Series(offsets_s[rows]).rolling(JITTER_SAMPLES, 1, center=True).median()
+            boot_s[rows] = steady.iloc[0] + last_ahead_s
+            ahead_s[rows] = boot_s[rows] - steady.to_numpy()
+            last_ahead_s = ahead_s[rows[-1]]
+        return cls(np.maximum.accumulate(received_s), ahead_s, boot_s)
+
+    def at(self, received_s: Floats) -> Floats:
+        """Return what the clock showed when the ground station's showed these times."""
+        return np.asarray(received_s + np.interp(received_s, self.received_s, self.ahead_s))
+
+    def of_stamps(self, received_s: Floats, stamps_s: Floats) -> Floats:
+        """Return the times of a message by its stamps, unless they are empty or another clock's."""
+        times_s = stamps_s + latest_values(self.received_s, self.boot_s, received_s)
+        is_on_time = np.abs(times_s - self.at(received_s)) < RESTART_S
+        is_new = np.diff(stamps_s, prepend=stamps_s[:1]) != 0
+        if not is_on_time[is_new].sum() > is_new.sum() / 2:
+            return self.at(received_s)
+        # What comes long after its stamp is old news, and must not pass for news.
+        return np.where(is_on_time, times_s, np.nan)
+
+
+class TlogSource:
+    """A topic is the name of a message from the vehicle's autopilot, or of a target sent to it.
+
+    Each has the clocks `log_time`, at which the ground station got or sent it, and `vehicle_time`,
+    which is free of the radio's jitter if the message has a stamp, and goes on across a reboot.
     """
 
     def __init__(self, path: Path) -> None:
         self._path, self._content = path, map_file(path)
         self._decoder = mavlink.MAVLink(None)
         self.notes: list[str] = []
+        head = self._content[:COMPARED_BYTES]
+        self._byte_order = max(PACKET_STARTS, key=lambda o: len(PACKET_STARTS[o].findall(head)))
         packets = self._find_packets()
         if not packets:
             raise InputError(f"{path} has no MAVLink packet; check that it is a telemetry log.")
-        attitudes: Counter[Sender] = Counter()
-        for (sender, name), starts in packets.items():
-            attitudes[sender] += len(starts) if name == "ATTITUDE" else 0
-        ((vehicle, _),) = attitudes.most_common(1)
-        if len({system for (system, _), count in attitudes.items() if count}) > 1:
-            self.notes.append(f"The log has several vehicles; this is system {vehicle[0]}.")
-        self._packets = {name: at for (sender, name), at in packets.items() if sender == vehicle}
+        vehicle = self._find_vehicle(packets)
+        self._packets: dict[str, Sequence[int]] = {
+            name: starts
+            for (sender, name), starts in packets.items()
+            if sender == vehicle and name not in SENT_TO_VEHICLE
+        }
+        for name in SENT_TO_VEHICLE:
+            starts = sorted(at for (_, kind), ats in packets.items() if kind == name for at in ats)
+            # System 0 stands for every system.
+            ours = [
+                at for at, sent in self._decoded(starts) if sent.target_system in (0, vehicle[0])
+            ]
+            if ours:
+                self._packets[name] = ours
 
     def contents(self) -> list[Table]:
         """Return each message, with its numbers."""
@@ -73,7 +143,7 @@ class TlogSource:
         wanted = [field for field in fields if field not in (RECEIVE_TIME, VEHICLE_TIME)]
         values = self._numbers(name, [*wanted, *({BOOT_TIME} & set(known))])
         if VEHICLE_TIME in fields:
-            values[VEHICLE_TIME] = self._vehicle_time(values)
+            values[VEHICLE_TIME] = self._vehicle_time(name, values)
         units = {RECEIVE_TIME: "s", VEHICLE_TIME: "s", BOOT_TIME: "ms"}
         return [Column(values[field], units.get(field)) for field in fields]
 
@@ -90,31 +160,54 @@ class TlogSource:
 
     def _find_packets(self) -> dict[tuple[Sender, str], "array[int]"]:
         packets: dict[tuple[Sender, str], array[int]] = defaultdict(lambda: array("q"))
-        found, size, is_damaged = PACKET_START.search(self._content), len(self._content), False
+        content, size, pattern = self._content, len(self._content), PACKET_STARTS[self._byte_order]
+        found, is_damaged, is_padded = pattern.search(content), False, self._is_padded()
         while found:
             start = found.start()
             end, sender, number = self._header(start)
-            found = PACKET_START.match(self._content, end)
-            if not found and end < size - STAMP_BYTES:
+            following = start + PADDED_RECORD_BYTES if is_padded else end
+            found = pattern.match(content, following)
+            if not found and following < size - STAMP_BYTES:
                 is_damaged = True
-                found = PACKET_START.search(self._content, start + 1)
+                found = pattern.search(content, start + 1)
             elif end <= size and number in mavlink.mavlink_map:
                 packets[sender, mavlink.mavlink_map[number].msgname].append(start)
         if is_damaged:
             self.notes.append(SKIPPED_DAMAGE)
         return packets
 
-    def _messages(self, name: str) -> Iterator[tuple[float, Any]]:
-        for start in self._packets[name]:
+    def _is_padded(self) -> bool:
+        starts = range(0, min(len(self._content), COMPARED_BYTES), PADDED_RECORD_BYTES)
+        found = [PACKET_STARTS[self._byte_order].match(self._content, at) for at in starts]
+        return len(found) > 1 and sum(map(bool, found)) > len(found) / 2
+
+    def _find_vehicle(self, packets: Mapping[tuple[Sender, str], Sequence[int]]) -> Sender:
+        """Return the autopilot that sent most attitudes. A gimbal may send more."""
+
+        def is_autopilot(sender: Sender) -> bool:
+            for _, beat in self._decoded(packets.get((sender, "HEARTBEAT"), ())):
+                flies = beat.autopilot != mavlink.MAV_AUTOPILOT_INVALID
+                return flies and beat.type not in ACCESSORIES
+            return bool(sender[1] == mavlink.MAV_COMP_ID_AUTOPILOT1)
+
+        attitudes = {sender: len(packets.get((sender, "ATTITUDE"), ())) for sender, _ in packets}
+        autopilots = list(filter(is_autopilot, attitudes))
+        vehicle = max(autopilots or attitudes, key=lambda sender: attitudes[sender])
+        if len({sender[0] for sender in autopilots if attitudes[sender]}) > 1:
+            self.notes.append(f"The log has several vehicles; this is system {vehicle[0]}.")
+        return vehicle
+
+    def _decoded(self, starts: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        """Yield the start and the message of each packet whose checksum is right."""
+        for start in starts:
             packet = bytearray(self._content[start + STAMP_BYTES : self._header(start)[0]])
             try:
-                message = self._decoder.decode(packet)
+                yield start, self._decoder.decode(packet)
             except mavlink.MAVError:
                 continue
-            yield int.from_bytes(self._content[start : start + STAMP_BYTES]) / 1e6, message
 
     def _fields(self, name: str) -> list[str]:
-        _, message = next(self._messages(name), (0.0, None))
+        _, message = next(self._decoded(self._packets[name]), (0, None))
         fields = [RECEIVE_TIME, VEHICLE_TIME]
         for field in message.get_fieldnames() if message else ():
             value = getattr(message, field)
@@ -126,8 +219,9 @@ class TlogSource:
 
     def _numbers(self, name: str, fields: Sequence[str]) -> dict[str, Floats]:
         steps, values = [field.rstrip("]").partition("[")[::2] for field in fields], array("d")
-        for received_s, message in self._messages(name):
-            values.append(received_s)
+        for start, message in self._decoded(self._packets[name]):
+            stamp = self._content[start : start + STAMP_BYTES]
+            values.append(int.from_bytes(stamp, self._byte_order) / 1e6)
             for field, index in steps:
                 value = getattr(message, field)
                 values.append(value[int(index)] if index else value)
@@ -136,23 +230,19 @@ class TlogSource:
         return clock | dict(zip(fields, columns, strict=True))
 
     @cached_property
-    def _offsets(self) -> tuple[Floats, Floats]:
-        """From which time on each boot lasts, and the ground station's clock less the vehicle's."""
-        name = "ATTITUDE"
-        if name not in self._packets or BOOT_TIME not in self._fields(name):
-            return np.zeros(0), np.zeros(0)
-        values = self._numbers(name, [BOOT_TIME])
+    def _clock(self) -> _VehicleClock | None:
+        if BOOT_TIME not in (self._fields("ATTITUDE") if "ATTITUDE" in self._packets else ()):
+            return None
+        values = self._numbers("ATTITUDE", [BOOT_TIME])
         known = np.isfinite(values[RECEIVE_TIME])
-        if not known.any():
-            return np.zeros(0), np.zeros(0)
-        received_s, boot_s = values[RECEIVE_TIME][known], values[BOOT_TIME][known] / 1e3
-        restarts = 1 + np.flatnonzero(np.abs(np.diff(received_s - boot_s)) > RESTART_S)
-        offsets_s = [np.median(part) for part in np.split(received_s - boot_s, restarts)]
-        return received_s[np.r_[0, restarts]], np.array(offsets_s)
+        if len(np.unique(values[BOOT_TIME][known])) < 2:
+            return None
+        return _VehicleClock.of(values[RECEIVE_TIME][known], values[BOOT_TIME][known] / 1e3)
 
-    def _vehicle_time(self, values: dict[str, Floats]) -> Floats:
-        (boots_s, offsets_s), received_s = self._offsets, values[RECEIVE_TIME]
-        if BOOT_TIME not in values or not len(boots_s):
-            return received_s
-        times_s = values[BOOT_TIME] / 1e3 + latest_values(boots_s, offsets_s, received_s)
-        return np.where(np.abs(times_s - received_s) < RESTART_S, times_s, received_s)
+    def _vehicle_time(self, name: str, values: dict[str, Floats]) -> Floats:
+        if self._clock is None:
+            return values[RECEIVE_TIME]
+        # What was sent to the vehicle bears the sender's stamp.
+        if BOOT_TIME not in values or name in SENT_TO_VEHICLE:
+            return self._clock.at(values[RECEIVE_TIME])
+        return self._clock.of_stamps(values[RECEIVE_TIME], values[BOOT_TIME] / 1e3)

@@ -24,6 +24,8 @@ RIGHT_ANSWERS = {
     "ardupilot_copter_3.4.bin": {"x": (0.96, 0.0), "y": (0.96, 0.0)},
     "crazyflie_usd_log00": {"x": (0.55, 0.14), "y": (0.57, 0.13)},
     "bebop_nose_sideways.bag": {"y": (1.15, 0.22)},
+    "nanobench_circle.csv": {"x": (0.78, 0.14), "y": (0.75, 0.14)},
+    "crazyflie_lee_log": {"y": (0.85, 0.08)},
 }
 
 
