@@ -9,6 +9,7 @@ from analysis.identification.model import Model
 from analysis.identification.posterior import Posterior
 from analysis.spectrum import Band
 from flight.conventions import GRAVITY_M_S2, PERIOD_S
+from flight.log import FlightLog
 
 SLOW_HZ = 0.2
 USUAL_GAIN, POSSIBLE_GAIN = (0.25, 3.0), (0.15, 6.0)
@@ -18,6 +19,13 @@ MIX_UPS = {
     "g taken for m/s²": GRAVITY_M_S2,
     "millimetres taken for metres": 1000.0,
 }
+NO_FREE_FLIGHT = "does not answer its command as a multirotor in free flight does"
+
+
+def has_known_frame(log: FlightLog) -> bool:
+    """Whether the log is of an autopilot's own fields, so that no sign or unit can be to blame."""
+    source = log.metadata.source
+    return bool(source and source.mapping.get("autopilot"))
 
 
 class Doubt(NamedTuple):

@@ -18,6 +18,7 @@ from analysis.gain.stretches import find_excess
 from analysis.heading import find_sideways, heading_remedy
 from analysis.identification.model import Model, VehicleModel, identify_vehicle
 from analysis.identification.planar import OTHER_AXIS, PlanarModel, identify_planar
+from analysis.plausibility import NO_FREE_FLIGHT, has_known_frame
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis
 from analysis.signals import Signals, excited_signals, measured
@@ -158,7 +159,10 @@ def _bound(
     if not gains.found:
         return GainResult(gains, settings).refused(*refusals)
     joint, geometry = _joint_gain(response, gains), _geometry(log, model, response, gains)
-    refusals += _frame_refusals(log, gains, geometry)
+    of_the_frame = list(_frame_refusals(log, gains, geometry))
+    if of_the_frame and has_known_frame(log):
+        of_the_frame = [Refusal(Reason.POOR_FIT, f"The vehicle {NO_FREE_FLIGHT}.")]
+    refusals += of_the_frame
     if joint.gamma_upper > MAX_BOUND_RATIO * joint.gamma:
         cause = (
             f"The bound says nothing: γ is about {joint.gamma:.2f}, but this flight cannot rule "

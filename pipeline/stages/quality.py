@@ -4,7 +4,7 @@ from analysis.coherence import coherence_of
 from analysis.commands import is_copy, why_copy
 from analysis.identification.model import Model, identify_vehicle
 from analysis.path_plot import has_path, path_figure
-from analysis.plausibility import doubts_about
+from analysis.plausibility import NO_FREE_FLIGHT, doubts_about, has_known_frame
 from analysis.plots import quality_figure
 from analysis.quality import Quality, assess_quality
 from analysis.results import PerAxis
@@ -102,5 +102,8 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
                 f"The {axis} axis oscillates by itself at {oscillation_hz:.1f} Hz, which spoils "
                 "the fit; check the attitude loop's tuning, and the frame for play."
             )
-        findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
+        doubts = [doubt.text for doubt in doubts_about(model)]
+        if doubts and has_known_frame(log):
+            doubts = [NO_FREE_FLIGHT]
+        findings.warnings += [f"The {axis} axis {doubt}." for doubt in doubts]
     return findings

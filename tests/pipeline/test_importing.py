@@ -1,9 +1,12 @@
 """`lipflight import` and the quality stage, as a user meets them."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
+from scipy.io import savemat
 
 from flight.log import read_log
 from flight.log.writer import write_log
@@ -64,16 +67,42 @@ def test_inspect_writes_a_mapping_that_works_and_overwrites_none(workspace):
     assert samples["cmd_ax"].tolist() == binary_command(0, 1000).tolist()
 
 
-def test_one_bad_file_does_not_stop_a_folder(workspace):
+def test_the_command_that_inspect_prints_runs_as_it_is(workspace):
+    save_table(workspace.folder / "f.csv", names=("t", "Cmd Acc X", "IMU acc_x"))
+    table = pd.read_csv("f.csv")
+    table[["t", "IMU acc_x"]].to_csv("-my take.csv", index=False)
+    table[["t", "Cmd Acc X"]].assign(t=table["t"] - 7).to_csv("what's sent.csv", index=False)
+    flags = "--commands", "what's sent.csv", "--offset-s", -7, "--end", 15
+    _, out, _ = workspace.call("import", "./-my take.csv", "--inspect", *flags)
+    log = workspace.json(*shlex.split(out.splitlines()[-1])[1:], "--no-analyze")["log"]
+    assert read_log(log).samples["cmd_ax"].tolist() == binary_command(0, 1000)[:751].tolist()
+
+
+def test_a_log_without_a_usable_sample_is_recorded_and_fails(workspace):
+    times_s = np.arange(200) / 50
+    # It is thrown over in its first second, and stays so.
+    angles = {"DesRoll": 0, "DesPitch": np.sin(times_s), "Roll": 60 * np.minimum(times_s, 1)}
+    pd.DataFrame({"TimeMS": 1e3 * times_s, "Pitch": 0, **angles}).to_csv("f.csv")
+    code, out, err = workspace.call("import", "f.csv", "--out=f.parquet")
+    assert (code, "No sample of f.csv can be used" in err) == (1, True)
+    assert ("in or after a crash" in out, "could not be analysed" in err) == (True, False)
+    assert workspace.json("analyze", "f.parquet")["metrics"]["usable_s"] == 0
+
+
+def test_one_bad_file_does_not_stop_a_folder(workspace, monkeypatch):
+    monkeypatch.setattr("pipeline.importers.readers.matlab.PATIENCE_S", 3)
     for name in ("a.csv", "day 2/a.csv"):
         save_table(workspace.folder / "raw" / name)
     (workspace.folder / "raw" / "b.ulg").write_bytes(b"ULog")
+    # An unknown type of number, on which scipy's reader crashes or hangs.
+    savemat(damaged := workspace.folder / "raw" / "0.mat", {"t": np.arange(50.0)})
+    damaged.write_bytes(damaged.read_bytes()[:176] + b"\0" + damaged.read_bytes()[177:])
     (workspace.folder / "raw" / "notes.md").write_text("windy")
     result = workspace.json("import", "raw", "--out", "logs", exit_code=1)
-    assert result["metrics"] == {"imported": 2, "failed": 1}
+    assert result["metrics"] == {"imported": 2, "failed": 2}
     logs = [workspace.folder / "logs" / name for name in ("a.parquet", "day 2/a.parquet")]
     assert [run["log"] for run in result["runs"]] == list(map(str, logs))
-    assert workspace.json("import", "raw", "--out", "logs", exit_code=1)["metrics"]["failed"] == 3
+    assert workspace.json("import", "raw", "--out", "logs", exit_code=1)["metrics"]["failed"] == 4
 
 
 def test_pooling_tightens_the_bound_and_hides_no_stronger_flight(workspace):

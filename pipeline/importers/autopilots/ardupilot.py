@@ -19,11 +19,13 @@ from pipeline.importers.autopilots import airframes
 from pipeline.importers.autopilots.sent import preferred
 from pipeline.importers.autopilots.standard import (
     ARDUPILOT,
+    STEP_S,
     LoggedCommand,
     Standard,
     Steps,
     Topics,
     held,
+    since,
 )
 from pipeline.importers.readers.dataflash import CLOCK_UNITS, DataFlashSource
 from pipeline.importers.readers.source import SECONDS
@@ -64,8 +66,6 @@ GUIDED_MODES = {"GUIDED": 4, "GUIDED_NOGPS": 20}
 GUIDED_ANGLES = {"roll": "Roll", "pitch": "Pitch", "yaw": "Yaw"}
 # The Type of a GUIP that holds an acceleration alone. Older versions log it in hundredths.
 GUIDED_ACCELERATION, HUNDREDTHS = 5, "B"
-# Shorter than any step of the firmware's loop.
-STEP_S = 1e-4
 SHAPED_NOTE = (
     "{subject} are ArduPilot's target after its input shaping{feed_forward}. So the lag "
     "here is shorter than that from a stick or from another computer, by about {shaping}. "
@@ -160,23 +160,18 @@ class _Log:
         return self.times_s("MODE", beside)[: len(is_in)], np.array(is_in, dtype=np.float64)
 
 
-def _since(times_s: Floats, is_set: Floats) -> Steps:
-    """Return the steps of events. Before the first of them, the opposite held."""
-    return np.r_[times_s[:1] - STEP_S, times_s], np.r_[1 - is_set[:1], is_set]
-
-
 def _landed(log: _Log, attitude: str) -> list[Steps]:
     events = log.topics.values("EV", "Id")
     times_s = log.times_s("EV", attitude)[: len(events)]
     arming, landing = np.isin(events, (ARMED, DISARMED)), np.isin(events, (LANDED, NOT_LANDED))
     # No event withdraws a suspicion, so it counts only if a landing follows it at once.
     landing[:-1] |= (events[:-1] == MAYBE_LANDED) & (events[1:] == LANDED)
-    steps = [_since(times_s[landing], 1.0 * (events[landing] != NOT_LANDED))]
+    steps = [since(times_s[landing], 1.0 * (events[landing] != NOT_LANDED))]
     if arming.any():
-        return [*steps, _since(times_s[arming], 1.0 * (events[arming] == DISARMED))]
+        return [*steps, since(times_s[arming], 1.0 * (events[arming] == DISARMED))]
     if log.topics.has("ARM", "ArmState"):
         is_disarmed = 1.0 * (log.topics.values("ARM", "ArmState") == 0)
-        steps.append(_since(log.times_s("ARM", attitude), is_disarmed))
+        steps.append(since(log.times_s("ARM", attitude), is_disarmed))
     return steps
 
 

@@ -24,6 +24,7 @@ from pipeline.importers.autopilots.standard import (
     Steps,
     Topics,
     quaternion_of,
+    since,
 )
 from pipeline.importers.readers.source import Unusable
 from pipeline.importers.readers.tlog import (
@@ -32,6 +33,7 @@ from pipeline.importers.readers.tlog import (
     SENT_ATTITUDE,
     SENT_POSITION,
     VEHICLE_TIME,
+    TlogSource,
 )
 from pipeline.importers.streams import SLOWEST_STREAM_S
 
@@ -47,6 +49,9 @@ MIN_REPEAT_S = 0.4
 PAUSE_S = 5.0
 # A target with a stamp is taken unless the other comes so many times as often.
 MAX_RATE_RATIO = 2.0
+SYSTEM_ID_MODE = {"SYSTEMID": 25}
+# What a QuadPlane says of a sweep, which has no mode of its own there.
+SWEEP_STARTS, SWEEP_STOPS = "SystemID Starting", "SystemID stopped"
 REMEDY = "import the log from the autopilot's own card, or stream both at 20 Hz or more"
 
 
@@ -68,8 +73,9 @@ def _section(topic: str, **signals: Any) -> dict[str, Any]:
 class _Log:
     """What a vehicle reports of itself."""
 
-    def __init__(self, topics: Topics) -> None:
-        self.topics = topics
+    def __init__(self, source: TlogSource) -> None:
+        self._source = source
+        self.topics = topics = Topics(source)
         self.autopilot = AUTOPILOTS.get(
             _usual(topics.values(HEARTBEAT, "autopilot")), ANY_AUTOPILOT
         )
@@ -98,12 +104,19 @@ class _Log:
             found += self.steps(HEARTBEAT, ~self.in_modes(HOVER_MODES))
         return found
 
-    def in_rate_mode(self) -> list[Steps]:
+    def uncommanded(self) -> list[Steps]:
         if self.autopilot == PX4:
             return self.steps(HEARTBEAT, self.modes == PX4_ACRO)
-        if self.autopilot == ARDUPILOT and self.mav_type not in airframes.VTOLS:
-            return self.steps(HEARTBEAT, self.in_modes(UNCOMMANDED_MODES))
-        return []
+        if self.autopilot != ARDUPILOT:
+            return []
+        # A sweep may be added behind the target, and only the card's log shows it.
+        if self.mav_type not in airframes.VTOLS:
+            return self.steps(HEARTBEAT, self.in_modes(UNCOMMANDED_MODES | SYSTEM_ID_MODE))
+        texts = self._source.status_texts()
+        is_news = np.array([text.startswith((SWEEP_STARTS, SWEEP_STOPS)) for text in texts], bool)
+        has_started = np.array([text.startswith(SWEEP_STARTS) for text in texts], float)
+        times_s = self.topics.values("STATUSTEXT", VEHICLE_TIME)
+        return [since(times_s[is_news], has_started[is_news])]
 
     def not_listening(self) -> list[Steps]:
         """Return when the vehicle was in no mode that takes another computer's targets."""
@@ -160,9 +173,10 @@ def _reported(log: _Log) -> LoggedCommand | None:
     return LoggedCommand(f"the target in {NAVIGATION}", section, [], notes, doubts)
 
 
-def mavlink_standard(path: Path, topics: Topics) -> Standard:
+def mavlink_standard(path: Path, source: TlogSource) -> Standard:
     """Return the mapping from what was sent, or else from the reported target, to the attitude."""
-    log = _Log(topics)
+    log = _Log(source)
+    topics = log.topics
     doubts = airframes.check_airframe(path, log.mav_type)
     attitude_hz, command = (
         _rate_hz(topics, ATTITUDE),
@@ -185,7 +199,7 @@ def mavlink_standard(path: Path, topics: Topics) -> Standard:
     notes = [f"It is a MAVLink log{of_whom}, so the response is {ATTITUDE}."]
     standard = Standard(log.autopilot, mapping, notes, doubts)
     standard.add_flags("status", landed=log.landed())
-    standard.add_command(command, log.in_rate_mode(), log.on_wings())
+    standard.add_command(command, log.uncommanded(), log.on_wings())
     if log.mav_type in airframes.VTOLS:
         standard.notes.append(airframes.VTOL_NOTE)
     return standard

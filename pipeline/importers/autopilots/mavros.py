@@ -43,7 +43,7 @@ MODES = {
     ),
 }
 LISTENING_MODES = ("OFFBOARD", "GUIDED", "GUIDED_NOGPS")
-RATE_MODES = ("ACRO", "SPORT", "FLIP", "AUTOTUNE", "THROW", "QACRO", "QAUTOTUNE")
+RATE_MODES = ("ACRO", "SPORT", "FLIP", "AUTOTUNE", "THROW", "SYSTEMID", "QACRO", "QAUTOTUNE")
 SHAPED = (
     "On ArduPilot, target_attitude is the target after the input shaping, so the lag here is "
     "shorter than that from another computer. Record what is sent, such as setpoint_raw/attitude."

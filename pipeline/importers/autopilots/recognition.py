@@ -18,6 +18,7 @@ from pipeline.importers.readers.source import BLACKBOX_LOG, Unusable
 if TYPE_CHECKING:
     from pipeline.importers.readers.bag import BagSource
     from pipeline.importers.readers.dataflash import DataFlashSource
+    from pipeline.importers.readers.tlog import TlogSource
     from pipeline.importers.readers.ulog import UlogSource
 
 
@@ -35,11 +36,11 @@ def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> S
         from pipeline.importers.autopilots.ardupilot import ardupilot_standard
 
         return ardupilot_standard(path, cast("DataFlashSource", opened.source))
-    topics = Topics(opened.source)
     if opened.kind == ".tlog":
         from pipeline.importers.autopilots.mavlink import mavlink_standard
 
-        return mavlink_standard(path, topics)
+        return mavlink_standard(path, cast("TlogSource", opened.source))
+    topics = Topics(opened.source)
     if opened.kind == ".ulg":
         return px4_standard(path, topics, cast("UlogSource", opened.source).parameters)
     if opened.kind == ".bag":

@@ -14,6 +14,8 @@ from pipeline.importers.readers.source import Column, Source, Table, unknown
 
 # Topics that we work out from a log's events. Their clock `t` is in s.
 DERIVED_PREFIX = "derived/"
+# Shorter than any step of an autopilot's loop.
+STEP_S = 1e-4
 Steps = tuple[Floats, Floats]
 """The times in s at which a flag takes a value, and those values. The first holds before, too."""
 ARDUPILOT, PX4, CRAZYFLIE, ANY_AUTOPILOT = "ArduPilot", "PX4", "Crazyflie", "MAVLink"
@@ -80,6 +82,11 @@ def _timed(steps: Steps) -> Steps:
     rows = np.flatnonzero(np.isfinite(times_s))
     rows = rows[np.argsort(times_s[rows], kind="stable")]
     return times_s[rows], np.asarray(values, dtype=np.float64)[rows]
+
+
+def since(times_s: Floats, is_set: Floats) -> Steps:
+    """Return the steps of events. Before the first of them, the opposite held."""
+    return np.r_[times_s[:1] - STEP_S, times_s], np.r_[1 - is_set[:1], is_set]
 
 
 def held(steps: Steps, times_s: Floats) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from analysis.signals import MIN_COMMAND_STD_M_S2, long_runs, runs
+from analysis.signals import MIN_COMMAND_STD_M_S2, runs
 from flight.conventions import AXES, Flags, Floats, to_samples
 
 Columns = dict[str, Floats]
@@ -29,8 +29,8 @@ MOST = 0.97
 STUCK_M_S2, STUCK_S = 1.4, 4.0
 # It may have been caught this long before, or stay so this long after.
 CAUGHT_S = 15.0
-# A vehicle holds a tilt if it stays this near to it for this long.
-HELD_SHARE, HELD_S = 0.15, 0.5
+# A vehicle holds a tilt if it is this near to it, on average over this long.
+HELD_SHARE, HELD_S = 0.15, 2.0
 
 
 def spread(values: Floats, window_s: float = WINDOW_S) -> Floats:
@@ -83,23 +83,24 @@ def unresponsive(columns: Columns) -> Flags:
     return np.asarray(maximum_filter1d(deaf & ~lively, to_samples(WINDOW_S) + 1))
 
 
+def _mean_size(planar: pd.DataFrame, window_s: float) -> Floats:
+    """Return the size of a horizontal signal's mean around each sample; zero if unknown."""
+    size = to_samples(window_s)
+    means = planar.rolling(size, size // 2, center=True).mean().fillna(0.0)
+    return np.asarray(np.linalg.norm(means, axis=1))
+
+
 def stuck(columns: Columns, are_units_sure: bool) -> Flags:
     """Return where the tilt stays far from the commanded one, as against a wall or on a tether.
 
     A wrong sign or unit looks the same, so the vehicle must be seen to hold a tilt elsewhere.
     """
-    command, response = (
-        np.nan_to_num(columns[name.format("x")]) + 1j * np.nan_to_num(columns[name.format("y")])
-        for name in ("cmd_a{}", "a{}")
-    )
-    errors = pd.DataFrame({axis: columns[f"a{axis}"] - columns[f"cmd_a{axis}"] for axis in AXES})
-    size = to_samples(STUCK_S)
-    lasting_m_s2 = np.linalg.norm(
-        errors.rolling(size, size // 2, center=True).mean().fillna(0.0), axis=1
-    )
-    is_off = np.asarray(maximum_filter1d(lasting_m_s2 > STUCK_M_S2, size + 1))
-    is_held = (abs(command) > STUCK_M_S2) & (abs(response - command) < HELD_SHARE * abs(command))
-    if not is_off.any() or not (are_units_sure or long_runs(is_held & ~is_off, HELD_S).any()):
+    commands = pd.DataFrame({axis: columns[f"cmd_a{axis}"] for axis in AXES})
+    errors = pd.DataFrame({axis: columns[f"a{axis}"] for axis in AXES}) - commands
+    is_off = maximum_filter1d(_mean_size(errors, STUCK_S) > STUCK_M_S2, to_samples(STUCK_S) + 1)
+    asked_m_s2 = _mean_size(commands.where(errors.notna()), HELD_S)
+    is_held = (asked_m_s2 > STUCK_M_S2) & (_mean_size(errors, HELD_S) < HELD_SHARE * asked_m_s2)
+    if not is_off.any() or not (are_units_sure or (is_held & ~is_off).any()):
         return np.zeros_like(is_off)
     # It was caught before its tilt gave way, and is not free until it follows again.
     flags = np.zeros_like(is_off)

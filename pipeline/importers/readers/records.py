@@ -15,6 +15,8 @@ from pipeline.importers.readers.source import MAX_FILE_BYTES, MAX_SAMPLES, SECON
 # The `struct` letters of numbers. In little-endian order, numpy sizes them alike but for l and L.
 NUMBER_TYPES = {letter: f"<{letter}" for letter in "bBhHiIqQefd"} | {"l": "<i4", "L": "<u4"}
 STRAY_NEIGHBOURS, STRAY_S = 9, 1.0
+# Events may come in bursts, but then more of their steps than this are pauses.
+MAX_PAUSE_SHARE = 0.03
 SKIPPED_DAMAGE = "Damaged parts of the file were skipped."
 
 
@@ -45,6 +47,7 @@ def without_strays(stamps: Floats, unit: str) -> Floats:
     # Of rare events, the first and the last may well lie far from their neighbours.
     steps_s = np.diff(times_s[known])
     is_stream = len(steps_s) > STRAY_NEIGHBOURS and 0 < np.median(steps_s) < STRAY_S / 2
+    is_stream = is_stream and np.mean(steps_s > STRAY_S) < MAX_PAUSE_SHARE
     edges = "mirror" if is_stream else "nearest"
     usual_s = median_filter(np.nan_to_num(times_s), STRAY_NEIGHBOURS, mode=edges)
     stray = np.abs(times_s - usual_s) > STRAY_S

@@ -106,6 +106,7 @@ class TlogSource:
         self._path, self._content = path, map_file(path)
         self._decoder = mavlink.MAVLink(None)
         self.notes: list[str] = []
+        self._read: dict[str, dict[str, Floats]] = defaultdict(dict)
         head = self._content[:COMPARED_BYTES]
         self._byte_order = max(PACKET_STARTS, key=lambda o: len(PACKET_STARTS[o].findall(head)))
         packets = self._find_packets()
@@ -140,12 +141,18 @@ class TlogSource:
         for field in fields:
             if field not in known:
                 raise unknown(f"The message {name}", "field", field, known)
-        wanted = [field for field in fields if field not in (RECEIVE_TIME, VEHICLE_TIME)]
-        values = self._numbers(name, [*wanted, *({BOOT_TIME} & set(known))])
-        if VEHICLE_TIME in fields:
+        # Decoding is slow, and the clocks are asked for again and again.
+        values = self._read[name]
+        if missing := set(fields) - values.keys():
+            wanted = {BOOT_TIME, *missing} & set(known) - {RECEIVE_TIME, VEHICLE_TIME}
+            values |= self._numbers(name, sorted(wanted))
             values[VEHICLE_TIME] = self._vehicle_time(name, values)
         units = {RECEIVE_TIME: "s", VEHICLE_TIME: "s", BOOT_TIME: "ms"}
         return [Column(values[field], units.get(field)) for field in fields]
+
+    def status_texts(self) -> list[str]:
+        """Return the text of each row of STATUSTEXT."""
+        return [message.text for _, message in self._decoded(self._packets.get("STATUSTEXT", ()))]
 
     def _header(self, start: int) -> tuple[int, Sender, int]:
         """Return where a packet ends, who sent it, and its message's number."""

@@ -1,5 +1,7 @@
 """Flights that give a bound, and are no evidence for it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -39,8 +41,11 @@ def test_four_seconds_of_one_manoeuvre_give_no_limit(hover_s):
 
 
 def test_a_real_log_whose_model_fails_on_unseen_data_gives_no_limit(flight_data):
-    result = estimate_gain(lipflight.import_log(flight_data / "ardupilot_stuck.bin"))
-    assert (result.certified, result.lipschitz_max) == (False, None)
+    log = lipflight.import_log(flight_data / "ardupilot_stuck.bin")
+    # As an older import has it, with the time in which the vehicle was stuck.
+    samples = log.samples.assign(valid=log.samples["airborne"])
+    result = estimate_gain(replace(log, samples=samples))
+    assert (result.refusal.reason, result.lipschitz_max) == (Reason.UNSEEN_MISFIT, None)
 
 
 @pytest.mark.parametrize(

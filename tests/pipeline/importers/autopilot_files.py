@@ -27,6 +27,8 @@ def dataflash_messages(times_s, firmware="ArduCopter V4.5.1 (0123abcd)", name="A
     rows = np.column_stack([times_s, roll, roll, pitch, pitch, yaw % 360]).tolist()
     layouts = {"MODE": ("QMB", "Mode,ModeNum"), "EV": ("QB", "Id"), "PARM": ("QNf", "Name,Value")}
     layouts |= {"SIDS": ("QB", "Ax"), "SIDD": ("Qf", "Targ"), "CTUN": ("Qf", "Alt")}
+    layouts |= {"GUIA": ("QBfffff", "Type,Roll,Pitch,Yaw,RollRt,PitchRt")}
+    layouts |= {"GUIP": ("QBff", "Type,aX,aY"), "FMTU": ("QBNN", "FmtType,UnitIds,MultIds")}
     return {
         "MSG": ("QZ", "Message", [[0, firmware]]),
         name: ("Qfffff", "DesRoll,Roll,DesPitch,Pitch,Yaw", rows),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from analysis.forward import fit_forward_model
-from analysis.signals import axis_signals
+from analysis.signals import axis_signals, runs
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
 
@@ -24,13 +24,16 @@ RIGHT_ANSWERS = {
     "ardupilot_copter_3.4.bin": {"x": (0.96, 0.0), "y": (0.96, 0.0)},
     "crazyflie_usd_log00": {"x": (0.55, 0.14), "y": (0.57, 0.13)},
     "bebop_nose_sideways.bag": {"y": (1.15, 0.22)},
-    "nanobench_circle.csv": {"x": (0.78, 0.14), "y": (0.75, 0.14)},
     "crazyflie_lee_log": {"y": (0.85, 0.08)},
 }
 
 
 def imported(path, **options):
     return import_flight(path, ImportOptions(**options))
+
+
+def valid_spans_s(log):
+    return [(run.start / 50, run.stop / 50) for run in runs(log.samples["valid"].to_numpy())]
 
 
 def summaries(log):

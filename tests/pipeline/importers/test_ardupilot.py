@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from analysis.gain import estimate_gain
-from analysis.signals import axis_signals, runs
+from analysis.signals import axis_signals
 from flight.errors import InputError
 from pipeline.importers.readers.formats import open_file
 from tests.pipeline.importers import autopilot_files as files
 from tests.pipeline.importers import known_flight as known
-from tests.pipeline.importers.checks import imported, summaries
+from tests.pipeline.importers.checks import imported, summaries, valid_spans_s
 
 TIMES_S = np.arange(1000) / 50
 PLANE = "ArduPlane V4.5.0 (0123abcd)"
@@ -18,10 +18,6 @@ PLANE = "ArduPlane V4.5.0 (0123abcd)"
 def made(tmp_path, messages):
     (tmp_path / "f.bin").write_bytes(files.dataflash(messages))
     return imported(tmp_path / "f.bin")
-
-
-def valid_spans_s(log):
-    return [(run.start / 50, run.stop / 50) for run in runs(log.samples["valid"].to_numpy())]
 
 
 @pytest.mark.parametrize(
@@ -181,10 +177,46 @@ def test_the_sweep_is_the_instrument_of_its_axis(tmp_path, sid_axis, angle, axis
     assert axis_signals(log, "xy".replace(axis, "")).instrument is None
 
 
-def test_a_sweep_into_the_rate_loop_is_no_commanded_attitude(tmp_path):
-    more = {"MODE": [[0, 0, 0], [5, 25, 25], [9, 0, 0]], "SIDS": [[5, 7]], "SIDD": [[5, 0], [9, 1]]}
+def sweep(start_s, end_s, size=1.0):
+    return [[time_s, size] for time_s in TIMES_S if start_s < time_s <= end_s]
+
+
+@pytest.mark.parametrize("sid_axis", [7, 8, 10, 11])
+@pytest.mark.parametrize("vehicle", ["copter", "quadplane"])
+def test_a_sweep_into_the_rate_loop_is_no_commanded_attitude(tmp_path, vehicle, sid_axis):
+    more = {"SIDS": [[5, sid_axis], [14, 1]], "SIDD": sweep(5, 9) + sweep(14, 16)}
+    if vehicle == "copter":
+        # It stays in its mode after the sweep, and logs zeros.
+        more |= {"MODE": [[0, 0, 0], [5, 25, 25]], "SIDD": sorted(more["SIDD"] + sweep(9, 12, 0))}
+    else:
+        more |= {"firmware": PLANE, "PARM": [[0, "Q_ENABLE", 1]], "MODE": [[0, 18, 18]]}
     log = made(tmp_path, files.dataflash_messages(TIMES_S, **more))
-    assert log.metadata.source.lost_s["uncommanded"] == pytest.approx(4, abs=0.03)
+    assert valid_spans_s(log) == [pytest.approx(span, abs=0.03) for span in ((0, 5), (9, 20))]
+
+
+@pytest.mark.parametrize("sid_axis", [4, 5])
+def test_a_sweep_without_feedforward_is_not_shaped_and_stands_alone(tmp_path, sid_axis):
+    log = made(tmp_path, files.dataflash_messages(TIMES_S, SIDS=[[5, sid_axis]], SIDD=sweep(5, 15)))
+    source = log.metadata.source
+    assert valid_spans_s(log) == [pytest.approx((5, 15), abs=0.03)]
+    assert not source.mapping["command"]["shaped"]
+    assert "turn the feedforward off" in source.doubts[0]
+    assert "shaping" not in " ".join(source.notes)
+
+
+@pytest.mark.parametrize(("values", "is_shaped"), [([0], False), ([1], True), ([1, 0], True)])
+def test_the_target_is_shaped_unless_the_feedforward_was_always_off(tmp_path, values, is_shaped):
+    settings = [[10 * n, "ATC_RATE_FF_ENAB", value] for n, value in enumerate(values)]
+    log = made(tmp_path, files.dataflash_messages(TIMES_S, PARM=settings))
+    assert log.metadata.source.mapping["command"]["shaped"] == is_shaped
+
+
+def test_a_real_resonance_is_seen_from_the_shaped_target(flight_data):
+    result = estimate_gain(imported(flight_data / "ardupilot_resonant.bin"))
+    assert result.joint.gamma_upper > 2.5
+    assert max(result.axes.found.values(), key=lambda one: one.gamma).peak_hz == pytest.approx(
+        1.6, abs=0.2
+    )
 
 
 def test_only_the_height_is_taken_of_the_position(tmp_path):

@@ -7,16 +7,18 @@ import pandas as pd
 import pytest
 from pymavlink import mavutil
 from pyulog import ULog
-from rosbags.rosbag2 import StoragePlugin, Writer
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from pyulog.ulog2csv import convert_ulog2csv
 
+from analysis.gain import estimate_gain
 from flight.errors import InputError
 from pipeline.importers.inspection.proposal import propose
 from pipeline.importers.readers.formats import open_file
 from pipeline.options import ImportOptions
 from tests.pipeline.importers import autopilot_files as files
 from tests.pipeline.importers import known_flight as known
+from tests.pipeline.importers.bags import make, save_bag
 from tests.pipeline.importers.checks import imported, summaries
+from tests.support import ROOT
 
 TIMES_S = np.arange(500) / 50
 ANGLES = files.ned_angles(TIMES_S)
@@ -69,7 +71,7 @@ def test_a_tlog_loses_its_acro(tmp_path, autopilot, acro):
 
 @pytest.mark.parametrize(
     ("step", "mav_type", "message"),
-    [(25, 2, r"too low to use.* 2\.0 Hz"), (12, 2, r"too low.* 4\.2 Hz"), (1, 1, "an aeroplane")],
+    [(50, 2, r"too low to use.* 1\.0 Hz"), (1, 1, "an aeroplane")],
 )
 def test_a_tlog_that_cannot_be_used(tmp_path, step, mav_type, message):
     content = files.tlog(TIMES_S[::step], ANGLES[::step], ANGLES[::step], type=mav_type)
@@ -119,6 +121,52 @@ def test_a_crazyflie_whose_pid_controller_is_idle(tmp_path):
     assert_known(imported(tmp_path / "f.csv"))
 
 
+def test_a_real_log_of_lee_s_controller(flight_data):
+    log = imported(flight_data / "crazyflie_lee_log")
+    assert "the command is ctrlLee.rpydx and ctrlLee.rpydy" in log.metadata.source.notes[0]
+    assert summaries(log)["y"] == pytest.approx((0.85, 0.08), abs=0.035)
+    assert estimate_gain(log).lipschitz_max is None
+
+
+def test_a_real_target_that_stays_zero_is_no_command(flight_data):
+    with pytest.raises(InputError, match=r"was not logged.*controller\.roll.*config\.txt"):
+        imported(flight_data / "crazyflie_zero_target_log")
+
+
+def logged_as_shipped(tmp_path, **variables):
+    """Return the known flight with the variables of the shipped configuration. Most are zero."""
+    lines = (ROOT / "examples/crazyflie/config.txt").read_text().splitlines()
+    names = [line for line in lines if "." in line]
+    # The deck takes 20 variables, and lines of 31 characters.
+    assert (len(names) <= 20, max(map(len, names)) < 32) == (True, True)
+    table = files.crazyflie_variables(TIMES_S).assign(**variables).reindex(columns=names)
+    table.fillna(0.0).assign(timestamp=1e3 * TIMES_S).to_csv(tmp_path / "f.csv", index=False)
+    return imported(tmp_path / "f.csv")
+
+
+@pytest.mark.parametrize("flying", ["controller", "ctrltarget", "ctrlLee"])
+@pytest.mark.parametrize("stale_from_s", [0, 1])
+def test_the_live_target_beats_a_stale_one(tmp_path, flying, stale_from_s):
+    live = files.crazyflie_variables(TIMES_S)[["controller.roll", "controller.pitch"]]
+    variables = {name: 3 + np.minimum(TIMES_S, stale_from_s) for name in live}
+    if flying == "ctrlLee":
+        angles = known.attitude(TIMES_S).as_euler("ZYX").T
+        variables |= {f"ctrlLee.rpyd{axis}": one for axis, one in zip("zyx", angles, strict=True)}
+    else:
+        variables |= {name.replace("controller", flying): live[name] for name in live}
+    assert_known(logged_as_shipped(tmp_path, **variables))
+
+
+def test_a_target_of_zero_under_position_control_is_not_a_level_command(tmp_path):
+    live = files.crazyflie_variables(TIMES_S)
+    variables = {
+        f"ctrltarget.{a}": live[f"controller.{a}"] * (TIMES_S > 4) for a in ("roll", "pitch")
+    }
+    log = logged_as_shipped(tmp_path, **variables, **{"controller.roll": 0, "controller.pitch": 0})
+    assert log.metadata.source.lost_s["uncommanded"] == pytest.approx(4, abs=0.05)
+    assert_known(log)
+
+
 def test_a_micro_sd_log_with_a_wrong_checksum_is_doubted(tmp_path):
     log = imported(saved(tmp_path, files.micro_sd(TIMES_S, 2)[:-1] + b"!"))
     assert "checksum is wrong" in log.metadata.source.doubts[0]
@@ -161,43 +209,14 @@ def test_px4_on_other_vehicles(tmp_path, status, what):
     assert (proposal.mapping, what in proposal.lines[-1]) == (None, True)
 
 
-def test_a_px4_vtol_loses_its_transition_and_its_forward_flight(tmp_path):
-    path = px4_log(
-        tmp_path, system_type=22, vehicle_type=[1, 1, 2, 1], in_transition_mode=[0, 1, 0, 0]
-    )
+# The numbers were one lower in the first half of 2025.
+@pytest.mark.parametrize("types", [[1, 1, 2, 1], [0, 0, 1, 0]])
+def test_a_px4_vtol_loses_its_transition_and_its_forward_flight(tmp_path, types):
+    path = px4_log(tmp_path, system_type=22, vehicle_type=types, in_transition_mode=[0, 1, 0, 0])
     log = imported(path)
     assert log.metadata.source.lost_s["forward_flight"] == pytest.approx(3, abs=0.03)
     (tmp_path / "m.yaml").write_text(propose(path, ImportOptions()).mapping)
     pd.testing.assert_frame_equal(imported(path, map=str(tmp_path / "m.yaml")).samples, log.samples)
-
-
-# The fields that matter, as the two packages name them.
-DEFINITIONS = {
-    "mavros_msgs/msg/AttitudeTarget": (
-        "std_msgs/Header header\nuint8 type_mask\ngeometry_msgs/Quaternion orientation"
-    ),
-    "mav_msgs/msg/RollPitchYawrateThrust": "std_msgs/Header header\nfloat64 roll\nfloat64 pitch",
-    "px4_msgs/msg/VehicleAttitudeSetpoint": "uint64 timestamp\nfloat32[4] q_d",
-    "px4_msgs/msg/VehicleAttitude": "uint64 timestamp\nfloat32[4] q",
-}
-STORE = get_typestore(Stores.ROS2_HUMBLE)
-for type_name, definition in DEFINITIONS.items():
-    STORE.register(get_types_from_msg(definition, type_name))
-
-
-def make(name, *values):
-    return STORE.types[name.replace("/", "/msg/")](*values)
-
-
-def save_bag(path, topics):
-    """Write {topic: (times in s, messages)}."""
-    with Writer(path, version=9, storage_plugin=StoragePlugin.SQLITE3) as bag:
-        for topic, (times_s, messages) in topics.items():
-            connection = bag.add_connection(topic, messages[0].__msgtype__, typestore=STORE)
-            for time_s, message in zip(times_s, messages, strict=True):
-                raw = STORE.serialize_cdr(message, connection.msgtype)
-                bag.write(connection, 17 * 10**17 + round(1e9 * time_s), raw)
-    return path
 
 
 def mavros_messages(kind, is_stamped=True):
@@ -258,7 +277,9 @@ def test_mavros_needs_no_mapping(tmp_path, command, response, is_stamped, mappin
     }
     log = imported(save_bag(tmp_path / "bag", topics))
     assert_known(log)
-    assert log.metadata.source.notes[0] == f"It fits the shipped mapping {mapping}, which was used."
+    if is_stamped:
+        by_name = imported(tmp_path / "bag", map=mapping)
+        pd.testing.assert_frame_equal(by_name.samples, log.samples)
     assert log.metadata.source.lost_s.get("uncommanded", 0) == pytest.approx(
         2 * (command == TARGET), abs=0.03
     )
@@ -288,6 +309,17 @@ def test_px4_msgs_give_what_the_ulog_gives(tmp_path, flight_data, names):
     log = imported(px4_bag(tmp_path / "bag", ULog(str(path)), names))
     columns = ["cmd_ax", "cmd_ay", "ax", "ay"]
     np.testing.assert_allclose(log.samples[columns], imported(path).samples[columns], atol=1e-6)
+
+
+def test_the_two_tables_of_ulog2csv_give_what_the_ulog_gives(tmp_path, flight_data):
+    path, topics = flight_data / "px4_outdoor.ulg", "vehicle_attitude,vehicle_attitude_setpoint"
+    convert_ulog2csv(str(path), topics, str(tmp_path), ",", None, None)
+    attitude, setpoint = (tmp_path / f"px4_outdoor_{topic}_0.csv" for topic in topics.split(","))
+    log, columns = imported(attitude, commands=setpoint), ["cmd_ax", "cmd_ay", "ax", "ay"]
+    np.testing.assert_allclose(log.samples[columns], imported(path).samples[columns], atol=1e-5)
+    for file, options in ((attitude, {}), (setpoint, {"commands": attitude})):
+        with pytest.raises(InputError, match=r"one topic of a ULog.*--commands"):
+            imported(file, **options)
 
 
 def test_a_bag_without_its_definitions_says_so_in_inspect_too(tmp_path):

@@ -103,6 +103,52 @@ def test_a_crash_is_cut_and_named_however_long_the_wreck_lies(tmp_path, crash_s,
     assert summaries(log)["y"][0] == pytest.approx(0.9, rel=0.02)
 
 
+def test_a_real_vehicle_that_is_stuck_is_not_flying(flight_data):
+    log = imported(flight_data / "ardupilot_stuck.bin")
+    # It meets its obstacle 11 s into the file.
+    assert log.samples["t"][log.samples["valid"]].max() == pytest.approx(10.5, abs=1)
+    result = estimate_gain(log)
+    words = " ".join([*run_at_import(log).warnings, str(result.refusal)])
+    assert ("stuck" in words, result.lipschitz_max) == (True, None)
+    assert not [word for word in ("unit", "motion capture", "motion-capture") if word in words]
+
+
+@pytest.mark.parametrize("apart_deg", [10, 25, 40])
+def test_a_vehicle_that_is_held_off_its_target_is_cut_and_named(tmp_path, apart_deg):
+    table = flight()
+    # A tilt that it holds shows that the mapping's units and signs are right.
+    table[["cmd_pitch", "pitch"]] += 15 * np.interp(TIMES_S, [5, 7, 9, 11], [0, 1, 1, 0])[:, None]
+    table["roll"] += apart_deg * between(25, 45)
+    log = log_of(tmp_path, table, with_position=False)
+    assert not log.samples["valid"][between(25, 45)].any()
+    assert log.metadata.source.lost_s["stuck"] == pytest.approx(24, abs=4)
+    assert summaries(log)["y"][0] == pytest.approx(0.9, rel=0.03)
+
+
+def test_a_wrong_sign_under_long_steps_is_not_called_stuck(tmp_path):
+    table = flight()
+    steps_deg = 12 * np.sign(np.sin(0.5 * TIMES_S))
+    table["cmd_pitch"], table["pitch"] = table["cmd_pitch"] + steps_deg, -table["pitch"] - steps_deg
+    assert "stuck" not in log_of(tmp_path, table, with_position=False).metadata.source.lost_s
+
+
+@pytest.mark.parametrize(("decimals", "wander_deg"), [(2, 0.03), (1, 0.2), (0, 1.5)])
+def test_a_quiet_hover_in_rounded_numbers_is_not_frozen(tmp_path, decimals, wander_deg):
+    table = flight(between(0, 45)) * [1, 1, 3, 3, 1, 3, 3, 1]
+    for angle in ("roll", "pitch"):
+        hover_deg = wander_deg * np.sin(TIMES_S)
+        table[angle] = np.where(between(0, 46), table[angle], hover_deg).round(decimals)
+    assert log_of(tmp_path, table, with_position=False).samples["valid"][between(47, 60)].all()
+
+
+@pytest.mark.parametrize("frozen_s", [(20, 21), (3, 12)])
+def test_a_value_that_freezes_in_motion_or_before_it_still_is(tmp_path, frozen_s):
+    table = flight(between(6, 60))
+    table.loc[between(*frozen_s), ["roll", "pitch"]] = np.nan
+    log = log_of(tmp_path, table.ffill(), with_position=False)
+    assert log.metadata.source.lost_s["frozen"] == pytest.approx(np.ptp(frozen_s), abs=0.05)
+
+
 def test_flight_goes_on_after_a_flip(tmp_path):
     table = flight()
     table["roll"] = (table["roll"] + np.interp(TIMES_S, [30, 30.8], [0, 360]) + 180) % 360 - 180

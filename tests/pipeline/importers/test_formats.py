@@ -1,5 +1,6 @@
 """The known flight comes back from every format, and no damage to a file ends in a traceback."""
 
+import re
 import tracemalloc
 
 import h5py
@@ -165,6 +166,16 @@ def test_what_is_missing_or_wrong_is_named(tmp_path, form, change, message):
     path, options = save(form, tmp_path)
     with pytest.raises(InputError, match=message):
         imported(path, **(options | change))
+
+
+@pytest.mark.parametrize("form", ["MCAP", "SQLITE3"])
+def test_a_bag_whose_metadata_names_no_storage(tmp_path, form):
+    path, options = save(form, tmp_path)
+    metadata = path / "metadata.yaml"
+    text = re.sub(r"storage_identifier: \w+", 'storage_identifier: ""', metadata.read_text())
+    metadata.write_text(text)
+    assert_is_the_flight(imported(path, **options))
+    assert metadata.read_text() == text
 
 
 def test_a_huge_or_endless_mat_file_is_refused_unread(tmp_path):

@@ -1,5 +1,7 @@
 """`--inspect` works out a mapping from the data, with the shipped and built-in ones hidden."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,13 +37,29 @@ def inspected(tmp_path, monkeypatch):
     return inspect
 
 
-@pytest.mark.parametrize("name", RIGHT_ANSWERS)
+def left_open(path):
+    """Return the comments of a mapping whose command is open, as one line."""
+    text = proposal.propose(path, ImportOptions()).mapping
+    command = yaml.safe_load(text)["command"]
+    assert (command["pitch"], command["roll"]) == ("FILL_IN", "FILL_IN")
+    assert ("nose_deg" in text, "shaped:" in text) == (False, False)
+    return " ".join(line[2:] for line in text.splitlines() if line.startswith("#"))
+
+
+@pytest.mark.parametrize("name", sorted(RIGHT_ANSWERS.keys() - {"ardupilot_copter_3.4.bin"}))
 def test_every_real_log_gives_its_vehicle(flight_data, inspected, name):
-    _, log = inspected(
-        flight_data / name, FULL_STICKS_DEG.get(name.split("_")[0]), **SPANS_S.get(name, {})
+    options = {"nose_deg": 90} if "sideways" in name else {}
+    mapping, log = inspected(
+        flight_data / name,
+        FULL_STICKS_DEG.get(name.split("_")[0]),
+        **options,
+        **SPANS_S.get(name, {}),
     )
-    by_hand = imported(flight_data / name, nose_deg=90 if "sideways" in name else None)
-    found, expected = summaries(log), summaries(by_hand)
+    assert (mapping["response"].get("nose_deg"), mapping["command"].get("shaped")) == (
+        options.get("nose_deg"),
+        None,
+    )
+    found, expected = summaries(log), summaries(imported(flight_data / name, **options))
     for axis, (gain, lag_s) in RIGHT_ANSWERS[name].items():
         assert found[axis][0] == pytest.approx(expected[axis][0], rel=0.05)
         assert found[axis][1] == pytest.approx(expected[axis][1], abs=0.03)
@@ -49,6 +67,58 @@ def test_every_real_log_gives_its_vehicle(flight_data, inspected, name):
         for fitted_gain, fitted_lag_s in (found[axis], expected[axis], plain_fit(log, axis)):
             assert fitted_gain == pytest.approx(gain, rel=0.085)
             assert fitted_lag_s == pytest.approx(lag_s, abs=0.035)
+
+
+def test_a_real_circle_among_many_estimates_gets_its_command_and_no_turn(flight_data, inspected):
+    mapping, log = inspected(flight_data / "nanobench_circle.csv")
+    assert mapping["command"]["pitch"] == {
+        "field": "pid_controller_pitch",
+        "unit": "deg",
+        "scale": -1,
+    }
+    assert (mapping["response"]["qw"], "nose_deg" in mapping["response"]) == ("qw", False)
+    # lipflight's own K is higher on this flight; docs/results.md has both.
+    fits = [plain_fit(log, axis) for axis in "xy"]
+    np.testing.assert_allclose(fits, [(0.78, 0.14), (0.75, 0.14)], atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("name", "listed"),
+    [
+        ("ardupilot_copter_3.4.bin", "DesPitch in ATT: Pitch moves with it at once"),
+        ("ardupilot_resonant.bin", "DesRoll in ATT"),
+        ("ardupilot_stuck.bin", "DesRoll in ATT"),
+        ("ardupilot_copter_4.7.bin", "nothing is seen to follow it"),
+        ("arducopter_guided.bin", "Roll in GUIA: Roll in ATT follows it"),
+        ("crazyflie_zero_target_log", "ctrltarget.roll in fixedFrequency: it never moves"),
+        ("px4_poor_fit.ulg", "vehicle_attitude_setpoint"),
+        ("headerless.csv", "- column "),
+    ],
+)
+def test_a_real_log_without_a_clear_command_is_left_open(flight_data, inspected, name, listed):
+    assert listed in left_open(flight_data / name)
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+@pytest.mark.parametrize(
+    ("name", "commands"),
+    [
+        ("nanobench_circle.csv", "pid_controller_(roll|pitch)"),
+        ("crazyflie_lee_log", "rpyd"),
+        ("crazyflie_usd_log00", r"controller\.(roll|pitch)"),
+        ("data_20250421_211307.csv", "CMD_"),
+    ],
+)
+def test_no_measurement_stands_in_for_a_command_that_is_taken_out(
+    tmp_path, flight_data, inspected, name, commands, is_named
+):
+    source = open_file(flight_data / name, ()).source
+    (table,) = source.contents()
+    fields = [f for f in table.fields if f not in table.texts and not re.search(commands, f)]
+    columns = [column.values for column in source.read(table.topic, fields)]
+    names = fields if is_named else map(str, range(len(fields)))
+    pd.DataFrame(dict(zip(names, columns, strict=True))).to_parquet(tmp_path / "f.parquet")
+    assert "The command is left open" in left_open(tmp_path / "f.parquet")
 
 
 def test_a_matlab_file_and_its_columns_without_any_name(tmp_path, flight_data, inspected):
@@ -69,22 +139,9 @@ def test_a_matlab_file_and_its_columns_without_any_name(tmp_path, flight_data, i
     )
 
 
-def test_a_crazyflie_without_any_name(tmp_path, flight_data, inspected):
-    path = flight_data / "crazyflie_usd_log00"
-    source = open_file(path, ()).source
-    (table,) = source.contents()
-    np.save(
-        tmp_path / "f.npy", [column.values for column in source.read(table.topic, table.fields)]
-    )
-    mapping, log = inspected(tmp_path / "f.npy")
-    assert "x" not in mapping["response"]
-    found, expected = (sorted(summaries(one).values()) for one in (log, imported(path)))
-    np.testing.assert_allclose(found, expected, atol=0.01)
-
-
 def test_frame_nose_and_sampling_of_real_logs(flight_data, inspected):
-    bebop, _ = inspected(flight_data / "bebop_nose_sideways.bag", 10)
-    assert (bebop["response"]["nose_deg"], bebop["response"]["frame"]) == (90, "z-up")
+    bebop = proposal.propose(flight_data / "bebop_nose_sideways.bag", ImportOptions()).mapping
+    assert re.search(r"nose_deg: FILL_IN .* this is 90,", bebop)
     px4, _ = inspected(flight_data / "px4_outdoor.ulg")
     assert (px4["response"]["frame"], px4["response"]["qw"]) == ("z-down", "q[0]")
     mavros, _ = inspected(flight_data / "f_450.bag")
@@ -151,8 +208,8 @@ def test_signs_units_and_frames_come_from_the_data(
     assert summaries(log)["y"] == pytest.approx((0.9, 0.18), abs=0.01)
 
 
-@pytest.mark.parametrize("nose_deg", [90, -90, 180, 35])
-def test_the_nose_of_a_twist_and_a_quaternion(tmp_path, inspected, nose_deg):
+@pytest.mark.parametrize("nose_deg", [90, -90, 180, 60])
+def test_a_turned_nose_is_named_and_left_to_the_user(tmp_path, inspected, nose_deg):
     command, _, attitude, position = simulated_flight()
     body = attitude * Rotation.from_euler("z", -nose_deg, degrees=True)
     sticks = {
@@ -162,8 +219,9 @@ def test_the_nose_of_a_twist_and_a_quaternion(tmp_path, inspected, nose_deg):
     names = [f"orientation.{part}" for part in "xyzw"] + [f"position.{axis}" for axis in "xyz"]
     pose = dict(zip(names, np.c_[body.as_quat(), position].T, strict=True))
     pd.DataFrame({"stamp": TIMES_S} | sticks | pose).to_csv(tmp_path / "f.csv")
-    mapping, log = inspected(tmp_path / "f.csv", 25)
-    assert mapping["response"]["nose_deg"] == pytest.approx(nose_deg, abs=1)
+    text = proposal.propose(tmp_path / "f.csv", ImportOptions()).mapping
+    assert re.search(f"nose_deg: FILL_IN .* this is {nose_deg},", text)
+    _, log = inspected(tmp_path / "f.csv", 25, nose_deg=nose_deg)
     np.testing.assert_allclose(list(summaries(log).values()), [(0.9, 0.18)] * 2, atol=0.01)
 
 
@@ -186,10 +244,7 @@ def test_what_data_cannot_tell_is_left_open_and_said(tmp_path):
     mapping = yaml.safe_load(proposal.propose(tmp_path / "f.csv", ImportOptions()).mapping)
     assert mapping["command"]["time"] == {"field": "row", "scale": "FILL_IN"}
     np.savetxt(tmp_path / "g.csv", np.c_[TIMES_S, command[0], tilt[0]])
-    assert (
-        "Neither a name nor a position confirms"
-        in proposal.propose(tmp_path / "g.csv", ImportOptions()).mapping
-    )
+    assert "column 1: column 2 follows it" in left_open(tmp_path / "g.csv")
     np.savetxt(tmp_path / "h.csv", np.c_[TIMES_S, np.random.default_rng(1).normal(size=(1500, 20))])
     mapping = yaml.safe_load(proposal.propose(tmp_path / "h.csv", ImportOptions()).mapping)
     assert mapping["command"]["pitch"] == mapping["response"]["pitch"] == "FILL_IN"
@@ -227,7 +282,6 @@ def test_an_autopilot_s_own_mapping_is_written_with_what_the_data_says(tmp_path,
             ("state.attitude.y", "state.attitude.x"),
             None,
         ),
-        (("arfagem_pedida", "rolagem_pedida"), ("arfagem", "rolagem"), None),
         (("cmd_vel_x", "cmd_vel_y"), ("rotY", "rotX"), (0, 1)),
         (("pitch stick (-)", "roll stick (-)"), ("pitch", "roll"), (0, 1)),
         (("rc_pitch", "rc_roll"), ("pitch", "roll"), (1500, 500)),
@@ -241,6 +295,33 @@ def test_names_that_mislead(tmp_path, inspected, command_names, response_names, 
     pd.DataFrame(dict(columns)).to_csv(tmp_path / "f.csv", index=False)
     _, log = inspected(tmp_path / "f.csv", 25 if stick else None)
     np.testing.assert_allclose(list(summaries(log).values()), [(0.9, 0.18)] * 2, atol=0.01)
+
+
+def decoys():
+    """Return signals that lead a measured pitch, or seem to, and are no commanded tilt."""
+    command, tilt, *_ = simulated_flight()
+    early = np.roll(tilt[0], -6)
+    return {
+        "an earlier estimate": {"imu_pitch": early},
+        "the same under a plain name": {"theta": early},
+        "the same as a reference": {"pitch_ref": early},
+        "a smoothed target": {"pitch_des": tilt[0]},
+        "a rate under a command's name": {"pitch_d": np.gradient(tilt[0], 0.02)},
+        "a rate's setpoint": {"pitch_cmd": np.roll(np.gradient(tilt[0], 0.02), -3)},
+        "a target position": {"target_x": command[0]},
+        "a feedforward": {"des_ax": 9.81 * command[0], "des.x": TIMES_S, "des.y": TIMES_S},
+        "a mixer's input": {"cmd_pitch": 9e4 * command[0]},
+        "two commands": {"pitch_cmd": command[0], "pitch_des": np.roll(command[0], -5)},
+    }
+
+
+@pytest.mark.parametrize("decoy", decoys())
+def test_what_only_looks_like_a_command_is_left_open(tmp_path, decoy):
+    table = {"t": TIMES_S, "vicon_pitch": simulated_flight()[1][0], **decoys()[decoy]}
+    pd.DataFrame(table).to_csv(tmp_path / "f.csv", index=False)
+    comments = left_open(tmp_path / "f.csv")
+    if decoy == "two commands":
+        assert ("- pitch_cmd:" in comments, "- pitch_des:" in comments) == (True, True)
 
 
 def test_a_wide_table_whose_last_columns_start_late(tmp_path, inspected):
