@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
+from scipy.ndimage import median_filter
 
 from analysis.signals import latest_values
 from flight.conventions import Floats
@@ -74,9 +74,9 @@ class _VehicleClock:
         ahead_s, boot_s = np.zeros(len(offsets_s)), np.zeros(len(offsets_s))
         last_ahead_s = 0.0
         for rows in np.split(np.arange(len(offsets_s)), restarts):
-            steady = pd.Series(offsets_s[rows]).rolling(JITTER_SAMPLES, 1, center=True).median()
-            boot_s[rows] = steady.iloc[0] + last_ahead_s
-            ahead_s[rows] = boot_s[rows] - steady.to_numpy()
+            steady_s = median_filter(offsets_s[rows], JITTER_SAMPLES, mode="nearest")
+            boot_s[rows] = steady_s[0] + last_ahead_s
+            ahead_s[rows] = boot_s[rows] - steady_s
             last_ahead_s = ahead_s[rows[-1]]
         return cls(np.maximum.accumulate(received_s), ahead_s, boot_s)
 

@@ -121,7 +121,8 @@ def test_a_vehicle_that_is_held_off_its_target_is_cut_and_named(tmp_path, apart_
     table["roll"] += apart_deg * between(25, 45)
     log = log_of(tmp_path, table, with_position=False)
     assert not log.samples["valid"][between(25, 45)].any()
-    assert log.metadata.source.lost_s["stuck"] == pytest.approx(24, abs=4)
+    assert "stuck or held" in " ".join(log.metadata.source.doubts)
+    assert log.samples["valid"].sum() / 50 == pytest.approx(36, abs=4)
     assert summaries(log)["y"][0] == pytest.approx(0.9, rel=0.03)
 
 

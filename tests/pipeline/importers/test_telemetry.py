@@ -141,7 +141,7 @@ def test_what_was_sent_counts_on_the_vehicle_s_clock_while_it_listens(
     packets += sent_attitudes() + sent_attitudes(system=2, lead_s=1)
     log = imported(saved(tmp_path, packets, pace))
     # It may have left the mode just after its last heartbeat in it.
-    assert valid_spans_s(log) == [pytest.approx((0, 9), abs=0.07)]
+    assert valid_spans_s(log) == [pytest.approx((0, 9), abs=0.05)]
     assert_known(log, lead_s=0.2)
 
 
