@@ -101,6 +101,17 @@ def bandwidth_hz(log: FlightLog) -> float:
     return USABLE_RATE_SHARE * rate_hz if rate_hz < 0.9 * RATE_HZ else RATE_HZ / 2
 
 
+def slowest_rate_hz(log: FlightLog) -> float:
+    """Return how often the source has the response, and the command unless that is held."""
+    if not (source := log.metadata.source):
+        return RATE_HZ
+    is_sampled = source.mapping.get("command", {}).get("sampled")
+    rates_hz = [
+        one.rate_hz for name, one in source.timing.items() if name == "response" or is_sampled
+    ]
+    return min(rates_hz, default=RATE_HZ)
+
+
 def _instrument(log: FlightLog, axis: str) -> Floats | None:
     """Return the logged excitation or else the target's velocity, if either varies."""
     candidates = []

@@ -20,6 +20,14 @@ from tests.support import PATIENCE_S, Workspace  # noqa: E402
 pytest_plugins = ["tests.realtime", "tests.shortcuts"]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """What reads the logs of other labs and other programs is an integration test."""
+    for item in items:
+        if "flight_data" in item.fixturenames and not item.get_closest_marker("emulator"):
+            item.add_marker(pytest.mark.integration)
+
+
 @pytest.fixture(autouse=True)
 def no_wall_clock(request):
     """Unless a test is in real time, a stall of the computer must not count against its task."""

@@ -21,7 +21,7 @@ from analysis.identification.planar import OTHER_AXIS, PlanarModel, identify_pla
 from analysis.plausibility import NO_FREE_FLIGHT, has_known_frame
 from analysis.refusals import NoBound, Reason, Refusal
 from analysis.results import PerAxis
-from analysis.signals import Signals, excited_signals, measured
+from analysis.signals import Signals, excited_signals, measured, slowest_rate_hz
 from analysis.threads import one_thread
 from flight.conventions import AXES
 from flight.log import FlightLog
@@ -33,6 +33,8 @@ MAX_HEADING_ERROR_DEG = 60.0
 MAX_BOUND_RATIO = 1.6
 # A command with less than this share of the other's RMS only kept the vehicle in place.
 INCIDENTAL_SHARE = 0.35
+# A little under 5 Hz. An attitude loop settles within one such step.
+MIN_RATE_HZ = 4.5
 # A flight whose dynamics change is split, and each part once more.
 MAX_SPLITS = 2
 
@@ -119,6 +121,12 @@ def _judge(
     refusals: list[Refusal] = []
 
     def answered(axis: str, signals: Signals) -> Signals:
+        if (rate_hz := slowest_rate_hz(log)) < MIN_RATE_HZ:
+            raise NoBound(
+                Reason.SLOW_LOG,
+                f"has only {rate_hz:.1f} samples a second, which show K and a rough lag, but not "
+                "whether the vehicle swings between them",
+            )
         if is_copy(signals.command, signals.response):
             raise NoBound(Reason.OWN_RESPONSE, why_copy(log))
         # With both commands, the model below holds the turned response, and so gives a γ.

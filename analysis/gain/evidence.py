@@ -12,10 +12,7 @@ from analysis.identification.validation import settled
 from analysis.refusals import Reason, Refusal
 from analysis.signals import MIN_COMMAND_STD_M_S2, Signals, measured
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Complexes, Floats, to_samples
-from flight.log import FlightLog
 
-# A little under 5 Hz. An attitude loop settles within one such step.
-MIN_RATE_HZ = 4.5
 # A command is lively where its spread over the window is above this share of its largest.
 LIVELY_WINDOW_S, LIVELY_SHARE = 1.2, 0.1
 # One manoeuvre of 4 s counts as 5.2 s. The shortest real logs that are rightly certified have 9 s.
@@ -31,12 +28,6 @@ MAX_TURN_DEG = 65.0
 
 def want_of_evidence(vehicle: VehicleModel, result: GainResult) -> Iterator[Refusal]:
     """Yield each reason not to fly on the result's bound."""
-    if (rate_hz := _slowest_rate_hz(vehicle.log)) < MIN_RATE_HZ:
-        cause = (
-            f"The log has only {rate_hz:.1f} samples a second, and a multirotor can swing between "
-            "two of them. It shows K and a rough lag, but gives no bound on γ."
-        )
-        yield Refusal(Reason.SLOW_LOG, cause)
     if result.joint is None:
         return
     yield from result.parts_refusals
@@ -56,17 +47,6 @@ def want_of_evidence(vehicle: VehicleModel, result: GainResult) -> Iterator[Refu
             yield Refusal(Reason.UNSEEN_MISFIT, cause)
     if cause_of_change := _turn_or_reversal(vehicle, list(result.axes.found)):
         yield Refusal(Reason.CHANGING_DYNAMICS, cause_of_change)
-
-
-def _slowest_rate_hz(log: FlightLog) -> float:
-    """A command that is held between its samples is known whole, however seldom it comes."""
-    if not (source := log.metadata.source):
-        return RATE_HZ
-    is_sampled = source.mapping.get("command", {}).get("sampled")
-    rates_hz = [
-        one.rate_hz for name, one in source.timing.items() if name == "response" or is_sampled
-    ]
-    return min(rates_hz, default=RATE_HZ)
 
 
 def _lively_s(signals: Signals) -> float:

@@ -304,6 +304,5 @@ def ardupilot_standard(path: Path, source: DataFlashSource) -> Standard:
         standard.notes.append(airframes.VTOL_NOTE)
     else:
         standard.add_command(command, [disturbed, log.in_modes(UNCOMMANDED_MODES, topic)])
-    if command.section["topic"] == topic:
-        _add_instrument(standard, log, sweeps, topic)
+    _add_instrument(standard, log, sweeps, topic)
     return standard

@@ -19,7 +19,6 @@ from flight.conventions import Flags, Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots.standard import CRAZYFLIE, LoggedCommand, Standard, Steps, Topics
 from pipeline.importers.autopilots.tables import Fields
-from pipeline.importers.mapping import units_of
 from pipeline.importers.readers.source import SECONDS, Table
 
 Variables = Mapping[str, dict[str, Any]]
@@ -85,39 +84,32 @@ class _Found:
         return float(np.minimum(np.diff(changed_s), ALIVE_S).sum())
 
 
-def _read(topics: Topics, table: Table, signals: Variables) -> _Found | None:
-    try:
-        clock = Fields(table).clock(topics)
-        if clock is None:
-            return None
-        fields = [signal["field"] for signal in signals.values()]
-        stamps, *columns = topics.columns(table.topic, clock[0]["field"], *fields)
-    except InputError:
-        # A column that is empty, or holds text, was not logged.
+def _read(topics: Topics, table: Table, variables: Variables) -> _Found | None:
+    """Return those of some variables that a table has. An empty column was not logged."""
+    fields = Fields(table)
+    named = {name: field for name, one in variables.items() if (field := fields.get(one["field"]))}
+    if not named or not (found := fields.clock(topics)):
         return None
-    rows = pd.DataFrame(
-        dict(zip(signals, columns, strict=True)), stamps * SECONDS[clock[0]["unit"]]
-    )
-    rows = rows[np.isfinite(rows.index)].sort_index(kind="stable").ffill().dropna()
+    clock, clock_note = found
+    stamps, *columns = topics.columns(table.topic, clock["field"], *named.values())
+    rows = pd.DataFrame(dict(zip(named, columns, strict=True)), stamps * SECONDS[clock["unit"]])
+    rows = rows[np.isfinite(rows.index)].sort_index(kind="stable")
+    rows = rows.dropna(axis="columns", how="all").ffill().dropna()
+    signals = {name: variables[name] | {"field": named[name]} for name in rows.columns}
     values = {
-        name: rows[name].to_numpy() * (units_of("roll")[signal["unit"]] if "unit" in signal else 1)
+        name: np.radians(rows[name].to_numpy()) if "unit" in signal else rows[name].to_numpy()
         for name, signal in signals.items()
     }
-    section = ({"topic": table.topic} if table.topic else {}) | {"time": clock[0], **signals}
-    return _Found(section, clock[1], rows.index.to_numpy(), values) if len(rows) else None
+    section = ({"topic": table.topic} if table.topic else {}) | {"time": clock, **signals}
+    return _Found(section, clock_note, rows.index.to_numpy(), values)
 
 
 def _find(topics: Topics, *choices: Variables, is_whole: bool = False) -> Iterator[_Found]:
     """Yield each choice of variables that some table has, from the fullest table on."""
     for table in sorted(topics.tables.values(), key=lambda table: -(table.rows or 0)):
-        fields = Fields(table)
         for variables in choices:
-            named = {name: fields.get(signal["field"]) for name, signal in variables.items()}
-            signals = {name: variables[name] | {"field": f} for name, f in named.items() if f}
-            is_enough = (
-                all(named.values()) if is_whole else signals.keys() > signals.keys() & {"yaw"}
-            )
-            if is_enough and (found := _read(topics, table, signals)):
+            found = _read(topics, table, variables)
+            if found and len(found.tilts) and (len(found.values) == len(variables) or not is_whole):
                 yield found
 
 

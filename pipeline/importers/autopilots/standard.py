@@ -10,6 +10,7 @@ import numpy as np
 
 from analysis.signals import latest_values
 from flight.conventions import Floats
+from pipeline.importers.readers.headings import key_of
 from pipeline.importers.readers.source import Column, Source, Table, unknown
 
 # Topics that we work out from a log's events. Their clock `t` is in s.
@@ -52,9 +53,13 @@ class Standard:
         self.mapping = {"command": command.section} | self.mapping
         self.notes += command.notes
         self.doubts += command.doubts
-        uncommanded = [*command.ignored, *uncommanded]
-        if any(np.any(values) for _, values in (*uncommanded, *forward_flight)):
-            self.add_flags("mode", uncommanded=uncommanded, forward_flight=forward_flight)
+        # A user's mapping may take another command, so the modes alone stay a field of their own.
+        ignored = [*command.ignored, *uncommanded] if command.ignored else []
+        self.add_flags(
+            "mode", uncommanded=uncommanded, ignored=ignored, forward_flight=forward_flight
+        )
+        if "ignored" in self.mapping.get("mode", {}):
+            self.mapping["mode"]["uncommanded"] = self.mapping["mode"].pop("ignored")
 
     def add_section(self, section: str, times_s: Floats, **signals: Floats) -> None:
         """Map a section to a derived topic."""
@@ -109,7 +114,11 @@ class Topics:
 
     def has(self, topic: str | None, *fields: str) -> bool:
         """Whether a topic was logged, with all these fields."""
-        return topic in self.tables and set(fields) <= set(self.tables[topic].fields)
+        if topic not in self.tables:
+            return False
+        # A table's headings may be in any letter case.
+        key = str if topic else key_of
+        return set(map(key, fields)) <= set(map(key, self.tables[topic].fields))
 
     def rows(self, topic: str | None) -> int:
         """Return how often a topic was logged."""

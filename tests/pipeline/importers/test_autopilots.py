@@ -167,6 +167,12 @@ def test_a_target_of_zero_under_position_control_is_not_a_level_command(tmp_path
     assert_known(log)
 
 
+def test_a_bad_cell_in_the_live_target_is_named_and_no_other_is_taken(tmp_path):
+    cells = np.where(TIMES_S == 1, "#DIV/0!", "1.5")
+    with pytest.raises(InputError, match=r"line 52: controller\.roll is '#DIV/0!'"):
+        logged_as_shipped(tmp_path, **{"controller.roll": cells, "ctrltarget.roll": TIMES_S})
+
+
 def test_a_micro_sd_log_with_a_wrong_checksum_is_doubted(tmp_path):
     log = imported(saved(tmp_path, files.micro_sd(TIMES_S, 2)[:-1] + b"!"))
     assert "checksum is wrong" in log.metadata.source.doubts[0]
@@ -317,6 +323,8 @@ def test_the_two_tables_of_ulog2csv_give_what_the_ulog_gives(tmp_path, flight_da
     attitude, setpoint = (tmp_path / f"px4_outdoor_{topic}_0.csv" for topic in topics.split(","))
     log, columns = imported(attitude, commands=setpoint), ["cmd_ax", "cmd_ay", "ax", "ay"]
     np.testing.assert_allclose(log.samples[columns], imported(path).samples[columns], atol=1e-5)
+    attitude.write_text(attitude.read_text().replace("timestamp", "TIMESTAMP"))
+    assert imported(attitude, commands=setpoint).samples.equals(log.samples)
     for file, options in ((attitude, {}), (setpoint, {"commands": attitude})):
         with pytest.raises(InputError, match=r"one topic of a ULog.*--commands"):
             imported(file, **options)

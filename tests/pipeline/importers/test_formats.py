@@ -104,6 +104,7 @@ def test_an_export_that_went_through_a_spreadsheet(tmp_path, form):
     assert_is_the_flight(imported(path, **options))
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("form", FORMS)
 def test_a_damaged_file_imports_or_gets_one_line(tmp_path, form):

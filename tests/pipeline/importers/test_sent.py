@@ -44,6 +44,22 @@ def test_both_logs_of_one_real_flight_give_the_whole_lag_and_one_limit(flight_da
     assert [has_onboard_command(log.metadata) for log in logs] == [True, False]
 
 
+def test_a_mapping_of_the_autopilot_s_own_target_keeps_the_whole_flight(tmp_path, flight_data):
+    # Users keep such mappings from earlier releases.
+    (tmp_path / "m.yaml").write_text(
+        """
+        command: {topic: ATTITUDE_TARGET, time: vehicle_time, frame: z-down, sampled: true,
+                  qw: "q[0]", qx: "q[1]", qy: "q[2]", qz: "q[3]"}
+        response: {topic: ATTITUDE, time: vehicle_time, frame: z-down, roll: roll, pitch: pitch}
+        status: {topic: derived/status, time: t, landed: landed}
+        mode: {topic: derived/mode, time: t, uncommanded: uncommanded,
+               forward_flight: forward_flight}
+        """
+    )
+    log = imported(flight_data / "arducopter_guided.tlog", map=str(tmp_path / "m.yaml"))
+    assert log.samples["valid"].sum() / 50 == pytest.approx(82.6, abs=0.2)
+
+
 def test_real_accelerations_sent_to_a_simulator_that_runs_slow(tmp_path, flight_data):
     path = flight_data / "px4_offboard_acceleration.tlog"
     log = imported(path)

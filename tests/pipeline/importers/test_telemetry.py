@@ -69,7 +69,7 @@ def test_a_real_slow_log_gives_k_and_a_rough_lag_and_no_limit(flight_data):
     log = imported(flight_data / "slow_telemetry.tlog")
     assert summaries(log)["x"] == pytest.approx((1.0, 0.25), abs=0.03)
     result = estimate_gain(log)
-    assert (result.refusal.reason, result.lipschitz_max) == ("slow_log", None)
+    assert (result.refusal.reason, result.joint) == ("slow_log", None)
     assert result.refusal.reason in WRONG_MODEL
 
 
