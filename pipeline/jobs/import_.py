@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from itertools import chain, count
 from pathlib import Path
 
+import numpy as np
+
 from flight.errors import InputError
 from pipeline.importers.importer import import_flight
 from pipeline.importers.mapping import OPEN_VALUE
@@ -30,9 +32,11 @@ KEPT_OPTIONS = ("commands", "offset_s", "frame", "nose_deg", "start", "end")
 def _import_command(file: Path, mapping: Path, options: ImportOptions) -> str:
     """Return the command that imports a file as it was inspected."""
 
-    def word(value: object) -> str:
-        is_like_a_flag = isinstance(value, Path) and str(value).startswith("-")
-        return f"./{value}" if is_like_a_flag else str(value)
+    def word(value: Path | str | float) -> str:
+        """Neither -take.csv nor -1e-05 may look like a flag."""
+        if isinstance(value, float):
+            return np.format_float_positional(value, trim="-")
+        return f"./{value}" if str(value).startswith("-") else str(value)
 
     words = ["lipflight", "import", word(file), "--map", word(mapping)]
     for name in KEPT_OPTIONS:

@@ -51,7 +51,7 @@ THRUSTS = (
 # A variable counts as alive for this long after each change. By then the vehicle has settled.
 ALIVE_S = 1.5
 # A settled vehicle whose attitude, without its wobble, still moves this far has another command.
-WOBBLE, STRAYING_RAD = "500ms", math.radians(4)
+WOBBLE_S, STRAYING_RAD = 0.5, math.radians(4)
 WHAT_TO_LOG = (
     "Log stateEstimate.roll and .pitch, and the target of the controller that flies: "
     "controller.roll and .pitch for the PID, or ctrlLee.rpydx, .rpydy and .rpydz for Lee's. "
@@ -119,10 +119,9 @@ def _liveliest(found: list[_Found]) -> _Found:
 
 def _not_followed(command: _Found, response: _Found) -> Steps:
     """Return when the command stood still, and the vehicle went its own way."""
-    steady = pd.DataFrame(
-        response.tilts.T, pd.to_timedelta(response.times_s - response.times_s[0], "s")
-    )
-    tilts_rad = steady.rolling(WOBBLE).mean().to_numpy()
+    middle_s = np.median(response.times_s)
+    wobble_rows = max(1, int(np.sum(np.abs(response.times_s - middle_s) < WOBBLE_S / 2)))
+    tilts_rad = pd.DataFrame(response.tilts.T).rolling(wobble_rows, 1).mean().to_numpy()
     # A quaternion's parts move half as far as its angles.
     tilts_rad = tilts_rad * (2 if "qw" in response.values else 1)
     ignored = np.zeros(len(command.times_s))

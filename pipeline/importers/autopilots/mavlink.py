@@ -148,11 +148,10 @@ def _sent(log: _Log) -> list[LoggedCommand]:
 def _repeated(topics: Topics) -> Steps:
     """Return when the reported target was only the last one again."""
     times_s, received_s, stamps = topics.columns(TARGET, VEHICLE_TIME, RECEIVE_TIME, BOOT_TIME)
-    is_new = np.diff(stamps, prepend=np.nan) != 0
-    first_rows = np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
     # A sender may also leave all its stamps empty.
-    is_old = (received_s - received_s[first_rows] > MIN_REPEAT_S) & (is_new.sum() > 1)
-    return times_s[first_rows] if is_new.sum() > 1 else times_s, 1.0 * is_old
+    is_new = (np.diff(stamps, prepend=np.nan) != 0) | (not stamps.any())
+    first_rows = np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
+    return times_s[first_rows], 1.0 * (received_s - received_s[first_rows] > MIN_REPEAT_S)
 
 
 def _reported(log: _Log) -> LoggedCommand | None:
@@ -178,10 +177,8 @@ def mavlink_standard(path: Path, source: TlogSource) -> Standard:
     log = _Log(source)
     topics = log.topics
     doubts = airframes.check_airframe(path, log.mav_type)
-    attitude_hz, command = (
-        _rate_hz(topics, ATTITUDE),
-        sent.preferred(topics.source, _sent(log), _reported(log)),
-    )
+    attitude_hz = _rate_hz(topics, ATTITUDE)
+    command = sent.preferred(source, _sent(log), _reported(log))
     if not attitude_hz or command is None:
         raise InputError(
             f"{path} has no stream of {TARGET if attitude_hz else ATTITUDE}; {REMEDY}."

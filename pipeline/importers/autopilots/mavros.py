@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flight.errors import InputError
 from pipeline.importers.autopilots import sent
 from pipeline.importers.autopilots.standard import (
     ANY_AUTOPILOT,
@@ -131,7 +133,7 @@ def doubts_about_command(topic: str | None, source: "BagSource") -> list[str]:
     return [SHAPED]
 
 
-def mavros_standard(source: "BagSource", topics: Topics) -> Standard | None:
+def mavros_standard(path: Path, source: "BagSource", topics: Topics) -> Standard | None:
     """Return the mapping from what was sent, or else from the reported target, to the attitude."""
     tables = list(topics.tables.values())
     contents = [read_mapping(name)[0] for name in ATTITUDE_MAPPINGS]
@@ -148,7 +150,10 @@ def mavros_standard(source: "BagSource", topics: Topics) -> Standard | None:
         bag.clock = RECEIVE_TIME
         notes.append(BY_RECEIPT)
     if not (command := sent.preferred(source, _sent(bag), _reported(bag))):
-        return None
+        raise InputError(
+            f"{path} has no attitude or acceleration that the vehicle followed; record "
+            "setpoint_raw/target_attitude too, or list its other topics with --inspect."
+        )
     mapping: dict[str, Any] = {
         name: fitting[0][name] | {"time": bag.clock}
         for name in ("response", "position")

@@ -106,7 +106,7 @@ def _wanted_attitude(topics: Topics, setpoint: str) -> dict[str, str]:
 
 def _on_wings(log: _Log) -> list[Steps]:
     types = log.topics.values(log.find(STATUS), "vehicle_type")
-    # From February to June 2025, rotors were 0 and wings 1. Before then, 0 was only a start value.
+    # From February to June 2025, rotors were 0 and wings 1. Before, 0 was only a start value.
     is_renumbered = (types[1:] == 0).any() and not (types == FIXED_WING).any()
     return [
         *log.steps(STATUS, "vehicle_type", 0 if is_renumbered else ROTARY_WING, unless=True),

@@ -29,8 +29,6 @@ def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> S
         Unusable: The file is known, and is not a multirotor's flight that can be used.
         InputError: It is an autopilot's own log, and lacks what the mapping needs.
     """
-    if commands and opened.kind in (".bin", ".tlog", ".ulg", ".bag"):
-        return None
     # The modules that load pymavlink are imported only for its formats.
     if opened.kind == ".bin":
         from pipeline.importers.autopilots.ardupilot import ardupilot_standard
@@ -45,7 +43,7 @@ def standard_of(path: Path, opened: Opened, commands: Opened | None = None) -> S
         return px4_standard(path, topics, cast("UlogSource", opened.source).parameters)
     if opened.kind == ".bag":
         bag = cast("BagSource", opened.source)
-        return px4_standard(path, topics, {}) or mavros_standard(bag, topics)
+        return px4_standard(path, topics, {}) or mavros_standard(path, bag, topics)
     if is_blackbox_table(topics):
         raise Unusable(f"{path} is {BLACKBOX_LOG}")
     of_commands = Topics(commands.source) if commands else topics

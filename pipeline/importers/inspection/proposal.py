@@ -187,7 +187,9 @@ def propose(path: Path, options: ImportOptions) -> Proposal:
         commands = open_file(options.commands.expanduser(), ())
         lines += _listing(options.commands, commands, commands.source.contents())
     try:
-        standard = standard_of(path, opened, commands)
+        # Only a table can have its autopilot's commands in a second file.
+        is_own = opened.is_table or not commands
+        standard = standard_of(path, opened, commands) if is_own else None
     except Unusable as reason:
         return Proposal([*lines, "", f"! {reason}"], None)
     except InputError as lack:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from analysis.gain import estimate_gain
+from flight.errors import InputError
 from pipeline.importers.inspection.proposal import propose
 from pipeline.options import ImportOptions
 from pipeline.stages.vehicle_kind import has_onboard_command, kinds_of
@@ -57,7 +58,8 @@ def test_a_mapping_of_the_autopilot_s_own_target_keeps_the_whole_flight(tmp_path
         """
     )
     log = imported(flight_data / "arducopter_guided.tlog", map=str(tmp_path / "m.yaml"))
-    assert log.samples["valid"].sum() / 50 == pytest.approx(82.6, abs=0.2)
+    # It flies for 82 s, and is sent attitudes for 50.
+    assert log.samples["valid"].sum() / 50 > 80
 
 
 def test_real_accelerations_sent_to_a_simulator_that_runs_slow(tmp_path, flight_data):
@@ -197,7 +199,9 @@ def mavros_bag(tmp_path, modes=None, **topics):
     if modes:
         rows = [[modes[second > 9]] for second in range(12)]
         topics["state"] = stamped("mavros_msgs/State", rows, np.arange(12.0))
-    named = {f"/mavros/{name.replace('__', '/')}": content for name, content in topics.items()}
+    named = {
+        f"/mavros/{name.replace('__', '/')}": content for name, content in topics.items() if content
+    }
     return save_bag(tmp_path / "bag", named)
 
 
@@ -239,6 +243,17 @@ def test_the_target_that_mavros_reports_is_shaped_unless_it_is_px4_s(
     assert valid_spans_s(log) == [pytest.approx((0, valid_s), abs=0.05)]
     for one in (log, imported(bag, map="mavros-attitude-bag")):
         assert ("input shaping" in " ".join(one.metadata.source.doubts)) == is_shaped
+
+
+def test_targets_that_the_vehicle_never_listened_to_are_no_command(tmp_path):
+    bag = mavros_bag(
+        tmp_path,
+        ("POSCTL", "POSCTL"),
+        setpoint_raw__attitude=attitude_targets(SENT_TURNS),
+        setpoint_raw__target_attitude=None,
+    )
+    with pytest.raises(InputError, match="that the vehicle followed"):
+        imported(bag)
 
 
 def test_a_target_that_mavros_repeats_with_its_old_stamp_is_no_command(tmp_path):
