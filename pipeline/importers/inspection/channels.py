@@ -19,6 +19,7 @@ from pipeline.importers.mapping import QUATERNION
 from pipeline.importers.streams import Series, to_z_up
 
 NORM_TOLERANCE, MIN_UNIT_SHARE, MIN_UPRIGHT_SHARE = 0.02, 0.5, 0.5
+ROUNDING_TOLERANCE = 1e-4
 UPRIGHT_RAD = math.radians(45)
 ANGLE_ABOUT: dict[str | None, str] = {"x": "roll", "y": "pitch", "z": "yaw"}
 SCALAR_FIRST = ("qw", "qx", "qy", "qz")
@@ -165,7 +166,11 @@ def _quaternions(group: Group) -> Iterator[list[str]]:
         parts = np.array([group.columns[name] for name in fields])
         known = np.isfinite(parts).all(axis=0) & parts.any(axis=0)
         errors = np.abs(np.linalg.norm(parts[:, known], axis=0) - 1)
-        if len(errors) and np.mean(errors < NORM_TOLERANCE) > MIN_UNIT_SHARE:
+        if not len(errors) or np.mean(errors < NORM_TOLERANCE) <= MIN_UNIT_SHARE:
+            continue
+        # A row of a rotation matrix has a length of 1 by itself, and a small neighbour spoils it.
+        of_three = min(_length_error(group, three) for three in (fields[:-1], fields[1:]))
+        if _length_error(group, fields) < of_three + ROUNDING_TOLERANCE:
             yield fields
 
 

@@ -15,6 +15,7 @@ from pipeline.importers.cleaning.usable import MIN_IDLE_S
 from pipeline.importers.convert import SLOW_COMMAND_PERIOD_S
 from pipeline.importers.inspection.channels import ANGLE_SIZES_RAD, Channel, angle_keys
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
+from pipeline.importers.inspection.names import Role
 from pipeline.importers.inspection.pairs import Pair, gains
 from pipeline.importers.inspection.response import Measured
 from pipeline.importers.inspection.survey import Group
@@ -125,6 +126,12 @@ def _signal_lines(axes: list[Axis], measured: Measured, turn: complex) -> Sectio
     if not (size := unit or _stick(axes)):
         raise Unsettled("its size is neither a tilt's nor a stick's")
     keys, unit_evidence = size
+    name = axes[0].channel.name
+    if name.role is Role.CONTROLLER and not (name.is_numbered or name.is_stick):
+        # No convention negates the roll, but a feedback term does.
+        rolls = [one.gain / turn for one in axes if one.gain and one.channel.quantity == "roll"]
+        if not unit or any((push / PUSH["roll"]).real < 0 for push in rolls):
+            raise Unsettled("by its size or its sign, it may be a controller's torque")
     first, scale = axes[0].channel, keys.get("scale", 1)
     named_unit = keys.get("unit") or first.family.group.units[first.name.field]
     is_acceleration = first.family.kind == "acceleration" or named_unit in units_of("ax")

@@ -17,6 +17,7 @@ from pipeline.importers.inspection.channels import TILT_KINDS, Channel, Family, 
 from pipeline.importers.inspection.command import Unsettled, commanded_by
 from pipeline.importers.inspection.grid import Grid
 from pipeline.importers.inspection.lines import Line, Section, opening, signal_of
+from pipeline.importers.inspection.names import Role
 from pipeline.importers.inspection.pairs import (
     SAME_CORRELATION,
     Pair,
@@ -159,9 +160,12 @@ def _without_command(
     if not named or (named[0].family.is_guess and not QUATERNION_NAME.search(str(named[0].name))):
         return Inferred()
     body = find_body(named[0], families, grid)
-    tilts = {c.name.family: c for c in named if c.family.kind in TILT_KINDS}
-    if not body and len(tilts) > 1:
-        names = "; ".join(map(str, list(tilts.values())[:LISTED_CANDIDATES]))
+    # A quaternion may be upright in both orders of its parts.
+    tilts = {
+        (c.name.family, c.family.fields.get("qw")): c for c in named if c.family.kind in TILT_KINDS
+    }
+    if not body and (len(tilts) > 1 or named[0].name.role is Role.CONTROLLER):
+        names = "; ".join(list(dict.fromkeys(map(str, tilts.values())))[:LISTED_CANDIDATES])
         return Inferred({}, [f"The response is left open. It may be: {names}."])
     return Inferred(measured_by(_with_siblings(named[:1], responses), body, grid).sections)
 

@@ -16,10 +16,10 @@ ANGLES = {
 }
 COMMAND = re.compile(
     r"p?cmd\w*|command\w*|setpoints?|sp|set|des(ired)?(roll|pitch)?|\w*target|ref(erence)?|"
-    r"demand\w*|req\w*|sticks?|joy|d|rpyd[xyz]?|(roll|pitch)(in|cmd|des|ref|sp)"
+    r"demand\w*|req\w*|sticks?|joy|d|rpyd[xyz]?|(roll|pitch)(in|cmd|des|ref|sp|d)"
 )
 # A controller logs what it asks for under these, but also what it sees.
-CONTROLLER = re.compile(r"control(ler|s)?|ctrl|pid|inputs?|out|u|rc")
+CONTROLLER = re.compile(r"control(ler|s)?|ctrl|inputs?|u|rc")
 MEASUREMENT = re.compile(
     r"vicon|mocap|optitrack|qualisys|real|meas\w*|actual|true|truth|gt|est\w*|obs\w*|states?|imu|"
     r"ekf|kalman|ahrs|stabilizer|sensors?|odom\w*|feedback"

@@ -275,7 +275,7 @@ def test_an_autopilot_s_own_mapping_is_written_with_what_the_data_says(tmp_path,
     ("command_names", "response_names", "stick"),
     [
         (("theta_d", "phi_d"), ("theta", "phi"), None),
-        (("pitchOut", "rollOut"), ("pitch", "roll"), None),
+        (("pitchd", "rolld"), ("pitch", "roll"), None),
         (("ctrl.pitch_sp", "ctrl.roll_sp"), ("ctrl.pitch", "ctrl.roll"), None),
         (
             ("target.attitude.y", "target.attitude.x"),
@@ -311,6 +311,8 @@ def decoys():
         "a target position": {"target_x": command[0]},
         "a feedforward": {"des_ax": 9.81 * command[0], "des.x": TIMES_S, "des.y": TIMES_S},
         "a mixer's input": {"cmd_pitch": 9e4 * command[0]},
+        "a PID's output": {"pitch_pid_out": command[0]},
+        "a torque": {"u_pitch": 3 * command[0]},
         "two commands": {"pitch_cmd": command[0], "pitch_des": np.roll(command[0], -5)},
     }
 
@@ -322,6 +324,16 @@ def test_what_only_looks_like_a_command_is_left_open(tmp_path, decoy):
     comments = left_open(tmp_path / "f.csv")
     if decoy == "two commands":
         assert ("- pitch_cmd:" in comments, "- pitch_des:" in comments) == (True, True)
+
+
+def test_a_row_of_a_rotation_matrix_is_no_quaternion(tmp_path, inspected):
+    command, tilt, attitude, _ = simulated_flight()
+    table = {"t": TIMES_S, "pitch_cmd": command[0], "roll_cmd": command[1]}
+    table |= {"R": attitude.as_matrix().reshape(-1, 9).tolist(), "q": attitude.as_quat().tolist()}
+    pd.DataFrame(table).to_csv(tmp_path / "f.csv", index=False)
+    mapping, log = inspected(tmp_path / "f.csv")
+    assert mapping["response"]["qw"] == "q[3]"
+    np.testing.assert_allclose(log.samples["ax"], 9.81 * np.tan(tilt[0]), atol=1e-6)
 
 
 def test_a_wide_table_whose_last_columns_start_late(tmp_path, inspected):
