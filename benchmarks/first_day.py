@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from flight.tasks.task import Demand
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from pipeline.flying.drone_checks import check_link, wait_for_link
 from tests.emulated.rig import Rig
 
@@ -44,14 +44,14 @@ class Hover:
     def __init__(self, number=None):
         self._number = number
 
-    def for_drone(self, bebop):
+    def for_drone(self, parrot):
         self.bebop = bebop
         return self
 
     def step(self, time_s, estimate):
         if time_s == 1 and self._number:
             self.signalled_s = time.monotonic()
-            self.bebop.link.process.send_signal(self._number)
+            self.parrot.link.process.send_signal(self._number)
         return Demand(0j, 0j, 0j, "hover") if time_s < (3 if self._number else 0.2) else None
 
 
@@ -59,7 +59,7 @@ def pulses_travel_m(**weather):
     with emulator(**weather) as rig:
         task = Hover()
         assert rig.fly_task(task.for_drone).metadata.abort_reason is None
-        return task.bebop.frame_check.travel_m
+        return task.parrot.frame_check.travel_m
 
 
 def until_landing_s(number):
@@ -72,10 +72,10 @@ def until_landing_s(number):
 def connecting_s(seed):
     with emulator(packet_loss=0.03, link_delay_s=0.01, seed=seed) as rig:
         options = rig.options()
-        with Bebop(options) as bebop:
-            wait_for_link(bebop, options)
-            ready_s = time.monotonic() - bebop.status["accepted_s"]
-            return ready_s if check_link(bebop, options).passed else None
+        with ParrotDrone(options) as parrot:
+            wait_for_link(parrot, options)
+            ready_s = time.monotonic() - parrot.status["accepted_s"]
+            return ready_s if check_link(parrot, options).passed else None
 
 
 def main():

@@ -13,7 +13,7 @@ import psutil
 from flight.log.journal import Journal
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.olympe_drone import OlympeDrone
+from flight.vehicles.parrot.olympe_drone import OlympeDrone
 from tests.emulated.rig import Rig
 from tests.support import wait_until
 

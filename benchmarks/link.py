@@ -15,8 +15,8 @@ import numpy as np
 from flight.log.journal import Journal
 from flight.mission import fly
 from flight.pacing import Pacer, no_long_pauses
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.olympe_drone import OlympeDrone
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.olympe_drone import OlympeDrone
 from pipeline.flying.preflight import check_vehicle
 from tests.emulated.rig import Rig
 from tests.support import wait_until
@@ -24,7 +24,7 @@ from tests.support import wait_until
 DURATION_S, KILLS = 60, 5
 
 
-class Timed(Bebop):
+class Timed(ParrotDrone):
     """Notes when the pose behind each command arrived."""
 
     def __init__(self, settings):
@@ -62,12 +62,12 @@ def bare_olympe(rig):
 
 def whole_flight(rig):
     options = rig.options(adapt="lipnet", duration=DURATION_S)
-    with Timed(options) as bebop, Journal(rig.folder / "journal", DURATION_S) as journal:
-        check_vehicle(bebop, options)
-        log = fly(options, bebop, recorder=journal)
+    with Timed(options) as parrot, Journal(rig.folder / "journal", DURATION_S) as journal:
+        check_vehicle(parrot, options)
+        log = fly(options, parrot, recorder=journal)
     if log.metadata.abort_reason or rig.steered != len(log.samples):
         sys.exit(f"The computer stalled ({log.metadata.abort_reason}); run this again.")
-    latency_ms = 1e3 * (steering_times_s(rig.pcmds) - bebop.pose_times_s)
+    latency_ms = 1e3 * (steering_times_s(rig.pcmds) - parrot.pose_times_s)
     return jitter_ms(rig.pcmds), log.metadata.timing["missed_deadline_share"], latency_ms
 
 

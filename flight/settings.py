@@ -211,7 +211,7 @@ class MavlinkSettings(RealVehicleSettings):
         return connection
 
 
-class BebopSettings(RealVehicleSettings):
+class ParrotSettings(RealVehicleSettings):
     """How to reach a Bebop and its motion capture."""
 
     drone_address: str = Field("192.168.42.1", description="The drone's IPv4 address.")
@@ -285,13 +285,13 @@ class TaskSettings(RoomSettings):
 
 KEYS_BY_VEHICLE = {
     "sim": SIMULATOR_ONLY,
-    "bebop": set(BebopSettings.model_fields),
+    "bebop": set(ParrotSettings.model_fields),
     "mavlink": set(MavlinkSettings.model_fields),
 }
 
 
 class FlightSettings(
-    TaskSettings, MavlinkSettings, BebopSettings, WorldSettings, ControllerSettings
+    TaskSettings, MavlinkSettings, ParrotSettings, WorldSettings, ControllerSettings
 ):
     """One flight."""
 

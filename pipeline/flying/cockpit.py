@@ -14,7 +14,7 @@ from typing import Any, Self
 from flight.log.sample import Sample
 from flight.loop import AdaptationSwitch
 from flight.supervisor import Supervisor
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from pipeline.flying.preflight import RealVehicle
 
 REFRESH_S = 0.2
@@ -87,7 +87,9 @@ class _Display(threading.Thread):
         self.sample: Sample | None = None
         self.finished = threading.Event()
         self._vehicle, self._switch, self._line = vehicle, switch, b""
-        self._listening = (isinstance(vehicle, Bebop) or switch is not None) and _has_keyboard()
+        self._listening = (
+            isinstance(vehicle, ParrotDrone) or switch is not None
+        ) and _has_keyboard()
 
     def run(self) -> None:
         on_terminal, phase = sys.stderr.isatty(), None
@@ -126,7 +128,7 @@ class _Display(threading.Thread):
         if typed.endswith(OFF_KEY):
             return
         line, self._line = self._line, b""
-        if isinstance(self._vehicle, Bebop) and line.strip().lower() == CUT_WORD:
+        if isinstance(self._vehicle, ParrotDrone) and line.strip().lower() == CUT_WORD:
             self._vehicle.cut_motors()
 
 
@@ -172,7 +174,7 @@ class Cockpit:
         self.signal = self.signal or number
         cause = SIGNALS[signal.Signals(number).name]
         self._supervisor.request_stop(f"it was interrupted by {cause}")
-        if self._vehicle and not isinstance(self._vehicle, Bebop):
+        if self._vehicle and not isinstance(self._vehicle, ParrotDrone):
             self._vehicle.leave()
 
     def show(self, sample: Sample) -> None:

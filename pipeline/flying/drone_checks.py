@@ -6,10 +6,10 @@ import time
 
 from flight.conventions import PERIOD_S
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.agreement import own_tilt_rad, tilt_rad
-from flight.vehicles.bebop.channel import Message
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.link_limits import RETURN_HOME_DELAYS_S, is_set, wanted_settings
+from flight.vehicles.parrot.agreement import own_tilt_rad, tilt_rad
+from flight.vehicles.parrot.channel import Message
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.link_limits import RETURN_HOME_DELAYS_S, is_set, wanted_settings
 from flight.vehicles.vehicle import Pose
 from pipeline.flying.check import Check, check_charge
 
@@ -38,14 +38,14 @@ ALERT_REMEDIES = {
 COMPASS_ALERTS = ("magneto_pertubation", "magneto_low_earth_field")
 
 
-def wait_for_link(bebop: Bebop, options: FlightSettings) -> None:
+def wait_for_link(parrot: ParrotDrone, options: FlightSettings) -> None:
     """Wait until the drone is set up or the time is over, with a countdown if that takes long."""
-    bebop.catch_up()
-    channel = bebop.link.channel
-    bebop.wait_until(lambda: bool(bebop.status) or channel.closed, OLYMPE_START_S)
+    parrot.catch_up()
+    channel = parrot.link.channel
+    parrot.wait_until(lambda: bool(parrot.status) or channel.closed, OLYMPE_START_S)
     started_s, shown_s = time.monotonic(), math.inf
-    while bebop.status and not bebop.status["ready"] and not channel.closed:
-        status, waited_s = bebop.status, time.monotonic() - started_s
+    while parrot.status and not parrot.status["ready"] and not channel.closed:
+        status, waited_s = parrot.status, time.monotonic() - started_s
         left_s = options.connect_timeout_s - waited_s
         if left_s < (-SLOW_LINK_S if status["connected"] else 0):
             return
@@ -55,15 +55,15 @@ def wait_for_link(bebop: Bebop, options: FlightSettings) -> None:
             why = "is held by a controller, maybe the last one" if is_held else "does not answer"
             print(f"The drone {why}; trying for {left_s:.0f} s more ...", file=sys.stderr)
         time.sleep(PERIOD_S)
-        bebop.poll()
+        parrot.poll()
 
 
-def check_link(bebop: Bebop, options: FlightSettings) -> Check:
+def check_link(parrot: ParrotDrone, options: FlightSettings) -> Check:
     """Check that the drone is connected, on the ground, and has taken its settings."""
-    bebop.catch_up()
-    status, address = bebop.status, f"{options.drone_address}:{options.drone_port}"
-    if not status or bebop.link.channel.closed:
-        cause = bebop.link.helper.cause_of_death()
+    parrot.catch_up()
+    status, address = parrot.status, f"{options.drone_address}:{options.drone_port}"
+    if not status or parrot.link.channel.closed:
+        cause = parrot.link.helper.cause_of_death()
         problem = f"Olympe does not run ({cause}); reinstall with `make install-bebop`."
         return Check("link", False, problem)
     if not status["connected"]:
@@ -90,9 +90,9 @@ def check_link(bebop: Bebop, options: FlightSettings) -> Check:
     return Check("link", True, detail, tuple(warnings))
 
 
-def check_battery(bebop: Bebop, options: FlightSettings) -> Check:
+def check_battery(parrot: ParrotDrone, options: FlightSettings) -> Check:
     """Check that there is charge to spare."""
-    return check_charge(bebop.status.get("battery_percent"), options)
+    return check_charge(parrot.status.get("battery_percent"), options)
 
 
 def _problem_of(status: Message, options: FlightSettings) -> str | None:
@@ -136,16 +136,16 @@ def _warnings_of(status: Message) -> list[str]:
     return warnings
 
 
-def _flat_trim(bebop: Bebop) -> bool:
+def _flat_trim(parrot: ParrotDrone) -> bool:
     """Have the drone take its attitude for level. Return whether it has confirmed that."""
     asked_s = time.monotonic()
-    bebop.link.channel.send(do="flat_trim")
-    return bebop.wait_until(lambda: bebop.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S)
+    parrot.link.channel.send(do="flat_trim")
+    return parrot.wait_until(lambda: parrot.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S)
 
 
-def check_drone(bebop: Bebop, options: FlightSettings, still: Pose | None) -> Check:
+def check_drone(parrot: ParrotDrone, options: FlightSettings, still: Pose | None) -> Check:
     """Check the drone's own limits and alerts. Given a pose that stands `still`, trim it."""
-    status = bebop.status
+    status = parrot.status
     if not (status.get("connected") and status["ready"]):
         return Check("drone", False, "The drone has not told its state; mend the link first.")
     warnings = _warnings_of(status)
@@ -158,7 +158,7 @@ def check_drone(bebop: Bebop, options: FlightSettings, still: Pose | None) -> Ch
         if (tilt_deg := math.degrees(min(map(abs, tilts_rad)))) > MAX_TRIM_TILT_DEG:
             problem = f"The drone leans by {tilt_deg:.0f}°; stand it level for its flat trim."
             return Check("drone", False, problem, tuple(warnings))
-        if _flat_trim(bebop):
+        if _flat_trim(parrot):
             detail += ", trimmed"
         else:
             warnings.append("The drone did not confirm its flat trim; it may drift in a hover.")

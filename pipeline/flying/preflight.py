@@ -12,7 +12,7 @@ from flight.control.planar import PlanarController, compile_kernels, seeded_weig
 from flight.conventions import PERIOD_S
 from flight.log.journal import BYTES_PER_SECOND
 from flight.tasks.built_in import longest_flight_s, planned_reach_m
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.vehicle import Origin, Pose
 from pipeline.flying.certificate.gate import NotCertified, clear
 from pipeline.flying.check import Check
@@ -24,7 +24,7 @@ from pipeline.stages.certificate import NOTABLE_HEADING_DEG, Drone
 if TYPE_CHECKING:
     from flight.vehicles.mavlink.vehicle import MavlinkVehicle
 
-RealVehicle: TypeAlias = "Bebop | MavlinkVehicle"
+RealVehicle: TypeAlias = "ParrotDrone | MavlinkVehicle"
 
 SPARE_DISK_BYTES = 50_000_000
 # What the vehicle may use of the room by the task's plan; the rest is for errors and for stopping.
@@ -124,7 +124,7 @@ def _certificate(
 def open_vehicle(options: FlyOptions) -> RealVehicle:
     """Open the link to the options' vehicle. Use the result as a context manager."""
     if options.vehicle == "bebop":
-        return Bebop(options)
+        return ParrotDrone(options)
     # pymavlink takes half a second to load.
     from flight.vehicles.mavlink.vehicle import MavlinkVehicle
 
@@ -133,7 +133,7 @@ def open_vehicle(options: FlyOptions) -> RealVehicle:
 
 def identify(vehicle: RealVehicle) -> Drone:
     """Return which drone it says that it is, and how it is set."""
-    if isinstance(vehicle, Bebop):
+    if isinstance(vehicle, ParrotDrone):
         return Drone.reported_in(vehicle.status)
     return Drone.reported_in(vehicle.autopilot.identity() if vehicle.is_connected else {})
 
@@ -145,14 +145,14 @@ def check_vehicle(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
 
 
 def _connect(vehicle: RealVehicle, options: FlyOptions) -> None:
-    if isinstance(vehicle, Bebop):
+    if isinstance(vehicle, ParrotDrone):
         wait_for_link(vehicle, options)
     else:
         vehicle.connect()
 
 
 def _vehicle_checks(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
-    if not isinstance(vehicle, Bebop):
+    if not isinstance(vehicle, ParrotDrone):
         from pipeline.flying.autopilot_checks import check_autopilot_vehicle
 
         return check_autopilot_vehicle(vehicle, options)

@@ -16,7 +16,7 @@ from flight.tasks.built_in import longest_flight_s
 from flight.tasks.own import GuardedTask
 from flight.tasks.task import Task
 from flight.tasks.track import Track
-from flight.vehicles.bebop.drone import check_installed
+from flight.vehicles.parrot.drone import check_installed
 from flight.vehicles.simulator import Simulator
 from pipeline.flying.cockpit import Cockpit
 from pipeline.flying.plan import FlightPlan
@@ -35,7 +35,7 @@ class Flown(NamedTuple):
     signal: int | None
 
 
-def check_bebop_options(options: FlyOptions) -> None:
+def check_parrot_options(options: FlyOptions) -> None:
     """Refuse a Bebop's flight that lacks Olympe or motion capture."""
     check_installed()
     keys = [key for key in ("mocap", "mocap_host", "mocap_up") if not getattr(options, key)]
@@ -50,7 +50,7 @@ def check_bebop_options(options: FlyOptions) -> None:
 def check_vehicle_options(options: FlyOptions) -> None:
     """Refuse options that do not say how to reach their vehicle."""
     if options.vehicle == "bebop":
-        check_bebop_options(options)
+        check_parrot_options(options)
     if options.vehicle == "mavlink" and not options.connection:
         raise InputError(
             "An autopilot needs --connection, such as udpin:127.0.0.1:14540 or "

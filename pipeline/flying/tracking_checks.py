@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from flight.conventions import PERIOD_S
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.vehicle import Pose
 from pipeline.flying.check import Check
 
@@ -28,23 +28,23 @@ class Watched(NamedTuple):
         return [pose for pose in self.poses if pose]
 
 
-def watch(bebop: Bebop, options: FlightSettings) -> Watched:
+def watch(parrot: ParrotDrone, options: FlightSettings) -> Watched:
     """Wait for the drone's first pose, and then watch."""
-    mocap = bebop.mocap
-    bebop.wait_until(lambda: bool(mocap.trail or mocap.failure), MOCAP_TIMEOUT_S)
-    bebop.catch_up()
+    mocap = parrot.mocap
+    parrot.wait_until(lambda: bool(mocap.trail or mocap.failure), MOCAP_TIMEOUT_S)
+    parrot.catch_up()
     mocap.restart_timing()
     poses, started_s = [], time.monotonic()
     while time.monotonic() - started_s < WATCH_S:
         time.sleep(PERIOD_S)
-        bebop.poll()
+        parrot.poll()
         poses.append(mocap.body(options.drone_body, time.monotonic())[0])
     return Watched(poses, mocap.timing())
 
 
-def stream_problem(bebop: Bebop, options: FlightSettings, watched: Watched) -> str | None:
+def stream_problem(parrot: ParrotDrone, options: FlightSettings, watched: Watched) -> str | None:
     """Return what is wrong with the stream, whatever its axes mean."""
-    mocap, rate_hz = bebop.mocap, watched.timing["mocap_rate_hz"]
+    mocap, rate_hz = parrot.mocap, watched.timing["mocap_rate_hz"]
     bodies = [options.drone_body, *([options.pendulum_body] if options.has_pendulum else [])]
     if failure := mocap.failure:
         return f"No frames come, as {failure}; check --mocap and --mocap-host."
@@ -104,9 +104,9 @@ def _pose_problem(seen: list[Pose]) -> str | None:
     return None
 
 
-def check_tracking(bebop: Bebop, options: FlightSettings, watched: Watched) -> Check:
+def check_tracking(parrot: ParrotDrone, options: FlightSettings, watched: Watched) -> Check:
     """Check the stream, and that the drone stands still and level in it."""
-    if problem := stream_problem(bebop, options, watched) or _pose_problem(watched.seen):
+    if problem := stream_problem(parrot, options, watched) or _pose_problem(watched.seen):
         return Check("tracking", False, problem)
     warnings, latency_ms = [], watched.timing.get("mocap_latency_ms", 0.0)
     if latency_ms > 1e3 * options.mocap_latency_s + NOTABLE_LATENCY_MS:

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from flight.errors import InputError
-from flight.vehicles.bebop.drone import check_installed
+from flight.vehicles.parrot.drone import check_installed
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
 from pipeline.flying.commission.flight_step import FLIGHT, try_flight

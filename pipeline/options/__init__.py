@@ -9,9 +9,9 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from flight.settings import (
     CERTIFIED_LAWS,
-    BebopSettings,
     ControllerSettings,
     FlightSettings,
+    ParrotSettings,
     RoomSettings,
     Settings,
     TaskSettings,
@@ -94,7 +94,7 @@ class RehearseOptions(WorkerOptions, FlyOptions):
 COMMISSION_STEPS = ("link", "frame", "hold", "cut", "flight")
 
 
-class CommissionOptions(RoomSettings, BebopSettings):
+class CommissionOptions(RoomSettings, ParrotSettings):
     """For `lipflight commission`."""
 
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")

@@ -26,7 +26,7 @@ CAUTION_TAG = "lipflight.caution"
 # From this heading error on, a reader is warned.
 NOTABLE_HEADING_DEG = 10.0
 DRONE_PREFIX = "drone_"
-BEBOP_KEYS = ("max_tilt_deg", "max_tilt_rate_deg_s", "banked_turn")
+PARROT_KEYS = ("max_tilt_deg", "max_tilt_rate_deg_s", "banked_turn")
 AUTOPILOT_KEYS = ("autopilot", "attitude_gains")
 
 
@@ -77,7 +77,7 @@ class Drone(Record):
 
     def has(self, key: str) -> bool:
         """Whether this kind of vehicle has such a setting, known or not."""
-        return key not in (BEBOP_KEYS if self.autopilot else AUTOPILOT_KEYS)
+        return key not in (PARROT_KEYS if self.autopilot else AUTOPILOT_KEYS)
 
     @classmethod
     def reported_in(cls, status: Mapping[str, Any]) -> Self:

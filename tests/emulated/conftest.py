@@ -3,7 +3,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from flight.errors import InputError
-from flight.vehicles.bebop.drone import check_installed
+from flight.vehicles.parrot.drone import check_installed
 from tests.emulated.rig import Rig
 
 

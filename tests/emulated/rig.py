@@ -16,7 +16,7 @@ import yaml
 
 from flight.log import read_log
 from flight.mission import fly
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from pipeline.flying.plan import plan_flight
 from pipeline.flying.preflight import check_vehicle
 from pipeline.jobs.fly import fly_and_save
@@ -69,9 +69,9 @@ class Rig:
 
     def fly_task(self, make_task, **options):
         options = self.options(**options)
-        with Bebop(options) as bebop:
-            assert all(check.passed for check in check_vehicle(bebop, options))
-            log = fly(options, bebop, task=make_task(bebop))
+        with ParrotDrone(options) as parrot:
+            assert all(check.passed for check in check_vehicle(parrot, options))
+            log = fly(options, parrot, task=make_task(parrot))
         return self._landed(log)
 
     def _landed(self, log):

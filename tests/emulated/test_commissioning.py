@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from flight.log import read_log
-from flight.vehicles.bebop import drone
+from flight.vehicles.parrot import drone
 from pipeline.flying.commission import ground_steps
 from tests.emulated.rig import Terminal, flags
 from tests.realtime import judging_safety

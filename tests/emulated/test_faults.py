@@ -43,7 +43,7 @@ class Constant:
 
 def test_the_fence_leaves_room_to_stop(emulate):
     rig = emulate()
-    log = rig.fly_task(lambda bebop: Constant(3))
+    log = rig.fly_task(lambda parrot: Constant(3))
     rig.assert_levelled_and_landed()
     assert "about to cross the fence" in log.metadata.abort_reason
     assert log.samples["x"].iloc[-1] < 1.2
@@ -53,12 +53,12 @@ def test_the_fence_leaves_room_to_stop(emulate):
 @pytest.mark.parametrize(
     ("act", "reason"),
     [
-        (lambda bebop: None, "the speed passed 0.5 m/s"),
-        (lambda bebop: complex("nan"), "not finite"),
-        (lambda bebop: time.sleep(0.3), "missed its deadline"),
-        (lambda bebop: bebop.link.process.kill(), "the link process died (killed by SIGKILL)"),
+        (lambda parrot: None, "the speed passed 0.5 m/s"),
+        (lambda parrot: complex("nan"), "not finite"),
+        (lambda parrot: time.sleep(0.3), "missed its deadline"),
+        (lambda parrot: parrot.link.process.kill(), "the link process died (killed by SIGKILL)"),
         (
-            lambda bebop: bebop.mocap.helper.process.send_signal(signal.SIGSEGV),
+            lambda parrot: parrot.mocap.helper.process.send_signal(signal.SIGSEGV),
             "tracking was lost: the motion-capture client ended (killed by SIGSEGV)",
         ),
     ],
@@ -66,7 +66,7 @@ def test_the_fence_leaves_room_to_stop(emulate):
 )
 def test_trouble_on_the_ground_station_ends_the_flight(emulate, act, reason):
     rig = emulate()
-    log = rig.fly_task(lambda bebop: Constant(0.6, lambda: act(bebop)), max_speed_m_s=0.5)
+    log = rig.fly_task(lambda parrot: Constant(0.6, lambda: act(parrot)), max_speed_m_s=0.5)
     rig.assert_levelled_and_landed()
     assert reason in log.metadata.abort_reason
     assert 25 <= len(log.samples) < 80

@@ -54,7 +54,7 @@ class ForwardThenLeft:
 @pytest.mark.parametrize(("heading_deg", "up_axis"), [(0, "z"), (90, "z"), (90, "y")])
 def test_forward_is_positive_pitch_and_left_is_negative_roll(emulate, heading_deg, up_axis):
     rig = emulate(heading_deg=heading_deg, mocap_up=up_axis)
-    samples = rig.fly_task(lambda bebop: ForwardThenLeft(), max_tilt_deg=10).samples
+    samples = rig.fly_task(lambda parrot: ForwardThenLeft(), max_tilt_deg=10).samples
     rig.assert_levelled_and_landed()
     assert [e["arguments"] for e in rig.wire if e.get("command") == "MaxTilt"] == [[10]]
     percent = round(100 * math.degrees(math.atan(1 / 9.81)) / 10)

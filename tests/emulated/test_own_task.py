@@ -4,7 +4,7 @@ import pytest
 
 import lipflight
 from flight.log import read_log
-from flight.vehicles.bebop import drone
+from flight.vehicles.parrot import drone
 from tests.support import start
 
 pytestmark = pytest.mark.emulator

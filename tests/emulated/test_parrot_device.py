@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.link import DroneLink
+from flight.vehicles.parrot.link import DroneLink
 from tests.realtime import judging_safety
 from tests.support import free_port, start, wait_until
 

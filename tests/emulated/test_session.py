@@ -8,8 +8,8 @@ import time
 import pytest
 
 from flight.tasks.task import Demand
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.protocol import COMMANDS
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.protocol import COMMANDS
 from pipeline.flying.drone_checks import check_battery, check_link, wait_for_link
 from tests.emulated.rig import failures
 from tests.realtime import judging_safety
@@ -44,10 +44,10 @@ def test_a_flight_after_a_preflight_waits_out_the_hold(emulate, workspace, capsy
 def test_a_poor_link_connects_and_tells_the_battery(emulate, loss, seed):
     rig = emulate(packet_loss=loss, link_delay_s=0.01, seed=seed, hold_s=30, battery_percent=77)
     options = rig.options()
-    with Bebop(options) as bebop:
-        wait_for_link(bebop, options)
-        assert check_link(bebop, options).passed
-        assert check_battery(bebop, options).detail == "77 %"
+    with ParrotDrone(options) as parrot:
+        wait_for_link(parrot, options)
+        assert check_link(parrot, options).passed
+        assert check_battery(parrot, options).detail == "77 %"
     assert rig.handshakes == ["accepted"]
 
 
@@ -64,14 +64,14 @@ class Hover:
 
 def fly_and(rig, act):
     tasks = []
-    log = rig.fly_task(lambda bebop: tasks.append(Hover(lambda: act(bebop))) or tasks[0])
+    log = rig.fly_task(lambda parrot: tasks.append(Hover(lambda: act(parrot))) or tasks[0])
     return log.metadata.abort_reason, tasks[0].acted_s
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, number):
     rig = emulate(hold_s=30)
-    reason, killed_s = fly_and(rig, lambda bebop: bebop.link.process.send_signal(number))
+    reason, killed_s = fly_and(rig, lambda parrot: parrot.link.process.send_signal(number))
     rig.assert_levelled_and_landed()
     assert killed_s, reason
     with judging_safety():
@@ -95,10 +95,10 @@ def test_a_lost_link_is_won_back_to_land(emulate, hold_s, sessions):
 
 
 def test_a_cut_overtakes_landing_commands_that_wait_for_their_acknowledgement(emulate):
-    def land_and_then_cut(bebop):
-        bebop.link.channel.send(do="land")
+    def land_and_then_cut(parrot):
+        parrot.link.channel.send(do="land")
         time.sleep(0.1)
-        bebop.cut_motors()
+        parrot.cut_motors()
 
     # The first cuts are lost too, so it must be repeated.
     rig = emulate(faults="lost-acks@0.5,dropout@0.9+0.5")

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from flight.vehicles.bebop.drone import Bebop
+from flight.vehicles.parrot.drone import ParrotDrone
 from pipeline.flying.tracking_checks import check_tracking, watch
 
 pytestmark = pytest.mark.emulator
@@ -14,12 +14,12 @@ pytestmark = pytest.mark.emulator
 
 def tracking(rig, times=1, **options):
     options = rig.options(task="pendulum-hover", **options)
-    with Bebop(options) as bebop:
+    with ParrotDrone(options) as parrot:
         # Olympe loads meanwhile, and would starve a busy computer.
-        while not bebop.status:
-            bebop.catch_up()
-        watched = [watch(bebop, options) for _ in range(times)]
-        return [check_tracking(bebop, options, one) for one in watched], watched[-1].timing
+        while not parrot.status:
+            parrot.catch_up()
+        watched = [watch(parrot, options) for _ in range(times)]
+        return [check_tracking(parrot, options, one) for one in watched], watched[-1].timing
 
 
 @pytest.mark.parametrize("version", ["3.0", "4.1", "4.2"])

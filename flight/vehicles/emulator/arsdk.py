@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from flight.vehicles.bebop import protocol
-from flight.vehicles.bebop.protocol import (
+from flight.vehicles.parrot import protocol
+from flight.vehicles.parrot.protocol import (
     ACK,
     ACK_OFFSET,
     COMMAND,

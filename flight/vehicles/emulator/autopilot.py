@@ -8,7 +8,7 @@ from typing import Any
 from flight.attitude import tilt_for
 from flight.conventions import GRAVITY_M_S2, Planar
 from flight.vehicles.airframe import Airframe
-from flight.vehicles.bebop.protocol import AIRBORNE_STATES, Handling
+from flight.vehicles.parrot.protocol import AIRBORNE_STATES, Handling
 
 # As an earlier user might have left them.
 SETTINGS = {

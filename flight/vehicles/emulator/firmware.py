@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from flight.vehicles.bebop.link_limits import EMULATOR_NAME
-from flight.vehicles.bebop.protocol import AIRBORNE_STATES, STATES
 from flight.vehicles.emulator.arsdk import ArsdkServer
 from flight.vehicles.emulator.autopilot import GROUND_M, Autopilot
 from flight.vehicles.emulator.settings import EmulatorSettings
+from flight.vehicles.parrot.link_limits import EMULATOR_NAME
+from flight.vehicles.parrot.protocol import AIRBORNE_STATES, STATES
 
 SOFTWARE, HARDWARE = "4.7.1", "emulated"
 SERIAL_HIGH_LENGTH = 9

@@ -11,7 +11,6 @@ from typing import Any, TextIO
 from flight.conventions import PERIOD_S
 from flight.seeds import Stream, random_stream
 from flight.vehicles.airframe import PLANTS, Airframe
-from flight.vehicles.bebop.protocol import ACK, Frame
 from flight.vehicles.disturbances import Disturbances
 from flight.vehicles.emulator.arsdk import ArsdkServer, Command
 from flight.vehicles.emulator.autopilot import GROUND_M, Autopilot
@@ -21,6 +20,7 @@ from flight.vehicles.emulator.firmware import Firmware
 from flight.vehicles.emulator.natnet import NatNetServer
 from flight.vehicles.emulator.settings import EmulatorSettings
 from flight.vehicles.emulator.vrpn import VrpnServer
+from flight.vehicles.parrot.protocol import ACK, Frame
 from flight.vehicles.pendulum import held_upright
 
 TELEMETRY_S = 0.2

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from flight.settings import WorldSettings
 from flight.vehicles.emulator import LOOPBACK
 
-BEBOP_ONLY = {
+PARROT_ONLY = {
     *("plant", "mocap_port", "mocap_up", "stream", "stream_hz", "stream_latency_s"),
     *("body_nose_deg", "gps_fix", "needs_calibration", "max_altitude_m", "geofence_m", "hold_s"),
     *("tap_m_s", "tap_interval_s"),
@@ -68,7 +68,7 @@ class EmulatorSettings(WorldSettings):
 
     @model_validator(mode="after")
     def _of_one_vehicle(self) -> Self:
-        foreign = BEBOP_ONLY if self.autopilot else AUTOPILOT_ONLY
+        foreign = PARROT_ONLY if self.autopilot else AUTOPILOT_ONLY
         if keys := sorted(self.model_fields_set & foreign):
             remedy = "is for a Bebop; leave it out" if self.autopilot else "needs --autopilot"
             raise ValueError(f"{keys[0]} {remedy}")

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from flight.errors import InputError
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.protocol import Handling
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.protocol import Handling
 from pipeline.flying.drone_checks import check_link, wait_for_link
 from pipeline.options import FlyOptions
 
@@ -24,35 +24,35 @@ class Bench:
         self.facts: dict[str, object] = {}
         """What the run records of the drone."""
         self.log_path: Path | None = None
-        self._bebop: Bebop | None = None
+        self._parrot: ParrotDrone | None = None
 
     @property
-    def bebop(self) -> Bebop:
+    def parrot(self) -> ParrotDrone:
         """The connected drone."""
-        assert self._bebop is not None
-        return self._bebop
+        assert self._parrot is not None
+        return self._parrot
 
     def adopt(self, **settings: Any) -> None:
         """Put settings into the config, and use them from the next connection on."""
         self.options = self.options.model_copy(update=settings)
 
-    def connect(self, at_least_s: float = 0.0) -> Bebop:
+    def connect(self, at_least_s: float = 0.0) -> ParrotDrone:
         """Connect anew, waiting for `at_least_s` if that is longer than the options say."""
         self.close()
         timeout_s = max(at_least_s, self.options.connect_timeout_s)
-        bebop = self._bebop = Bebop(self.options)
-        wait_for_link(bebop, self.options.model_copy(update={"connect_timeout_s": timeout_s}))
-        if not (link := check_link(bebop, self.options)).passed:
+        parrot = self._parrot = ParrotDrone(self.options)
+        wait_for_link(parrot, self.options.model_copy(update={"connect_timeout_s": timeout_s}))
+        if not (link := check_link(parrot, self.options)).passed:
             raise StepFailed(link.detail)
-        if self.options.yes and bebop.origin != "emulated":
+        if self.options.yes and parrot.origin != "emulated":
             raise InputError("A real drone needs a person at the terminal; leave out --yes.")
-        return bebop
+        return parrot
 
     def close(self) -> None:
         """Disconnect."""
-        if self._bebop:
-            self._bebop.close()
-        self._bebop = None
+        if self._parrot:
+            self._parrot.close()
+        self._parrot = None
 
     def ask(self, text: str, word: str = "yes") -> None:
         """Go on only if the person types the word."""
@@ -61,10 +61,10 @@ class Bench:
             print(f"{word} (by --yes)", file=sys.stderr)
         elif sys.stdin.readline().strip().lower() != word:
             raise StepFailed(f"The answer was not `{word}`, so the step was given up.")
-        if self._bebop:
-            self._bebop.catch_up()
+        if self._parrot:
+            self._parrot.catch_up()
 
     def handle_emulated(self, handling: Handling) -> None:
         """Have the emulator do what a person was asked to do with a real drone."""
-        if self.bebop.origin == "emulated":
-            self.bebop.link.channel.send(do="handle", handling=int(handling))
+        if self.parrot.origin == "emulated":
+            self.parrot.link.channel.send(do="handle", handling=int(handling))

@@ -14,8 +14,8 @@ from flight.log import FlightLog
 from flight.supervisor import stopping_reach_m
 from flight.tasks.excite import POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S
 from flight.tasks.task import Demand
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.protocol import Handling
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.protocol import Handling
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
 from pipeline.flying.plan import FlightPlan
@@ -85,9 +85,11 @@ def _judge_holds(bench: Bench, log: FlightLog) -> str:
     return held
 
 
-def _judge_braking(bench: Bench, bebop: Bebop, release: Release) -> tuple[str, tuple[str, ...]]:
+def _judge_braking(
+    bench: Bench, parrot: ParrotDrone, release: Release
+) -> tuple[str, tuple[str, ...]]:
     speed_m_s = abs(release.velocity_m_s)
-    after_m = [one.pose.position_m for one in bebop.mocap.trail if one.stamp_s > release.time_s]
+    after_m = [one.pose.position_m for one in parrot.mocap.trail if one.stamp_s > release.time_s]
     if speed_m_s < MIN_BRAKING_M_S or not after_m:
         raise StepFailed("The drone was too slow, or unseen, to show its braking; fly this again.")
     direction = release.velocity_m_s / speed_m_s
@@ -119,21 +121,21 @@ def try_flight(bench: Bench) -> Check:
         "the room's centre, switch it on, and join its Wi-Fi. It will hover, fly about half a "
         "metre, and land."
     )
-    bebop, task = bench.connect(), BrakingTask(bench.options.room_centre_m)
+    parrot, task = bench.connect(), BrakingTask(bench.options.room_centre_m)
     bench.handle_emulated(Handling.FIT_PROPELLERS)
     try:
         plan, path = FlightPlan(bench.options, {}), destination(None, "commission")
-        flown = fly_plan(plan, path, vehicle=bebop, task=task)
+        flown = fly_plan(plan, path, vehicle=parrot, task=task)
     except (InputError, JobFailed) as failure:
         raise StepFailed(str(failure)) from failure
     bench.log_path = flown.path
     if flown.log.metadata.abort_reason or task.release is None:
         raise StepFailed(f"The flight was aborted: {flown.log.metadata.abort_reason}.")
-    responses = bebop.frame_check.responses
+    responses = parrot.frame_check.responses
     for axis, response in responses.items():
         bench.metrics[f"pulse_lag_s_{axis}"] = response.lag_s
         bench.metrics[f"pulse_heading_error_deg_{axis}"] = response.heading_error_deg
     lag_s = max(response.lag_s for response in responses.values())
     held = _judge_holds(bench, flown.log)
-    braked, warnings = _judge_braking(bench, bebop, task.release)
+    braked, warnings = _judge_braking(bench, parrot, task.release)
     return Check("flight", True, f"signs right, lag {lag_s:.2f} s; {held}; {braked}", warnings)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from flight.attitude import snapped_deg
 from flight.conventions import Planar
-from flight.vehicles.bebop.agreement import own_tilt_rad
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.mocap import pose_of
-from flight.vehicles.bebop.protocol import Handling
+from flight.vehicles.parrot.agreement import own_tilt_rad
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.mocap import pose_of
+from flight.vehicles.parrot.protocol import Handling
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
 from pipeline.flying.tracking_checks import MAX_GROUND_TILT_DEG, lean_deg
@@ -81,15 +81,15 @@ def solve_frame(rest: Held, tipped: Held) -> Frame:
 class _SteadyHand:
     """Watches for an attitude that has lasted, and that motion capture sees."""
 
-    def __init__(self, bebop: Bebop) -> None:
-        self._bebop = bebop
+    def __init__(self, parrot: ParrotDrone) -> None:
+        self._parrot = parrot
         self._tilts_rad: deque[Planar] = deque(maxlen=STEADY_REPORTS)
         self._reported_s = time.monotonic()
         self.held: Held | None = None
 
     def is_steady(self) -> bool:
         """Take the newest report, and return whether `held` has just been found."""
-        status, trail = self._bebop.status, self._bebop.mocap.trail
+        status, trail = self._parrot.status, self._parrot.mocap.trail
         if status["attitude_s"] <= self._reported_s or (tilt_rad := own_tilt_rad(status)) is None:
             return False
         self._reported_s = status["attitude_s"]
@@ -106,7 +106,7 @@ def _wait_for_tip(bench: Bench, hand: _SteadyHand, rest: Held) -> Frame:
     """Return the frame of the first tip that gives one. The person may get it right only later."""
     failure = StepFailed("The drone was not seen tipped and held still; uncover its markers.")
     deadline_s, hinted_s = time.monotonic() + TIP_TIMEOUT_S, -math.inf
-    while bench.bebop.wait_until(hand.is_steady, deadline_s - time.monotonic()) and hand.held:
+    while bench.parrot.wait_until(hand.is_steady, deadline_s - time.monotonic()) and hand.held:
         if not MIN_TIP_RAD < abs(hand.held.own_tilt_rad - rest.own_tilt_rad) < MAX_TIP_RAD:
             continue
         try:
@@ -122,9 +122,9 @@ def _wait_for_tip(bench: Bench, hand: _SteadyHand, rest: Held) -> Frame:
 def find_frame(bench: Bench) -> Check:
     """Lead the person through the lift and the tip. The motors stay off."""
     bench.ask("Stand the drone level on the floor, in view of the cameras. Its motors stay off.")
-    bebop = bench.bebop
-    hand = _SteadyHand(bebop)
-    if not bebop.wait_until(hand.is_steady, REST_TIMEOUT_S) or (rest := hand.held) is None:
+    parrot = bench.parrot
+    hand = _SteadyHand(parrot)
+    if not parrot.wait_until(hand.is_steady, REST_TIMEOUT_S) or (rest := hand.held) is None:
         raise StepFailed("The drone was not seen at rest; let it stand, and uncover its markers.")
     print(
         "Lift it straight up by half a metre, tip its nose down by about 30°, and hold it still. "
@@ -137,7 +137,7 @@ def find_frame(bench: Bench) -> Check:
     finally:
         print("Put the drone down.", file=sys.stderr)
         bench.handle_emulated(Handling.PUT_DOWN)
-    bebop.wait_until(lambda: abs(own_tilt_rad(bebop.status) or 0) < STEADY_RAD, REST_TIMEOUT_S)
+    parrot.wait_until(lambda: abs(own_tilt_rad(parrot.status) or 0) < STEADY_RAD, REST_TIMEOUT_S)
     nose_deg = snapped_deg(frame.nose_deg, SNAP_DEG)
     bench.metrics["measured_nose_deg"] = frame.nose_deg
     bench.adopt(mocap_up=frame.up_axis, nose_deg=float(nose_deg))

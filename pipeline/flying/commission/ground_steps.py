@@ -6,9 +6,9 @@ import time
 
 from flight.pacing import Pacer
 from flight.supervisor import MAX_BLIND_S
-from flight.vehicles.bebop.drone import Bebop
-from flight.vehicles.bebop.link_limits import CUT_ALONE_S
-from flight.vehicles.bebop.protocol import DOWN_STATES, Handling
+from flight.vehicles.parrot.drone import ParrotDrone
+from flight.vehicles.parrot.link_limits import CUT_ALONE_S
+from flight.vehicles.parrot.protocol import DOWN_STATES, Handling
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
 from pipeline.flying.drone_checks import check_drone, check_link
@@ -23,13 +23,13 @@ MOVED_M = 0.05
 
 def try_link(bench: Bench) -> Check:
     """Connect, and check the drone and the stream as far as that needs no frame."""
-    bebop, options = bench.connect(), bench.options
-    bench.facts |= {"origin": bebop.origin, **Drone.reported_in(bebop.status).as_config()}
-    link, drone = check_link(bebop, options), check_drone(bebop, options, still=None)
+    parrot, options = bench.connect(), bench.options
+    bench.facts |= {"origin": parrot.origin, **Drone.reported_in(parrot.status).as_config()}
+    link, drone = check_link(parrot, options), check_drone(parrot, options, still=None)
     if not drone.passed:
         raise StepFailed(drone.detail)
-    watched = watch(bebop, options)
-    if problem := stream_problem(bebop, options, watched):
+    watched = watch(parrot, options)
+    if problem := stream_problem(parrot, options, watched):
         raise StepFailed(problem)
     bench.metrics |= watched.timing
     if "mocap_latency_ms" in watched.timing and "mocap_latency_s" not in options.model_fields_set:
@@ -43,23 +43,23 @@ def measure_hold(bench: Bench) -> Check:
     print("\nDisconnecting, and connecting again ...", file=sys.stderr)
     bench.close()
     closed_s = time.monotonic()
-    bebop = bench.connect(at_least_s=LONGEST_HOLD_S)
-    hold_s = bench.metrics["hold_s"] = bebop.status["accepted_s"] - closed_s
+    parrot = bench.connect(at_least_s=LONGEST_HOLD_S)
+    hold_s = bench.metrics["hold_s"] = parrot.status["accepted_s"] - closed_s
     if hold_s + HOLD_RESERVE_S > bench.options.connect_timeout_s:
         bench.adopt(connect_timeout_s=float(math.ceil(hold_s) + HOLD_RESERVE_S))
     detail = f"the drone took a new controller after {hold_s:.0f} s"
-    if not bebop.status["refusals"]:
+    if not parrot.status["refusals"]:
         detail += ", and refused none"
     print("Killing the link's process, and going on without it ...", file=sys.stderr)
     killed_s = time.monotonic()
-    bebop.link.take_over()
-    if not bebop.wait_until(lambda: bebop.status["down"], LONGEST_HOLD_S):
+    parrot.link.take_over()
+    if not parrot.wait_until(lambda: parrot.status["down"], LONGEST_HOLD_S):
         raise StepFailed(
             "The drone did not answer once the link's process was killed, so a crash of that "
             "process would leave it in the air; check the firewall, and keep the app at hand."
         )
-    bench.metrics["session_kept"] = float(bebop.status["kept_session"])
-    if bebop.status["kept_session"]:
+    bench.metrics["session_kept"] = float(parrot.status["kept_session"])
+    if parrot.status["kept_session"]:
         return Check("hold", True, f"{detail}; its session outlives the link's process")
     warning = (
         "The drone's session ends with the link's process. If that dies in flight, the drone may "
@@ -68,20 +68,20 @@ def measure_hold(bench: Bench) -> Check:
     return Check("hold", True, detail, (warning,))
 
 
-def _run_motors(bebop: Bebop) -> None:
+def _run_motors(parrot: ParrotDrone) -> None:
     """Take off without propellers, and return once the motors have run for a moment."""
-    start, pacer = bebop.mocap.trail[-1].streamed[:3], Pacer(realtime=True)
+    start, pacer = parrot.mocap.trail[-1].streamed[:3], Pacer(realtime=True)
     asked_s, running_s = time.monotonic(), math.inf
     while time.monotonic() - running_s < MOTORS_ON_S:
         pacer.wait()
-        if bebop.observe().age_s > MAX_BLIND_S:
+        if parrot.observe().age_s > MAX_BLIND_S:
             raise StepFailed("Motion capture lost the drone; uncover its markers.")
-        if math.dist(start, bebop.mocap.trail[-1].streamed[:3]) > MOVED_M:
+        if math.dist(start, parrot.mocap.trail[-1].streamed[:3]) > MOVED_M:
             raise StepFailed(
                 "The drone moved, so it was landed and not cut; remove its propellers."
             )
-        bebop.climb()
-        if bebop.status["state"] not in DOWN_STATES:
+        parrot.climb()
+        if parrot.status["state"] not in DOWN_STATES:
             running_s = min(running_s, time.monotonic())
         elif running_s < math.inf or time.monotonic() - asked_s > MOTOR_START_S:
             raise StepFailed(
@@ -97,19 +97,19 @@ def try_cut(bench: Bench) -> Check:
         "Switch the drone off, and take off ALL FOUR PROPELLERS. Stand it on the floor, switch it "
         "on, and join its Wi-Fi."
     )
-    bebop = bench.connect()
+    parrot = bench.connect()
     bench.handle_emulated(Handling.REMOVE_PROPELLERS)
     bench.ask("Hands off the drone. Its motors will run for a second, and then be cut.", "cut")
-    if problem := stream_problem(bebop, bench.options, watch(bebop, bench.options)):
+    if problem := stream_problem(parrot, bench.options, watch(parrot, bench.options)):
         raise StepFailed(problem)
     try:
-        _run_motors(bebop)
+        _run_motors(parrot)
         cut_s = time.monotonic()
-        bebop.cut_motors()
-        stopped = bebop.wait_until(lambda: bebop.status["state"] in DOWN_STATES, CUT_ALONE_S)
+        parrot.cut_motors()
+        stopped = parrot.wait_until(lambda: parrot.status["state"] in DOWN_STATES, CUT_ALONE_S)
         took_s = time.monotonic() - cut_s
     finally:
-        landing_trouble = bebop.land()
+        landing_trouble = parrot.land()
         bench.handle_emulated(Handling.FIT_PROPELLERS)
     if not stopped:
         raise StepFailed(

@@ -9,12 +9,12 @@ from typing import Any
 import yaml
 
 from flight.errors import InputError
-from flight.settings import BebopSettings, RoomSettings
+from flight.settings import ParrotSettings, RoomSettings
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
 from pipeline.system.files import write_new
 
-LAB_KEYS = (*BebopSettings.model_fields, *RoomSettings.model_fields, "max_tilt_deg")
+LAB_KEYS = (*ParrotSettings.model_fields, *RoomSettings.model_fields, "max_tilt_deg")
 # A reader should see these even at their defaults.
 ALWAYS = ("nose_deg", "room_centre", "room_radius_m", "ceiling_m")
 

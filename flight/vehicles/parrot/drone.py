@@ -12,13 +12,13 @@ from flight.attitude import LEVEL, TiltCommand
 from flight.conventions import PERIOD_S
 from flight.errors import InputError
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.agreement import Agreement
-from flight.vehicles.bebop.channel import Message
-from flight.vehicles.bebop.link import LANDING_TIMEOUT_S, DroneLink
-from flight.vehicles.bebop.link_limits import EMULATOR_NAME
-from flight.vehicles.bebop.mocap import MotionCapture
-from flight.vehicles.bebop.protocol import AIRBORNE_STATES
-from flight.vehicles.bebop.pulses import FrameCheck
+from flight.vehicles.parrot.agreement import Agreement
+from flight.vehicles.parrot.channel import Message
+from flight.vehicles.parrot.link import LANDING_TIMEOUT_S, DroneLink
+from flight.vehicles.parrot.link_limits import EMULATOR_NAME
+from flight.vehicles.parrot.mocap import MotionCapture
+from flight.vehicles.parrot.protocol import AIRBORNE_STATES
+from flight.vehicles.parrot.pulses import FrameCheck
 from flight.vehicles.vehicle import Observation, Origin, Pose
 
 TAKE_OFF_TIMEOUT_S = 20.0
@@ -39,7 +39,7 @@ def check_installed() -> None:
         )
 
 
-class Bebop:
+class ParrotDrone:
     """Starts the link and the motion-capture client, for one flight. It is a context manager."""
 
     def __init__(self, settings: FlightSettings) -> None:

@@ -6,8 +6,8 @@ import time
 from contextlib import suppress
 
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.channel import Channel, Helper, Message
-from flight.vehicles.bebop.link_limits import TICK_S, wanted_settings
+from flight.vehicles.parrot.channel import Channel, Helper, Message
+from flight.vehicles.parrot.link_limits import TICK_S, wanted_settings
 
 STALLED_S = 0.5
 # Longer than any hold that is known, in case a drone will not let its session be carried on.
@@ -22,7 +22,7 @@ class DroneLink:
         self._options = {"address": settings.drone_address, "port": settings.drone_port}
         wanted = wanted_settings(settings.max_tilt_deg, settings.max_tilt_rate_deg_s)
         self.helper = Helper(
-            "flight.vehicles.bebop.link_process", self._options | {"settings": wanted}
+            "flight.vehicles.parrot.link_process", self._options | {"settings": wanted}
         )
         self.status: Message = {}
         self._status_s = math.nan
@@ -64,7 +64,7 @@ class DroneLink:
         failed.process.kill()
         failed.process.wait()
         options = {"session": self.status["session"], "motors_cut": self._motors_cut}
-        self.helper = Helper("flight.vehicles.bebop.rescue", self._options | options)
+        self.helper = Helper("flight.vehicles.parrot.rescue", self._options | options)
         failed.close()
 
     def go_on_landing(self) -> None:

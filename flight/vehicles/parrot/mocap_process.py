@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable
 from typing import NoReturn
 
-from flight.vehicles.bebop.channel import attach
-from flight.vehicles.bebop.mocap_frame import MocapFrame
+from flight.vehicles.parrot.channel import attach
+from flight.vehicles.parrot.mocap_frame import MocapFrame
 
 PR_SET_PDEATHSIG = 1
 MAX_NAMES = 50
@@ -54,7 +54,7 @@ def main() -> None:
     system, host, port = options["system"], options["host"], options["port"]
     try:
         if system == "optitrack":
-            from flight.vehicles.bebop.optitrack import OptiTrack
+            from flight.vehicles.parrot.optitrack import OptiTrack
 
             OptiTrack(host, port, forward).run()
         _stream_other(system, host, port, forward)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from natnet import NatNetClient, NatNetNetworkError, NatNetProtocolError
 
-from flight.vehicles.bebop.mocap_frame import MocapFrame
+from flight.vehicles.parrot.mocap_frame import MocapFrame
 
 COMMAND_PORT = 1510
 CONNECT_TIMEOUT_S, RECONNECT_AFTER_S, WATCH_S = 1.0, 2.0, 0.1

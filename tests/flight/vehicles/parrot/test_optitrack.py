@@ -9,12 +9,12 @@ import time
 import pytest
 
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.mocap import MotionCapture
+from flight.vehicles.parrot.mocap import MotionCapture
 from tests.support import wait_until
 
 pytest.importorskip("natnet")
 
-from flight.vehicles.bebop.optitrack import client_options, stream_of
+from flight.vehicles.parrot.optitrack import client_options, stream_of
 
 CONNECT, REQUEST_MODELS, KEEP_ALIVE = 0, 4, 10
 

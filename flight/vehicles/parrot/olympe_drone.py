@@ -27,7 +27,7 @@ from olympe.messages.ardrone3 import (
 )
 from olympe.messages.common import CalibrationState, Common, CommonState, SettingsState
 
-from flight.vehicles.bebop import protocol
+from flight.vehicles.parrot import protocol
 
 # Over a poor link the drone's states take long. Giving up sooner would only start its hold.
 STATES_TIMEOUT_S = 120.0

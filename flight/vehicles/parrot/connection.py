@@ -3,8 +3,8 @@
 import math
 import time
 
-from flight.vehicles.bebop.link_limits import RETURN_HOME_DELAYS_S, is_set
-from flight.vehicles.bebop.olympe_drone import OlympeDrone
+from flight.vehicles.parrot.link_limits import RETURN_HOME_DELAYS_S, is_set
+from flight.vehicles.parrot.olympe_drone import OlympeDrone
 
 RETRY_S, SILENT_S = 1.0, 5.0
 # A drone that lacks a setting never answers it.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flight.settings import FlightSettings
-from flight.vehicles.bebop.channel import Helper, Message
+from flight.vehicles.parrot.channel import Helper, Message
 from flight.vehicles.vehicle import Pose
 
 # Two ticks, or five frames at 120 Hz.
@@ -63,7 +63,7 @@ class MotionCapture:
             "bodies": [settings.drone_body, settings.pendulum_body],
             "parent": os.getpid(),
         }
-        self.helper = Helper("flight.vehicles.bebop.mocap_process", options)
+        self.helper = Helper("flight.vehicles.parrot.mocap_process", options)
         self.frames = 0
         self.trail: deque[Sighting] = deque(maxlen=KEPT_POSES)
         """The drone's latest fresh poses."""

@@ -6,9 +6,9 @@ import signal
 import time
 
 from flight.pacing import no_long_pauses
-from flight.vehicles.bebop.channel import Channel, Message, attach
-from flight.vehicles.bebop.connection import Connection
-from flight.vehicles.bebop.link_limits import (
+from flight.vehicles.parrot.channel import Channel, Message, attach
+from flight.vehicles.parrot.connection import Connection
+from flight.vehicles.parrot.link_limits import (
     CUT_ALONE_S,
     GIVE_UP_S,
     MAX_CLIMB_M_S,
@@ -17,9 +17,9 @@ from flight.vehicles.bebop.link_limits import (
     TAKE_OFF_GRACE_S,
     TICK_S,
 )
-from flight.vehicles.bebop.olympe_drone import OlympeDrone
-from flight.vehicles.bebop.protocol import AIRBORNE_STATES, DOWN_STATES
-from flight.vehicles.bebop.rescue import Rescue
+from flight.vehicles.parrot.olympe_drone import OlympeDrone
+from flight.vehicles.parrot.protocol import AIRBORNE_STATES, DOWN_STATES
+from flight.vehicles.parrot.rescue import Rescue
 
 SENDING_S = 0.002
 # Parrot's own controller sends a PCMD this often, on the ground too.

@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Iterable
 
 from flight.conventions import Planar
-from flight.vehicles.bebop.channel import Message
-from flight.vehicles.bebop.protocol import AIRBORNE_STATES
+from flight.vehicles.parrot.channel import Message
+from flight.vehicles.parrot.protocol import AIRBORNE_STATES
 from flight.vehicles.vehicle import Pose
 
 # A report agrees if it fits any pose of this long before it came, since its age is not known.
