@@ -45,7 +45,7 @@ class Hover:
         self._number = number
 
     def for_drone(self, parrot):
-        self.bebop = bebop
+        self.parrot = parrot
         return self
 
     def step(self, time_s, estimate):

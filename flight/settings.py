@@ -21,6 +21,7 @@ __all__ = ["ControllerSettings"]
 MAX_DURATION_S = 12 * 3600
 CERTIFIED_LAWS = ("lipnet", "hybrid")
 BEBOP_PLANTS = ("bebop-lopsided", "bebop2", "bebop-paper")
+PARROT_VEHICLES = ("bebop", "anafi")
 ROTORPY_PLANTS = ("rotorpy-hummingbird", "rotorpy-crazyflie")
 PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
 PENDULUM_TASKS = ("pendulum-hover", "pendulum-circle")
@@ -212,7 +213,7 @@ class MavlinkSettings(RealVehicleSettings):
 
 
 class ParrotSettings(RealVehicleSettings):
-    """How to reach a Bebop and its motion capture."""
+    """How to reach a Bebop or an ANAFI, and its motion capture."""
 
     drone_address: str = Field("192.168.42.1", description="The drone's IPv4 address.")
     drone_port: int = Field(44444, ge=1, lt=65536, description="The port of its handshake.")
@@ -229,13 +230,20 @@ class ParrotSettings(RealVehicleSettings):
         0.0, ge=-360, le=360, description="Where the nose points in the tracked body."
     )
     mocap_latency_s: float = Field(0.0, ge=0, le=0.1, description="From exposure to arrival.")
-    drone_body: str = Field("bebop", description="The drone's rigid body.")
+    drone_body: str = Field("bebop", description="The drone's rigid body; anafi for an ANAFI.")
     pendulum_body: str = Field("pendulum", description="The pendulum's rigid body.")
 
     @field_validator("drone_address")
     @classmethod
     def _numeric(cls, address: str) -> str:
         return str(IPv4Address(address))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _body_named_as_the_vehicle(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("vehicle") == "anafi":
+            return {"drone_body": "anafi"} | values
+        return values
 
 
 class RoomSettings(Settings):
@@ -285,7 +293,7 @@ class TaskSettings(RoomSettings):
 
 KEYS_BY_VEHICLE = {
     "sim": SIMULATOR_ONLY,
-    "bebop": set(ParrotSettings.model_fields),
+    **dict.fromkeys(PARROT_VEHICLES, set(ParrotSettings.model_fields)),
     "mavlink": set(MavlinkSettings.model_fields),
 }
 
@@ -295,13 +303,18 @@ class FlightSettings(
 ):
     """One flight."""
 
-    vehicle: Literal["sim", "bebop", "mavlink"] = Field(
+    vehicle: Literal["sim", "bebop", "anafi", "mavlink"] = Field(
         "sim", description="What flies; mavlink is for PX4 and ArduCopter."
     )
     task: str = Field(
         "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
     )
     realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
+
+    @property
+    def is_parrot(self) -> bool:
+        """Whether a Bebop or an ANAFI flies."""
+        return self.vehicle in PARROT_VEHICLES
 
     @property
     def has_pendulum(self) -> bool:

@@ -14,7 +14,7 @@ from pipeline.system.destination import destination, save
 
 
 def fly(**options: Any) -> FlightLog:
-    """Fly once, in the simulator, on PX4 or ArduCopter, or on a Bebop.
+    """Fly once, in the simulator, on PX4 or ArduCopter, or on a Bebop or an ANAFI.
 
     Args:
         **options: The flags of `lipflight fly`, such as `plant`, `adapt`, `lipschitz`, `duration`

@@ -86,7 +86,7 @@ def preflight(given: Given) -> Outcome:
 
 @command(app, "commission", CommissionOptions)
 def commission(given: Given) -> Outcome:
-    """Check and measure a Bebop and its lab before a first flight, and write the lab's config."""
+    """Check and measure a Parrot drone and its lab before a first flight, and write a config."""
     options = given.resolve(CommissionOptions)
     from pipeline.jobs.commission import run_commission
 
@@ -95,7 +95,7 @@ def commission(given: Given) -> Outcome:
 
 @command(app, "emulate", EmulateOptions)
 def emulate(given: Given) -> Outcome:
-    """Serve a simulated PX4, ArduCopter, or Bebop with its motion capture, on loopback."""
+    """Serve a simulated PX4, ArduCopter, or Parrot drone with motion capture, on loopback."""
     options = given.resolve(EmulateOptions)
     from pipeline.jobs.emulate import run_emulate
 

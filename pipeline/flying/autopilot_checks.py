@@ -115,10 +115,12 @@ def _link(link: Link, needs_position: bool) -> Check:
 
 def _state_problem(vehicle: MavlinkVehicle, options: FlightSettings) -> str | None:
     link, autopilot, heartbeat = vehicle.link, vehicle.autopilot, vehicle.heartbeat
-    identity = autopilot.identity()
-    told = "firmware" in identity and identity["attitude_gains"]
-    if not told or link.age_s("EXTENDED_SYS_STATE") > MAX_STATUS_AGE_S:
-        return "The autopilot has not told its version, gains and state; mend the link first."
+    states = ("HEARTBEAT", "EXTENDED_SYS_STATE")
+    untold = [kind for kind in states if link.age_s(kind) > MAX_STATUS_AGE_S]
+    untold += [] if "firmware" in autopilot.identity() else ["version"]
+    if untold := untold + autopilot.untold_gains:
+        remedy = "mend the link, or update its firmware"
+        return f"The autopilot has not told its {', '.join(untold)}; {remedy}."
     if options.take_off and is_armed(heartbeat):
         return "The vehicle is armed already; land and disarm it, or leave out --take-off."
     # ArduCopter stays in a failsafe from our last leaving until we are back. PX4's may have

@@ -6,10 +6,11 @@ import time
 
 from flight.conventions import PERIOD_S
 from flight.settings import FlightSettings
-from flight.vehicles.parrot.agreement import own_tilt_rad, tilt_rad
+from flight.vehicles.parrot.agreement import own_tilt_rad, silent_senses, tilt_rad
 from flight.vehicles.parrot.channel import Message
 from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.parrot.link_limits import RETURN_HOME_DELAYS_S, is_set, wanted_settings
+from flight.vehicles.parrot.models import UNANNOUNCED_ANAFI, discovery_port
 from flight.vehicles.vehicle import Pose
 from pipeline.flying.check import Check, check_charge
 
@@ -19,8 +20,20 @@ SLOW_LINK_S = 60.0
 COUNTDOWN_AFTER_S, COUNTDOWN_STEP_S = 2.0, 5
 HEIGHT_RESERVE_M = 0.3
 MAX_TRIM_TILT_DEG, TRIM_TIMEOUT_S = 4.0, 3.0
-# Older firmware lacks these, and a flight is then as safe, only less surely the same as the last.
-OPTIONAL_SETTINGS = ("max_tilt_rate_deg_s", "banked_turn")
+REPORTS_TIMEOUT_S = 1.0
+# Beside its settings, its altitude and its attitude, the checks need all of these to have come.
+NEEDED_REPORTS = {
+    "alerts": "alerts",
+    "needs_calibration": "calibration",
+    "gps_fix": "GPS fix",
+    "max_altitude_m": "MaxAltitude",
+    "max_distance_m": "MaxDistance",
+    "geofence": "geofence",
+    "firmware": "firmware",
+    "serial_sha256": "serial number",
+}
+UNTOLD_REMEDY = "switch it off and on, and if that does not help, update its firmware"
+CALIBRATION_REQUIRED, CALIBRATION_ADVISED = 1, 2
 HINDRANCES = {
     None: "No drone answers at {}; join its Wi-Fi, close the FreeFlight app, and let the firewall "
     "pass UDP from it.",
@@ -47,7 +60,9 @@ def wait_for_link(parrot: ParrotDrone, options: FlightSettings) -> None:
     while parrot.status and not parrot.status["ready"] and not channel.closed:
         status, waited_s = parrot.status, time.monotonic() - started_s
         left_s = options.connect_timeout_s - waited_s
-        if left_s < (-SLOW_LINK_S if status["connected"] else 0):
+        if _is_other_model(status, options) or left_s < (
+            -SLOW_LINK_S if status["connected"] else 0
+        ):
             return
         is_due = waited_s > COUNTDOWN_AFTER_S and left_s <= shown_s - COUNTDOWN_STEP_S
         if is_due and not status["connected"]:
@@ -58,36 +73,67 @@ def wait_for_link(parrot: ParrotDrone, options: FlightSettings) -> None:
         parrot.poll()
 
 
+def _is_other_model(status: Message, options: FlightSettings) -> bool:
+    return status["model"] is not None and status["vehicle"] != options.vehicle
+
+
+def _model_problem(status: Message, options: FlightSettings) -> str:
+    if status["vehicle"]:
+        return (
+            f"This is Parrot's {status['model']}, and --vehicle is {options.vehicle}; give "
+            f"--vehicle {status['vehicle']}, or join the other drone's Wi-Fi."
+        )
+    if status["model"] == UNANNOUNCED_ANAFI.name:
+        return (
+            "This is an ANAFI that does not say which; let the firewall pass TCP to its port "
+            f"{discovery_port(options.drone_port)}."
+        )
+    return (
+        f"This is Parrot's {status['model']}, which lipflight does not fly; use a Bebop, an ANAFI "
+        "4K or an ANAFI Thermal, or `lipflight.Controller` in your own loop."
+    )
+
+
+def _link_problem(status: Message, options: FlightSettings, address: str) -> str | None:
+    if not status["connected"]:
+        return HINDRANCES[status["hindrance"]].format(address)
+    if _is_other_model(status, options):
+        return _model_problem(status, options)
+    if not status["ready"]:
+        return "The drone has not told all its states; move nearer, or change its Wi-Fi channel."
+    wanted = wanted_settings(options)
+    if untold := [name for name in ("state", *wanted) if status[name] is None]:
+        return f"The drone has not told its {', '.join(untold)}; {UNTOLD_REMEDY}."
+    if status["state"] != "landed":
+        return f"The drone is in the state {status['state']}; land it, or switch it off and on."
+    for name, value in wanted.items():
+        if not is_set(status[name], value):
+            is_option = name in type(options).model_fields
+            remedy = "choose a value that it accepts" if is_option else UNTOLD_REMEDY
+            return (
+                f"The drone has {name} = {status[name]}, and not the {value:g} that it was sent; "
+                f"{remedy}."
+            )
+    return None
+
+
 def check_link(parrot: ParrotDrone, options: FlightSettings) -> Check:
-    """Check that the drone is connected, on the ground, and has taken its settings."""
+    """Check that the drone is the right model, is on the ground, and has taken its settings."""
     parrot.catch_up()
     status, address = parrot.status, f"{options.drone_address}:{options.drone_port}"
     if not status or parrot.link.channel.closed:
         cause = parrot.link.helper.cause_of_death()
         problem = f"Olympe does not run ({cause}); reinstall with `make install-bebop`."
         return Check("link", False, problem)
-    if not status["connected"]:
-        return Check("link", False, HINDRANCES[status["hindrance"]].format(address))
-    if not status["ready"]:
-        problem = "The drone has not told all its states; move nearer, or change its Wi-Fi channel."
-        return Check("link", False, problem)
-    if status["state"] != "landed":
-        problem = f"The drone is in the state {status['state']}; land it, or switch it off and on."
-        return Check("link", False, problem)
-    warnings = []
-    for name, value in wanted_settings(options.max_tilt_deg, options.max_tilt_rate_deg_s).items():
-        if status[name] is None and name in OPTIONAL_SETTINGS:
-            warnings.append(f"The drone does not report {name}; update its firmware.")
-        elif not is_set(status[name], value):
-            problem = (
-                f"The drone has {name} = {status[name]}, and not the {value:g} that it was sent; "
-                "choose a value that it accepts."
-            )
-            return Check("link", False, problem)
-    detail = f"{status['product']} at {address}, maximum tilt {status['max_tilt_deg']:g}°"
-    if status["max_tilt_rate_deg_s"]:
-        detail += f" at {status['max_tilt_rate_deg_s']:g}°/s"
-    return Check("link", True, detail, tuple(warnings))
+    if reason := _link_problem(status, options, address):
+        return Check("link", False, reason)
+    detail = (
+        f"{status['model']} ({status['product']}) at {address}, maximum tilt "
+        f"{status['max_tilt_deg']:g}° at {status['max_tilt_rate_deg_s']:g}°/s"
+    )
+    if options.vehicle == "anafi":
+        detail += "; its automatic return home is now off, and stays off"
+    return Check("link", True, detail)
 
 
 def check_battery(parrot: ParrotDrone, options: FlightSettings) -> Check:
@@ -95,20 +141,34 @@ def check_battery(parrot: ParrotDrone, options: FlightSettings) -> Check:
     return check_charge(parrot.status.get("battery_percent"), options)
 
 
+def _untold(status: Message, options: FlightSettings) -> list[str]:
+    """Return what the checks need, and the drone has not said."""
+    needed = dict(NEEDED_REPORTS)
+    if options.vehicle == "bebop":
+        needed["return_home_delay_s"] = "ReturnHomeDelay"
+    names = [name for key, name in needed.items() if status[key] is None]
+    return silent_senses(status, time.monotonic()) + names
+
+
 def _problem_of(status: Message, options: FlightSettings) -> str | None:
-    if status["needs_calibration"]:
+    if status["needs_calibration"] == CALIBRATION_REQUIRED:
         return "The drone asks for a calibration; do that in the FreeFlight app, then close it."
-    if (alert := status["alert"]) not in (None, "none", *COMPASS_ALERTS):
+    for alert in status["alerts"]:
+        if alert not in COMPASS_ALERTS:
+            remedy = ALERT_REMEDIES.get(alert, "switch it off and on")
+            return f"The drone has the alert {alert}; {remedy}."
+    if failed := status["failed_take_off_checks"]:
         return (
-            f"The drone has the alert {alert}; {ALERT_REMEDIES.get(alert, 'switch it off and on')}."
+            f"The drone's own checks forbid a take-off ({', '.join(failed)}); mend that in the "
+            "FreeFlight app, then close it."
         )
     needed_m = options.height_m + HEIGHT_RESERVE_M
-    if (status["max_altitude_m"] or math.inf) < needed_m:
+    if status["max_altitude_m"] < needed_m:
         return (
             f"The drone's MaxAltitude is {status['max_altitude_m']:g} m, and the flight needs "
             f"{needed_m:g} m; raise it in the FreeFlight app, or lower --height-m."
         )
-    if status["geofence"] and (status["max_distance_m"] or 0) < 2 * options.room_radius_m:
+    if status["geofence"] and status["max_distance_m"] < 2 * options.room_radius_m:
         return (
             "The drone's own geofence is narrower than the room, and would overrule the commands; "
             "switch it off in the FreeFlight app."
@@ -116,50 +176,55 @@ def _problem_of(status: Message, options: FlightSettings) -> str | None:
     return None
 
 
-def _warnings_of(status: Message) -> list[str]:
+def _warnings_of(status: Message, options: FlightSettings) -> tuple[str, ...]:
     warnings, delay_s = [], status["return_home_delay_s"]
-    after = "after a delay that it does not report" if delay_s is None else f"after {delay_s} s"
-    if status["gps_fix"]:
+    # An ANAFI's return home is off, or `check_link` has failed.
+    if options.vehicle == "bebop" and status["gps_fix"]:
         warnings.append(
-            f"The drone has a GPS fix. If it loses its link, it will climb to about 20 m {after}, "
-            "and fly home; fly under a net, or shield its GPS."
+            "The drone has a GPS fix. If it loses its link, it will climb to about 20 m after "
+            f"{delay_s} s, and fly home; fly under a net, or shield its GPS."
         )
-    elif delay_s is None or delay_s < RETURN_HOME_DELAYS_S[0]:
-        warnings.append(f"If the drone gets a GPS fix and loses its link, it flies home {after}.")
+    elif options.vehicle == "bebop" and delay_s < RETURN_HOME_DELAYS_S[0]:
+        warnings.append(
+            f"If the drone gets a GPS fix and loses its link, it flies home after {delay_s} s."
+        )
     if status["geofence"]:
         warnings.append(
             "The drone's own geofence is on, and a poor GPS fix can set it off indoors; switch it "
             "off in the FreeFlight app."
         )
-    if status["alert"] in COMPASS_ALERTS:
+    if status["needs_calibration"] == CALIBRATION_ADVISED:
+        warnings.append("The drone advises a calibration; do that in the FreeFlight app.")
+    if any(alert in COMPASS_ALERTS for alert in status["alerts"]):
         warnings.append("The drone's compass is disturbed; keep it away from steel and magnets.")
-    return warnings
+    return tuple(warnings)
 
 
-def _flat_trim(parrot: ParrotDrone) -> bool:
-    """Have the drone take its attitude for level. Return whether it has confirmed that."""
+def _flat_trim(parrot: ParrotDrone, still: Pose) -> str | None:
+    """Have a Bebop take its attitude for level. Return what went wrong."""
+    # Either may be wrong by itself: the drone for want of a trim, the body by its definition.
+    tilts_rad = [own_tilt_rad(parrot.status) or 0j, tilt_rad(still)]
+    if (tilt_deg := math.degrees(min(map(abs, tilts_rad)))) > MAX_TRIM_TILT_DEG:
+        return f"The drone leans by {tilt_deg:.0f}°; stand it level for its flat trim."
     asked_s = time.monotonic()
     parrot.link.channel.send(do="flat_trim")
-    return parrot.wait_until(lambda: parrot.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S)
+    if not parrot.wait_until(lambda: parrot.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S):
+        return f"The drone has not confirmed its flat trim; {UNTOLD_REMEDY}."
+    return None
 
 
 def check_drone(parrot: ParrotDrone, options: FlightSettings, still: Pose | None) -> Check:
-    """Check the drone's own limits and alerts. Given a pose that stands `still`, trim it."""
-    status = parrot.status
-    if not (status.get("connected") and status["ready"]):
+    """Check the drone's own limits and alerts. Given a pose that stands `still`, trim a Bebop."""
+    if not (parrot.status.get("connected") and parrot.status["ready"]):
         return Check("drone", False, "The drone has not told its state; mend the link first.")
-    warnings = _warnings_of(status)
-    if problem := _problem_of(status, options):
-        return Check("drone", False, problem, tuple(warnings))
-    detail = f"firmware {status['firmware'] or 'unknown'}, no alert"
-    if still and status["state"] == "landed":
-        # Either may be wrong by itself: the drone for want of a trim, the body by its definition.
-        tilts_rad = [tilt for tilt in (own_tilt_rad(status), tilt_rad(still)) if tilt is not None]
-        if (tilt_deg := math.degrees(min(map(abs, tilts_rad)))) > MAX_TRIM_TILT_DEG:
-            problem = f"The drone leans by {tilt_deg:.0f}°; stand it level for its flat trim."
-            return Check("drone", False, problem, tuple(warnings))
-        if _flat_trim(parrot):
-            detail += ", trimmed"
-        else:
-            warnings.append("The drone did not confirm its flat trim; it may drift in a hover.")
-    return Check("drone", True, detail, tuple(warnings))
+    parrot.wait_until(lambda: not _untold(parrot.status, options), REPORTS_TIMEOUT_S)
+    status = parrot.status
+    if untold := _untold(status, options):
+        problem = f"The drone has not told its {', '.join(untold)}; {UNTOLD_REMEDY}."
+        return Check("drone", False, problem)
+    reason, detail = _problem_of(status, options), f"firmware {status['firmware']}"
+    if not status["alerts"]:
+        detail += ", no alert"
+    if not reason and still and status["state"] == "landed" and options.vehicle == "bebop":
+        reason, detail = _flat_trim(parrot, still), f"{detail}, trimmed"
+    return Check("drone", reason is None, reason or detail, _warnings_of(status, options))

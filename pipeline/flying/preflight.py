@@ -123,7 +123,7 @@ def _certificate(
 
 def open_vehicle(options: FlyOptions) -> RealVehicle:
     """Open the link to the options' vehicle. Use the result as a context manager."""
-    if options.vehicle == "bebop":
+    if options.is_parrot:
         return ParrotDrone(options)
     # pymavlink takes half a second to load.
     from flight.vehicles.mavlink.vehicle import MavlinkVehicle
@@ -163,7 +163,7 @@ def _vehicle_checks(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
 
 
 def run_checks(vehicle: RealVehicle, options: FlyOptions, folder: Path) -> Checklist:
-    """Run every check. A Bebop is set up and trimmed. No vehicle is sent anything that moves it."""
+    """Run every check. A Parrot drone is set up. No vehicle is sent anything that moves it."""
     local = [_disk(options, folder), _kernel(options)]
     # Only the link tells a real drone from a simulated one. The certificate can take seconds, so it
     # comes before the checks that go stale.

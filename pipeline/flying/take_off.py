@@ -36,20 +36,20 @@ class Flown(NamedTuple):
 
 
 def check_parrot_options(options: FlyOptions) -> None:
-    """Refuse a Bebop's flight that lacks Olympe or motion capture."""
+    """Refuse a Parrot drone's flight that lacks Olympe or motion capture."""
     check_installed()
     keys = [key for key in ("mocap", "mocap_host", "mocap_up") if not getattr(options, key)]
     if keys:
         flags = ", ".join("--" + key.replace("_", "-") for key in keys)
         raise InputError(
-            f"A Bebop needs motion capture; give {flags}, or a config from `lipflight commission`, "
-            "or rehearse with `lipflight emulate`."
+            f"A Parrot drone needs motion capture; give {flags}, or a config from `lipflight "
+            "commission`, or rehearse with `lipflight emulate`."
         )
 
 
 def check_vehicle_options(options: FlyOptions) -> None:
     """Refuse options that do not say how to reach their vehicle."""
-    if options.vehicle == "bebop":
+    if options.is_parrot:
         check_parrot_options(options)
     if options.vehicle == "mavlink" and not options.connection:
         raise InputError(
@@ -60,7 +60,7 @@ def check_vehicle_options(options: FlyOptions) -> None:
 
 def _must_ask(options: FlyOptions) -> bool:
     """Whether to ask before the flight. A pilot who hands over agrees by the switch."""
-    takes_off = options.vehicle == "bebop" or (options.vehicle == "mavlink" and options.take_off)
+    takes_off = options.is_parrot or (options.vehicle == "mavlink" and options.take_off)
     return takes_off and not options.yes
 
 
@@ -72,7 +72,7 @@ def check_can_fly(options: FlyOptions) -> None:
 
 
 def _how_to_stop(options: FlyOptions) -> str:
-    if options.vehicle == "bebop":
+    if options.is_parrot:
         return "In flight, Ctrl-C lands. Typing `cut` and Enter stops the motors: the drone falls."
     ending = "lands" if options.take_off else "brakes and holds"
     return f"In flight, Ctrl-C {ending}. Any switch of mode takes the vehicle from lipflight."

@@ -78,6 +78,22 @@ def describe_stream(timing: dict[str, float]) -> str:
     return f"{timing['mocap_rate_hz']:.0f} Hz, latency {latency}"
 
 
+def latency_warnings(timing: dict[str, float], options: FlightSettings) -> tuple[str, ...]:
+    """Warn of a latency that is not known, or that the estimator does not allow for."""
+    if (latency_ms := timing.get("mocap_latency_ms")) is None:
+        return (
+            "The stream does not tell its latency, so that is not checked; see in your "
+            f"motion-capture software that it is under {MAX_LATENCY_MS:g} ms, and give it by "
+            "--mocap-latency-s.",
+        )
+    if latency_ms > 1e3 * options.mocap_latency_s + NOTABLE_LATENCY_MS:
+        return (
+            "The estimator does not allow for this latency; give --mocap-latency-s "
+            f"{latency_ms / 1e3:.3f}.",
+        )
+    return ()
+
+
 def lean_deg(pose: Pose) -> float:
     """Return the angle between a body's z and the vertical."""
     return math.degrees(math.acos(math.cos(pose.roll_rad) * math.cos(pose.pitch_rad)))
@@ -108,12 +124,6 @@ def check_tracking(parrot: ParrotDrone, options: FlightSettings, watched: Watche
     """Check the stream, and that the drone stands still and level in it."""
     if problem := stream_problem(parrot, options, watched) or _pose_problem(watched.seen):
         return Check("tracking", False, problem)
-    warnings, latency_ms = [], watched.timing.get("mocap_latency_ms", 0.0)
-    if latency_ms > 1e3 * options.mocap_latency_s + NOTABLE_LATENCY_MS:
-        warnings.append(
-            f"The estimator does not allow for this latency; give --mocap-latency-s "
-            f"{latency_ms / 1e3:.3f}."
-        )
     heading_deg = round(math.degrees(watched.seen[-1].yaw_rad))
     detail = f"{describe_stream(watched.timing)}, heading {heading_deg}°"
-    return Check("tracking", True, detail, tuple(warnings))
+    return Check("tracking", True, detail, latency_warnings(watched.timing, options))

@@ -41,7 +41,7 @@ def _check_can_start(options: CommissionOptions) -> None:
     check_installed()
     if not (options.mocap and options.mocap_host):
         raise InputError(
-            "A Bebop needs motion capture; give --mocap and --mocap-host, or rehearse with "
+            "A Parrot drone needs motion capture; give --mocap and --mocap-host, or rehearse with "
             "`lipflight emulate`."
         )
     if not options.mocap_up and "frame" not in options.steps:
@@ -107,7 +107,7 @@ def run_commission(options: CommissionOptions, given: Given) -> Outcome:
     check_experiment(location)
     lab = options.model_dump(include=set(LAB_KEYS), exclude_unset=True)
     bench = Bench(
-        FlyOptions.model_validate(lab | FLIGHT | {"vehicle": "bebop", "yes": options.yes})
+        FlyOptions.model_validate(lab | FLIGHT | {"vehicle": options.vehicle, "yes": options.yes})
     )
     checks = _take_steps(bench, options.steps)
     last, lines, files = checks[-1], ["", *map(str, checks)], {}

@@ -59,7 +59,7 @@ def run_emulate(options: EmulateOptions) -> Outcome:
                 file.write(yaml.safe_dump(config, sort_keys=False))
             # It names this emulator's ports, so it is of no use afterwards.
             stack.callback(options.config_out.unlink, missing_ok=True)
-        emulated = options.autopilot or options.plant
+        emulated = options.autopilot or ("anafi" if options.vehicle == "anafi" else options.plant)
         print(f"Emulating {emulated} until Ctrl-C. In another terminal:", file=sys.stderr)
         print(f"  lipflight fly --adapt none {flags}", file=sys.stderr, flush=True)
         with no_long_pauses():

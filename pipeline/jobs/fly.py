@@ -43,7 +43,9 @@ def run_preflight(given: Given) -> Outcome:
     plan = plan_flight(given, {"vehicle": likely})
     options = plan.options
     if options.vehicle == "sim":
-        raise InputError("The simulator needs no preflight; give --vehicle bebop or mavlink.")
+        raise InputError(
+            "The simulator needs no preflight; give --vehicle bebop, anafi or mavlink."
+        )
     check_vehicle_options(options)
     folder = options.out.expanduser().parent if options.out else DEFAULT_FOLDER
     gated = rehearse_for_gate(plan)

@@ -97,6 +97,7 @@ COMMISSION_STEPS = ("link", "frame", "hold", "cut", "flight")
 class CommissionOptions(RoomSettings, ParrotSettings):
     """For `lipflight commission`."""
 
+    vehicle: Literal["bebop", "anafi"] = Field("bebop", description="The drone.")
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
     steps: tuple[str, ...] = Field(
         COMMISSION_STEPS, description="The steps to take, separated by commas."

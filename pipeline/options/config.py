@@ -13,6 +13,7 @@ from flight.settings import SIMULATOR_ONLY, TASK_NAMES
 from pipeline.options import (
     AnalyzeOptions,
     CommissionOptions,
+    EmulateOptions,
     FlyOptions,
     ImportOptions,
     SweepOptions,
@@ -143,6 +144,10 @@ def _for_command(
         foreign |= {"out"}
     if issubclass(model, CommissionOptions):
         foreign |= {"out"}
+    # These two take the vehicle of a flight's config only if it is one of Parrot's.
+    is_for_parrot = issubclass(model, CommissionOptions | EmulateOptions)
+    if is_for_parrot and content.get("vehicle") in ("sim", "mavlink"):
+        foreign |= {"vehicle"}
     return {key: value for key, value in content.items() if key not in foreign}
 
 

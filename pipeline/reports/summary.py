@@ -54,8 +54,8 @@ def describe(analysis: Analysis) -> list[str]:
     if metadata.is_own_loop:
         return [f"{flight}: lipflight.Controller, adaptation {config['adapt']}."]
     plant = f", plant {config['plant']}" if "plant" in config else ""
-    if autopilot := config.get("drone_autopilot"):
-        plant = f", {autopilot} {config['drone_firmware']}"
+    if drone := config.get("drone_autopilot") or config.get("drone_model"):
+        plant = f", {drone} {config['drone_firmware']}"
     if metadata.is_twin:
         plant = f", the twin of {config['plant']} (SHA-256 {config[TWIN_SHA256_KEY][:12]}…)"
     return [

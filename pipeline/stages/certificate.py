@@ -56,6 +56,8 @@ class Evidence(Record):
 class Drone(Record):
     """Which vehicle flew, and how it said that it was set. None stands for what is not known."""
 
+    model: str | None = None
+    """Of a Parrot drone. It is stored only if it is known."""
     serial_sha256: str | None = None
     firmware: str | None = None
     max_tilt_deg: float | None = None
@@ -73,6 +75,8 @@ class Drone(Record):
     @model_serializer(mode="wrap")
     def _of_its_kind(self, serialise: SerializerFunctionWrapHandler) -> Any:
         values = serialise(self) | {"attitude_gains": dict(self.attitude_gains or ()) or None}
+        if self.model is None:
+            del values["model"]
         return {key: value for key, value in values.items() if self.has(key)}
 
     def has(self, key: str) -> bool:

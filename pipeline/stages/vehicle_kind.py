@@ -5,8 +5,9 @@ import re
 
 from flight.log.schema import LogMetadata
 
-BEBOP, PX4, ARDUCOPTER, CRAZYFLIE = "Bebop", "PX4", "ArduCopter", "Crazyflie"
+BEBOP, ANAFI, PX4, ARDUCOPTER, CRAZYFLIE = "Bebop", "ANAFI", "PX4", "ArduCopter", "Crazyflie"
 AUTOPILOTS = (PX4, ARDUCOPTER)
+KINDS_BY_VEHICLE = {"bebop": (BEBOP,), "anafi": (ANAFI,), "mavlink": AUTOPILOTS}
 # What an import's mapping and notes hold, in lower case. The first mark that is found decides.
 MARKS = {
     "vehicle_attitude": (PX4,),
@@ -18,6 +19,7 @@ MARKS = {
     "crazyflie": (CRAZYFLIE,),
     "stateestimate.": (CRAZYFLIE,),
     "bebop": (BEBOP,),
+    "anafi": (ANAFI,),
 }
 # By the `autopilot` of a mapping, which comes before any mark.
 KINDS = {
@@ -47,7 +49,7 @@ def kinds_of(metadata: LogMetadata) -> tuple[str, ...]:
     if autopilot := config.get("drone_autopilot"):
         return (str(autopilot),)
     if source is None:
-        return {"bebop": (BEBOP,), "mavlink": AUTOPILOTS}.get(str(config.get("vehicle")), ())
+        return KINDS_BY_VEHICLE.get(str(config.get("vehicle")), ())
     if kinds := KINDS.get(source.mapping.get("autopilot", "")):
         return kinds
     text = json.dumps([source.mapping, source.notes[:2]]).lower()

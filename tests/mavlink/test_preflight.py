@@ -160,7 +160,7 @@ def test_the_gate_holds_a_certificate_to_its_vehicle(make_world, workspace):
         ("fly --vehicle=mavlink --connection=/dev/no-such-port,57600", "Cannot open"),
         ("fly --vehicle=mavlink --connection=udpin:127.0.0.1:9 --take-off", "give --yes"),
         ("emulate --pilot", "needs --autopilot"),
-        ("emulate --autopilot=px4 --stream=vrpn", "is for a Bebop"),
+        ("emulate --autopilot=px4 --stream=vrpn", "is for a Parrot drone"),
         ("emulate --autopilot=px4 --faults=flip@1", "position-reset"),
         ("emulate --autopilot=px4 --parameters=COM_OF_LOSS=1", "try 'COM_OF_LOSS_T'"),
         ("emulate --autopilot=px4 --parameters=COM_OBL_RC_ACT=hold", "such as 5"),

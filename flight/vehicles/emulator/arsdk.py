@@ -4,11 +4,13 @@ import json
 import socket
 import struct
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from flight.errors import InputError
 from flight.vehicles.parrot import protocol
+from flight.vehicles.parrot.models import discovery_port
 from flight.vehicles.parrot.protocol import (
     ACK,
     ACK_OFFSET,
@@ -24,6 +26,7 @@ from flight.vehicles.parrot.protocol import (
 
 RESEND_S, PING_S = 0.15, 2.0
 REFUSED = -1
+PORT_ATTEMPTS = 20
 
 # The name and the argument format.
 COMMAND_FORMATS = {
@@ -46,6 +49,7 @@ COMMAND_FORMATS = {
     (1, 11, 1): ("MaxRotationSpeed", "f"),
     (1, 11, 4): ("MaxPitchRollRotationSpeed", "f"),
     (1, 23, 4): ("ReturnHomeDelay", "H"),
+    (146, 0, 19): ("AutoTriggerMode", "i"),
     protocol.HANDLE: ("Handle", "B"),
 }
 # The ids, and a format letter for each argument; z is a NUL-terminated string.
@@ -65,6 +69,8 @@ EVENT_FORMATS = {
     "SpeedChanged": ((1, 4, 5), "fff"),
     "AttitudeChanged": ((1, 4, 6), "fff"),
     "AltitudeChanged": ((1, 4, 8), "d"),
+    "GpsLocationChanged": ((1, 4, 9), "dddbbb"),
+    "AltitudeAboveGroundChanged": ((1, 4, 21), "f"),
     "MaxAltitudeChanged": ((1, 6, 0), "fff"),
     "MaxTiltChanged": ((1, 6, 1), "fff"),
     "MaxDistanceChanged": ((1, 6, 3), "fff"),
@@ -75,10 +81,15 @@ EVENT_FORMATS = {
     "MaxPitchRollRotationSpeedChanged": ((1, 12, 4), "fff"),
     "GPSFixStateChanged": ((1, 24, 2), "B"),
     "ReturnHomeDelayChanged": ((1, 24, 5), "H"),
+    # Of the features rth, battery and alarms, which only an ANAFI has.
+    "AutoTriggerModeChanged": ((146, 0, 20), "i"),
+    "BatteryAlert": ((149, 0, 1), "iiB"),
+    "Alarms": ((175, 0, 1), "iiB"),
+    "TakeoffChecklist": ((175, 0, 2), "iiB"),
 }
 UNACKNOWLEDGED_EVENTS = (
-    *("BatteryStateChanged", "SpeedChanged"),
-    *("AttitudeChanged", "AltitudeChanged"),
+    *("BatteryStateChanged", "SpeedChanged", "GpsLocationChanged"),
+    *("AttitudeChanged", "AltitudeChanged", "AltitudeAboveGroundChanged"),
 )
 
 
@@ -98,17 +109,65 @@ def _event_payload(event: str, arguments: tuple[Any, ...]) -> bytes:
     return payload
 
 
+def parse_events(text: str) -> list[str]:
+    """Read a comma-separated list of events."""
+    events = text.replace(",", " ").split()
+    for event in events:
+        if event not in EVENT_FORMATS:
+            raise InputError(
+                f"{event[:40]!r} is no event; give some of {', '.join(EVENT_FORMATS)}."
+            )
+    return events
+
+
+class Product(NamedTuple):
+    """How a drone shows itself to a controller."""
+
+    announced_id: int | None
+    """What it sends from its discovery port, if it has one."""
+    newest_version: int
+    withheld_events: Collection[str]
+
+
+def _listen(address: tuple[str, int], announces: bool) -> list[socket.socket]:
+    """Return the handshake's listener, and that of discovery if the drone has one."""
+    host, port = address
+    attempts_left = 1 if port else PORT_ATTEMPTS
+    while True:
+        handshakes, attempts_left = socket.create_server(address), attempts_left - 1
+        if port and not announces:
+            return [handshakes]
+        try:
+            discovery = socket.create_server((host, discovery_port(handshakes.getsockname()[1])))
+        except (OSError, OverflowError) as error:
+            handshakes.close()
+            if not attempts_left:
+                raise OSError(None, "the port after the drone's is not free") from error
+            continue
+        if announces:
+            return [handshakes, discovery]
+        # Nothing else is there, so a controller that asks disturbs no other program.
+        discovery.close()
+        return [handshakes]
+
+
 class ArsdkServer:
     """Serves one controller, and refuses others until that one has been silent for `hold_s`.
 
     It ignores `Disconnect`, as Parrot's definitions name no product that supports it. `passes` is
-    asked for each outgoing frame, and may drop it.
+    asked for each outgoing frame, and may drop it. It picks the highest version of the protocol
+    that both sides offer, but speaks only the first.
     """
 
     def __init__(
-        self, address: tuple[str, int], hold_s: float, passes: Callable[[Frame], bool]
+        self,
+        address: tuple[str, int],
+        product: Product,
+        hold_s: float,
+        passes: Callable[[Frame], bool],
     ) -> None:
-        self.listener = socket.create_server(address)
+        self._product = product
+        self.listener, *self.discovery = _listen(address, product.announced_id is not None)
         self.datagrams = socket.socket(type=socket.SOCK_DGRAM)
         self.datagrams.bind((address[0], 0))
         self.client: tuple[str, int] | None = None
@@ -118,18 +177,30 @@ class ArsdkServer:
         self._unacknowledged: deque[Frame] = deque()
         self._resend_s = self._heard_s = self._pinged_s = 0.0
 
+    def announce(self) -> None:
+        """Tell a waiting connection to the discovery port which product this is."""
+        announcement = {
+            "model.id": f"0x{self._product.announced_id:04x}",
+            "port": self.listener.getsockname()[1],
+        }
+        with self.discovery[0].accept()[0] as connection, suppress(OSError):
+            connection.sendall(json.dumps(announcement).encode() + b"\0")
+
     def accept(self, now_s: float, reachable: bool) -> str:
         """Answer a waiting handshake, and return what came of it."""
         connection, (host, _) = self.listener.accept()
         with connection, suppress(OSError, ValueError, KeyError, TypeError):
             connection.settimeout(0.5)
+            request = json.loads(connection.recv(4096).rstrip(b"\0"))
             # Some clients give the port as a string.
-            port = int(json.loads(connection.recv(4096).rstrip(b"\0"))["d2c_port"])
+            port = int(request["d2c_port"])
+            version = min(int(request.get("proto_v_max", 1)), self._product.newest_version)
             if reachable and 0 < port < 65536:
                 reply = {"status": REFUSED, "c2d_port": 0}
                 if self.client is None:
                     self._begin_session((host, port), now_s)
                     reply = {"status": 0, "c2d_port": self.datagrams.getsockname()[1]}
+                    reply |= {"proto_v": version} if self._product.newest_version > 1 else {}
                 connection.sendall(json.dumps(reply).encode() + b"\0")
                 return "refused" if reply["status"] else "accepted"
         return "unanswered"
@@ -156,6 +227,8 @@ class ArsdkServer:
 
     def emit(self, event: str, *arguments: Any) -> None:
         """Send an event; a reliable one is repeated until it is acknowledged."""
+        if event in self._product.withheld_events:
+            return
         payload = _event_payload(event, arguments)
         if event in UNACKNOWLEDGED_EVENTS:
             self._send(self._frame(DATA, EVENTS, payload))

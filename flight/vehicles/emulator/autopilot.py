@@ -1,4 +1,4 @@
-"""How a Bebop flies on the commands that it gets."""
+"""How a Parrot drone flies on the commands that it gets."""
 
 import cmath
 import math

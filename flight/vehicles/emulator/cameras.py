@@ -10,7 +10,7 @@ from flight.vehicles.body import POSITION_NOISE_M
 from flight.vehicles.emulator.settings import EmulatorSettings
 from flight.vehicles.vehicle import Pose
 
-BODY_NAMES = ("bebop", "pendulum", "wand")
+OTHER_BODY_NAMES = ("pendulum", "wand")
 JUMP_M = 0.5
 HEIGHT_DRIFT_M_S, TILT_DRIFT_RAD_S = -0.5, math.radians(10)
 # Where the pendulum waits in someone's hand.
@@ -33,7 +33,7 @@ def _body(pose: Pose, up_axis: str, nose_rad: float = 0.0) -> list[float]:
 
 
 class Cameras:
-    """Gives each frame's bodies, in the order of `BODY_NAMES`."""
+    """Gives each frame's bodies: the drone, and then those of `OTHER_BODY_NAMES`."""
 
     def __init__(self, settings: EmulatorSettings, noise: np.random.Generator) -> None:
         self._up_axis, self._nose_rad = settings.mocap_up, math.radians(settings.body_nose_deg)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from flight.errors import InputError
 
 KINDS = (
-    *("dropout", "lost-acks", "low-battery", "upset", "alert"),
+    *("dropout", "lost-acks", "low-battery", "upset", "alert", "tilt-alert"),
+    *("no-altitude", "no-attitude"),
     *("occlusion", "pendulum-occlusion", "frozen", "zeros", "flip", "jump", "mocap-dropout"),
     *("height-drift", "tilt-drift"),
 )

@@ -1,14 +1,16 @@
-"""A unicast NatNet server with rigid bodies, laid out as OptiTrack's sample clients read one."""
+"""A unicast NatNet server, laid out as OptiTrack's sample clients read one.
+
+It shares no layout with our client, so that a mistake in one does not hide in the other.
+"""
 
 import socket
 import struct
 from collections.abc import Sequence
 
 from flight.vehicles.emulator.cameras import Bodies
+from flight.vehicles.parrot import natnet
 
-CONNECT, SERVER_INFO, REQUEST_MODELS, MODELS, FRAME, DISCONNECT, KEEP_ALIVE = 0, 1, 4, 5, 7, 9, 10
 TICKS_PER_S = 10_000_000
-RIGID_BODY = 1
 # Motive names it, and streams there only by multicast.
 DATA_PORT = 1511
 # OptiTrack says that unicast needs keep-alives, and not how soon Motive gives up without them.
@@ -16,81 +18,143 @@ FORGET_CLIENT_S = 3.0
 # Users choose the ids, so they are not the bodies' places in a frame.
 FIRST_ID, ID_STEP = 40, -7
 MARKERS_M = ((0.05, 0.0, 0.0), (0.0, 0.08, 0.0), (-0.04, -0.03, 0.02))
+MARKERS = b"".join(struct.pack("<3f", *marker) for marker in MARKERS_M)
+MARKER_NAMES = [b"Marker%d\0" % number for number in range(len(MARKERS_M))]
+# In a crowded scene: a body whose name is not UTF-8, and a kind of model that is yet to come.
+BYSTANDER_ID, BYSTANDER_NAME = 77, "Würfel".encode("cp1252")
+BYSTANDER = [2.0, 2.0, 0.1, 0.0, 0.0, 0.0, 1.0]
+FUTURE_KIND = 99
 
 
 def _packet(kind: int, payload: bytes) -> bytes:
     return struct.pack("<HH", kind, len(payload)) + payload
 
 
+def _integers(*numbers: int) -> bytes:
+    return struct.pack(f"<{len(numbers)}i", *numbers)
+
+
+def _list(items: Sequence[bytes]) -> bytes:
+    return _integers(len(items)) + b"".join(items)
+
+
+def _floats(count: int) -> bytes:
+    return struct.pack("<f", 0.3) * count
+
+
+def _pose(body_id: int, body: list[float] | None) -> bytes:
+    return struct.pack("<i7ffh", body_id, *(body or [0.0] * 7), 0.0, body is not None)
+
+
+class Scene:
+    """Writes Motive's packets. A crowded scene has one of every other thing that Motive streams."""
+
+    def __init__(self, names: Sequence[str], version: tuple[int, int], is_crowded: bool) -> None:
+        self._ids = {name: FIRST_ID + ID_STEP * place for place, name in enumerate(names)}
+        self._version, self._is_crowded = version, is_crowded
+        self._frame_number = 0
+
+    def greeting(self) -> bytes:
+        """Return the answer to a client that connects."""
+        version = bytes([*self._version, 0, 0])
+        fields = (b"lipflight emulator", version, version, TICKS_PER_S, DATA_PORT, False)
+        return _packet(natnet.SERVER_INFO, struct.pack("<256s4s4sQH?4x", *fields))
+
+    def models(self) -> bytes:
+        """Return the description of all that is streamed. Ours come last."""
+        models = self._other_models() if self._is_crowded else []
+        for name, body_id in self._ids.items():
+            models.append((natnet.RIGID_BODY, self._body_model(name.encode(), body_id)))
+        return _packet(natnet.MODELS, _list([self._part(*model) for model in models]))
+
+    def frame(self, bodies: Bodies, exposed_s: float, now_s: float) -> bytes:
+        """Return the next frame."""
+        self._frame_number += 1
+        poses = [_pose(*body) for body in zip(self._ids.values(), bodies, strict=True)]
+        channels = _integers(1) + _list([_list([_floats(1)] * 8)] * 3)
+        sections = {
+            "marker sets": b"wand\0" + _integers(len(MARKERS_M)) + MARKERS,
+            "loose markers": _floats(3),
+            "rigid bodies": _pose(BYSTANDER_ID, BYSTANDER),
+            "skeletons": _integers(1) + _list([_pose(1 << 16 | 1, BYSTANDER)]),
+            "assets": _integers(2) + _list([_pose(1, BYSTANDER)]) + _list([]),
+            "labelled markers": _integers(5) + _floats(4) + bytes(2) + _floats(1),
+            "force plates": channels,
+            "devices": channels,
+        }
+        if self._version < (4, 1):
+            del sections["assets"]
+        if self._version >= (4, 5):
+            # Only their place is known to us, and not their content.
+            sections |= {"IMUs": _floats(9), "GPIO": _floats(2)}
+        payload = _integers(self._frame_number)
+        for name, other in sections.items():
+            items = [other] if self._is_crowded else []
+            items += poses if name == "rigid bodies" else []
+            payload += self._part(len(items), b"".join(items))
+        exposed, sent = int(exposed_s * TICKS_PER_S), int(now_s * TICKS_PER_S)
+        payload += struct.pack("<8xd3Q", exposed_s, exposed, exposed, sent)
+        precision_stamp = bytes(8) if self._version >= (4, 1) else b""
+        return _packet(natnet.FRAME, payload + precision_stamp + struct.pack("<hi", 0, 0))
+
+    def _part(self, number: int, content: bytes) -> bytes:
+        """Return a part behind its count or kind and, from 4.1 on, its size."""
+        size = _integers(len(content)) if self._version >= (4, 1) else b""
+        return _integers(number) + size + content
+
+    def _body_model(self, name: bytes, body_id: int) -> bytes:
+        content = name + struct.pack("<xii3f", body_id, -1, 0, 0, 0)
+        if self._version >= (4, 2):
+            content += struct.pack("<4f", 0, 0, 0, 1)
+        content += _integers(len(MARKERS_M)) + MARKERS + _integers(0) * len(MARKERS_M)
+        return content + (b"".join(MARKER_NAMES) if self._version >= (4, 0) else b"")
+
+    def _other_models(self) -> list[tuple[int, bytes]]:
+        channels = _integers(1, 0) + _list([b"Fx\0", b"Fy\0", b"Fz\0"])
+        # A width, a length, an origin, a matrix of 12 × 12, and four corners.
+        geometry = _floats(2 + 3 + 12 * 12 + 4 * 3)
+        models = [
+            (natnet.MARKER_SET, b"wand\0" + _list(MARKER_NAMES)),
+            (natnet.SKELETON, b"actor\0" + _integers(1) + _list([self._body_model(b"hip", 1)])),
+            (natnet.FORCE_PLATE, _integers(1) + b"plate-1\0" + geometry + channels),
+            (natnet.DEVICE, _integers(1) + b"EMG\0emg-1\0" + channels),
+            (natnet.RIGID_BODY, self._body_model(BYSTANDER_NAME, BYSTANDER_ID)),
+        ]
+        if self._version >= (4, 0):
+            models.append((natnet.CAMERA, b"Prime 13\0" + _floats(7)))
+        if self._version >= (4, 5):
+            models.append((FUTURE_KIND, _floats(5)))
+        return models
+
+
 class NatNetServer:
     """Streams to the command socket of each client, for as long as that sends keep-alives."""
 
-    def __init__(
-        self, address: tuple[str, int], names: Sequence[str], version: tuple[int, int]
-    ) -> None:
+    def __init__(self, address: tuple[str, int], scene: Scene) -> None:
         self.requests = socket.socket(type=socket.SOCK_DGRAM)
         self.requests.bind(address)
-        self._ids = {name: FIRST_ID + ID_STEP * place for place, name in enumerate(names)}
-        self._version = version
+        self._scene = scene
         self._heard_s: dict[tuple[str, int], float] = {}
-        self._frame_number = 0
 
     def answer(self, now_s: float) -> None:
         """Answer a waiting request."""
         request, client = self.requests.recvfrom(1024)
-        kind = int.from_bytes(request[:2], "little")
-        if kind == CONNECT:
+        kind = natnet.kind_of(request)
+        if kind == natnet.CONNECT:
             self._heard_s[client] = now_s
-            version = bytes([*self._version, 0, 0])
-            fields = (b"lipflight emulator", version, version, TICKS_PER_S, DATA_PORT, False)
-            info = struct.pack("<256s4s4sQH?4x", *fields)
-            self.requests.sendto(_packet(SERVER_INFO, info), client)
-        elif kind == KEEP_ALIVE and client in self._heard_s:
+            self.requests.sendto(self._scene.greeting(), client)
+        elif kind == natnet.KEEP_ALIVE and client in self._heard_s:
             self._heard_s[client] = now_s
-        elif kind == DISCONNECT:
+        elif kind == natnet.DISCONNECT:
             self._heard_s.pop(client, None)
-        elif kind == REQUEST_MODELS:
-            models = [self._counted(RIGID_BODY, self._description(name)) for name in self._ids]
-            payload = struct.pack("<i", len(models)) + b"".join(models)
-            self.requests.sendto(_packet(MODELS, payload), client)
+        elif kind == natnet.REQUEST_MODELS:
+            self.requests.sendto(self._scene.models(), client)
 
     def stream(self, bodies: Bodies, exposed_s: float, now_s: float) -> None:
         """Send one frame."""
-        self._frame_number += 1
-        packet = _packet(FRAME, self._frame(bodies, exposed_s, now_s))
+        packet = self._scene.frame(bodies, exposed_s, now_s)
         for client, heard_s in list(self._heard_s.items()):
             if now_s - heard_s > FORGET_CLIENT_S:
                 del self._heard_s[client]
             else:
                 self.requests.sendto(packet, client)
-
-    def _counted(self, number: int, content: bytes = b"") -> bytes:
-        """Return a section behind its count or type and, from 4.1 on, its size."""
-        size = struct.pack("<i", len(content)) if self._version >= (4, 1) else b""
-        return struct.pack("<i", number) + size + content
-
-    def _description(self, name: str) -> bytes:
-        content = name.encode() + struct.pack("<xii3f", self._ids[name], -1, 0, 0, 0)
-        if self._version >= (4, 2):
-            content += struct.pack("<4f", 0, 0, 0, 1)
-        content += struct.pack("<i", len(MARKERS_M))
-        content += b"".join(struct.pack("<3f", *marker) for marker in MARKERS_M)
-        content += struct.pack("<i", 0) * len(MARKERS_M)
-        if self._version >= (4, 0):
-            content += b"".join(b"Marker%d\0" % number for number in range(len(MARKERS_M)))
-        return content
-
-    def _frame(self, bodies: Bodies, exposed_s: float, now_s: float) -> bytes:
-        poses = b"".join(
-            struct.pack("<i7ffh", body_id, *(body or [0.0] * 7), 0.0, body is not None)
-            for body_id, body in zip(self._ids.values(), bodies, strict=True)
-        )
-        empty, is_recent = self._counted(0), self._version >= (4, 1)
-        # Marker sets and loose markers come before the bodies. After them come skeletons, assets
-        # from 4.1 on, labelled markers, force plates and devices.
-        payload = struct.pack("<i", self._frame_number) + 2 * empty
-        payload += self._counted(len(bodies), poses) + (5 if is_recent else 4) * empty
-        exposed, sent = int(exposed_s * TICKS_PER_S), int(now_s * TICKS_PER_S)
-        payload += struct.pack("<8xd3Q", exposed_s, exposed, exposed, sent)
-        precision_stamp = bytes(8) if is_recent else b""
-        return payload + precision_stamp + struct.pack("<hi", 0, 0)

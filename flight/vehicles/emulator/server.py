@@ -14,10 +14,10 @@ from flight.vehicles.airframe import PLANTS, Airframe
 from flight.vehicles.disturbances import Disturbances
 from flight.vehicles.emulator.arsdk import ArsdkServer, Command
 from flight.vehicles.emulator.autopilot import GROUND_M, Autopilot
-from flight.vehicles.emulator.cameras import BODY_NAMES, Bodies, Cameras
+from flight.vehicles.emulator.cameras import OTHER_BODY_NAMES, Bodies, Cameras
 from flight.vehicles.emulator.faults import TaskClock, parse_faults
-from flight.vehicles.emulator.firmware import Firmware
-from flight.vehicles.emulator.natnet import NatNetServer
+from flight.vehicles.emulator.firmware import Firmware, product_of
+from flight.vehicles.emulator.natnet import NatNetServer, Scene
 from flight.vehicles.emulator.settings import EmulatorSettings
 from flight.vehicles.emulator.vrpn import VrpnServer
 from flight.vehicles.parrot.protocol import ACK, Frame
@@ -32,14 +32,15 @@ STILL_M_S, STILL_S = 0.2, 3.0
 
 def _mocap_server(settings: EmulatorSettings) -> NatNetServer | VrpnServer:
     address = settings.address, settings.mocap_port
+    names = settings.vehicle, *OTHER_BODY_NAMES
     if settings.stream == "vrpn":
-        return VrpnServer(address, BODY_NAMES)
+        return VrpnServer(address, names)
     major, minor = settings.stream.removeprefix("natnet-").split(".")
-    return NatNetServer(address, BODY_NAMES, (int(major), int(minor)))
+    return NatNetServer(address, Scene(names, (int(major), int(minor)), settings.crowded))
 
 
 class Emulator:
-    """A Bebop and its motion capture."""
+    """A Parrot drone and its motion capture."""
 
     def __init__(self, settings: EmulatorSettings) -> None:
         self._settings = settings
@@ -55,7 +56,9 @@ class Emulator:
         # Compile the pendulum before the clock starts.
         held_upright(settings.pendulum_length_m, self._chance)
         address = settings.address, settings.drone_port
-        self._drone = ArsdkServer(address, settings.hold_s, self._frame_passes)
+        self._drone = ArsdkServer(
+            address, product_of(settings), settings.hold_s, self._frame_passes
+        )
         self._firmware = Firmware(self._drone, self._autopilot, settings)
         self._mocap = _mocap_server(settings)
         # Each with the time at which it is due.
@@ -71,7 +74,7 @@ class Emulator:
         """The options that let `fly` reach it."""
         settings = self._settings
         return {
-            "vehicle": "bebop",
+            "vehicle": settings.vehicle,
             "drone_address": settings.address,
             "drone_port": self._drone.listener.getsockname()[1],
             "mocap": "vrpn" if settings.stream == "vrpn" else "optitrack",
@@ -90,6 +93,7 @@ class Emulator:
         }
         due_s = dict.fromkeys(periods_s, time.monotonic())
         sockets = [self._drone.listener, self._drone.datagrams, self._mocap.requests]
+        sockets += self._drone.discovery
         while not stopped():
             waiting_s = [queue[0][0] for queue in (self._in_transit, self._exposed) if queue]
             wake_s = min(*due_s.values(), *waiting_s)
@@ -116,6 +120,8 @@ class Emulator:
         if self._drone.listener in ready:
             reachable = "dropout" not in self._faults
             self._write(handshake=self._drone.accept(self._now_s, reachable))
+        if any(listener in ready for listener in self._drone.discovery):
+            self._drone.announce()
         if self._mocap.requests in ready:
             self._mocap.answer(self._now_s)
         if self._drone.datagrams in ready:
@@ -175,7 +181,7 @@ class Emulator:
         autopilot = self._autopilot
         if "low-battery" in self._faults:
             autopilot.battery_percent = min(autopilot.battery_percent, LOW_BATTERY_PERCENT)
-        self._firmware.report(has_alert="alert" in self._faults)
+        self._firmware.report(self._faults)
 
     def _disturb(self) -> None:
         airframe = self._airframe

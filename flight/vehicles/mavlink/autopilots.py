@@ -36,6 +36,8 @@ SHORTEST_COAST_S, LONGEST_COAST_S = 0.5, 2.0
 TOO_SHORT = "a few lost packets end the flight"
 # In flight, a command that has had no effect is sent again after this many periods.
 REPEAT_EVERY = 25
+# A release has either of two names for these.
+RENAMED_GAINS = {"ATC_ACC_R_MAX": "ATC_ACCEL_R_MAX", "ATC_ACC_P_MAX": "ATC_ACCEL_P_MAX"}
 FIRMWARE_TYPES = {0: "-dev", 64: "-alpha", 128: "-beta", 192: "-rc"}
 
 
@@ -117,6 +119,12 @@ class Autopilot(ABC):
     def missing_estimates(self) -> list[str]:
         """What we need of its estimator, and it does not have."""
         return [name for name, bits in NEEDED_ESTIMATES.items() if not (self.estimates or 0) & bits]
+
+    @property
+    def untold_gains(self) -> list[str]:
+        """Those of `gain_names` that have not come, under any of their names."""
+        told = {RENAMED_GAINS.get(name, name) for name in self._link.parameters}
+        return sorted({RENAMED_GAINS.get(name, name) for name in self.gain_names} - told)
 
     def mode_name(self, mode: int) -> str:
         """Return what a ground station calls a mode."""
@@ -278,8 +286,8 @@ class ArduCopter(Autopilot):
         *(f"ATC_ANG_{axis}_P" for axis in ("RLL", "PIT")),
         *(f"ATC_RAT_{axis}_{gain}" for axis in ("RLL", "PIT") for gain in ("P", "I", "D", "FF")),
         *("ATC_INPUT_TC", "ATC_RATE_FF_ENAB"),
-        # Releases differ in these names, and in that of the ground station's id below.
-        *("ATC_ACCEL_R_MAX", "ATC_ACCEL_P_MAX", "ATC_ACC_R_MAX", "ATC_ACC_P_MAX"),
+        *RENAMED_GAINS.values(),
+        *RENAMED_GAINS,
     )
     other_names = (
         *("GUID_TIMEOUT", "GUID_OPTIONS", "FS_GCS_ENABLE", "FS_GCS_TIMEOUT", "FS_OPTIONS"),

@@ -106,7 +106,7 @@ class MavlinkVehicle:
         self._authority = Authority(autopilot)
         link.catch_up()
         rates_hz = dict.fromkeys((POSITION, ATTITUDE), RATE_HZ) | dict.fromkeys(
-            ("SYS_STATUS", "EXTENDED_SYS_STATE", autopilot.estimator_message), STATUS_HZ
+            self._status_messages, STATUS_HZ
         )
         # Parameters first: on a slow link, the streams would crowd them out.
         link.read_parameters((*autopilot.gain_names, *autopilot.other_names))
@@ -177,6 +177,10 @@ class MavlinkVehicle:
         return {"link_round_trip_ms": 2e3 * self._latency_s, "estimator_resets": resets}
 
     @property
+    def _status_messages(self) -> tuple[str, ...]:
+        return "SYS_STATUS", "EXTENDED_SYS_STATE", self.autopilot.estimator_message
+
+    @property
     def _home(self) -> Place:
         assert self._frame is not None
         return self._frame.home(self._settings.height_m)
@@ -228,8 +232,9 @@ class MavlinkVehicle:
         if reason := authority.lost or authority.interrupted or self._problem:
             return reason
         # A restart shows as a state that stays old, since its stamps begin again.
-        if self.link.age_s(autopilot.estimator_message) > MAX_STATUS_AGE_S:
-            return "the autopilot stopped telling its state"
+        for kind in ("HEARTBEAT", *self._status_messages):
+            if self.link.age_s(kind) > MAX_STATUS_AGE_S:
+                return f"the autopilot stopped telling its state ({kind})"
         # Both autopilots tell every link of a change.
         for name, value in self._checked_parameters.items():
             if self.link.parameters[name] != value:

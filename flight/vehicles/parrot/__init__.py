@@ -1,3 +1,3 @@
-"""A Parrot Bebop under motion capture. Olympe and the tracking client each run in a process."""
+"""A Bebop or an ANAFI under motion capture. Olympe and the tracking client are processes."""
 
 __all__: list[str] = []

@@ -18,7 +18,7 @@ KEPT_S = 2 * WINDOW_S
 ALTITUDE_TOLERANCE_M, ALTITUDE_TOLERANCE_SHARE = 0.3, 0.1
 TILT_TOLERANCE_RAD = math.radians(10)
 # The drone sends five a second.
-REPORTS_IN_A_ROW = 3
+REPORTS_IN_A_ROW, MAX_REPORT_AGE_S = 3, 2.0
 # A drone that has gone this far sideways at take-off has also risen by this much.
 SIDEWAYS_M, LIFTED_M = 0.25, 0.06
 # One that says that it hovers has risen by this much.
@@ -35,6 +35,13 @@ def own_tilt_rad(status: Message) -> Planar | None:
 def tilt_rad(pose: Pose) -> Planar:
     """Return the same of a tracked body."""
     return complex(pose.pitch_rad, -pose.roll_rad)
+
+
+def silent_senses(status: Message, now_s: float) -> list[str]:
+    """Return which of its altitude and attitude the drone has not reported of late."""
+    return [
+        one for one in ("altitude", "attitude") if now_s - status[f"{one}_s"] > MAX_REPORT_AGE_S
+    ]
 
 
 class _Witness:
@@ -77,6 +84,7 @@ class Agreement:
         self._risen_m = max(self._risen_m, self._rise_m(pose))
         self.trouble = (
             self.trouble
+            or self._check_reports(now_s, status)
             or self._check_take_off(pose, status)
             or self._check_altitude(pose, status)
             or self._check_attitude(status)
@@ -87,6 +95,11 @@ class Agreement:
 
     def _before(self, stamp_s: float) -> Iterable[Pose]:
         return (pose for time_s, pose in self._poses if time_s > stamp_s - WINDOW_S)
+
+    def _check_reports(self, now_s: float, status: Message) -> str | None:
+        if senses := silent_senses(status, now_s):
+            return f"the drone does not report its {' and '.join(senses)}"
+        return None
 
     def _check_take_off(self, pose: Pose, status: Message) -> str | None:
         sideways_m = abs(pose.position_m - self._ground.position_m)
@@ -99,9 +112,7 @@ class Agreement:
         return None
 
     def _check_altitude(self, pose: Pose, status: Message) -> str | None:
-        if (altitude_m := status["altitude_m"]) is None:
-            return None
-        stamp_s = status["altitude_s"]
+        altitude_m, stamp_s = status["altitude_m"], status["altitude_s"]
         differences_m = (abs(self._rise_m(one) - altitude_m) for one in self._before(stamp_s))
         tolerance_m = ALTITUDE_TOLERANCE_M + ALTITUDE_TOLERANCE_SHARE * abs(altitude_m)
         self._altitude.judge(stamp_s, differences_m, tolerance_m)
@@ -113,8 +124,8 @@ class Agreement:
         )
 
     def _check_attitude(self, status: Message) -> str | None:
-        if (own_rad := own_tilt_rad(status)) is None:
-            return None
+        own_rad = own_tilt_rad(status)
+        assert own_rad is not None
         stamp_s, expected_rad = status["attitude_s"], own_rad + self._mounting_rad
         differences_rad = (abs(tilt_rad(one) - expected_rad) for one in self._before(stamp_s))
         self._attitude.judge(stamp_s, differences_rad, TILT_TOLERANCE_RAD)

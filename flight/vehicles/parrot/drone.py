@@ -1,4 +1,4 @@
-"""The Bebop as a `Vehicle`."""
+"""A Bebop or an ANAFI as a `Vehicle`."""
 
 import importlib.util
 import math
@@ -29,12 +29,12 @@ def check_installed() -> None:
     """Say how to get Olympe and the motion-capture clients, if they are missing."""
     if (sys.platform, platform.machine()) != ("linux", "x86_64"):
         raise InputError(
-            "Olympe exists only for Linux on x86-64; fly the Bebop from such a computer, or use "
-            "--vehicle sim."
+            "Olympe exists only for Linux on x86-64; fly a Parrot drone from such a computer, or "
+            "use --vehicle sim."
         )
-    if not all(map(importlib.util.find_spec, ("olympe", "motioncapture", "natnet"))):
+    if not all(map(importlib.util.find_spec, ("olympe", "motioncapture"))):
         raise InputError(
-            "Flying a Bebop needs the extra `bebop`; in the lipflight folder, run `make "
+            "A Parrot drone needs the extra `bebop`; in the lipflight folder, run `make "
             "install-bebop` or `pip install -c requirements-bebop.lock '.[bebop]'`."
         )
 

@@ -20,10 +20,8 @@ class DroneLink:
 
     def __init__(self, settings: FlightSettings) -> None:
         self._options = {"address": settings.drone_address, "port": settings.drone_port}
-        wanted = wanted_settings(settings.max_tilt_deg, settings.max_tilt_rate_deg_s)
-        self.helper = Helper(
-            "flight.vehicles.parrot.link_process", self._options | {"settings": wanted}
-        )
+        wanted = {"vehicle": settings.vehicle, "settings": wanted_settings(settings)}
+        self.helper = Helper("flight.vehicles.parrot.link_process", self._options | wanted)
         self.status: Message = {}
         self._status_s = math.nan
         self._motors_cut = self._rescuing = False

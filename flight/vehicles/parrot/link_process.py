@@ -29,7 +29,12 @@ LEVEL_AFTER_S, LAND_AFTER_S = 0.07, 0.5
 LINK_LOST_S, RESCUE_AFTER_S = 0.9, 2.0
 LANDING_INTERVAL_S = 0.5
 HEIGHT_GAIN_PER_S, HEADING_GAIN_PER_S = 1.5, 2.0
-GRAVE_ALERTS = ("cut_out", "critical_battery", "almost_empty_battery", "too_much_angle")
+GRAVE_ALERTS = {
+    *("cut_out", "too_much_angle", "freefall_detected", "critical_battery", "almost_empty_battery"),
+    *("battery_too_hot_critical", "battery_too_cold_critical"),
+    # The drone then overrules the commands.
+    *("horizontal_geofence_reached", "vertical_geofence_reached"),
+}
 
 
 def _percent(share: float) -> int:
@@ -41,7 +46,7 @@ class Link:
 
     def __init__(self, channel: Channel, options: Message) -> None:
         self._channel, self._options = channel, options
-        self._connection = Connection(options["address"], options["port"], options["settings"])
+        self._connection = Connection(options)
         self._took_off = self._was_airborne = self._motors_cut = self._down = False
         self._landing_s: float | None = None
         self._commanded_s = self._piloted_s = self._reported_s = self._asked_to_land_s = 0.0
@@ -151,7 +156,7 @@ class Link:
             self._piloted_s = self._reported_s = 0.0
 
     def _watch(self) -> None:
-        now_s, state = time.monotonic(), self._drone.reported("state")
+        now_s, state = time.monotonic(), self._drone.reports.value("state")
         self._was_airborne |= state in AIRBORNE_STATES
         if self._channel.closed:
             self._start_landing("the controller died")
@@ -161,8 +166,8 @@ class Link:
             self._start_landing("the controller stalled")
         elif not self._heard:
             self._start_landing("the link to the drone was lost")
-        elif (alert := self._drone.reported("alert")) in GRAVE_ALERTS:
-            self._start_landing(f"the drone raised the alert {alert}")
+        elif alerts := GRAVE_ALERTS.intersection(self._drone.reports.alerts or ()):
+            self._start_landing(f"the drone raised the alert {' and '.join(sorted(alerts))}")
         elif self._was_airborne and state not in AIRBORNE_STATES:
             self._start_landing(f"the drone went into the state {state} by itself")
         silent = now_s - self._commanded_s > LEVEL_AFTER_S
@@ -189,6 +194,8 @@ class Link:
             **self._drone.describe(),
             connected=self._heard,
             ready=connection.ready,
+            model=connection.model and connection.model.name,
+            vehicle=connection.model and connection.model.vehicle,
             session=self._drone.session,
             hindrance=connection.hindrance,
             refusals=connection.refusals,

@@ -12,7 +12,8 @@ from flight.vehicles.parrot.channel import attach
 from flight.vehicles.parrot.mocap_frame import MocapFrame
 
 PR_SET_PDEATHSIG = 1
-MAX_NAMES = 50
+# So that a frame always fits into one message.
+MAX_NAMES, MAX_NAME_LENGTH = 50, 64
 
 
 def _stream_other(
@@ -48,7 +49,8 @@ def main() -> None:
 
     def forward(frame: MocapFrame) -> None:
         wanted = {name: frame.bodies[name] for name in options["bodies"] if name in frame.bodies}
-        names = [*wanted, *(name for name in frame.bodies if name not in wanted)][:MAX_NAMES]
+        others = (name[:MAX_NAME_LENGTH] for name in frame.bodies if name not in wanted)
+        names = [*wanted, *others][:MAX_NAMES]
         channel.send(stamp_s=frame.arrived_s, bodies=wanted, names=names, latency_s=frame.latency_s)
 
     system, host, port = options["system"], options["host"], options["port"]

@@ -1,4 +1,4 @@
-"""The one place that touches Olympe, and its private API. Written for version 7.7.5."""
+"""The one place that touches Olympe's private API. Written for version 7.7.5."""
 
 import ctypes
 import hashlib
@@ -15,19 +15,12 @@ import olympe
 import olympe_deps
 from olympe.arsdkng.controller import ControllerBase
 from olympe.arsdkng.discovery import DiscoveryNetRaw
-from olympe.messages.ardrone3 import (
-    GPSSettings,
-    GPSSettingsState,
-    Piloting,
-    PilotingSettings,
-    PilotingSettingsState,
-    PilotingState,
-    SpeedSettings,
-    SpeedSettingsState,
-)
-from olympe.messages.common import CalibrationState, Common, CommonState, SettingsState
+from olympe.messages import rth
+from olympe.messages.ardrone3 import GPSSettings, Piloting, PilotingSettings, SpeedSettings
+from olympe.messages.common import Common, CommonState, SettingsState
 
 from flight.vehicles.parrot import protocol
+from flight.vehicles.parrot.reports import EVENTS, Reports
 
 # Over a poor link the drone's states take long. Giving up sooner would only start its hold.
 STATES_TIMEOUT_S = 120.0
@@ -46,28 +39,7 @@ SETTERS = {
     "max_turn_deg_s": (SpeedSettings.MaxRotationSpeed, "current"),
     "banked_turn": (PilotingSettings.BankedTurn, "value"),
     "return_home_delay_s": (GPSSettings.ReturnHomeDelay, "delay"),
-}
-# The event that tells each, and its argument.
-REPORTS = {
-    "state": (PilotingState.FlyingStateChanged, "state"),
-    "alert": (PilotingState.AlertStateChanged, "state"),
-    "altitude_m": (PilotingState.AltitudeChanged, "altitude"),
-    "roll_rad": (PilotingState.AttitudeChanged, "roll"),
-    "nose_up_rad": (PilotingState.AttitudeChanged, "pitch"),
-    "battery_percent": (CommonState.BatteryStateChanged, "percent"),
-    "product": (SettingsState.ProductNameChanged, "name"),
-    "firmware": (SettingsState.ProductVersionChanged, "software"),
-    "needs_calibration": (CalibrationState.MagnetoCalibrationRequiredState, "required"),
-    "gps_fix": (GPSSettingsState.GPSFixStateChanged, "fixed"),
-    "max_altitude_m": (PilotingSettingsState.MaxAltitudeChanged, "current"),
-    "max_distance_m": (PilotingSettingsState.MaxDistanceChanged, "current"),
-    "geofence": (PilotingSettingsState.NoFlyOverMaxDistanceChanged, "shouldNotFlyOver"),
-    "max_tilt_deg": (PilotingSettingsState.MaxTiltChanged, "current"),
-    "max_tilt_rate_deg_s": (SpeedSettingsState.MaxPitchRollRotationSpeedChanged, "current"),
-    "max_climb_m_s": (SpeedSettingsState.MaxVerticalSpeedChanged, "current"),
-    "max_turn_deg_s": (SpeedSettingsState.MaxRotationSpeedChanged, "current"),
-    "banked_turn": (PilotingSettingsState.BankedTurnChanged, "state"),
-    "return_home_delay_s": (GPSSettingsState.ReturnHomeDelayChanged, "delay"),
+    "auto_return_home": (rth.set_auto_trigger_mode, "mode"),
 }
 
 olympe.log.update_config(
@@ -83,7 +55,7 @@ def _full_id(ids: protocol.Ids) -> int:
 
 
 class _Controller(ControllerBase):  # type: ignore[misc]
-    """The bare controller: `olympe.Drone` adds media and mission clients that a Bebop ignores."""
+    """The bare controller: `olympe.Drone` adds media and mission clients that we do not need."""
 
     def __init__(self, address: str, port: int) -> None:
         super().__init__(address)
@@ -92,11 +64,17 @@ class _Controller(ControllerBase):  # type: ignore[misc]
         self.session: dict[str, int] | None = None
         self.heard_s = time.monotonic()
         self.heard_s_by_id: dict[int, float] = {}
+        self.reports = Reports()
         self._d2c_port = 0
         self._backend._socket_cb = self._note_socket
 
+    def _create_backend(self, name: Any, _oldest: int, _newest: int, **options: Any) -> None:
+        # A drone picks the highest version on offer, and the rescue must speak that of the session.
+        # Olympe passes over the versions that its constructor is given.
+        super()._create_backend(name, protocol.VERSION, protocol.VERSION, **options)
+
     async def _async_discover_device(self, deadline: float) -> tuple[Any, Any]:
-        # Declared as an ANAFI, the drone is spared the queries that a Bebop cannot answer.
+        # Declared as an ANAFI 4K, the drone is spared the queries that only later ones can answer.
         await self._backend.ready()
         discovery = DiscoveryNetRaw(
             self._backend,
@@ -135,6 +113,7 @@ class _Controller(ControllerBase):  # type: ignore[misc]
     def _recv_cmd_cb(self, interface: Any, command: Any, user_data: Any) -> None:
         self.heard_s = time.monotonic()
         super()._recv_cmd_cb(interface, command, user_data)
+        self.reports.take(command.contents.id, self.get_state, self.heard_s)
         self.heard_s_by_id[command.contents.id] = self.heard_s
 
     def send_message(self, message: Any, arguments: dict[str, float], buffer_type: int) -> None:
@@ -179,6 +158,7 @@ class OlympeDrone:
             with suppress(OSError):
                 self._placeholder.bind((address, OLYMPES_PORT))
         self._controller = _Controller(address, port)
+        self.reports = self._controller.reports
         self._controller.async_connect(timeout=STATES_TIMEOUT_S)
         self._sequence = 0
 
@@ -214,28 +194,27 @@ class OlympeDrone:
             return -math.inf
         return self._heard_s(CommonState.AllStatesChanged.id)
 
-    def reported(self, name: str) -> Any:
-        """Return what the drone last said of one of `REPORTS`, or None."""
-        value = self._last(*REPORTS[name])
-        return getattr(value, "name", value)
-
-    def reported_s(self, name: str) -> float:
-        """Return when it said so."""
-        return self._heard_s(REPORTS[name][0].id)
+    @property
+    def features(self) -> set[int]:
+        """The ids of the features that its events have belonged to."""
+        return {message_id >> 24 for message_id in list(self._controller.heard_s_by_id)}
 
     def describe(self) -> dict[str, Any]:
         """Return what the drone last said of itself. Its serial number goes no further."""
-        high = self._last(SettingsState.ProductSerialHighChanged, "high") or ""
-        serial = high + (self._last(SettingsState.ProductSerialLowChanged, "low") or "")
-        return {name: self.reported(name) for name in REPORTS} | {
+        reports = self.reports
+        told = {name: reports.value(name) for name in EVENTS}
+        parts = told.pop("serial_high"), told.pop("serial_low")
+        serial = "" if None in parts else "".join(parts)
+        return told | {
+            "alerts": reports.alerts,
             "serial_sha256": hashlib.sha256(serial.encode()).hexdigest() if serial else None,
-            "altitude_s": self.reported_s("altitude_m"),
-            "attitude_s": self.reported_s("roll_rad"),
+            "altitude_s": reports.time_s("altitude_m"),
+            "attitude_s": reports.time_s("roll_rad"),
             "trimmed_s": self._heard_s(_full_id(protocol.FLAT_TRIM_CHANGED)),
         }
 
     def ask_for_setting(self, name: str, value: float) -> None:
-        """Send one of `SETTERS`. `reported` tells what the drone made of it."""
+        """Send one of `SETTERS`. `reports` tells what the drone made of it."""
         message, argument = SETTERS[name]
         self._send(message, RELIABLY, **{argument: value})
 
@@ -301,9 +280,3 @@ class OlympeDrone:
 
     def _heard_s(self, message_id: int) -> float:
         return self._controller.heard_s_by_id.get(message_id, -math.inf)
-
-    def _last(self, event: Any, field: str) -> Any:
-        try:
-            return self._controller.get_state(event)[field]
-        except (KeyError, RuntimeError, ValueError):
-            return None

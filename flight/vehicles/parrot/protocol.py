@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
+VERSION = 1
 Ids = tuple[int, int, int]
 HEADER, COMMAND = struct.Struct("<BBBI"), struct.Struct("<BBH")
 

@@ -1,6 +1,6 @@
 """Lands a drone whose Olympe connection is gone, by carrying on its session.
 
-A Bebop refuses a new controller for as long as it holds the old one's session. But a session is
+A drone refuses a new controller for as long as it holds the old one's session. But a session is
 only a pair of UDP ports, so whoever binds the controller's port can go on with it. Olympe cannot,
 and takes seconds to load; this module needs the standard library alone.
 """

@@ -57,9 +57,12 @@ def _match(certificates: Mapping[str, Certificate], drone: Drone, vehicle: str) 
     warnings = []
     for run_id, certificate in certificates.items():
         flown = certificate.source.drones
-        other_kind = same_drone.other_kind(certificate.source.kinds, drone, vehicle)
-        if difference := same_drone.difference(flown, drone) or other_kind:
-            raise NotCertified(f"The run {run_id} {difference}.")
+        if problem := (
+            same_drone.difference(flown, drone)
+            or same_drone.other_kind(certificate.source.kinds, drone, vehicle)
+            or same_drone.untold(flown, drone)
+        ):
+            raise NotCertified(f"The run {run_id} {problem}.")
         warnings += [f"The run {run_id} {doubt}." for doubt in same_drone.doubts(flown, drone)]
     return warnings
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pipeline.stages.certificate import Drone
-from pipeline.stages.vehicle_kind import AUTOPILOTS, BEBOP
+from pipeline.stages.vehicle_kind import KINDS_BY_VEHICLE
 
 # What changes the response that γ describes.
 BINDING = {
@@ -39,12 +39,22 @@ def difference(flown: Sequence[Drone], drone: Drone) -> str | None:
 
 def other_kind(kinds: Sequence[str], drone: Drone, vehicle: str) -> str | None:
     """Return what completes "The run …", if its flights are known to be of another kind."""
-    present = AUTOPILOTS if vehicle == "mavlink" else (BEBOP,)
-    present = (drone.autopilot,) if drone.autopilot else present
+    present = (drone.autopilot,) if drone.autopilot else KINDS_BY_VEHICLE[vehicle]
     if not kinds or set(kinds) & set(present):
         return None
     flown, now = " or ".join(kinds), " or ".join(present)
     return f"is of another kind of vehicle ({flown}, and this is {now}); {REMEDY}"
+
+
+def untold(flown: Sequence[Drone], drone: Drone) -> str | None:
+    """Return what completes "The run …", if it has a setting that the drone has not told."""
+    names = {name for one in flown for name in _settings(one)} - _settings(drone).keys()
+    if not names:
+        return None
+    return (
+        f"cannot be held against this drone, which has not told its {', '.join(sorted(names))}; "
+        "mend the link first"
+    )
 
 
 def doubts(flown: Sequence[Drone], drone: Drone) -> list[str]:

@@ -12,7 +12,7 @@ from flight.vehicles.parrot.protocol import DOWN_STATES, Handling
 from pipeline.flying.check import Check
 from pipeline.flying.commission.bench import Bench, StepFailed
 from pipeline.flying.drone_checks import check_drone, check_link
-from pipeline.flying.tracking_checks import describe_stream, stream_problem, watch
+from pipeline.flying.tracking_checks import describe_stream, latency_warnings, stream_problem, watch
 from pipeline.stages.certificate import Drone
 
 LONGEST_HOLD_S, HOLD_RESERVE_S = 120.0, 15
@@ -33,9 +33,11 @@ def try_link(bench: Bench) -> Check:
         raise StepFailed(problem)
     bench.metrics |= watched.timing
     if "mocap_latency_ms" in watched.timing and "mocap_latency_s" not in options.model_fields_set:
-        bench.adopt(mocap_latency_s=round(max(0.0, watched.timing["mocap_latency_ms"]) / 1e3, 3))
+        bench.adopt(mocap_latency_s=round(watched.timing["mocap_latency_ms"] / 1e3, 3))
     detail = f"{link.detail}; {drone.detail}; poses at {describe_stream(watched.timing)}"
-    return Check("link", True, detail, link.warnings + drone.warnings)
+    return Check(
+        "link", True, detail, drone.warnings + latency_warnings(watched.timing, bench.options)
+    )
 
 
 def measure_hold(bench: Bench) -> Check:

@@ -14,7 +14,7 @@ from pipeline.options import FlyOptions
 from pipeline.options.config import Given
 from pipeline.system.files import write_new
 
-LAB_KEYS = (*ParrotSettings.model_fields, *RoomSettings.model_fields, "max_tilt_deg")
+LAB_KEYS = ("vehicle", *ParrotSettings.model_fields, *RoomSettings.model_fields, "max_tilt_deg")
 # A reader should see these even at their defaults.
 ALWAYS = ("nose_deg", "room_centre", "room_radius_m", "ceiling_m")
 
@@ -36,7 +36,7 @@ def lab_text(options: FlyOptions, others: Mapping[str, Any], comment: str) -> st
     """Return the lab's settings, and then the `others` that the file had."""
     values = options.model_dump(mode="json")
     keys = [key for key in LAB_KEYS if key in options.model_fields_set or key in ALWAYS]
-    content = {"vehicle": "bebop"} | {key: values[key] for key in keys if values[key] is not None}
+    content = {key: values[key] for key in keys if values[key] is not None}
     content |= {key: value for key, value in others.items() if key not in content}
     text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
     return f"# {comment}\n{text}"

@@ -10,7 +10,8 @@ SYSTEM_FOLDERS = (
     "work|workspace|storage|share|shares|export|gpfs|lustre|private|projects"
 )
 TOPIC_WORDS = re.compile(
-    r"/(?:bebop|mavros|vicon|vrpn\w*|fmu|mocap\w*|optitrack|qualisys|natnet\w*|crazyflie|cf\d+)/"
+    r"/(?:anafi|bebop|mavros|vicon|vrpn\w*|fmu|"
+    r"mocap\w*|optitrack|qualisys|natnet\w*|crazyflie|cf\d+)/"
     r"|/(?:pose\w*|odom\w*|cmd_\w+|imu\w*|twist|tf|attitude\w*|transform|states?|image_raw)$"
 )
 # A slash or a colon in front is that of a URI, such as models:/bebop/1.

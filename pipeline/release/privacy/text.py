@@ -23,7 +23,10 @@ CREDENTIAL = re.compile(
     re.IGNORECASE,
 )
 # As the name of a computer or an account these tell nothing, and in a note they mean much.
-COMMON_WORDS = {"bebop", "drone", "lab", "mocap", "motive", "optitrack", "qualisys", "ros", "vicon"}
+COMMON_WORDS = {
+    *("anafi", "bebop", "drone", "lab", "ros"),
+    *("mocap", "motive", "optitrack", "qualisys", "vicon"),
+}
 
 
 class Removal(NamedTuple):

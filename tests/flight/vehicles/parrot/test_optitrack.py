@@ -2,31 +2,19 @@
 
 import select
 import socket
-import struct
 import threading
 import time
+from unittest.mock import Mock
 
 import pytest
 
 from flight.settings import FlightSettings
 from flight.vehicles.parrot.mocap import MotionCapture
+from flight.vehicles.parrot.natnet import read_server
+from flight.vehicles.parrot.optitrack import join, route_to
 from tests.support import wait_until
 
-pytest.importorskip("natnet")
-
-from flight.vehicles.parrot.optitrack import client_options, stream_of
-
 CONNECT, REQUEST_MODELS, KEEP_ALIVE = 0, 4, 10
-
-
-@pytest.fixture
-def packets(flight_data):
-    content, packets = (flight_data / "motive_2.1.natnet").read_bytes(), []
-    while content:
-        (size,) = struct.unpack_from("<I", content)
-        packets.append(content[4 : 4 + size])
-        content = content[4 + size :]
-    return packets
 
 
 class Motive(threading.Thread):
@@ -107,12 +95,11 @@ def test_a_stream_that_cannot_be_read_says_so(packets, listen):
 
 
 def test_multicast_is_joined_only_on_motives_word_and_on_the_interface_that_reaches_it(packets):
-    """Nothing is joined here: only the options are made."""
-    unicast = client_options("127.0.0.1", 1510, stream_of(packets[0]))
-    assert (unicast["use_multicast"], unicast["local_ip_address"]) == (False, "127.0.0.1")
-    greeting = packets[0][:-5] + bytes([1, 239, 255, 42, 100])
-    assert client_options("127.0.0.1", 1510, stream_of(greeting)) == unicast | {
-        "use_multicast": True,
-        "multicast_address": "239.255.42.100",
-        "data_port": 1511,
-    }
+    """Nothing is joined here: the socket is a stand-in."""
+    assert read_server(packets[0]).multicast is None
+    group, stream = bytes([239, 255, 42, 100]), Mock()
+    server = read_server(packets[0][:-5] + b"\1" + group)
+    join(stream, server.multicast, route_to("localhost", 1510)[0])
+    stream.bind.assert_called_once_with(("239.255.42.100", 1511))
+    membership = group + bytes([127, 0, 0, 1])
+    stream.setsockopt.assert_called_with(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
