@@ -19,6 +19,7 @@ from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.parrot.olympe_drone import OlympeDrone
 from pipeline.flying.preflight import check_vehicle
 from tests.emulated.rig import Rig
+from tests.emulated.test_parrot_device import linked_device
 from tests.support import wait_until
 
 DURATION_S, KILLS = 60, 5
@@ -79,6 +80,18 @@ def until_level_ms(rig, number):
     return 1e3 * (rig.pcmds.query(f"flag == 0 and time_s > {killed_s}")["time_s"].min() - killed_s)
 
 
+def until_landing_s():
+    """Time the rescue at Parrot's own device library, which offers every version."""
+    with TemporaryDirectory() as folder, linked_device(Path(folder)) as (link, events):
+        time.sleep(1)
+        killed_s = time.monotonic()
+        link.process.kill()
+        while "Landing" not in events():
+            link.poll()
+            link.go_on_landing()
+        return time.monotonic() - killed_s
+
+
 def on_emulator(measure, *arguments):
     with TemporaryDirectory() as folder, closing(Rig(Path(folder))) as rig:
         return measure(rig, *arguments)
@@ -91,6 +104,7 @@ def main():
         for number in (signal.SIGKILL, signal.SIGSTOP)
     )
     bare_ms = on_emulator(bare_olympe)
+    landing_s = max(until_landing_s() for _ in range(KILLS))
     print(f"|PCMD interval − 20 ms|, p99: {ours_ms:.2f} ms (target: 2)")
     print(f"  Olympe alone: {bare_ms:.2f} ms; ratio {ours_ms / bare_ms:.1f}")
     print(f"missed deadlines: {missed:.3%} (target: 0.1 %)")
@@ -101,7 +115,9 @@ def main():
     )
     print(f"killed controller to level, worst of {KILLS}: {killed_ms:.0f} ms (target: 100)")
     print(f"stalled controller to level, worst of {KILLS}: {stopped_ms:.0f} ms")
-    return int(ours_ms > 2 or missed > 0.001 or max(killed_ms, stopped_ms) > 100)
+    print(f"killed link to landing, worst of {KILLS}: {landing_s:.2f} s (target: 0.6)")
+    level_ms = max(killed_ms, stopped_ms)
+    return int(ours_ms > 2 or missed > 0.001 or level_ms > 100 or landing_s > 0.6)
 
 
 if __name__ == "__main__":

@@ -293,7 +293,7 @@ class TaskSettings(RoomSettings):
 
 KEYS_BY_VEHICLE = {
     "sim": SIMULATOR_ONLY,
-    **dict.fromkeys(PARROT_VEHICLES, set(ParrotSettings.model_fields)),
+    **{vehicle: set(ParrotSettings.model_fields) for vehicle in PARROT_VEHICLES},
     "mavlink": set(MavlinkSettings.model_fields),
 }
 

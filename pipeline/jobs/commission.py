@@ -106,9 +106,8 @@ def run_commission(options: CommissionOptions, given: Given) -> Outcome:
     earlier, location = content_to_update(path, given), locate_store()
     check_experiment(location)
     lab = options.model_dump(include=set(LAB_KEYS), exclude_unset=True)
-    bench = Bench(
-        FlyOptions.model_validate(lab | FLIGHT | {"vehicle": options.vehicle, "yes": options.yes})
-    )
+    always = options.model_dump(include={"vehicle", "yes"})
+    bench = Bench(FlyOptions.model_validate(lab | always | FLIGHT))
     checks = _take_steps(bench, options.steps)
     last, lines, files = checks[-1], ["", *map(str, checks)], {}
     failures = [] if last.passed else [f"The step {last.name} failed. {last.detail}"]

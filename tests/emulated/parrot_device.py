@@ -1,7 +1,8 @@
 """A drone whose side of the protocol is Parrot's own libarsdk, which comes with Olympe.
 
-Run it with a port. It takes one peer at a time, and prints each event as a line. It has no body:
-it only answers with the flying state that a command leads to.
+Run it with a port. It offers every version of the protocol, takes one peer at a time, and prints
+each event as a line. It has no body: it only answers with the flying state that a command leads to.
+Given a product id too, it announces that on the library's own port of discovery, on loopback.
 """
 
 import ctypes
@@ -16,7 +17,7 @@ STATES = {(1, 0, 1): ("TakeOff", 2), (1, 0, 3): ("Landing", 0), (1, 0, 4): ("Eme
 
 
 class Device:
-    def __init__(self, port):
+    def __init__(self, port, product_id=None):
         self.loop, self.has_peer, self.state = sdk.pomp_loop_new(), False, 0
         self.interface = sdk.POINTER_T(sdk.struct_arsdk_cmd_itf)()
         self.listening = sdk.struct_arsdk_backend_listen_cbs.bind({"conn_req": self.requested})
@@ -27,10 +28,23 @@ class Device:
         manager = sdk.POINTER_T(sdk.struct_arsdk_mngr)()
         backend = sdk.POINTER_T(sdk.struct_arsdk_backend_net)()
         sdk.arsdk_mngr_new(self.loop, ctypes.byref(manager))
-        config = sdk.struct_arsdk_backend_net_cfg(proto_v_min=1, proto_v_max=1)
+        config = sdk.struct_arsdk_backend_net_cfg(proto_v_min=1, proto_v_max=3)
         sdk.arsdk_backend_net_new(manager, config, ctypes.byref(backend))
         assert sdk.arsdk_backend_net_start_listen(backend, self.listening, port) == 0
+        if product_id:
+            self.announce(backend, port, product_id)
         print("listening", flush=True)
+
+    def announce(self, backend, port, product_id):
+        publisher = sdk.POINTER_T(sdk.struct_arsdk_publisher_net)()
+        sdk.arsdk_publisher_net_new(
+            backend, self.loop, sdk.char_pointer_cast("lo"), ctypes.byref(publisher)
+        )
+        name, serial = sdk.char_pointer_cast("Hölle 2".encode()), sdk.char_pointer_cast("PI0")
+        product = sdk.struct_arsdk_publisher_cfg(name=name, type=product_id, id=serial)
+        config = sdk.struct_arsdk_publisher_net_cfg(base=product, port=port)
+        if sdk.arsdk_publisher_net_start(publisher, config):
+            print("cannot announce", flush=True)
 
     def requested(self, peer, *_):
         print("refused" if self.has_peer else "accepted", flush=True)
@@ -67,6 +81,6 @@ class Device:
 
 
 if __name__ == "__main__":
-    device = Device(int(sys.argv[1]))
+    device = Device(*map(int, sys.argv[1:]))
     while True:
         sdk.pomp_loop_wait_and_process(device.loop, 100)

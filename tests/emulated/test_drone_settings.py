@@ -65,3 +65,35 @@ def test_a_gps_fix_is_a_warning_and_the_return_home_is_put_off(emulate, workspac
     gps, geofence = workspace.json(*rig.words("preflight", adapt="none"))["warnings"]
     assert "climb to about 20 m after 120 s" in gps
     assert "geofence" in geofence
+
+
+@pytest.mark.parametrize(
+    ("vehicle", "events", "check", "named"),
+    [
+        (
+            "bebop",
+            "AlertStateChanged,AltitudeChanged,AttitudeChanged,MagnetoCalibrationRequiredState,"
+            "GPSFixStateChanged,GpsLocationChanged,MaxAltitudeChanged,MaxDistanceChanged,"
+            "NoFlyOverMaxDistanceChanged,ProductVersionChanged,ProductSerialLowChanged,"
+            "ReturnHomeDelayChanged",
+            "drone",
+            "altitude, attitude, alerts, calibration, GPS fix, MaxAltitude, MaxDistance, geofence, "
+            "firmware, serial number, ReturnHomeDelay;",
+        ),
+        ("bebop", "FlatTrimChanged", "drone", "flat trim"),
+        ("bebop", "BatteryStateChanged", "battery", "not reported its charge"),
+        ("anafi", "AlertStateChanged,Alarms", "drone", "told its alerts;"),
+        (
+            "anafi",
+            "FlyingStateChanged,BankedTurnChanged,AutoTriggerModeChanged",
+            "link",
+            "state, banked_turn, auto_return_home;",
+        ),
+    ],
+    ids=["states", "trim", "battery", "alarms", "settings"],
+)
+def test_a_message_that_never_came_does_not_pass(emulate, workspace, vehicle, events, check, named):
+    rig = emulate(vehicle=vehicle, withhold=events)
+    code, out, _ = workspace.call(*rig.words("preflight", adapt="none"))
+    assert (code, list(failures(out))) == (1, [check])
+    assert named in failures(out)[check]

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.emulator
         ("low-battery", "the battery is low, at 8 %", 0.5),
         ("upset", "the vehicle tilted", 0.4),
         ("alert", "the drone raised the alert critical_battery", 0.5),
+        ("no-altitude", "the drone does not report its altitude", 2.3),
     ],
 )
 def test_a_lasting_fault_ends_the_flight(emulate, fault, reason, within_s):

@@ -68,9 +68,12 @@ def fly_and(rig, act):
     return log.metadata.abort_reason, tasks[0].acted_s
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
-def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, number):
-    rig = emulate(hold_s=30)
+@pytest.mark.parametrize(
+    ("vehicle", "number"),
+    [("bebop", signal.SIGKILL), ("bebop", signal.SIGSTOP), ("anafi", signal.SIGKILL)],
+)
+def test_the_session_of_a_dead_link_is_carried_on_to_land(emulate, vehicle, number):
+    rig = emulate(vehicle=vehicle, hold_s=30)
     reason, killed_s = fly_and(rig, lambda parrot: parrot.link.process.send_signal(number))
     rig.assert_levelled_and_landed()
     assert killed_s, reason

@@ -22,9 +22,9 @@ def tracking(rig, times=1, **options):
         return [check_tracking(parrot, options, one) for one in watched], watched[-1].timing
 
 
-@pytest.mark.parametrize("version", ["3.0", "4.1", "4.2"])
-def test_natnet_gives_several_bodies_by_name(emulate, version):
-    rig = emulate(stream=f"natnet-{version}", stream_latency_s=0.02, heading_deg=40)
+@pytest.mark.parametrize("version", ["3.1", "4.2", "4.5"])
+def test_natnet_gives_our_bodies_by_name_whatever_else_is_tracked(emulate, version):
+    rig = emulate(stream=f"natnet-{version}", crowded=True, stream_latency_s=0.02, heading_deg=40)
     (check,), timing = tracking(rig)
     assert check.passed, check
     assert int(check.detail.split("heading ")[1][:-1]) == pytest.approx(40, abs=1)
@@ -48,6 +48,7 @@ def test_vrpn_passes_every_time_and_flies(emulate):
     rig = emulate(stream="vrpn", hold_s=1)
     checks, timing = tracking(rig, times=5)
     assert all(check.passed for check in checks), checks
+    assert "does not tell its latency" in checks[0].warnings[0]
     # Its client polls 100 times a second.
     assert (80 < timing["mocap_rate_hz"] < 125, "mocap_latency_ms" in timing) == (True, False)
     log = rig.fly(duration=2)

@@ -63,6 +63,16 @@ def test_a_parameter_that_never_came_does_not_pass(make_world, name, parameter):
 
 
 @pytest.mark.parametrize(
+    ("name", "gain"), [("px4", "MC_PITCHRATE_P"), ("arducopter", "ATC_ANG_RLL_P")]
+)
+def test_a_gain_that_never_came_does_not_pass(make_world, name, gain):
+    world = make_world(name)
+    send = world.emulator._send_parameter
+    world.emulator._send_parameter = lambda one: one == gain or send(one)
+    assert f"has not told its {gain};" in failures(world.preflight())["autopilot"]
+
+
+@pytest.mark.parametrize(
     ("message", "check"),
     [
         ("sys_status", "battery"),

@@ -88,6 +88,14 @@ def test_a_lost_link_leaves_it_holding_and_is_never_resumed(make_world, autopilo
     assert world.controller.mode == HOLD[autopilot]
 
 
+@pytest.mark.parametrize("message", ["SYS_STATUS", "EXTENDED_SYS_STATE"])
+def test_a_status_that_stays_away_ends_the_flight(make_world, autopilot, message):
+    world = make_world(autopilot, pilot=True)
+    world.at(2, lambda: setattr(world.emulator, f"_send_{message.lower()}", lambda: None))
+    assert f"stopped telling its state ({message})" in world.fly().metadata.abort_reason
+    world.assert_holds_its_place()
+
+
 def test_a_gap_of_a_tenth_of_a_second_is_flown_through(make_world, autopilot):
     log = make_world(autopilot, faults="dropout@2+0.14").fly(task="excite", duration=4)
     assert log.metadata.abort_reason is None

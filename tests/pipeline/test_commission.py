@@ -89,5 +89,5 @@ def test_the_steps_keep_their_order_and_a_flights_log_is_not_the_config():
     ],
 )
 def test_a_mistake_is_refused_before_any_connection(workspace, words, reason):
-    pytest.importorskip("natnet")
+    pytest.importorskip("motioncapture")
     assert reason in workspace.refusal("commission", "--drone-address=127.0.0.1", *words)

@@ -180,8 +180,9 @@ def of_drone(drone, seed=0):
     return FlightLog(log.samples, log.metadata.model_copy(update={"config": config, "seed": seed}))
 
 
-def warnings_for(drone, run_id):
-    return clear(FlyOptions(gamma_run=run_id, lipschitz=0.5), "hardware", drone).warnings
+def warnings_for(drone, run_id, vehicle="bebop"):
+    options = FlyOptions(vehicle=vehicle, gamma_run=run_id, lipschitz=0.5)
+    return clear(options, "hardware", drone).warnings
 
 
 def test_a_certificate_holds_for_one_drone_and_its_settings(workspace):
@@ -192,13 +193,12 @@ def test_a_certificate_holds_for_one_drone_and_its_settings(workspace):
         ({"firmware": "4.0.6"}, "firmware 4.7.1, and the drone now has 4.0.6"),
         ({"max_tilt_rate_deg_s": 80}, "--max-tilt-rate-deg-s 300.0, and the drone now has 80"),
         ({"banked_turn": True}, "BankedTurn"),
+        ({"serial_sha256": None}, "has not told its serial number"),
     ]:
         with pytest.raises(NotCertified, match=reason):
             warnings_for(OURS.model_copy(update=change), run_id)
     (warning,) = warnings_for(OURS.model_copy(update={"max_tilt_deg": 10}), run_id)
     assert "--max-tilt-deg 25" in warning
-    (warning,) = warnings_for(OURS.model_copy(update={"serial_sha256": None}), run_id)
-    assert "cannot be matched to this drone by serial number;" in warning
 
 
 def test_a_log_that_names_no_drone_gives_a_warning(workspace):
@@ -223,6 +223,12 @@ def test_a_certificate_of_another_kind_of_vehicle_is_refused(workspace, flight_d
     with pytest.raises(NotCertified, match="this is ArduCopter"):
         warnings_for(Drone(autopilot="ArduCopter"), run_id)
     assert "cannot be matched" in warnings_for(Drone(autopilot="PX4"), run_id)[0]
+
+
+def test_a_bebops_log_does_not_certify_an_anafi(workspace, flight_data):
+    run_id = workspace.json("import", flight_data / "monster_pitch_trn.bag")["run_id"]
+    with pytest.raises(NotCertified, match="Bebop, and this is ANAFI"):
+        warnings_for(OURS, run_id, "anafi")
 
 
 @pytest.mark.parametrize(

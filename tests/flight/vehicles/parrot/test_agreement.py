@@ -1,5 +1,7 @@
 """Motion capture against the drone's own reports. The motion is that of other labs' Bebops."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -49,9 +51,20 @@ def test_a_body_that_is_turned_is_one(samples):
     assert "own tilt" in trouble_in(samples, seen=turned)
 
 
-def test_a_drone_that_hovers_without_having_risen_is_one_even_if_it_tells_no_altitude():
+def test_a_drone_that_hovers_without_having_risen_is_one_before_it_tells_its_altitude():
     ground = Pose(0j, 0.05, 0.0, 0.0, 0.0)
     agreement = Agreement(ground, LEVEL, "z")
-    agreement.compare(1.0, ground, LEVEL | {"state": "hovering", "altitude_m": None})
+    agreement.compare(0.5, ground, LEVEL | {"state": "hovering"})
     assert "up axis" in agreement.trouble
     assert agreement.doubts_height
+
+
+@pytest.mark.parametrize("sense", ["altitude", "attitude"])
+@pytest.mark.parametrize("last_s", [-math.inf, 7.9])
+def test_a_report_that_stays_away_is_no_agreement(sense, last_s):
+    ground = Pose(0j, 0.05, 0.0, 0.0, 0.0)
+    agreement = Agreement(ground, LEVEL, "z")
+    agreement.compare(
+        10, ground, LEVEL | {"altitude_s": 10, "attitude_s": 10, f"{sense}_s": last_s}
+    )
+    assert agreement.trouble == f"the drone does not report its {sense}"
