@@ -4,10 +4,6 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
-SWITCHES = (
-    *("--json", "--realtime", "--yes", "--uncertified", "--inspect", "--pool", "--archive"),
-    *("--analyze", "--gps-fix", "--needs-calibration", "--guard", "--take-off"),
-)
 BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -29,10 +25,22 @@ def _caller_folder() -> str:
     return os.curdir
 
 
+def _switches() -> set[str]:
+    """Return the flags that take no value."""
+    from flight.settings import SWITCH_TYPES
+    from pipeline import options
+
+    models = [model for name, model in vars(options).items() if name.endswith("Options")]
+    fields = [item for model in models for item in model.model_fields.items()]
+    names = {"json", *(name for name, field in fields if field.annotation in SWITCH_TYPES)}
+    return {f"--{name.replace('_', '-')}" for name in names}
+
+
 def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:
     """Turn MLflow's `--key value` pairs into flags. An empty value means the default."""
     pairs = words[1 + positional_count :]
     arguments = list(words[1 : 1 + positional_count])
+    switches = _switches()
     yield from words[0].split("-")
     for key, value in zip(pairs[::2], pairs[1::2], strict=True):
         flag = key.replace("_", "-")
@@ -40,7 +48,7 @@ def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:
             arguments.append(value)
         elif flag in ("--runs", "--logs"):
             arguments += filter(None, map(str.strip, value.split(",")))
-        elif flag in SWITCHES and value.lower() in BOOLEANS:
+        elif flag in switches and value.lower() in BOOLEANS:
             if BOOLEANS[value.lower()]:
                 yield flag
             elif flag != "--json":

@@ -1,6 +1,9 @@
 """`lipflight release create`."""
 
+import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,29 +11,25 @@ from mlflow.entities import ViewType
 
 from flight.errors import InputError, check_readable
 from pipeline.jobs.outcome import Outcome
-from pipeline.options import ReleaseOptions
+from pipeline.options import TEXT_KINDS, ReleaseOptions
 from pipeline.release.authors import parse_authors
 from pipeline.release.build import Removals, archive_of, build_release
-from pipeline.release.flights import Offer
+from pipeline.release.flights import Offer, screened
 from pipeline.release.licences import checked_licence
 from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
-from pipeline.release.privacy.text import Scrubber
 from pipeline.reports.tables import counted, printable
+from pipeline.system.errors import JobFailed
 from pipeline.system.files import check_free
-from pipeline.system.hashing import sha256
-from pipeline.tracking.location import locate_store
+from pipeline.system.hashing import SHORT_DIGEST_LENGTH, sha256
+from pipeline.tracking.attempt import try_to_record
+from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.queries import FLIGHT_RUNS, find_flights, search
 from pipeline.tracking.run import SHA256_TAG
 from pipeline.tracking.sources import is_run_id, local_log
-from pipeline.tracking.store import Store, check_not_deleted, open_store
+from pipeline.tracking.store import Store, check_not_deleted, read_store
 
 MAX_RUNS = 50_000
-MAX_SHOWN_REMOVALS, MAX_SHOWN_LENGTH = 100, 200
-
-
-def _check_not_deleted(store: Store, sources: Sequence[str]) -> None:
-    for run_id in filter(is_run_id, sources):
-        check_not_deleted(store.with_parent(run_id), "leave it out")
+MAX_SHOWN_REMOVALS = 20
 
 
 def _logs_of_runs(store: Store, view: int) -> set[str]:
@@ -39,17 +38,22 @@ def _logs_of_runs(store: Store, view: int) -> set[str]:
 
 
 def _deleted_flights(store: Store, offers: Sequence[Offer]) -> list[str]:
-    """Return the logs that the user has given as files, and whose runs have all been deleted."""
+    """Return a warning for each log that was given as a file, and whose runs are all deleted."""
     deleted = _logs_of_runs(store, ViewType.DELETED_ONLY)
     if deleted:
         deleted -= _logs_of_runs(store, ViewType.ACTIVE_ONLY)
-    return [one.path.name for one in offers if one.sha256 in deleted and not one.reason]
+    return [
+        f"! {one.path.name} is in the release, though its runs were deleted; --exclude "
+        "leaves it out."
+        for one in offers
+        if one.sha256 in deleted and not one.reason
+    ]
 
 
-def _offers(store: Store, sources: Sequence[str]) -> Iterator[Offer]:
+def _offers(store: Store | None, sources: Sequence[str]) -> Iterator[Offer]:
     for source in sources:
         folder = Path(source).expanduser()
-        if is_run_id(source):
+        if store and is_run_id(source):
             path = store.fetch_log(source)
             yield Offer(path, sha256(path), (source,))
             continue
@@ -58,22 +62,31 @@ def _offers(store: Store, sources: Sequence[str]) -> Iterator[Offer]:
             yield Offer(path, sha256(path))
 
 
-def _gather(
-    store: Store, sources: Sequence[str], options: ReleaseOptions, scrubber: Scrubber
-) -> tuple[list[Offer], list[Exclusion]]:
-    """Return each distinct log once, and the copies that were left out."""
-    found = (
-        [run.info.run_id for run in find_flights(store, options.filter, MAX_RUNS)]
-        if options.filter
-        else []
-    )
-    offers = list(_offers(store, [*sources, *found]))
-    for text in options.exclude:
-        source, _, reason = map(str.strip, text.partition("="))
+def _all_offers(sources: Sequence[str], options: ReleaseOptions, location: Location) -> list[Offer]:
+    """Return the logs that are named or excluded. Files alone need no store."""
+    exclusions = [tuple(map(str.strip, text.partition("=")[::2])) for text in options.exclude]
+    for source, reason in exclusions:
         if not reason:
-            raise InputError(f"--exclude {text[:60]!r} has no reason; write LOG_OR_RUN_ID=REASON.")
-        reason = scrubber.scrub(reason, "reason")
-        offers += [replace(offer, reason=reason) for offer in _offers(store, [source])]
+            raise InputError(
+                f"--exclude {source[:60]!r} has no reason; write LOG_OR_RUN_ID=REASON."
+            )
+    named = [*sources, *(source for source, _ in exclusions)]
+    needs_store = options.filter or any(map(is_run_id, named))
+    with read_store(location) if needs_store else nullcontext() as store:
+        if store:
+            for run_id in filter(is_run_id, sources):
+                check_not_deleted(store.with_parent(run_id), "leave it out")
+        if store and options.filter:
+            found = find_flights(store, options.filter, MAX_RUNS)
+            sources = [*sources, *(run.info.run_id for run in found)]
+        offers = list(_offers(store, sources))
+        for source, reason in exclusions:
+            offers += [replace(offer, reason=reason) for offer in _offers(store, [source])]
+    return offers
+
+
+def _distinct(offers: Sequence[Offer]) -> tuple[list[Offer], list[Exclusion]]:
+    """Return each log once, and the copies that were left out."""
     distinct: dict[str, Offer] = {}
     copies = set()
     for offer in sorted(offers, key=lambda one: one.path.name):
@@ -83,19 +96,39 @@ def _gather(
             first, run_ids=run_ids, reason=first.reason or offer.reason
         )
         if first.path.name != offer.path.name:
-            copy, kept = (scrubber.scrub(one.path.stem, "file name") for one in (offer, first))
-            copies.add((copy, f"It is a copy of {kept}."))
+            copies.add((offer.path.name, offer.sha256[:SHORT_DIGEST_LENGTH]))
     if not distinct:
         raise InputError(
             "There is no flight to release; give logs, run ids or a --filter that matches."
         )
-    return list(distinct.values()), [Exclusion(name=name, reason=why) for name, why in copies]
+    return list(distinct.values()), [
+        Exclusion(name=f"copy {number} of {digest}", reason="That log was given more than once.")
+        for number, digest in enumerate(sorted(digest for _, digest in copies), 1)
+    ]
 
 
-def _warnings(manifest: Manifest, deleted: Sequence[str]) -> Iterator[str]:
+def _confirm_text(offers: Sequence[Offer], options: ReleaseOptions) -> None:
+    """Show all the free text that was asked for, whole, before any of it is written."""
+    lines = []
+    for offer in offers:
+        screen = screened(offer, options.include_text)[2]
+        lines += [
+            printable(f"  {offer.path.name}, {place}: {text}") for place, text in screen.texts
+        ]
+    if not lines:
+        return
+    print("This free text will be published as it is:", *lines, sep="\n", file=sys.stderr)
+    if options.yes:
+        return
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise InputError("Nothing was written. Read the text above; to publish it, add --yes.")
+    print("Publish it? Type yes: ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise JobFailed("The text was not confirmed, so nothing was written.")
+
+
+def _warnings(manifest: Manifest) -> Iterator[str]:
     about = manifest.about
-    for name in deleted:
-        yield f"{name} is in the release, though its runs were deleted; --exclude leaves it out."
     if not about.license:
         yield "No licence is given, so nobody may reuse the data; add --license."
     if not about.authors:
@@ -116,14 +149,17 @@ def _author_lines(about: About) -> list[str]:
 
 
 def _removal_lines(removals: Removals) -> list[str]:
+    every = [one for of_flight in removals.values() for one in of_flight]
+    others = Counter(f"{one.place} ({one.what})" for one in every if not one.kind)
     lines = [
-        f"  {flight}, {one.place}: {one.what[:MAX_SHOWN_LENGTH]}"
-        for flight, of_flight in removals.items()
-        for one in of_flight
+        f"Left out of {counted(count, 'flight')}: {what}"
+        for what, count in others.most_common(MAX_SHOWN_REMOVALS)
     ]
-    if len(lines) > MAX_SHOWN_REMOVALS:
-        lines[MAX_SHOWN_REMOVALS:] = [f"  and {len(lines) - MAX_SHOWN_REMOVALS} more; see --json."]
-    return ["! These were taken out as private; check what is left:", *lines] if lines else []
+    if len(others) > MAX_SHOWN_REMOVALS:
+        lines.append(f"And {len(others) - MAX_SHOWN_REMOVALS} more; see --json.")
+    if kinds := ",".join(kind for kind in TEXT_KINDS if any(one.kind == kind for one in every)):
+        lines.append(f"Free text is left out. To read it and publish it: --include-text {kinds}")
+    return lines
 
 
 def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outcome:
@@ -139,34 +175,36 @@ def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outco
         authors=list(options.author),
         date=options.date and options.date.isoformat(),
     )
-    with open_store(locate_store(), f"If {target} exists, it is whole.") as store:
-        _check_not_deleted(store, sources)
-        scrubber = Scrubber()
-        offers, copies = _gather(store, sources, options, scrubber)
-        manifest, removals = build_release(offers, copies, about, target, options.archive)
-        lines = [f"Released {counted(len(manifest.flights), 'flight')} as version {about.version}."]
-        lines += _author_lines(about)
-        lines += [f"! Excluded {one.name}: {one.reason}" for one in manifest.excluded]
-        lines += [f"! {text}" for text in _warnings(manifest, _deleted_flights(store, offers))]
-        digest = sha256(target / MANIFEST)
+    location = locate_store()
+    offers, copies = _distinct(_all_offers(sources, options, location))
+    if options.include_text:
+        _confirm_text(offers, options)
+    manifest, removals = build_release(
+        offers, copies, about, target, options.archive, options.include_text
+    )
+    lines = [f"Released {counted(len(manifest.flights), 'flight')} as version {about.version}."]
+    lines += _author_lines(about)
+    lines += [f"! Excluded {one.name}: {one.reason}" for one in manifest.excluded]
+    lines += [f"! {text}" for text in _warnings(manifest)]
+    digest = sha256(target / MANIFEST)
+    metrics = {"excluded": float(len(manifest.excluded)), "flights": float(len(manifest.flights))}
+
+    def record(store: Store) -> str:
+        lines.extend(_deleted_flights(store, offers))
         with store.run(f"release {about.title} {about.version}", "release") as run:
             run.log_parameters(about.model_dump())
-            run.log_metrics({"flights": len(manifest.flights), "excluded": len(manifest.excluded)})
+            run.log_metrics(metrics)
             run.set_tags({"lipflight.manifest_sha256": digest})
-            run.log_files(
-                {
-                    name: (target / name).read_bytes()
-                    for name in (MANIFEST, "README.md", "metrics.csv")
-                }
-            )
+            names = (MANIFEST, "README.md", "metrics.csv")
+            run.log_files({name: (target / name).read_bytes() for name in names})
             run.describe(lines)
-            metrics = run.metrics
-    if scrubber.removals:
-        removals["excluded"] = list(dict.fromkeys(scrubber.removals))
-    # Only now, so that the run's description holds nothing private.
+        return run.id
+
+    run_id, unrecorded = try_to_record(location, record)
     lines = [*map(printable, [*lines, *_removal_lines(removals)]), f"Release: {target}"]
     if options.archive:
         lines.append(f"Archive: {archive_of(target)}")
-    lines += [f"SHA-256 of the manifest: {digest}", f"Run: {run.id}"]
+    lines += [f"SHA-256 of the manifest: {digest}", *([f"Run: {run_id}"] if run_id else [])]
     removed = [{"flight": name} | one._asdict() for name in removals for one in removals[name]]
-    return Outcome(run.id, None, metrics, lines, extra={"release": str(target), "removed": removed})
+    extra = {"release": str(target), "removed": removed}
+    return Outcome(run_id, None, metrics, lines, unrecorded, extra=extra)

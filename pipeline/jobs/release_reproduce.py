@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from flight.version import code_version
-from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.outcome import Outcome, joined
 from pipeline.jobs.release_check import released_metrics, verify
 from pipeline.release.agreement import CORRECTION, Figure, compare_figures
 from pipeline.release.container import Release, open_release
@@ -19,6 +19,7 @@ from pipeline.reports.tables import csv_bytes, printable
 from pipeline.stages.analysis import Analysis
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
+from pipeline.system.errors import StoreFailed
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.system.workers import ordered_map
@@ -137,11 +138,17 @@ def _would_create_store_in(release: Release, location: Location) -> bool:
 
 def run_release_reproduce(path: Path) -> Outcome:
     """Verify a release, run every stage on each flight, and compare every metric."""
-    location = locate_store()
+    location, notes, unrecorded = locate_store(), [], None
     with open_release(path) as release:
         if (verified := verify(release)).failure:
             return verified
-        if not _would_create_store_in(release, location):
-            return _recorded(release, location)
+        if _would_create_store_in(release, location):
+            notes.append(NOT_RECORDED)
+        else:
+            try:
+                return _recorded(release, location)
+            except StoreFailed as error:
+                unrecorded = str(error)
         outcome = _outcome(_compare(release, None), release.manifest)
-    return replace(outcome, lines=[*outcome.lines, NOT_RECORDED])
+    failure = joined(outcome.failure, unrecorded)
+    return replace(outcome, lines=[*outcome.lines, *notes], failure=failure)

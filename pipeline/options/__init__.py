@@ -278,6 +278,7 @@ class CompareOptions(Settings):
 
 Repeated = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 REPEATED_FLAGS = ("author", "exclude")
+TEXT_KINDS = ("names", "notes", "task", "source")
 
 
 class ReleaseOptions(Settings):
@@ -301,6 +302,18 @@ class ReleaseOptions(Settings):
     url: str | None = Field(
         None, pattern=r"^https?://\S+$", description="Where it will be published, or its DOI's URL."
     )
+    include_text: tuple[str, ...] = Field(
+        (), description=f"Also publish this free text: all, or some of {','.join(TEXT_KINDS)}."
+    )
+    yes: bool = Field(False, description="Publish that text without being asked.")
+
+    @field_validator("include_text", mode="before")
+    @classmethod
+    def _known_kinds(cls, value: Any) -> Any:
+        kinds = value.lower().replace(",", " ").split() if isinstance(value, str) else value
+        if not isinstance(kinds, list | tuple) or any(k not in (*TEXT_KINDS, "all") for k in kinds):
+            raise ValueError(f"give all, or some of {','.join(TEXT_KINDS)}")
+        return TEXT_KINDS if "all" in kinds else kinds
 
 
 class UiOptions(Settings):

@@ -27,7 +27,7 @@ from pipeline.release.manifest import (
     FileRecord,
     Manifest,
 )
-from pipeline.release.privacy.text import Removal
+from pipeline.release.privacy import Removal
 from pipeline.release.samples import write_samples
 from pipeline.reports.tables import csv_bytes
 from pipeline.system.hashing import sha256, sha256_of
@@ -88,8 +88,9 @@ def build_release(
     about: About,
     target: Path,
     archive: bool,
+    text_kinds: Sequence[str],
 ) -> tuple[Manifest, Removals]:
-    """Write a release. Return its manifest, and what was taken out of each flight."""
+    """Write a release. Return its manifest, and what was left out of each flight."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".lipflight-draft-", dir=target.parent) as workshop:
         draft = Path(workshop) / "release"
@@ -97,9 +98,8 @@ def build_release(
             (draft / name).mkdir(parents=True)
         included, left_out = [], list(excluded)
         with progress(f"Analysing {len(offers)} flights", len(offers)) as show:
-            for done, result in enumerate(
-                ordered_map(partial(add_flight, folder=draft), offers, len(offers)), 1
-            ):
+            add = partial(add_flight, folder=draft, text_kinds=text_kinds)
+            for done, result in enumerate(ordered_map(add, offers, len(offers)), 1):
                 if isinstance(result, Included):
                     included.append(result)
                 else:

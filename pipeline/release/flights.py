@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,7 @@ from flight.log import FlightLog, read_log
 from flight.log.writer import write_log
 from flight.settings import FlightSettings
 from pipeline.release.manifest import Exclusion, FlightRecord
-from pipeline.release.privacy.logs import scrub, scrubber_for
-from pipeline.release.privacy.text import REMOVED, Removal
+from pipeline.release.privacy import NAMES, Removal, Screen
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
 from pipeline.system.hashing import SHORT_DIGEST_LENGTH
@@ -59,21 +59,31 @@ def config_text(log: FlightLog) -> str:
     return yaml.safe_dump({"format_version": 1, **config}, sort_keys=False, allow_unicode=True)
 
 
-def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
-    """Scrub a log, run every stage on it, and write it and its config."""
-    original = read_log(offer.path)
-    scrubber = scrubber_for(original)
-    log, stem = scrub(original, scrubber), scrubber.scrub(offer.path.stem, "file name")
+def screened(offer: Offer, text_kinds: Collection[str]) -> tuple[FlightLog, str, Screen]:
+    """Return a log and its file's name as they may be published, and what that took."""
+    screen = Screen(text_kinds)
+    log = screen.published(read_log(offer.path))
+    return log, screen.free_text(NAMES, "file name", offer.path.stem, stand_in=""), screen
+
+
+def _flight_id(log: FlightLog, stem: str, sha256: str) -> str:
+    label = stem or f"{KINDS[log.metadata.origin]} {log.controller.adapt}"
+    words = re.findall("[a-z0-9]+", unicodedata.normalize("NFKD", label).lower()[:60])
+    # The end of the name lets a store tell that this is a copy of a flight that it has.
+    return "-".join([*words, sha256[:SHORT_DIGEST_LENGTH]])
+
+
+def add_flight(offer: Offer, folder: Path, text_kinds: Collection[str]) -> Included | Exclusion:
+    """Screen a log, run every stage on it, and write it and its config."""
+    log, stem, screen = screened(offer, text_kinds)
     metadata, source = log.metadata, log.metadata.source
-    name = str(metadata.config.get("name") or stem)
+    flight_id = _flight_id(log, stem, offer.sha256)
+    name = str(metadata.config.get("name") or stem or flight_id)
     if offer.reason or not log.samples["valid"].any():
         return Exclusion(name=name, reason=offer.reason or "It has no usable sample.")
     analysis = analyse(Subject(log, log.controller))
     if analysis.failure:
         return Exclusion(name=name, reason=analysis.failure)
-    plain = unicodedata.normalize("NFKD", stem.replace(REMOVED, "")).lower()
-    # The end of the name lets a store tell that this is a copy of a flight that it has.
-    flight_id = "-".join([*re.findall("[a-z0-9]+", plain[:60]), offer.sha256[:SHORT_DIGEST_LENGTH]])
     record = FlightRecord(
         id=flight_id,
         log=f"logs/{flight_id}.parquet",
@@ -101,5 +111,4 @@ def add_flight(offer: Offer, folder: Path) -> Included | Exclusion:
         "notes": str(metadata.config.get("notes", "")),
         "log": record.log,
     }
-    removals = list(dict.fromkeys(scrubber.removals))
-    return Included(record, row, analysis.metrics, list(log.samples), removals)
+    return Included(record, row, analysis.metrics, list(log.samples), screen.removals)

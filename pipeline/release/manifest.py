@@ -51,7 +51,7 @@ class FileRecord(BaseModel):
 
 
 class FlightRecord(BaseModel):
-    """One flight, and where it came from. `original_sha256` is the log's before it was scrubbed."""
+    """One flight, and where it came from. `original_sha256` is that of the lab's own log."""
 
     id: str = Field(pattern=r"^[\w-]+$")
     log: InnerPath

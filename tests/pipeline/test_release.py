@@ -6,7 +6,9 @@ import subprocess
 import sys
 import zipfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pyarrow.parquet as pq
@@ -27,6 +29,7 @@ SECRETS = [str(Path.home()), "/home/somebody", "10.1.2.3", "hunter2", "47.39774"
 HOSTILE = '=cmd|x <script>alert(1)</script> [a](http:b) | "c"'
 ABOUT = ["--license", "cc-by-4.0", "--author", "Test lab", "--title", HOSTILE, "--archive"]
 ABOUT += ["--url", "https://example.org/flights", "--date", "2026-01-02"]
+ABOUT += ["--include-text=names", "--yes"]
 
 
 def with_config(log, **config):
@@ -88,8 +91,7 @@ def test_nothing_private_is_in_it_and_text_stays_text(made):
         index["notes"]
     )
     assert not [secret for secret in SECRETS for text in texts if secret in text]
-    assert not {getpass.getuser(), socket.gethostname()} & set(index["notes"][0].split())
-    assert index["notes"][0].endswith("windy")
+    assert list(index["notes"]) == ["", ""]
     assert (index["name"][0], list(index["kind"])) == (HOSTILE, ["simulated", "imported"])
     assert pd.read_csv(folder / "flights.csv")["name"][0] == f"'{HOSTILE}"
     card = (folder / "README.md").read_text()
@@ -166,12 +168,34 @@ def test_a_deleted_run_is_refused_and_its_file_gets_a_warning(workspace):
     assert (code, "its runs were deleted" in out) == (0, True)
 
 
-def test_the_user_sees_what_was_removed_and_the_run_does_not(made, workspace):
-    code, out, _ = workspace.call("release", "create", made / "a.parquet", "--out=r")
-    shown = [": /home/somebody/b\n", "mocap_host: rig-7\n", "add --url", "add --date"]
+def test_by_default_no_name_is_published_and_the_user_is_told(made, workspace):
+    shutil.copy(made / "a.parquet", "pats-garden.parquet")
+    shutil.copy(made / "a.parquet", "pats-copy.parquet")
+    words = ["pats-garden.parquet", "pats-copy.parquet", made / "b.parquet", made / "c.parquet"]
+    code, out, _ = workspace.call("release", "create", *words, "--out=r")
+    shown = ["1 flight: mocap_host", "--include-text names,notes,source", "add --url", "add --date"]
     assert (code, [text for text in shown if text not in out], "hunter2" in out) == (0, [], False)
+    files = list(Path("r").rglob("*.*"))
+    texts = [f"{file} {file.read_bytes().decode(errors='replace')}" for file in files]
+    private = ["pats-", "known.csv", "cmd|x", *SECRETS]
+    assert not [secret for secret in private for text in texts if secret in text]
+    digest = sha256(made / "a.parquet")[:10]
+    assert pd.read_csv("r/flights.csv")["name"][1] == f"simulated-lipnet-{digest}"
     (run,) = workspace.client.search_runs(["1"])
     assert "somebody" not in str(run.data.tags)
+
+
+def test_free_text_is_shown_before_anything_is_written(made, workspace, monkeypatch):
+    words = ["release", "create", made / "a.parquet", "--out=r", "--include-text=notes"]
+    notes = read_log(made / "a.parquet").metadata.config["notes"]
+    code, _, err = workspace.call(*words)
+    assert (code, notes in err, "add --yes" in err, Path("r").exists()) == (2, True, True, False)
+    for answer, expected in (("no", 1), ("yes", 0)):
+        keyboard = SimpleNamespace(isatty=lambda: True, readline=partial(str, answer))
+        monkeypatch.setattr(sys, "stdin", keyboard)
+        assert (workspace.call(*words)[0], Path("r").exists()) == (expected, answer == "yes")
+    assert pd.read_parquet("r/flights.parquet")["notes"].tolist() == [notes]
+    assert "some of names," in workspace.refusal(*words, "--include-text=nmes")
 
 
 def test_verify_names_each_changed_missing_and_extra_file(made, copy, workspace):

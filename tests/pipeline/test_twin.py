@@ -78,7 +78,9 @@ def test_its_log_is_simulated_names_its_source_and_certifies_nothing(workspace, 
             with pytest.raises(NotCertified, match="twin"):
                 certify(FlyOptions(gamma_run=run, lipschitz=0.1), origin)
     assert "twin" in workspace.refusal("gamma", "twin.parquet", "again.parquet", "--pool")
-    workspace.json("release", "create", "twin.parquet", "--out=v1")
+    workspace.json(
+        "release", "create", "twin.parquet", "--out=v1", "--include-text=source", "--yes"
+    )
     assert workspace.json("release", "reproduce", "v1")["metrics"]["metrics_different"] == 0
     assert "twin of real.parquet" in Path("v1/flights.csv").read_text()
 
