@@ -307,7 +307,7 @@ class FlightSettings(
         "sim", description="What flies; mavlink is for PX4 and ArduCopter."
     )
     task: str = Field(
-        "excite", description=f"{', '.join(TASK_NAMES)}; or FILE.py:NAME, to fly your own."
+        "excite", description=f"{', '.join(TASK_NAMES)}; or your own, as FILE.py:NAME(KEY=VALUE)."
     )
     realtime: bool = Field(False, description="Pace the simulator by the wall clock.")
 

@@ -18,6 +18,8 @@ METADATA_KEY = b"lipflight"
 TWIN_SHA256_KEY, TWIN_CAVEATS_KEY = "plant_sha256", "plant_caveats"
 # In the config of a flight that a lab's own loop flew, through `lipflight.Controller`.
 OWN_LOOP_KEY = "own_loop"
+# How the keys of a config begin that hold the parameters of a lab's own task.
+TASK_PREFIX = "task."
 
 CORE_COLUMNS = (
     *("t", "u_x", "u_y", "du_x", "du_y", "cmd_ax", "cmd_ay"),
@@ -77,6 +79,9 @@ class ImportSource(BaseModel):
     bad_poses: dict[str, int] = {}
     lost_s: dict[str, float] = {}
     """Unusable time, by cause."""
+    # Left out if empty, so that a log without it keeps its SHA-256 when it is written again.
+    left_out_s: dict[str, list[tuple[float, float]]] = Field({}, exclude_if=lambda spans: not spans)
+    """When that was: each stretch's start and end."""
 
 
 class LogMetadata(BaseModel):

@@ -6,6 +6,7 @@ from typing import Any
 
 from flight.control.planar import Weights
 from flight.log import FlightLog
+from flight.log.schema import TASK_PREFIX
 from flight.settings import MAX_DURATION_S, TASK_NAMES
 from flight.tasks.built_in import figure_eight
 from flight.tasks.paths import Path, check_path
@@ -14,7 +15,7 @@ from pipeline.flying.plant import find_plant, plant_label
 from pipeline.flying.task_file import OwnTask, given_task, load_task
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
-from pipeline.reports.names import controller_name
+from pipeline.reports.names import controller_name, task_name
 from pipeline.system.hashing import sha256
 from pipeline.system.log_file import UNSAVED
 from pipeline.weights.lookup import find_weights
@@ -35,11 +36,16 @@ class FlightPlan:
     path: Path | None = None
     own_task: OwnTask | None = None
 
+    @property
+    def task_parameters(self) -> dict[str, object]:
+        """Those of a lab's own task, by their key in the log."""
+        return {key: value for key, value in self.lineage.items() if key.startswith(TASK_PREFIX)}
+
 
 def flight_name(config: Mapping[str, Any]) -> str:
     """Return the user's name for a flight, or one that tells it from its neighbours."""
     flew = plant_label(config["plant"]) if config["vehicle"] == "sim" else config["vehicle"]
-    usual = f"{controller_name(config)}, {config['task']}, {flew}, seed {config['seed']}"
+    usual = f"{controller_name(config)}, {task_name(config)}, {flew}, seed {config['seed']}"
     return config.get("name") or usual
 
 
@@ -68,10 +74,11 @@ def _with_task(plan: FlightPlan, task: Any) -> FlightPlan:
     if options.task in TASK_NAMES:
         return plan
     own = load_task(task) if isinstance(task, str) else given_task(task)
+    parameters = {TASK_PREFIX + name: value for name, value in own.parameters.items()}
     return replace(
         plan,
         options=options.model_copy(update={"task": own.name}),
-        lineage=plan.lineage | {"task_sha256": own.sha256},
+        lineage=plan.lineage | {"task_sha256": own.sha256} | parameters,
         own_task=own,
     )
 

@@ -1,7 +1,9 @@
 """Tasks from files: a lab's own code, and waypoints."""
 
 import hashlib
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -157,3 +159,71 @@ def test_a_path_that_starts_elsewhere_is_approached_gently(workspace):
 def test_bad_waypoints_get_one_line(workspace, text, message):
     Path("w.csv").write_text(text)
     assert message in workspace.refusal("fly", "--task=track", "--waypoints=w.csv")
+
+
+class Gains(NamedTuple):
+    kp: float
+    axes: tuple = (1, 0.5)
+
+    def step(self, time_s, state):
+        return -self.kp * state.position_m * self.axes, (0, 0)
+
+
+class Counting:
+    LIMIT = 2.5
+
+    def __init__(self, kp, file="/home/ada/gains.npy"):
+        self._kp, self.file, self.steps, self.table = np.float32(kp), file, 0, np.zeros(1000)
+
+    def step(self, time_s, state):
+        self.steps += 1
+        return -self._kp * state.position_m, (0, 0)
+
+
+def spring(time_s, state, kp=2, mode="soft"):
+    return -kp * state.position_m, (0, 0)
+
+
+def closure(kp):
+    return lambda time_s, state: (-kp * state.position_m, (0, 0))
+
+
+@pytest.mark.parametrize(
+    ("task", "expected"),
+    [
+        (Gains(3.0), {"kp": 3, "axes": [1, 0.5]}),
+        (Counting(0.5), {"kp": 0.5, "LIMIT": 2.5}),
+        (Counting(0.5).step, {"kp": 0.5, "LIMIT": 2.5}),
+        (spring, {"kp": 2, "mode": "soft"}),
+        (partial(spring, kp=1.5), {"kp": 1.5, "mode": "soft"}),
+        (closure(4), {"kp": 4}),
+    ],
+)
+def test_a_tasks_plain_parameters_are_recorded_and_its_state_is_not(task, expected):
+    config = lipflight.fly(task=task, duration=1).metadata.config
+    recorded = {key: value for key, value in config.items() if key.startswith("task.")}
+    assert recorded == {f"task.{name}": value for name, value in expected.items()}
+
+
+def test_the_flag_gives_a_task_its_parameters(task_file):
+    given = lipflight.fly(task=f"{task_file}:Hover(gain=6)", duration=1)
+    task_file.write_text(HOVER.replace("2.0", "6.0"))
+    assert given.samples["u_x"].equals(
+        lipflight.fly(task=f"{task_file}:Hover", duration=1).samples["u_x"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("Hover(6)", "by name"),
+        ("Hover(gain=6", "by name"),
+        ("Hover(gain=1, gain=2)", "once"),
+        ("Hover(gain=open('ran', 'w'))", "plain value"),
+        ("Hover(gian=6)", "gian"),
+        ("broken(gain=6)", "does not take"),
+    ],
+)
+def test_bad_parameters_get_one_line_and_are_never_run(workspace, task_file, call, message):
+    assert message in workspace.refusal("fly", f"--task={task_file}:{call}")
+    assert not Path("ran").exists()

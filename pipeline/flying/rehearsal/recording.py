@@ -1,7 +1,7 @@
 """A rehearsal as a run. It holds the log and its certificate, so `--gamma-run` takes it."""
 
 from pipeline.flying.rehearsal.verdict import Rehearsed
-from pipeline.reports.names import controller_name
+from pipeline.reports.names import controller_name, task_name
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.flight_rows import CONTROLLER_TAG, REHEARSAL_TAG, update_row
 from pipeline.tracking.queries import REHEARSAL_JOB
@@ -15,11 +15,12 @@ def record_rehearsal(
 ) -> tuple[str, str]:
     """Return the new run's id, and where its picture is."""
     options, source, log = rehearsed.options, rehearsed.source, rehearsed.source.subject.log
-    controller = controller_name(options.recorded())
-    name = name or f"rehearse {options.name or f'{controller}, {options.task}'} on {file.path.stem}"
+    settings = options.recorded() | dict(rehearsed.task_parameters)
+    controller, task = controller_name(settings), task_name(settings)
+    name = name or f"rehearse {options.name or f'{controller}, {task}'} on {file.path.stem}"
     with store.run(name, REHEARSAL_JOB) as run:
         run.log_flight(file, log.metadata, len(log.samples))
-        run.log_parameters(options.recorded() | {"plant": None, "draws": options.draws})
+        run.log_parameters(settings | {"plant": None, "draws": options.draws})
         run.log_metrics(source.gain.metrics | rehearsed.metrics)
         run.log_files(source.gain.files | {FIGURE_FILE: picture})
         outcome = f"{'GO' if rehearsed.is_cleared else 'NO GO'} ({options.adapt})"

@@ -15,7 +15,8 @@ import cloudpickle
 
 from flight.errors import InputError
 from flight.tasks.own import describe_error
-from pipeline.flying.task_file import OwnTask, step_function
+from pipeline.flying.task_file import OwnTask
+from pipeline.flying.task_parameters import step_function
 
 CLASS_TRACKING_ID = re.compile("[0-9a-f]{32}")
 

@@ -1,7 +1,8 @@
 """A rehearsal, from the plan to the line that says whether to go."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from analysis.refusals import certified_lipschitz
 from analysis.rehearsal import MAX_RATIO, Prediction
@@ -43,6 +44,7 @@ class Rehearsed:
     prediction: Prediction
     better: tuple[Change, Prediction] | None = None
     """Other settings that did well, if these did not."""
+    task_parameters: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def is_cleared(self) -> bool:
@@ -158,7 +160,7 @@ def rehearse_plan(
     """Rehearse a flight. If it is not cleared, and with `advise`, try a few other settings."""
     options, stand = source.as_it_will_fly(plan.options), Stand.of(plan, source.twins)
     (prediction,) = predict(stand, [options], options.draws, workers)
-    rehearsed = Rehearsed(source, options, prediction)
+    rehearsed = Rehearsed(source, options, prediction, task_parameters=plan.task_parameters)
     is_curable = options.adapt != "none" and not source.distrust
     if rehearsed.is_cleared or not (advise and is_curable):
         return rehearsed
