@@ -19,9 +19,10 @@ dependencies:
       - openpyxl>=3.1.5
       - packaging>=24.2
       - pandas>=2.3
+      - plotly>=7
       - psutil>=6
       - pyarrow>=21
-      - pydantic>=2.11
+      - pydantic>=2.12
       - pymavlink>=2.4.50
       - pyserial>=3.5
       - pyulog>=1.2

@@ -85,6 +85,6 @@ def follows_without_model(signals: Signals) -> str | None:
     if oscillation_hz := spectra.oscillation_hz:
         cause = f"it also oscillates at {oscillation_hz:.1f} Hz"
     return (
-        f"follows its command up to {high_hz:.1f} Hz, with a coherence of {coherence:.1f}, but no "
-        f"model explains it: {cause}"
+        f"follows its command up to {high_hz:.1f} Hz, with a coherence of {coherence:.1f} (1 is a "
+        f"response to nothing else), but no model explains it: {cause}"
     )

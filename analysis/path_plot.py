@@ -5,18 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREEN, RED, Plot, label, thinned
-from flight.conventions import AXES, Floats
+from analysis.plots import BLUE, GREEN, RED, Plot, label
+from analysis.signals import drawn_path, thinned
 from flight.log import FlightLog
-
-
-def _planar(log: FlightLog, prefix: str) -> Floats | None:
-    """Return the columns of both axes, thinned for drawing, if they hold any point."""
-    names = [prefix + axis for axis in AXES]
-    if not set(names) <= set(log.samples):
-        return None
-    points = np.column_stack([log.column(name) for name in names])[thinned(log)]
-    return points if np.isfinite(points).all(axis=1).any() else None
 
 
 def _to_scale(panel: Any) -> None:
@@ -29,16 +20,11 @@ def _to_scale(panel: Any) -> None:
     panel.set_ylim(middles[1] - half_spans[1], middles[1] + half_spans[1])
 
 
-def has_path(log: FlightLog) -> bool:
-    """Whether the log has a position."""
-    return _planar(log, "") is not None
-
-
 def path_figure(log: FlightLog) -> Figure:
-    """The path seen from above, and each coordinate over time. It needs `has_path`."""
+    """The path seen from above, and each coordinate over time. It needs a `drawn_path`."""
     flown, target, times_s = (
-        _planar(log, ""),
-        _planar(log, "target_"),
+        drawn_path(log),
+        drawn_path(log, "target_"),
         log.column("t")[thinned(log)],
     )
     assert flown is not None

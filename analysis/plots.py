@@ -16,7 +16,7 @@ from analysis.nugap.estimate import AxisGap
 from analysis.quality import Quality
 from analysis.replay import WhatIf
 from analysis.results import PerAxis
-from analysis.signals import rms_by_window
+from analysis.signals import rms_by_window, thinned
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
@@ -33,7 +33,6 @@ LAW_COLOURS = {
     "nnet": PURPLE,
 }
 DETAIL_S = 12.0
-MAX_POINTS = 10_000
 # The most intervals between the ticks of a panel.
 X_INTERVALS, Y_INTERVALS = 7, 5
 
@@ -98,11 +97,6 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
     stop = int(indices[-1]) + 1
     start = max(int(indices[0]), stop - to_samples(DETAIL_S))
     return np.arange(start, stop) * PERIOD_S, slice(start, stop)
-
-
-def thinned(log: FlightLog) -> slice:
-    """Return the rows to draw of a whole flight."""
-    return slice(None, None, 1 + len(log.samples) // MAX_POINTS)
 
 
 def quality_figure(log: FlightLog, quality: Quality) -> Figure:

@@ -1,12 +1,12 @@
 """What in a log can be used, and what was wrong with the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from analysis.results import PerAxis, per_axis
-from analysis.signals import axis_signals, runs
+from analysis.signals import MIN_SEGMENT_S, axis_signals, long_runs, runs, spans_s
 from analysis.spectrum import Band, excited_band
 from flight.conventions import PERIOD_S, RATE_HZ, Flags
 from flight.log import FlightLog
@@ -16,6 +16,8 @@ __all__ = ["assess_quality"]
 
 # A command that spends longer than this at its extremes is switched, and not limited.
 SWITCHED_SHARE = 0.7
+Spans = Mapping[str, Sequence[tuple[float, float]]]
+"""By cause, the start and the end of each stretch, in s."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,22 @@ def _saturation_share(log: FlightLog, axis: str, used: Flags) -> float | None:
     share = float(np.mean(size > 0.999 * size.max()))
     switched = np.mean((size > 0.9 * size.max()) | (size == 0)) > SWITCHED_SHARE
     return None if switched else share
+
+
+def left_out_spans(log: FlightLog) -> Spans:
+    """Return when the analysis does not use the log, and why."""
+    valid, source = log.column("valid") == 1, log.metadata.source
+    causes = [cause for cause, lost_s in source.lost_s.items() if lost_s] if source else ["missing"]
+    if source and source.left_out_s:
+        spans = dict(source.left_out_s)
+    elif len(causes) == 1:
+        spans = {causes[0]: spans_s(~valid)}
+    else:
+        # This log has only the sum of each cause.
+        landed = ~valid & (np.asarray(log.samples.get("airborne", True)) == 0)
+        spans = {"ground": spans_s(landed), "unrecorded": spans_s(~valid & ~landed)}
+    spans["short"] = spans_s(valid & ~long_runs(valid, MIN_SEGMENT_S))
+    return {cause: times for cause, times in spans.items() if times}
 
 
 def assess_quality(log: FlightLog) -> Quality:

@@ -66,7 +66,9 @@ REMEDIES = {
         f"Run {EXCITE}, with a higher --excite-max-hz if the gain rises towards fast commands."
     ),
     Reason.LOOSE_BOUND: f"Run {EXCITE} for 60 s or more in calm air, or pool several flights.",
-    Reason.NOT_EXCITED: f"Run {EXCITE}, or fly a multisine of 1 m/s² RMS on each axis for 60 s.",
+    Reason.NOT_EXCITED: (
+        f"Run {EXCITE}, or command a sum of sines of 1 m/s² RMS on each axis for 60 s."
+    ),
     Reason.UNBOUNDED_LAW: "Choose --adapt lipnet or hybrid.",
     Reason.LIPSCHITZ_TOO_HIGH: "The hybrid hardly needs a high L.",
 }

@@ -11,7 +11,7 @@ from flight.log import FlightLog
 MIN_SEGMENT_S = 2.0
 MIN_TOTAL_S = 5.0
 MIN_COMMAND_STD_M_S2 = 0.1
-MAX_CURVE_POINTS = 300
+MAX_CURVE_POINTS, MAX_DRAWN_POINTS = 300, 10_000
 # Interpolation follows a signal up to about this share of its sampling rate.
 USABLE_RATE_SHARE = 0.3
 
@@ -55,12 +55,31 @@ def runs(flags: Flags) -> list[slice]:
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
+def spans_s(flags: Flags) -> list[tuple[float, float]]:
+    """Return the start and the end of those stretches."""
+    return [(round(PERIOD_S * run.start, 6), round(PERIOD_S * run.stop, 6)) for run in runs(flags)]
+
+
 def long_runs(flags: Flags, least_s: float) -> Flags:
     """Return the flags without the stretches that are shorter than `least_s`."""
     kept = np.zeros(len(flags), dtype=bool)
     for run in runs(flags):
         kept[run] = run.stop - run.start >= to_samples(least_s)
     return kept
+
+
+def thinned(log: FlightLog) -> slice:
+    """Return the rows to draw of a whole flight."""
+    return slice(None, None, 1 + len(log.samples) // MAX_DRAWN_POINTS)
+
+
+def drawn_path(log: FlightLog, prefix: str = "") -> Floats | None:
+    """Return the columns of both axes, thinned for drawing, if they hold any point."""
+    names = [prefix + axis for axis in AXES]
+    if not set(names) <= set(log.samples):
+        return None
+    points = np.column_stack([log.column(name) for name in names])[thinned(log)]
+    return points if np.isfinite(points).all(axis=1).any() else None
 
 
 def latest_values(known_s: Floats, values: Floats, times_s: Floats) -> Floats:

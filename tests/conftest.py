@@ -15,7 +15,7 @@ collect_seldom()
 
 import pytest  # noqa: E402
 
-from tests.support import PATIENCE_S, Workspace  # noqa: E402
+from tests.support import LAPTOP, PATIENCE_S, Workspace  # noqa: E402
 
 pytest_plugins = ["tests.realtime", "tests.shortcuts"]
 
@@ -63,3 +63,23 @@ def workspace(tmp_path, monkeypatch, capsys, empty_store):
     shutil.copy(empty_store, tmp_path)
     monkeypatch.chdir(tmp_path)
     return Workspace(tmp_path, capsys)
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    program = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if not program:
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        browser = playwright.chromium.launch(executable_path=program, args=[loopback_only])
+        page = browser.new_page(viewport=LAPTOP)
+        page.set_default_timeout(90_000)
+        yield page
+        browser.close()

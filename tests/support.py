@@ -21,6 +21,7 @@ from flight.settings import ControllerSettings, FlightSettings
 ROOT = Path(__file__).parent.parent
 # Only a hang takes this long, however busy the computer is.
 PATIENCE_S = 900
+LAPTOP = {"width": 1440, "height": 800}
 
 
 def flown(**settings):

@@ -152,5 +152,5 @@ def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisR
     analysis = analyse(subject)
     if checked.out:
         title = analysis_name("analyze", file, analysis)
-        write_new(checked.out, render_report(title, analysis.drawn()))
+        write_new(checked.out, render_report(title, file, analysis.drawn()))
     return AnalysisResult(analysis, subject, file)

@@ -17,7 +17,8 @@ from pipeline.tracking.sources import Source, find_log, is_run_id
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, list | tuple | range):
+    # A lab's task may be a named tuple.
+    if isinstance(value, list | tuple | range) and not callable(getattr(value, "step", None)):
         return list(map(_plain, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 

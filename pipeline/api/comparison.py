@@ -1,6 +1,7 @@
 """`lipflight.compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,8 +17,10 @@ from pipeline.reports.comparison_report import (
     save_comparison,
     scope_of,
 )
+from pipeline.reports.entries import Entry
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.overlay import overlay_figure
+from pipeline.reports.ranking import best_sentence
 from pipeline.reports.tables import as_text
 from pipeline.reports.what_ifs import as_flown
 from pipeline.system.files import check_free
@@ -55,16 +58,17 @@ class ComparisonResult(Result):
         return self._comparison.runs.copy()
 
     def _heading(self) -> str:
-        return f"Mean ± standard deviation over runs. {scope_of(self._comparison)}."
+        about = f"Mean ± standard deviation over seeds. {scope_of(self._comparison)}."
+        return f"{best_sentence(self._comparison)} {about}".strip()
 
     def _shown(self) -> pd.DataFrame:
         return self._comparison.cases
 
 
-def _entry(result: AnalysisResult) -> comparing.Entry:
+def _entry(result: AnalysisResult) -> Entry:
     """Return an analysis as its run would hold it."""
     analysis, file = result._analysis, result._file
-    entry = comparing.Entry(
+    entry = Entry(
         run_id="",
         name=analysis_name("analyze", file, analysis),
         flight=",".join(analysis.digests),
@@ -73,16 +77,26 @@ def _entry(result: AnalysisResult) -> comparing.Entry:
         curves={k: v for one in analysis.found.values() for k, v in one.curves.items()},
         has_current_verdict=True,
         origin=analysis.metadata.origin,
+        was_aborted=analysis.metadata.abort_reason is not None,
+        given_name=analysis.metadata.config.get("name", ""),
+        read_log=file.read if file else None,
     )
     return as_flown(entry, {key: as_text(value) for key, value in analysis.overrides.items()})
 
 
-def compare(*flights: Flight | Sequence[Flight], **options: Any) -> ComparisonResult:
+def _named(entry: Entry, name: str) -> Entry:
+    return replace(entry, name=name, given_name=name) if name else entry
+
+
+def compare(
+    *flights: Flight | Sequence[Flight] | Mapping[str, Flight], **options: Any
+) -> ComparisonResult:
     """Put flights side by side.
 
     Args:
         *flights: Results of `analyze`, run ids, or logs and their paths, which are analysed first;
-            or a list of them. With none, all flights in the MLflow store are compared.
+            or a list of them, or a dict of them by name. With none, all flights in the MLflow
+            store are compared.
         **options: The flags of `lipflight compare`: `metrics` to show, an MLflow `filter`, and
             the files `out` (HTML) and `csv` to write.
 
@@ -103,21 +117,27 @@ def compare(*flights: Flight | Sequence[Flight], **options: Any) -> ComparisonRe
     checked = given_of(options).resolve(CompareOptions)
     check_free(checked.out)
     check_free(checked.csv)
-    items: list[Any] = []
+    items: list[tuple[str, Any]] = []
     for given in flights:
-        items += given if isinstance(given, list | tuple) else [given]
+        if isinstance(given, Mapping):
+            items += [(str(name), item) for name, item in given.items()]
+        else:
+            items += [
+                ("", item) for item in (given if isinstance(given, list | tuple) else [given])
+            ]
     entries = [
-        _entry(item if isinstance(item, AnalysisResult) else analyze(item))
-        for item in items
+        _named(_entry(item if isinstance(item, AnalysisResult) else analyze(item)), name)
+        for name, item in items
         if not is_run_id(item)
     ]
-    run_ids = list(filter(is_run_id, items))
-    if run_ids or checked.filter or not items:
+    run_names = {item: name for name, item in items if is_run_id(item)}
+    if run_names or checked.filter or not items:
         from pipeline.tracking.comparisons import stored_entries
         from pipeline.tracking.store import read_store
 
         with read_store(locate_store()) as store:
-            entries += stored_entries(store, run_ids, checked.filter)
+            stored = stored_entries(store, list(run_names), checked.filter)
+        entries += [_named(entry, run_names.get(entry.run_id, "")) for entry in stored]
     comparison = comparing.compare(entries, checked.metric_keys)
     if checked.out or checked.csv:
         save_comparison(comparison_files(comparison), checked.out, checked.csv)

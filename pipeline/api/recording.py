@@ -17,7 +17,7 @@ from pipeline.stages.subject import Subject
 from pipeline.sweep.recording import open_sweep
 from pipeline.sweep.result import Swept
 from pipeline.system.log_file import LogFile
-from pipeline.tracking.analyses import record_analysis, record_flight
+from pipeline.tracking.analyses import GIVEN_NAME_TAG, record_analysis, record_flight
 from pipeline.tracking.comparisons import record_comparison
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import Store, open_store
@@ -34,6 +34,13 @@ def _record_log(store: Store, log: FlightLog, name: str, analyze: bool) -> str:
     if log.metadata.is_own_loop:
         name = name or config.get("name") or f"{controller_name(config)}, own loop"
     return record_flight(store, "fly", name or flight_name(config), file, analysis).run_id
+
+
+def _named(store: Store, run_id: str, name: str) -> str:
+    """Let a comparison call a flight by the name that its run was given."""
+    if name:
+        store.client.set_tag(run_id, GIVEN_NAME_TAG, name)
+    return run_id
 
 
 def _record_sweep(store: Store, swept: Swept, name: str) -> str:
@@ -75,7 +82,7 @@ def record(result: Recordable, name: str = "", analyze: bool = True) -> str:
         )
     with open_store(locate_store(), takes_over_run=False) as store:
         if isinstance(result, FlightLog):
-            return _record_log(store, result, name, analyze)
+            return _named(store, _record_log(store, result, name, analyze), name)
         if isinstance(result, RehearsalResult):
             rehearsed = result._rehearsed
             return record_rehearsal(store, result._file, rehearsed, picture_of(rehearsed), name)[0]
@@ -84,5 +91,5 @@ def record(result: Recordable, name: str = "", analyze: bool = True) -> str:
         if isinstance(result, ComparisonResult):
             return record_comparison(store, result._comparison, result._filter, name=name).run_id
         analysis, file = result._analysis, result._file
-        name = name or analysis_name("analyze", file, analysis)
-        return record_analysis(store, "analyze", name, file, analysis).run_id
+        title = name or analysis_name("analyze", file, analysis)
+        return _named(store, record_analysis(store, "analyze", title, file, analysis).run_id, name)

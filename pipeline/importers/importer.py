@@ -147,6 +147,7 @@ def import_flight(path: Path, options: ImportOptions) -> FlightLog:
             timing={name: _timing(streams[name]) for name in ("command", "response")},
             bad_poses=bad_poses,
             lost_s=usable.lost_s,
+            left_out_s=usable.left_out_s,
         ),
     )
     return FlightLog(samples, metadata)

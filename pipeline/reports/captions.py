@@ -1,8 +1,6 @@
 """How to read each figure of a flight's report, by the figure's name."""
 
 CAPTIONS = {
-    "path": "Where the vehicle flew. If it had a target, blue should stay close to orange.",
-    "quality": "The command and what the vehicle did. Grey stretches are left out of the analysis.",
     "gamma": (
         "Left: how much the vehicle amplifies a command of each frequency. For a certificate, the "
         "orange bounds must lie below 1/L. The flight did not test the hatched frequencies: the "

@@ -1,14 +1,15 @@
 """A comparison in words, as a page and as a spreadsheet."""
 
-from base64 import b64encode
 from pathlib import Path
 from typing import Any
 
 from pipeline.reports.comparison import PREDICTED_FOR, Comparison
-from pipeline.reports.overlay import overlay_figure
-from pipeline.reports.pages import render
+from pipeline.reports.entries import OVERRIDE
+from pipeline.reports.overlay import overlaid_signals, overlay_figure
+from pipeline.reports.pages import render_with_charts
+from pipeline.reports.ranking import best_sentence, ranking_chart
 from pipeline.reports.tables import cell, counted, csv_bytes, frame_rows, printable, table_lines
-from pipeline.reports.what_ifs import OVERRIDE
+from pipeline.stages.charts import chart_of
 from pipeline.stages.figures import ORIGIN_LABELS, png
 from pipeline.stages.metric_names import METRICS, split_axis
 from pipeline.system.files import write_new
@@ -38,6 +39,17 @@ def caveats_of(comparison: Comparison) -> list[str]:
             "A case with an override_ setting is a what-if. Its figures without a prefix are "
             "those of the controller that flew."
         )
+    if split := sum(len(case.flights) for case in comparison.groups if case.is_split):
+        caveats.append(
+            f"{split} flights have the same recorded settings, and some share a seed, yet their "
+            "samples differ. Something that was not recorded may differ too, so they are not all "
+            "averaged. To average repeats of a real flight, give each another --seed."
+        )
+    if repeats := sum(len(case.repeats) for case in comparison.groups):
+        caveats.append(
+            f"{counted(repeats, 'run')} gave the very same flight as another, and each such flight "
+            "counts once. To see how much a result varies, give each flight another --seed."
+        )
     # A sweep's trial has a verdict too, but no flight.
     flights = [entry for entry in entries if entry.flight and not entry.has_current_verdict]
     if outdated := sum(entry.metrics.get("certified") == 1 for entry in flights):
@@ -57,13 +69,15 @@ def comparison_lines(comparison: Comparison) -> list[str]:
     """Return the comparison for a terminal."""
     cases = comparison.cases
     rows = frame_rows(cases.assign(case=[str(n + 1) for n in range(len(cases))]))
+    best = best_sentence(comparison)
     return [
+        *([printable(best), ""] if best else []),
         *case_lines(comparison),
         "",
         *table_lines(list(zip(*rows, strict=True)) if len(cases) <= MAX_CASE_COLUMNS else rows),
         "",
-        f"Mean ± standard deviation over runs. {scope_of(comparison)}.",
-        *caveats_of(comparison),
+        f"Mean ± standard deviation over seeds. {scope_of(comparison)}.",
+        *(f"! {caveat}" for caveat in caveats_of(comparison)),
     ]
 
 
@@ -83,12 +97,13 @@ def _case_blocks(comparison: Comparison) -> list[dict[str, Any]]:
     """Return tables with a column for each case, and a row for each metric."""
     blocks = []
     for start in range(0, len(comparison.cases), CASES_IN_A_TABLE):
-        cases = comparison.cases[start : start + CASES_IN_A_TABLE].drop(columns="case")
+        cases = comparison.cases[start : start + CASES_IN_A_TABLE]
+        names = [f"{index + 1}: {name}" for index, name in cases["case"].items()]
         rows = [
             (OTHER_ROWS[key], "", cells) if key in OTHER_ROWS else (_title(key), key, cells)
-            for key, cells in cases.to_dict("list").items()
+            for key, cells in cases.drop(columns="case").to_dict("list").items()
         ]
-        blocks.append({"numbers": [index + 1 for index in cases.index], "rows": rows})
+        blocks.append({"names": names, "rows": rows})
     return blocks
 
 
@@ -98,7 +113,7 @@ def _run_rows(comparison: Comparison) -> list[dict[str, Any]]:
     return [
         run
         | {
-            "case": numbers[run["case"]],
+            "case": f"{numbers[run['case']]}: {run['case']}",
             "figures": [(key, cell(run[key])) for key in metrics if cell(run.get(key, "-")) != "-"],
         }
         for run in comparison.runs.to_dict("records")
@@ -107,19 +122,25 @@ def _run_rows(comparison: Comparison) -> list[dict[str, Any]]:
 
 def comparison_files(comparison: Comparison) -> dict[str, bytes]:
     """Return the spreadsheet, the figure if there are curves, and the page."""
-    scope, cases = scope_of(comparison), comparison.cases
+    scope, curves = scope_of(comparison), []
     files = {"comparison.csv": csv_bytes(comparison.runs)}
     if figure := overlay_figure(comparison):
-        files["overlay.png"] = png(figure, scope)
-    files["report.html"] = render(
+        files["overlay.png"], curves = png(figure, scope), chart_of(figure)
+    ranking, signals = ranking_chart(comparison), overlaid_signals(comparison)
+    files["report.html"] = render_with_charts(
         "comparison.html",
+        [ranking, signals.chart, curves],
         title=f"Comparison of {counted(len(comparison.entries), 'flight')}",
+        best=best_sentence(comparison),
+        ranking=ranking,
         scope=scope,
         caveats=caveats_of(comparison),
-        names=list(cases["case"]),
         case_blocks=_case_blocks(comparison),
+        signals=signals.chart,
+        signals_note=signals.note,
+        is_thinned=signals.is_thinned,
+        curves=curves,
         runs=_run_rows(comparison),
-        image=b64encode(files.get("overlay.png", b"")).decode(),
     )
     return files
 

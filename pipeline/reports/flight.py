@@ -1,52 +1,75 @@
 """The report of a flight, as one HTML file that opens with its verdict."""
 
-from base64 import b64encode
-from pathlib import PurePath
-from typing import NamedTuple
+from typing import Any
 
 from flight.version import code_version
 from pipeline.reports import summary
 from pipeline.reports.captions import CAPTIONS
-from pipeline.reports.pages import render
+from pipeline.reports.next_step import next_step
+from pipeline.reports.pages import render_with_charts
+from pipeline.reports.what_ifs import name_suffix
 from pipeline.stages import STAGES
 from pipeline.stages.analysis import Analysis
+from pipeline.stages.charts import MAX_POINTS, Chart
+from pipeline.stages.figures import SIGNALS
 from pipeline.stages.findings import Findings
+from pipeline.stages.metric_names import LOSSES, METRICS, split_axis
 from pipeline.system.log_file import LogFile
 
 FILE_NAME = "report.html"
-OPENING_FIGURE = "path"
+MAX_LISTED_STRETCHES = 40
+# A zoom on a stretch shows this much before and after it.
+CONTEXT_S = 2.0
 
 
-class Image(NamedTuple):
-    """A figure as a page holds it."""
-
-    base64: str
-    caption: str
-
-
-def _images(findings: Findings) -> dict[str, Image]:
-    pngs = {
-        PurePath(name).stem: png for name, png in findings.files.items() if name.endswith(".png")
-    }
-    return {name: Image(b64encode(png).decode(), CAPTIONS[name]) for name, png in pngs.items()}
+def _metric_rows(findings: Findings) -> list[tuple[str, float, str, str]]:
+    """Return each metric's key, value, unit and meaning."""
+    return [
+        (key, value, *METRICS.get(split_axis(key)[0], ("", "")))
+        for key, value in findings.metrics.items()
+    ]
 
 
-def render_report(title: str, analysis: Analysis, next_step: str = "") -> bytes:
-    """Return the page of an analysis whose figures are drawn."""
-    sections, opening = [], None
-    for name, findings in analysis.found.items():
-        images = _images(findings)
-        opening = images.pop(OPENING_FIGURE, opening)
+def _stretches(analysis: Analysis) -> list[dict[str, Any]]:
+    """Return the longest stretches that were left out, in their order."""
+    every = [
+        (start_s, stop_s, LOSSES[cause])
+        for findings in analysis.found.values()
+        for cause, spans in findings.left_out.items()
+        for start_s, stop_s in spans
+    ]
+    longest = sorted(every, key=lambda one: one[0] - one[1])[:MAX_LISTED_STRETCHES]
+    return [
+        {"start_s": start_s, "stop_s": stop_s, "cause": cause}
+        | {"view_s": [start_s - CONTEXT_S, stop_s + CONTEXT_S]}
+        for start_s, stop_s, cause in sorted(longest)
+    ]
+
+
+def render_report(
+    name: str, file: LogFile | None, analysis: Analysis, run_id: str | None = None
+) -> bytes:
+    """Return the page of an analysis whose figures are drawn. A pool has no `file`."""
+    title = name + name_suffix(analysis.overrides)
+    signals: Chart = []
+    sections, charts = [], []
+    for stage, findings in analysis.found.items():
+        signals = findings.charts.get(SIGNALS, signals)
+        figures = [
+            (chart, CAPTIONS[key]) for key, chart in findings.charts.items() if key != SIGNALS
+        ]
+        charts += [chart for chart, _ in figures]
         sections.append(
             {
-                "title": STAGES[name][0],
+                "title": STAGES[stage][0],
                 "conclusions": [one for one in findings.conclusions if one != analysis.verdict],
-                "metrics": findings.metrics,
-                "images": list(images.values()),
+                "metrics": _metric_rows(findings),
+                "figures": figures,
             }
         )
-    return render(
+    return render_with_charts(
         FILE_NAME,
+        [signals, *charts],
         title=title,
         verdict=summary.headline(analysis),
         news=summary.news(analysis),
@@ -54,9 +77,12 @@ def render_report(title: str, analysis: Analysis, next_step: str = "") -> bytes:
         table=summary.axis_table(analysis),
         highlights=summary.highlights_of(analysis),
         warnings=summary.other_warnings(analysis),
-        next_step=next_step,
-        opening=opening,
-        lacks_path=opening is None and "quality" in analysis.found,
+        # The page may be passed on, so it names no folder.
+        next_step=next_step(analysis, file.path.name if file else None, run_id),
+        signals=signals,
+        is_thinned=analysis.rows > MAX_POINTS,
+        lacks_path=not any(panel.get("is_path") for row in signals for panel in row),
+        stretches=_stretches(analysis),
         sections=sections,
         config=analysis.metadata.config,
         sha256=analysis.digests[0] if len(analysis.digests) == 1 else "",

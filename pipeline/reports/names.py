@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from textwrap import shorten
 from typing import Any
 
+from flight.log.schema import TASK_PREFIX
 from flight.settings import CERTIFIED_LAWS
 from pipeline.stages.metric_names import WHAT_IF
+
+MAX_PARAMETERS_LENGTH = 50
 
 
 def _number(value: Any) -> str:
@@ -26,6 +30,14 @@ def controller_name(config: Mapping[str, Any]) -> str:
         if config.get("weights"):
             words.append("warm")
     return " ".join(words)
+
+
+def task_name(config: Mapping[str, Any]) -> str:
+    """Return the task with as many of its parameters as fit, such as "pd.py:Pd(kd=3, kp=4)"."""
+    keys = [key for key in config if key.startswith(TASK_PREFIX)]
+    pairs = ", ".join(f"{key.removeprefix(TASK_PREFIX)}={config[key]}" for key in keys)
+    shown = shorten(pairs, MAX_PARAMETERS_LENGTH, placeholder=" …")
+    return f"{config['task']}({shown})" if keys else str(config["task"])
 
 
 def predicted_controller(parameters: Mapping[str, Any]) -> str:

@@ -34,7 +34,7 @@ def _without_certificate(metadata: LogMetadata, reason: str) -> str:
     return f"Next, with the remedy in the verdict and your lab's config: {EXCITE} --config FILE"
 
 
-def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
+def next_step(analysis: Analysis, log: str | None, run_id: str | None) -> str:
     """Return the line. `log` is the path or run that names the flight; a pool has none."""
     reason = verdict_reason(analysis)
     if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
@@ -44,7 +44,8 @@ def next_step(analysis: Analysis, log: str | None, run_id: str) -> str:
     if reason and reason != CERTIFIED and reason not in OF_THE_CONTROLLER:
         return _without_certificate(analysis.metadata, reason)
     if log is None:
-        return f"Next, with your lab's config: lipflight fly --config FILE --gamma-run {run_id}"
+        run = run_id or "RUN_ID"
+        return f"Next, with your lab's config: lipflight fly --config FILE --gamma-run {run}"
     if reason is None:
         return f"Next: lipflight analyze {shlex.quote(log)}"
     if reason == CERTIFIED and analysis.metadata.controller.adapt != "none":

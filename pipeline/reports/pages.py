@@ -1,11 +1,19 @@
 """Fills in the templates."""
 
+import gzip
+from base64 import b64encode
+from collections.abc import Sequence
 from functools import cache
+from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from pipeline.stages.charts import Chart
+
 TEMPLATES = Path(__file__).with_name("templates")
+# The highest level would save a sixth of the size, in five times the time.
+COMPRESSION_LEVEL = 3
 
 
 @cache
@@ -14,6 +22,22 @@ def _environment() -> Environment:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
 
 
+@cache
+def packed_plotly() -> str:
+    """Return the library as a page holds it, with its licence's notice, at a third of its size."""
+    script = files("plotly").joinpath("package_data/plotly.min.js").read_bytes()
+    return b64encode(gzip.compress(script, COMPRESSION_LEVEL, mtime=0)).decode()
+
+
 def render(template: str, **values: object) -> bytes:
-    """Return a page. It loads nothing and runs no script, and all its text is escaped."""
+    """Return a page, in which all text is escaped."""
     return _environment().get_template(template).render(values).encode()
+
+
+def render_with_charts(template: str, charts: Sequence[Chart], **values: object) -> bytes:
+    """Return a page that draws these charts, in the order in which it shows them.
+
+    It is one file, and may load nothing else.
+    """
+    panels = [panel for chart in charts for row in chart for panel in row]
+    return render(template, panels=panels, plotly=packed_plotly() if panels else "", **values)

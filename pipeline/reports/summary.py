@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from flight.conventions import AXES, PERIOD_S
 from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
 from flight.settings import CERTIFIED_LAWS
-from pipeline.reports.names import predicted_controller
+from pipeline.reports.names import predicted_controller, task_name
 from pipeline.reports.tables import table_lines
 from pipeline.stages.analysis import Analysis
 from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
@@ -59,7 +59,7 @@ def describe(analysis: Analysis) -> list[str]:
     if metadata.is_twin:
         plant = f", the twin of {config['plant']} (SHA-256 {config[TWIN_SHA256_KEY][:12]}…)"
     return [
-        f"{flight}: task {config['task']}{plant}, adaptation {config['adapt']}, "
+        f"{flight}: task {task_name(config)}{plant}, adaptation {config['adapt']}, "
         f"seed {metadata.seed}."
     ]
 

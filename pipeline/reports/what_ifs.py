@@ -3,17 +3,14 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
+from pipeline.reports.entries import OVERRIDE, Entry
 from pipeline.reports.tables import as_text
 from pipeline.stages.analysis import FLOWN
 from pipeline.stages.metric_names import REFERENCE_METRICS, VERDICT_METRICS
 
-if TYPE_CHECKING:
-    from pipeline.reports.comparison import Entry
-
 OVERRIDES_TAG = "lipflight.overrides"
-OVERRIDE = "override_"
 VERDICT_SETTINGS = {"adapt", "lipschitz"}
 
 Value = TypeVar("Value")
@@ -25,7 +22,7 @@ def name_suffix(overrides: Mapping[str, object]) -> str:
     return f" (what-if: {changes[:150]})" if changes else ""
 
 
-def overrides_of(entry: "Entry", tags: Mapping[str, str]) -> dict[str, str]:
+def overrides_of(entry: Entry, tags: Mapping[str, str]) -> dict[str, str]:
     """Return the settings in which a run differs from the flight that it analysed."""
     if OVERRIDES_TAG in tags:
         return {key: as_text(value) for key, value in json.loads(tags[OVERRIDES_TAG]).items()}
@@ -36,7 +33,7 @@ def overrides_of(entry: "Entry", tags: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in given.items() if value != _flown(entry)[key]}
 
 
-def _flown(entry: "Entry") -> dict[str, str]:
+def _flown(entry: Entry) -> dict[str, str]:
     """Return what flew, for each setting that the analysis was given."""
     return {k.removeprefix(FLOWN): v for k, v in entry.parameters.items() if k.startswith(FLOWN)}
 
@@ -45,7 +42,7 @@ def _renamed(values: Mapping[str, Value], prefixes: tuple[str, ...]) -> dict[str
     return {(OVERRIDE + k if k.startswith(prefixes) else k): v for k, v in values.items()}
 
 
-def as_flown(entry: "Entry", overrides: Mapping[str, str]) -> "Entry":
+def as_flown(entry: Entry, overrides: Mapping[str, str]) -> Entry:
     """Return the entry with the flight's own settings and figures under their plain names.
 
     What depends on an override gets the prefix `override_`. If that is no more than a verdict on

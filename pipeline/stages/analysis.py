@@ -65,6 +65,11 @@ class Analysis:
             parameters |= findings.parameters
         return parameters
 
+    def without_figures(self) -> "Analysis":
+        """Return the analysis without the figures that are still to draw. It can be pickled."""
+        found = {name: replace(one, figures={}, signals=None) for name, one in self.found.items()}
+        return replace(self, found=found)
+
     def drawn(self) -> "Analysis":
         """Return the analysis with its figures as files. It can then be pickled."""
         origin = self.metadata.origin

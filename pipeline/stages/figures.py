@@ -4,11 +4,15 @@ from dataclasses import replace
 from io import BytesIO
 from typing import TYPE_CHECKING
 
+from pipeline.stages.charts import chart_of
 from pipeline.stages.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+SIGNALS = "signals"
+# That chart shows all that these figures do.
+AMONG_THE_SIGNALS = ("quality", "path")
 ORIGIN_LABELS = {
     "simulated": "Simulated flight",
     "emulated": "Simulated flight (emulator)",
@@ -33,7 +37,12 @@ def png(figure: "Figure", label: str = "") -> bytes:
 
 
 def drawn(findings: Findings, origin: str) -> Findings:
-    """Return the findings with their figures as files. They can then be pickled."""
-    label = ORIGIN_LABELS[origin]
-    images = {f"{name}.png": png(draw(), label) for name, draw in findings.figures.items()}
-    return replace(findings, files=findings.files | images, figures={})
+    """Return the findings with their figures as files and as charts. They can then be pickled."""
+    files = dict(findings.files)
+    charts = findings.charts | ({SIGNALS: findings.signals()} if findings.signals else {})
+    for name, draw in findings.figures.items():
+        figure = draw()
+        files[f"{name}.png"] = png(figure, ORIGIN_LABELS[origin])
+        if name not in AMONG_THE_SIGNALS:
+            charts[name] = chart_of(figure)
+    return replace(findings, files=files, charts=charts, figures={}, signals=None)

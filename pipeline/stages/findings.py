@@ -1,14 +1,21 @@
 """What a stage hands back. It loads nothing heavy, so another process can record it."""
 
-from collections.abc import Callable, Mapping
+import importlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from analysis.results import PerAxis
 from flight.conventions import Floats
+from pipeline.stages.charts import Chart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def deferred(module: str, function: str, *arguments: Any) -> Callable[[], Any]:
+    """Return a call that loads its module only when it is made: no verdict waits for matplotlib."""
+    return lambda: getattr(importlib.import_module(module), function)(*arguments)
 
 
 @dataclass
@@ -29,6 +36,11 @@ class Findings:
     figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
     """Each is drawn only if it is wanted."""
     failure: str | None = None
+    signals: Callable[[], Chart] | None = None
+    """Likewise, the chart of the log's own samples."""
+    left_out: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    charts: dict[str, Chart] = field(default_factory=dict)
+    """What a page shows, once the figures are drawn."""
 
     def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
         """Add the metrics that exist, with the axis as their suffix."""

@@ -5,9 +5,8 @@ import json
 from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.first_order import FirstOrder
 from analysis.identification.validation import POOR_FIT_PERCENT
-from analysis.plots import forward_figure
 from flight.conventions import PERIOD_S
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject, qualify
 
 
@@ -25,10 +24,14 @@ def run(subject: Subject) -> Findings:
         if forward.summary:
             _summary(axis, forward.summary, findings)
         else:
-            findings.warnings.append(f"On {axis}, the data does not determine K, τ and the delay.")
+            findings.warnings.append(
+                f"On {axis}, the data does not determine the gain K, the lag τ and the delay; the "
+                "task excite does."
+            )
         if forward.summary and forward.summary_is_poor:
             findings.warnings.append(
-                f"The {axis} axis is not of first order, so its K and τ are only a rough summary."
+                f"The {axis} axis is more than one lag and a delay, so its K and τ are only a "
+                "rough summary. Nothing needs mending: γ and the predictions use the full model."
             )
         _validation(axis, forward, findings)
         if forward.local:
@@ -42,7 +45,7 @@ def run(subject: Subject) -> Findings:
             )
     if results.found:
         _delay(subject, findings)
-        findings.figures["forward"] = lambda: forward_figure(results)
+        findings.figures["forward"] = deferred("analysis.plots", "forward_figure", results)
         models = {axis: _posterior(forward) for axis, forward in results.found.items()}
         findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
     return findings
@@ -80,8 +83,8 @@ def _delay(subject: Subject, findings: Findings) -> None:
 def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
     if forward.validation is None:
         findings.warnings.append(
-            f"The {axis} model is not validated: the log has too little excited data to hold some "
-            "out."
+            f"The {axis} model is not validated: the command moves for too short a time to keep "
+            "some of the log back as a test. A longer or livelier flight gives one."
         )
         return
     fit_percent = forward.validation.fit_percent
@@ -90,7 +93,10 @@ def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
     )
     sentence = f"On {axis}, the model fits {fit_percent:.0f} % of data that it was not fitted to."
     if fit_percent < POOR_FIT_PERCENT:
-        findings.warnings.append(f"{sentence} Either it is poor, or that data is mostly noise.")
+        findings.warnings.append(
+            f"{sentence} Either it is poor, or that data is mostly noise; the task excite, in calm "
+            "air, tells which."
+        )
     else:
         findings.conclusions.append(sentence)
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from analysis.gain import GainResult
-from analysis.gain_plot import gain_figure
 from analysis.identification.validation import POOR_FIT_PERCENT
 from analysis.refusals import THIN_MARGIN_SHARE, certified_lipschitz
 from flight.conventions import AXES
@@ -18,7 +17,7 @@ from pipeline.stages.certificate import (
     Evidence,
     Source,
 )
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.gamma_findings import describe_axis, describe_both_axes
 from pipeline.stages.subject import Subject, qualify
 from pipeline.stages.vehicle_kind import kinds_of
@@ -85,7 +84,7 @@ def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
         findings.add({"lipschitz_max": result.lipschitz_max, "gamma_axes": len(result.axes.found)})
     findings.files[FILE_NAME] = certificate_of(result, subject).model_dump_json(indent=2).encode()
     if result.axes.found:
-        findings.figures["gamma"] = lambda: gain_figure(result)
+        findings.figures["gamma"] = deferred("analysis.gain_plot", "gain_figure", result)
     return findings
 
 

@@ -33,7 +33,7 @@ def describe_both_axes(findings: Findings, result: GainResult) -> None:
         if geometry is None:
             findings.warnings.append(
                 "Neither axis was measured while the other was commanded, so the bound assumes "
-                "that they are not coupled."
+                "that neither answers the other's command. The task excite measures that."
             )
     if geometry is None or geometry.is_mirrored:
         return
@@ -41,12 +41,15 @@ def describe_both_axes(findings: Findings, result: GainResult) -> None:
     findings.add({"heading_error_deg": heading_deg, "coupling": coupling})
     if coupling is not None:
         findings.conclusions.append(
-            f"The heading error is {round(heading_deg)}°, and the coupling {coupling:.2f}."
+            f"The response is turned by {round(heading_deg)}° from the command (the heading "
+            f"error). One axis answers the other's command with {coupling:.2f} of its own gain "
+            "(the coupling). Both should be near 0."
         )
     if coupling is not None and coupling >= NOTABLE_COUPLING:
         findings.warnings.append(
             f"The axes are coupled: one answers the other's command with {coupling:.0%} of an "
-            "axis's own gain."
+            "axis's own gain. The bound covers that, but the controller does not mend it; check "
+            "that the payload is centred, and that roll and pitch are tuned alike."
         )
     is_said = result.flight_refusal and result.flight_refusal.reason is Reason.WRONG_HEADING
     if abs(heading_deg) >= NOTABLE_HEADING_DEG and not is_said:
@@ -92,7 +95,9 @@ def _describe_shaping(findings: Findings, axis: str, shaping: Shaping) -> None:
     raised = f"{curve.variation.factor:.2f} times what the linear model and K show"
     if curve.variation.is_clear and curve.variation.factor > NOTABLE_FACTOR:
         if curve.saturates:
-            text = f"saturates, so its γ is that for small signals: {raised}"
+            text = (
+                f"saturates: large commands get less gain, so its γ is that of small ones: {raised}"
+            )
         elif stronger := curve.stronger_sign:
             text = f"has more gain for {stronger} commands, and its γ is theirs: {raised}"
         else:

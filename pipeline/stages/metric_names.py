@@ -125,6 +125,21 @@ METRICS = {
 }
 """By key, without the suffix `_x` or `_y` that a metric of one axis has."""
 
+LOSSES = {
+    "upset": "in or after a crash or an upset",
+    "forward_flight": "in forward flight, on wings",
+    "uncommanded": "in which the vehicle had another command, or none",
+    "missing": "in gaps or without a good pose",
+    "frozen": "with a frozen measurement",
+    "ground": "on the ground or not responding",
+    "stuck": "stuck, far from the commanded tilt",
+    "idle": "with idle sticks",
+    "spike": "in a command spike",
+    "short": "between gaps, too short to use",
+    "unrecorded": "for a cause that only a new import would show",
+}
+"""Why a stretch of a log is left out, by its cause."""
+
 CURVE_PREFIX = "curve_"
 """How the key of a curve begins. As a number, a curve is only its last point."""
 WHAT_IF = "whatif_"

@@ -2,13 +2,12 @@
 
 from analysis.balance import Balance
 from analysis.metrics import compute_metrics
-from analysis.plots import balance_figure, following_figure
 from analysis.signals import rms_by_window
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.own_loop.layer import FAULTS
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject, warn_of_saturation
 
 ENDINGS = {
@@ -70,7 +69,7 @@ def run(subject: Subject) -> Findings:
         if missed is not None:
             findings.highlights.append(findings.conclusions[-1])
     if result.axes.found:
-        findings.figures["metrics"] = lambda: following_figure(result)
+        findings.figures["metrics"] = deferred("analysis.plots", "following_figure", result)
     return findings
 
 
@@ -128,4 +127,4 @@ def _balance(balance: Balance, findings: Findings) -> None:
     )
     if not balance.ending:
         findings.highlights.append(findings.conclusions[-1])
-    findings.figures["balance"] = lambda: balance_figure(balance)
+    findings.figures["balance"] = deferred("analysis.plots", "balance_figure", balance)

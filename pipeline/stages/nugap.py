@@ -3,9 +3,8 @@
 from analysis.margin import stability_margin
 from analysis.nugap import estimate_nu_gap
 from analysis.nugap.estimate import AxisGap
-from analysis.plots import nu_gap_figure
 from flight.settings import FlightSettings
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject
 
 
@@ -34,7 +33,7 @@ def run(subject: Subject) -> Findings:
         if subject.log.metadata.origin != "imported" and not subject.log.metadata.is_own_loop:
             _margin(axis, gap, subject, findings)
     if results.found:
-        findings.figures["nugap"] = lambda: nu_gap_figure(results)
+        findings.figures["nugap"] = deferred("analysis.plots", "nu_gap_figure", results)
     return findings
 
 

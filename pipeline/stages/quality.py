@@ -3,40 +3,32 @@
 from analysis.coherence import coherence_of
 from analysis.commands import is_copy, why_copy
 from analysis.identification.model import Model, identify_vehicle
-from analysis.path_plot import has_path, path_figure
 from analysis.plausibility import NO_FREE_FLIGHT, doubts_about, has_known_frame
-from analysis.plots import quality_figure
-from analysis.quality import Quality, assess_quality
+from analysis.quality import Quality, assess_quality, left_out_spans
 from analysis.results import PerAxis
-from analysis.signals import bandwidth_hz
+from analysis.signals import bandwidth_hz, drawn_path
 from flight.log import FlightLog
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
+from pipeline.stages.metric_names import LOSSES
 from pipeline.stages.subject import Subject, warn_of_saturation
 
 SLOW_RATE_HZ = 15.0
 SHORTEST_NAMED_S = 0.05
-LOSSES = {
-    "upset": "in or after a crash or an upset",
-    "forward_flight": "in forward flight, on wings",
-    "uncommanded": "in which the vehicle had another command, or none",
-    "missing": "in gaps or without a good pose",
-    "frozen": "with a frozen measurement",
-    "ground": "on the ground or not responding",
-    "stuck": "stuck, far from the commanded tilt",
-    "idle": "with idle sticks",
-    "spike": "in a command spike",
-}
 BAD_POSES = {"frozen": "frozen poses", "flipped": "flipped poses", "jumps": "position jumps"}
 
 
 def run(subject: Subject) -> Findings:
     """Say what can be used, and what looks wrong."""
-    quality = assess_quality(subject.log)
-    findings = _findings(subject.log, quality, subject.models)
+    log, quality = subject.log, assess_quality(subject.log)
+    findings = _findings(log, quality, subject.models)
     if quality.duration_s:
-        findings.figures["quality"] = lambda: quality_figure(subject.log, quality)
-    if has_path(subject.log):
-        findings.figures["path"] = lambda: path_figure(subject.log)
+        findings.figures["quality"] = deferred("analysis.plots", "quality_figure", log, quality)
+        findings.left_out = left_out_spans(log)
+        findings.signals = deferred(
+            "pipeline.stages.explorer", "flight_chart", log, findings.left_out
+        )
+    if drawn_path(log) is not None:
+        findings.figures["path"] = deferred("analysis.path_plot", "path_figure", log)
     return findings
 
 
@@ -75,12 +67,13 @@ def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
         findings.add({f"{prefix}_{key}": value for key, value in values.items()})
         findings.conclusions.append(
             f"The {stream} came at {timing.rate_hz:.1f} Hz, with {1e3 * timing.jitter_s:.1f} ms of "
-            f"jitter and {timing.gaps} gaps."
+            f"jitter (the spread of its intervals) and {timing.gaps} gaps."
         )
         if stream == "response" and timing.rate_hz < SLOW_RATE_HZ:
             findings.warnings.append(
                 f"A response at {timing.rate_hz:.0f} Hz shows nothing above "
-                f"{bandwidth_hz(log):.1f} Hz, and blurs τ and the delay."
+                f"{bandwidth_hz(log):.1f} Hz, so the lag and the delay are rough; log the "
+                "attitude at a higher rate."
             )
     for axis, excitation in quality.axes.found.items():
         share, count = excitation.saturation_share, excitation.segments

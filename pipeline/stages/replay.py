@@ -1,11 +1,10 @@
 """The audit and the what-if replay."""
 
-from analysis.plots import what_if_figure
 from analysis.refusals import certified_lipschitz
 from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replay
 from analysis.signals import rms_by_window
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject
 
 
@@ -48,7 +47,7 @@ def run(subject: Subject) -> Findings:
             "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
-        findings.figures["replay"] = lambda: what_if_figure(result)
+        findings.figures["replay"] = deferred("analysis.plots", "what_if_figure", result)
     if subject.log.controller.adapt == "none" and "adapt" not in subject.chosen:
         _each_law(subject, result, findings)
     return findings
@@ -65,7 +64,10 @@ def _each_law(subject: Subject, known: WhatIf, findings: Findings) -> None:
         for axis, what_if in result.axes.found.items():
             findings.add({f"whatif_rms_{law}": what_if.rms}, axis)
         if result.diverged_at_s is not None:
-            findings.warnings.append(f"A replay with {law} at L = {lipschitz:g} diverged.")
+            findings.warnings.append(
+                f"On the model of this vehicle, {law} at L = {lipschitz:g} diverged: its error "
+                "grew without bound. Do not fly it so; `lipflight sweep` finds settings that hold."
+            )
     if subject.models.found:
         findings.add({"whatif_laws_lipschitz": lipschitz})
 

@@ -124,9 +124,11 @@ def qualify(findings: Findings, models: PerAxis[Model]) -> None:
             exposed.append(axis)
     if exposed:
         findings.warnings.append(
-            f"There is no instrument for {' and '.join(exposed)}: no logged excitation or target "
-            "explains a fifth of the command. If it was flown under feedback, the estimates may be "
-            "biased."
+            f"On {' and '.join(exposed)}, the log cannot tell a command that moved the vehicle "
+            "from one that only answered a gust: no logged test signal or moving target explains "
+            "a fifth of the command. If a pilot or a controller held the position in wind, the "
+            "gain and the lag may be off. To rule that out, fly in calm air, or log a flight "
+            "that follows a moving position target or an autopilot's frequency sweep."
         )
 
 
@@ -134,5 +136,6 @@ def warn_of_saturation(findings: Findings, axis: str, share: float | None) -> No
     """Say if a command was often at its limit."""
     if (share or 0) > HEAVY_SATURATION_SHARE:
         findings.warnings.append(
-            f"The {axis} command was at the tilt limit in {share:.0%} of the samples."
+            f"The {axis} command was at the tilt limit in {share:.0%} of the samples. There the "
+            "controller cannot add to it; fly more gently, or allow more tilt."
         )

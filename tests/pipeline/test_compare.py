@@ -25,7 +25,7 @@ def test_runs_that_differ_only_by_seed_are_one_case(workspace):
     table = pd.read_csv("r.csv")
     assert (table["name"].tolist(), "lipschitz" in table) == ([f"'{name}"] * 4, False)
     page = Path("r.html").read_text()
-    assert ("<b>" in page, "data:image/png" in page) == (False, True)
+    assert ("<b>" in page, 'class="plot"' in page) == (False, True)
     assert workspace.json("compare", "--filter=params.seed = '1'")["metrics"]["runs"] == 2
     assert "not an MLflow filter" in workspace.refusal("compare", "--filter=seed is one")
     assert "'rms_model_x'" in workspace.refusal("compare", "--metrics=rms_modelx")
@@ -91,7 +91,7 @@ def test_a_prediction_is_named_for_the_controller_that_was_replayed(workspace):
     logs = [flown(adapt=adapt, duration=20) for adapt in ("none", "hybrid")]
     imported = log_of(binary_command(0, 100), binary_command(1, 100))
     result = lipflight.compare(*logs, imported, out="r.html")
-    assert result.to_frame()["case"].tolist() == ["adapt none", "adapt hybrid", "analyze known"]
+    assert result.to_frame()["case"].tolist() == ["adapt none", "adapt hybrid", "known"]
     result = lipflight.compare(logs)
     figure = result.figures["overlay"]
     assert [text.get_text() for text in figure.legends[0].texts] == [
@@ -102,3 +102,66 @@ def test_a_prediction_is_named_for_the_controller_that_was_replayed(workspace):
     ]
     assert not any("_" in panel.get_title("left") for panel in figure.axes)
     assert "<td>lipnet L 0.8 λ 0.8</td>" in Path("r.html").read_text()
+
+
+PD = """
+class Pd:
+    def __init__(self, kp=4.0, kd=3.0):
+        self.kp, self.kd, self.steps = kp, kd, 0
+
+    def step(self, time_s, state):
+        self.steps += 1
+        target_m = [0.3, 0]
+        return self.kp * (target_m - state.position_m) - self.kd * state.velocity_m_s, target_m
+"""
+
+
+def test_two_gains_of_one_task_are_two_cases_and_the_better_is_named(workspace):
+    Path("pd.py").write_text(PD)
+    runs = [
+        workspace.json("fly", f"--task=pd.py:{task}", "--duration=3", "--no-analyze")
+        for task in ("Pd(kp=1)", "Pd", "Pd(kp=4)")
+    ]
+    parameters = workspace.client.get_run(runs[0]["run_id"]).data.params
+    assert {key: parameters[key] for key in parameters if key.startswith("task.")} == {
+        "task.kp": "1",
+        "task.kd": "3",
+    }
+    out = workspace.call("compare")[1]
+    assert out.startswith("Best: task.kp 4, with an RMS distance to the target of ")
+    assert ("1: task.kp 1\n" in out, "± 0" in out, "the very same flight" in out) == (
+        True,
+        False,
+        True,
+    )
+
+
+def test_flights_that_share_a_seed_and_differ_are_never_averaged():
+    def flight(kp):
+        # A gain in a dict is no plain parameter, so no log records it.
+        gains = {"kp": kp}
+        return lipflight.fly(
+            task=lambda _, state: (gains["kp"] * ([0.3, 0] - state.position_m), [0.3, 0]),
+            duration=1,
+        )
+
+    soft, stiff = flight(1), flight(2)
+    unnamed = lipflight.compare(soft, stiff)
+    assert unnamed.to_frame()["case"].nunique() == 2
+    assert "share a seed" in unnamed.warnings[0]
+    named = lipflight.compare({"soft": soft, "stiff": stiff})
+    assert named.to_frame()["case"].tolist() == ["soft", "stiff"]
+
+
+def test_a_lone_case_is_named_for_what_flew():
+    logs = [flown(adapt="none", duration=2, seed=seed) for seed in (0, 1)]
+    assert set(lipflight.compare(logs).to_frame()["case"]) == {"none, excite, bebop-paper"}
+
+
+def test_a_flight_that_was_aborted_is_never_the_best(workspace):
+    words = ("fly", "--task=track", "--duration=8", "--no-analyze")
+    whole = workspace.json(*words, "--adapt=none", "--name=whole")
+    cut = workspace.json(*words, "--adapt=hybrid", "--name=cut", "--wind-m-s=15", exit_code=1)
+    workspace.client.log_metric(cut["run_id"], "rms_position", whole["metrics"]["rms_position"] / 2)
+    out = workspace.call("compare")[1]
+    assert (out.startswith("Best: whole"), "differ in wind_m_s" in out) == (True, True)

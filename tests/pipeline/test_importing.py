@@ -34,7 +34,7 @@ def test_a_wrong_sign_or_unit_is_called_out_and_not_certified(workspace, scale, 
     result = workspace.json("gamma", "f.parquet", "--lipschitz", 0.01)
     assert result["metrics"]["certified"] == 0
     report = workspace.artifact(result["run_id"], "report.html").read_text()
-    assert (words in report, "no instrument" in report) == (True, True)
+    assert (words in report, "only answered a gust" in report) == (True, True)
 
 
 @pytest.mark.parametrize("rate_hz", [10, 50, 200])

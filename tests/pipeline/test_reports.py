@@ -26,7 +26,14 @@ def test_analyze_leads_with_the_verdict_and_a_table_and_saves_its_report(workspa
     assert next(line for line in lines if "delay" in line).split()[-2:] == ["0.08", "0.08"]
     assert next_command(out)[:2] == ["rehearse", str(workspace.folder / "my log.parquet")]
     assert "Report: r.html" in lines
-    order = ["L = 0.8 is certified", "<table", "Next: ", "The flown path", "<img", "Quality"]
+    order = [
+        "L = 0.8 is certified",
+        "<table",
+        "Next: ",
+        "The flight</h2>",
+        "The path from",
+        "Quality",
+    ]
     assert sorted(order, key=page.index) == order
     assert "pendulum" not in out + page.split("Provenance")[0]
     assert "never overwritten" in workspace.refusal("analyze", "my log.parquet", "--out=r.html")

@@ -16,13 +16,13 @@ from mlflow import MlflowClient
 import lipflight
 from flight.log.writer import write_log
 from pipeline.cli import main
-from tests.support import ROOT, Workspace, flown, free_port, start
+from tests.browser import drag_across, time_range_s
+from tests.support import LAPTOP, ROOT, Workspace, flown, free_port, start, wait_until
 
 pytestmark = pytest.mark.integration
 
 WALKTHROUGH = (ROOT / "docs/walkthrough.md").read_text()
 THOUSAND_TRIALS = ["--learning-rate=0.1:10:10", "--lipschitz=0.3:1.3:10", "--seeds=5", "--draws=2"]
-LAPTOP = {"width": 1440, "height": 800}
 
 
 def lines_of(kind):
@@ -71,26 +71,6 @@ def served(tmp_path_factory, empty_store):
         server.communicate()
 
 
-@pytest.fixture
-def page():
-    from playwright.sync_api import sync_playwright
-
-    program = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    if not program:
-        pytest.skip("needs Chromium on the PATH")
-    with sync_playwright() as playwright:
-        loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        browser = playwright.chromium.launch(executable_path=program, args=[loopback_only])
-        page = browser.new_page(viewport=LAPTOP)
-        page.set_default_timeout(90_000)
-        yield page
-        browser.close()
-
-
 def open_flights(served, page):
     page.goto(served.ready[0].split()[-1])
     page.get_by_text("2 matching runs").wait_for()
@@ -116,7 +96,15 @@ def test_the_printed_address_lists_both_flights_and_one_click_overlays_them(serv
     assert served.ready[0].startswith("Ready, with 2 flights: http")
     assert len(MlflowClient(served.address).search_runs(["1"], max_results=1001)) == 1001
     open_flights(served, page)
-    for heading in ("controller", "verdict", "gamma_x", "nugap_x", "rms_model_x", "rms_position"):
+    for heading in (
+        "User",
+        "controller",
+        "verdict",
+        "gamma_x",
+        "nugap_x",
+        "rms_model_x",
+        "rms_position",
+    ):
         box = page.locator(".ag-header-cell", has_text=heading).bounding_box()
         assert box["x"] + box["width"] < LAPTOP["width"]
     errors = page.locator('.ag-cell[col-id="metrics.`rms_model_x`"]').all_inner_texts()
@@ -159,9 +147,10 @@ def test_a_flights_figures_and_report_open_in_the_ui_of_the_renamed_folder(serve
     page.get_by_text("report.html", exact=True).click()
     report = page.frame_locator("iframe").first
     report.get_by_text("is certified").wait_for()
-    widths = "all => Promise.all(all.map(i => i.decode().then(() => i.naturalWidth)))"
-    report.get_by_text("Provenance").wait_for()
-    assert report.locator("img").evaluate_all(widths) == [1100] * 7
+    report.locator(".plot").last.locator(".scatterlayer .trace").first.wait_for(state="attached")
+    first, second = report.locator(".plot").all()[:2]
+    drag_across(page, first, 0.25, 0.5)
+    wait_until(lambda: time_range_s(second) == pytest.approx([15, 30], abs=0.5))
     assert not served.folder.with_name("lab").exists()
 
 
@@ -169,9 +158,12 @@ def test_no_page_scrolls_sideways(served, page, tmp_path):
     logs = [flown(duration=2, learning_rate=rate) for rate in range(1, 10)]
     lipflight.compare(logs, out=tmp_path / "many.html")
     page.set_viewport_size({"width": 1024, "height": 700})
-    too_wide = "[...document.querySelectorAll('*')].some(e => e.scrollWidth > innerWidth)"
+    # Plotly measures its texts in an element that is out of sight.
+    shown = "[...document.querySelectorAll('*:not(#js-plotly-tester)')]"
+    too_wide = f"{shown}.some(element => element.scrollWidth > innerWidth)"
     for path in (*served.folder.glob("*.html"), tmp_path / "many.html"):
         page.goto(path.as_uri())
+        page.locator(".plot").last.locator(".main-svg").first.wait_for()
         assert not page.evaluate(too_wide)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.signals import latest_values, long_runs, runs
+from analysis.signals import latest_values, long_runs, runs, spans_s
 from flight.conventions import AXES, PERIOD_S, Flags, Floats, to_samples
 from pipeline.importers.cleaning import ground, upsets
 from pipeline.importers.cleaning.following import STILL_M_S2, Columns, never_moves, stuck
@@ -42,14 +42,26 @@ class Usable:
         return np.asarray(~np.any(list(self.causes.values()), axis=0))
 
     @property
+    def _booked(self) -> dict[str, Flags]:
+        left, booked = np.ones_like(self.valid), {}
+        for cause, flags in self.causes.items():
+            booked[cause] = left & flags
+            left &= ~flags
+        return booked
+
+    @property
     def lost_s(self) -> dict[str, float]:
         """The time that each cause made unusable."""
-        left, lost_s = np.ones_like(self.valid), {}
-        for cause, flags in self.causes.items():
-            if (count := int(np.sum(left & flags))) or cause not in RARE_CAUSES:
-                lost_s[cause] = round(PERIOD_S * count, 6)
-            left &= ~flags
-        return lost_s
+        return {
+            cause: round(PERIOD_S * int(flags.sum()), 6)
+            for cause, flags in self._booked.items()
+            if flags.any() or cause not in RARE_CAUSES
+        }
+
+    @property
+    def left_out_s(self) -> dict[str, list[tuple[float, float]]]:
+        """When that was."""
+        return {cause: spans_s(flags) for cause, flags in self._booked.items() if flags.any()}
 
 
 def flag_on_grid(series: Series | None, name: str, grid_s: Floats) -> Flags:
