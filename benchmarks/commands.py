@@ -27,15 +27,26 @@ COMMANDS = {
 
 
 def seconds(folder, command):
+    """Return the time until its first line, which is an analysis's verdict, and until its end."""
     started_s = time.perf_counter()
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    return time.perf_counter() - started_s
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, cwd=folder, **pipes) as process:
+        process.stdout.readline()
+        first_line_s = time.perf_counter() - started_s
+        process.stdout.read()
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return first_line_s, time.perf_counter() - started_s
 
 
 def timed_round(folder):
-    times_s = {name: seconds(folder, command) for name, command in COMMANDS.items()}
+    both_s = {name: seconds(folder, command) for name, command in COMMANDS.items()}
+    times_s = {name: end_s for name, (_, end_s) in both_s.items()}
     further_s = (times_s["analyze, eight logs"] - times_s["analyze, 60 s"]) / (LOGS - 1)
-    return times_s | {"each further log": further_s}
+    return times_s | {
+        "the verdict of one log": both_s["analyze, 60 s"][0],
+        "each further log": further_s,
+    }
 
 
 with TemporaryDirectory() as folder:
@@ -53,6 +64,6 @@ with TemporaryDirectory() as folder:
             flush=True,
         )
     if "sweep" in sys.argv:
-        peer_s = seconds(folder, COMMANDS[PEER])
-        sweep_s = seconds(folder, [LIPFLIGHT, "sweep", "logs/0.parquet", *SWEEP])
+        _, peer_s = seconds(folder, COMMANDS[PEER])
+        _, sweep_s = seconds(folder, [LIPFLIGHT, "sweep", "logs/0.parquet", *SWEEP])
         print(f"sweep, 1,000 trials: {sweep_s:.0f} s, {sweep_s / peer_s:.0f} × the peer")

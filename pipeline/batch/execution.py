@@ -18,16 +18,33 @@ from pipeline.system.log_file import LogFile
 from pipeline.system.workers import (
     bounded_map,
     core_count,
-    head_start,
     local_failures,
     local_workers,
+    steps_ahead,
 )
 
-# With their figures, these stages are about half of the work.
-FIRST_HALF = {"gamma", "nugap", "metrics"}
+# Only these stages need the gain. With it and their figures, they are about half of the work.
+FIRST_HALF = {"gamma", "replay"}
 # A Dask worker may have threads, and matplotlib is not made for them.
 _ONE_AT_A_TIME = threading.Lock()
 Results = Iterator[Analysis | Skipped]
+LOG_FAILURES = (
+    InputError,
+    ArithmeticError,
+    LookupError,
+    MemoryError,
+    OSError,
+    TypeError,
+    ValueError,
+)
+
+
+def skipped_for(error: Exception, file: LogFile) -> Skipped:
+    """Return why a log gave no analysis."""
+    if isinstance(error, InputError):
+        return Skipped(file.path, str(error))
+    reason = f"{file.path} could not be analysed ({error!r:.200}); please report this."
+    return Skipped(file.path, reason)
 
 
 @dataclass(frozen=True)
@@ -44,34 +61,41 @@ class Request:
 
         return analyse(subject_of(files, self.given), self.stages).drawn()
 
-    def analyse_in_halves(self, files: Sequence[LogFile]) -> Analysis:
-        """Do the same on two cores, if this process can still be forked."""
+    def told_then_drawn(self, files: Sequence[LogFile]) -> Iterator[Analysis]:
+        """Yield that analysis twice: as soon as it is known, and then with its figures.
+
+        It takes two cores, if this process can still be forked.
+        """
         from pipeline.stages.runner import analyse, subject_of
 
         subject = subject_of(files, self.given)
-        if subject.pooled or set(self.stages) <= FIRST_HALF or FIRST_HALF.isdisjoint(self.stages):
-            return analyse(subject, self.stages).drawn()
-        # Both halves need these, and a fork has them for nothing.
-        self.load()
-        _ = subject.gain
+
+        def steps(stages: Sequence[str]) -> Iterator[Analysis]:
+            analysis = analyse(subject, stages)
+            yield analysis.without_figures()
+            yield analysis.drawn()
+
         first = [stage for stage in self.stages if stage in FIRST_HALF]
         second = [stage for stage in self.stages if stage not in FIRST_HALF]
-        with head_start(lambda: analyse(subject, first).drawn()) as other_half:
-            half = analyse(subject, second).drawn()
-            found = {**half.found, **other_half().found}
-        return replace(half, found={stage: found[stage] for stage in self.stages})
+        if subject.pooled or not (first and second):
+            yield from steps(self.stages)
+            return
+        # Both halves need these, and a fork has them for nothing.
+        self.load()
+        _ = subject.models
+        with steps_ahead(partial(steps, first)) as other_half:
+            for half in steps(second):
+                found = {**half.found, **next(other_half).found}
+                yield replace(half, found={stage: found[stage] for stage in self.stages})
 
-    def attempt(self, file: LogFile, in_halves: bool = False) -> Analysis | Skipped:
+    def attempt(self, file: LogFile) -> Analysis | Skipped:
         """Analyse a log whose failure must not stop the job."""
         check_version(self.version)
         try:
             with _ONE_AT_A_TIME:
-                return self.analyse_in_halves([file]) if in_halves else self.analyse([file])
-        except InputError as error:
-            return Skipped(file.path, str(error))
-        except (ArithmeticError, LookupError, MemoryError, OSError, TypeError, ValueError) as error:
-            reason = f"{file.path} could not be analysed ({error!r:.200}); please report this."
-            return Skipped(file.path, reason)
+                return self.analyse([file])
+        except LOG_FAILURES as error:
+            return skipped_for(error, file)
 
     def load(self) -> None:
         """Load the stages' libraries."""

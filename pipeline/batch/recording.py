@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from pipeline.reports.flight import FILE_NAME
 from pipeline.stages.analysis import Analysis
 from pipeline.system.hashing import sha256_of
 from pipeline.system.log_file import LogFile
@@ -54,6 +55,10 @@ class Batch:
     def earlier(self, file: LogFile) -> Done | None:
         """Return the flight's run, if this very file has one from an earlier try."""
         return self._earlier.get(_item(file))
+
+    def report_of(self, done: Done) -> bytes:
+        """Return the page of a flight that is recorded."""
+        return self._store.read_file(done.recorded.run_id, FILE_NAME)
 
     def record(self, name: str, file: LogFile, analysis: Analysis) -> Done:
         """Record one more flight."""

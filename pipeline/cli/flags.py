@@ -1,9 +1,7 @@
 """Makes a command of a job, with a flag for each field of its options."""
 
 import inspect
-import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -11,7 +9,7 @@ import typer
 from pydantic.fields import FieldInfo
 
 from flight.settings import SWITCH_TYPES, Settings
-from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.outcome import Outcome, results_apart
 from pipeline.options import REPEATED_FLAGS
 from pipeline.options.config import Given
 from pipeline.reports.tables import as_text
@@ -57,8 +55,7 @@ def command(
                 typed = {key: arguments.pop(key) for key in fields}
                 flags = {key: value for key, value in typed.items() if value not in (None, [])}
                 arguments["given"] = Given.read(arguments.pop("config") or [], flags)
-            # Whatever a library prints is progress, and must not mix with the result.
-            with redirect_stdout(sys.stderr):
+            with results_apart(as_json):
                 outcome = job(**arguments)
             return outcome.show(as_json)
 

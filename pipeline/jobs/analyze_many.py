@@ -2,9 +2,10 @@
 
 import os
 import sys
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -13,86 +14,151 @@ from flight.settings import ControllerSettings
 from flight.version import code_version
 from pipeline.batch.execution import Request, Results
 from pipeline.batch.inputs import Inputs, Skipped
-from pipeline.batch.recording import Batch, open_batch
-from pipeline.jobs.outcome import Outcome, analysis_outcome
-from pipeline.reports.flight import FILE_NAME, analysis_name
+from pipeline.batch.recording import Batch, Done, open_batch
+from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
+from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.side_by_side import flight_rows, side_by_side
+from pipeline.reports.summary import summary_lines
 from pipeline.reports.tables import csv_bytes, printable
+from pipeline.stages.analysis import Analysis
 from pipeline.stages.metric_names import SIDE_BY_SIDE_METRICS
-from pipeline.system.errors import RESUME, JobFailed
-from pipeline.system.files import write_new
+from pipeline.system.errors import RESUME, JobFailed, StoreFailed
+from pipeline.system.files import try_to_write
 from pipeline.system.hashing import sha256_of
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
 from pipeline.tracking.location import Location
 from pipeline.tracking.run import Run
-from pipeline.tracking.store import open_store, read_store
+from pipeline.tracking.store import open_store
 
 AnalyseEach = Callable[[Sequence[LogFile]], Results]
 
 
-def record_side_by_side(run: Run, outcomes: Mapping[str, Outcome]) -> Outcome:
+def record_side_by_side(run: Run, outcomes: Mapping[str, Outcome]) -> None:
     """Record the headline metrics of each flight, under its label, on the job's own run."""
     for label, one in outcomes.items():
         shown = [key for key in SIDE_BY_SIDE_METRICS if key in one.metrics]
         run.log_metrics({f"{label}/{key}": one.metrics[key] for key in shown})
     run.set_tags({f"lipflight.run_id.{label}": str(one.run_id) for label, one in outcomes.items()})
-    lines = [*side_by_side({label: one.metrics for label, one in outcomes.items()}), ""]
-    run.log_files({"comparison.txt": "\n".join(lines).encode()})
-    failure = next((one.failure for one in outcomes.values() if one.failure), None)
-    run.failed = failure is not None
-    return Outcome(run.id, None, run.metrics, lines, failure, list(outcomes.values()))
+    run.log_files({"comparison.txt": "\n".join(table_of(outcomes)).encode()})
+    run.failed = any(one.failure for one in outcomes.values())
 
 
-def _of_list(run: Run, outcomes: Sequence[Outcome]) -> Outcome:
-    labelled = {f"flight{number}": one for number, one in enumerate(outcomes, 1)}
-    whole = record_side_by_side(run, labelled)
-    each = [
-        line for name, one in labelled.items() for line in (f"{name}: {one.log}", *one.lines, "")
-    ]
-    return replace(whole, lines=[*each, *whole.lines])
+def table_of(outcomes: Mapping[str, Outcome]) -> list[str]:
+    """Return the headline metrics of each flight, under its label."""
+    return [*side_by_side({label: one.metrics for label, one in outcomes.items()}), ""]
 
 
-def _of_folder(run: Run, outcomes: Sequence[Outcome], skipped: Sequence[Skipped]) -> Outcome:
-    """A folder may hold thousands, so its run has a spreadsheet and not metrics for each."""
-    paths = [one.log for one in outcomes if one.log]
-    root = os.path.commonpath([path.parent for path in paths]) if paths else ""
-    named = {str(path.relative_to(root)): one for path, one in zip(paths, outcomes, strict=True)}
-    table = [{"log": name, "run_id": one.run_id, **one.metrics} for name, one in named.items()]
-    run.log_files({"flights.csv": csv_bytes(pd.DataFrame(table))})
-    run.log_metrics({"analysed": len(outcomes), "skipped": len(skipped)})
-    failures = [printable(f"{name}: {one.failure}") for name, one in named.items() if one.failure]
-    lines = [
-        *flight_rows({name: one.metrics for name, one in named.items()}),
-        "",
-        *(f"! {failure}" for failure in failures),
-        "Each flight's run has its warnings and its report; flights.csv has every metric.",
-        f"Run: {run.id}",
-    ]
-    return Outcome(run.id, None, run.metrics, lines, next(iter(failures), None), outcomes)
+class Flights:
+    """Works through the logs. If the store fails, the rest are analysed all the same."""
 
+    def __init__(
+        self, job: str, inputs: Inputs, analyse_each: AnalyseEach, folder: Path | None
+    ) -> None:
+        self._job, self._inputs, self._folder = job, inputs, folder
+        self._analyse_each = analyse_each
+        self._results: Results | None = None
+        self._left = deque(inputs.files)
+        self._stems = Counter(file.path.stem.casefold() for file in inputs.files)
+        self._earlier: dict[LogFile, Done] = {}
+        self.outcomes: list[Outcome] = []
+        self.skipped = list(inputs.skipped)
+        self.unsaved: str | None = None
 
-def _work_through(
-    job: str, batch: Batch, files: Sequence[LogFile], analyse_each: AnalyseEach
-) -> tuple[list[Outcome], list[Skipped]]:
-    left = [file for file in files if not batch.earlier(file)]
-    if len(left) < len(files):
-        print(f"Resuming: {len(files) - len(left)} of {len(files)} logs are done.", file=sys.stderr)
-    results, outcomes, skipped = analyse_each(left), [], []
-    with progress(f"Analysing {len(files)} logs", len(files), counted=True) as show:
-        for count, file in enumerate(files, 1):
-            if done := batch.earlier(file):
-                run_id, metrics, _ = done.recorded
-                outcomes.append(
-                    Outcome(run_id, file.path, metrics, [f"Run: {run_id}"], done.failure)
-                )
-            elif isinstance(result := next(results), Skipped):
-                skipped.append(result)
-            else:
-                done = batch.record(analysis_name(job, file, result), file, result)
-                outcomes.append(analysis_outcome(done.recorded, file, result))
-            show(count)
-    return outcomes, skipped
+    def resume(self, batch: Batch) -> None:
+        """Take over the flights that an earlier try recorded."""
+        self._earlier = {file: done for file in self._left if (done := batch.earlier(file))}
+        if self._earlier:
+            counts = f"{len(self._earlier)} of {len(self._left)}"
+            print(f"Resuming: {counts} logs are done.", file=sys.stderr)
+
+    def _save_report(self, file: LogFile, page: Callable[[], bytes]) -> None:
+        if self._folder:
+            stem, number = file.path.stem, len(self.outcomes) + 1
+            name = stem if self._stems[stem.casefold()] == 1 else f"{stem}-{number}"
+            self.unsaved = try_to_write(self._folder / f"{name}.html", page) or self.unsaved
+
+    def _take(self, file: LogFile, analysis: Analysis, batch: Batch | None) -> None:
+        name, recorded = analysis_name(self._job, file, analysis), None
+        self._save_report(file, lambda: render_report(name, file, analysis))
+        if not self._inputs.has_folder:
+            tell([f"flight{len(self.outcomes) + 1}: {file.path}", *summary_lines(analysis)])
+        try:
+            recorded = batch.record(name, file, analysis).recorded if batch else None
+        finally:
+            self._add(analysis_outcome(recorded, file, analysis))
+
+    def _add(self, outcome: Outcome) -> None:
+        self.outcomes.append(outcome)
+        if not self._inputs.has_folder:
+            tell([*outcome.lines, ""])
+
+    def work_through(self, batch: Batch | None) -> None:
+        """Analyse the logs that are left, and record them if there is a batch."""
+        total = len(self._inputs.files)
+        if self._results is None:
+            self._results = self._analyse_each([f for f in self._left if f not in self._earlier])
+        # Named logs are printed one by one, which a bar would write over.
+        bar = progress(f"Analysing {total} logs", total, counted=True)
+        with bar if self._inputs.has_folder else nullcontext(lambda _: None) as show:
+            while self._left:
+                file = self._left.popleft()
+                if done := self._earlier.get(file):
+                    run_id, metrics, _ = done.recorded
+                    lines = [f"flight{len(self.outcomes) + 1}: {file.path}", f"Run: {run_id}"]
+                    if batch:
+                        self._save_report(file, partial(batch.report_of, done))
+                    self._add(Outcome(run_id, file.path, metrics, lines, done.failure))
+                elif isinstance(result := next(self._results), Skipped):
+                    self.skipped.append(result)
+                else:
+                    self._take(file, result, batch)
+                show(total - len(self._left))
+
+    @property
+    def labelled(self) -> dict[str, Outcome]:
+        """The flights by their number or, from a folder, by their path in it."""
+        if not self._inputs.has_folder:
+            return {f"flight{number}": one for number, one in enumerate(self.outcomes, 1)}
+        paths = [one.log for one in self.outcomes if one.log]
+        root = os.path.commonpath([path.parent for path in paths]) if paths else ""
+        pairs = zip(paths, self.outcomes, strict=True)
+        return {str(path.relative_to(root)): one for path, one in pairs}
+
+    @property
+    def skipped_lines(self) -> list[str]:
+        """Why each file that gave no analysis did not."""
+        return [printable(f"Skipped: {one.reason}") for one in sorted(self.skipped)]
+
+    @property
+    def failures(self) -> list[str]:
+        """What went wrong with the flights that were analysed."""
+        failed = ((name, one.failure) for name, one in self.labelled.items() if one.failure)
+        return [printable(f"{name}: {failure}") for name, failure in failed]
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """How many logs gave an analysis, and how many did not."""
+        return {"analysed": len(self.outcomes), "skipped": len(self.skipped)}
+
+    def lines(self, is_recorded: bool) -> list[str]:
+        """Return the table of all flights."""
+        if not self._inputs.has_folder:
+            return table_of(self.labelled)
+        rows = flight_rows({name: one.metrics for name, one in self.labelled.items()})
+        more = "Each flight's run has its warnings and its report; flights.csv has every metric."
+        return [*rows, "", *(f"! {one}" for one in self.failures), *([more] if is_recorded else [])]
+
+    def record_table(self, run: Run) -> None:
+        """A folder may hold thousands, so its run has a spreadsheet and not metrics for each."""
+        if self._inputs.has_folder:
+            rows = [{"log": k, "run_id": v.run_id, **v.metrics} for k, v in self.labelled.items()]
+            run.log_files({"flights.csv": csv_bytes(pd.DataFrame(rows))})
+            run.log_metrics(self.counts)
+        else:
+            record_side_by_side(run, self.labelled)
+        run.describe(self.skipped_lines)
+        run.failed = bool(self.skipped or self.failures)
 
 
 def _key(job: str, request: Request, sources: Sequence[str]) -> str:
@@ -111,38 +177,37 @@ def run_batch(
     inputs: Inputs,
     analyse_each: AnalyseEach,
     location: Location,
+    folder: Path | None,
 ) -> Outcome:
-    """Record a run for each flight, and one for them all."""
-    files, key = inputs.files, _key(job, request, sources)
-    total = len(files) + len(inputs.skipped)
-    with (
-        open_store(location, f"Then {RESUME}.") as store,
-        open_batch(store, job, f"{job} {total} flights", key) as batch,
-    ):
+    """Record a run for each flight, and one for them all. The reports also go into `folder`."""
+    flights, key = Flights(job, inputs, analyse_each, folder), _key(job, request, sources)
+    total = len(inputs.files) + len(inputs.skipped)
+    run_id, unrecorded = None, None
+    try:
         try:
-            outcomes, skipped = _work_through(job, batch, files, analyse_each)
-        except KeyboardInterrupt:
-            raise JobFailed(f"Interrupted; {RESUME}.") from None
-        skipped = sorted([*inputs.skipped, *skipped])
-        if inputs.has_folder:
-            outcome = _of_folder(batch.run, outcomes, skipped)
-        else:
-            outcome = _of_list(batch.run, outcomes)
-        lines = [printable(f"Skipped: {one.reason}") for one in skipped]
-        batch.run.describe(lines)
-        failure = f"{len(skipped)} of {total} files were skipped." if skipped else outcome.failure
-        batch.run.failed = failure is not None
-    listed = [{"log": str(one.path), "reason": one.reason} for one in skipped]
-    extra = {"skipped": listed} if listed else {}
-    return replace(outcome, lines=[*outcome.lines, *lines], failure=failure, extra=extra)
-
-
-def save_reports(outcome: Outcome, folder: Path, location: Location) -> Outcome:
-    """Copy each flight's report into a folder, under the name of its log."""
-    flights = [(one.log.stem, one.run_id) for one in outcome.runs if one.log and one.run_id]
-    uses = Counter(stem.casefold() for stem, _ in flights)
-    with read_store(location) as store:
-        for stem, run_id in flights:
-            name = stem if uses[stem.casefold()] == 1 else f"{stem}-{run_id}"
-            write_new(folder / f"{name}.html", store.read_file(run_id, FILE_NAME))
-    return replace(outcome, lines=[*outcome.lines, f"Reports: {folder}"])
+            with (
+                open_store(location) as store,
+                open_batch(store, job, f"{job} {total} flights", key) as batch,
+            ):
+                flights.resume(batch)
+                flights.work_through(batch)
+                flights.record_table(batch.run)
+            run_id, metrics = batch.run.id, batch.run.metrics
+        except StoreFailed as error:
+            flights.work_through(None)
+            hint = ", without --out" if folder else ""
+            metrics, unrecorded = flights.counts, f"{error} Then {RESUME}{hint}."
+    except KeyboardInterrupt:
+        raise JobFailed(f"Interrupted; {RESUME}.") from None
+    lines = flights.lines(is_recorded=run_id is not None)
+    if run_id and inputs.has_folder:
+        lines.append(f"Run: {run_id}")
+    lines += flights.skipped_lines
+    skipped = [{"log": str(one.path), "reason": one.reason} for one in sorted(flights.skipped)]
+    failure = next(iter(flights.failures), None)
+    if skipped:
+        failure = f"{len(skipped)} of {total} files were skipped."
+    failure, extra = joined(failure, flights.unsaved, unrecorded), {"skipped": skipped}
+    return Outcome(
+        run_id, None, metrics, lines, failure, flights.outcomes, extra if skipped else {}
+    )

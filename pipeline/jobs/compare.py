@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 
-from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.outcome import Outcome, tell
 from pipeline.options import CompareOptions
 from pipeline.reports.comparison import compare
 from pipeline.reports.comparison_report import comparison_files, comparison_lines, save_comparison
 from pipeline.system.files import check_free
+from pipeline.tracking.attempt import try_to_record
 from pipeline.tracking.comparisons import record_comparison, stored_entries
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.store import open_store
+from pipeline.tracking.store import read_store
 
 
 def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
@@ -17,11 +18,18 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
     check_free(options.out)
     check_free(options.csv)
     location = locate_store()
-    with open_store(location) as store:
+    with read_store(location) as store:
         comparison = compare(stored_entries(store, run_ids, options.filter), options.metric_keys)
-        files = comparison_files(comparison)
-        save_comparison(files, options.out, options.csv)
-        run_id, metrics, report = record_comparison(store, comparison, options.filter, files)
-    closing = [f"Report: {options.out or report}", f"Run: {run_id}", location.how_to_browse]
-    lines = [*comparison_lines(comparison), "", *closing]
-    return Outcome(run_id, None, metrics, lines)
+    tell(comparison_lines(comparison))
+    files = comparison_files(comparison)
+    save_comparison(files, options.out, options.csv)
+    recorded, unrecorded = try_to_record(
+        location, lambda store: record_comparison(store, comparison, options.filter, files)
+    )
+    if recorded is None:
+        counts = {"cases": len(comparison.cases), "runs": len(comparison.entries)}
+        return Outcome(
+            None, None, counts, [f"Report: {options.out}"] if options.out else [], unrecorded
+        )
+    closing = [f"Report: {options.out or recorded.report}", f"Run: {recorded.run_id}"]
+    return Outcome(recorded.run_id, None, recorded.metrics, ["", *closing, location.how_to_browse])

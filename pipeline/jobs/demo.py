@@ -1,11 +1,9 @@
 """`lipflight demo`."""
 
-from dataclasses import replace
-
 from pipeline.flying.plan import flight_name, plan_flight
-from pipeline.jobs.analyze_many import record_side_by_side
+from pipeline.jobs.analyze_many import record_side_by_side, table_of
 from pipeline.jobs.fly import fly_and_save
-from pipeline.jobs.outcome import Outcome, analysis_outcome
+from pipeline.jobs.outcome import Outcome, analysis_outcome, joined
 from pipeline.options.config import Given
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
@@ -31,6 +29,8 @@ def run_demo() -> Outcome:
             name = flight_name(analysis.metadata.config)
             recorded = record_analysis(store, "fly", name, file, analysis)
             outcomes[adapt] = analysis_outcome(recorded, file, analysis)
-        outcome = record_side_by_side(run, outcomes)
-    lines = ["", TITLE, "", *outcome.lines, location.how_to_browse]
-    return replace(outcome, log=file.path, lines=lines)
+        record_side_by_side(run, outcomes)
+    lines = ["", TITLE, "", *table_of(outcomes), location.how_to_browse]
+    flights = list(outcomes.values())
+    failure = joined(*(one.failure for one in flights))
+    return Outcome(run.id, file.path, run.metrics, lines, failure, flights)

@@ -22,9 +22,8 @@ def fly_and_save(plan: FlightPlan) -> tuple[FlightLog, Path]:
     options = plan.options
     check_can_fly(options)
     path = destination(options.out, f"{options.task.rpartition(':')[2]}-{options.adapt}")
-    flown = fly_plan(
-        plan, path, lambda: print(f"Flying {flight_name(options.recorded())} ...", file=sys.stderr)
-    )
+    name = flight_name(options.recorded() | plan.task_parameters)
+    flown = fly_plan(plan, path, lambda: print(f"Flying {name} ...", file=sys.stderr))
     return flown.log, flown.path or path
 
 

@@ -98,16 +98,17 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
                 lines.append(printable(f"FAILED  {relative}: {error!r:.200}; please report this."))
             else:
                 name = f"{options.name} {relative}".strip()
+                summary: list[str] = []
                 outcomes.append(
-                    record_new_log(location, "import", name, log, path, options.analyze)
+                    record_new_log(
+                        location, "import", name, log, path, options.analyze, summary.extend
+                    )
                 )
                 if failure := outcomes[-1].failure:
                     lines.append(printable(f"FAILED  {relative} -> {path}: {failure}"))
                 else:
                     lines.append(f"ok      {relative} -> {path}")
-                notable = [
-                    line for line in outcomes[-1].lines if line.startswith(("!", "Verdict", FITS))
-                ]
+                notable = [line for line in summary if line.startswith(("!", "Verdict", FITS))]
                 lines += [f"        {line}" for line in notable]
             show(done)
     imported = sum(not outcome.failure for outcome in outcomes)

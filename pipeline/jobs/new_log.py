@@ -1,28 +1,25 @@
 """Analyses and records a new log, once it is on disk: nothing here may cost a flight."""
 
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from flight.errors import InputError
 from flight.log import FlightLog
-from pipeline.batch.execution import Request
-from pipeline.batch.inputs import Skipped
-from pipeline.jobs.outcome import Outcome, analysis_outcome
+from pipeline.batch.execution import LOG_FAILURES, Request, skipped_for
+from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
 from pipeline.options.config import Given
+from pipeline.reports.summary import summary_lines
 from pipeline.stages import STAGES
 from pipeline.stages.analysis import Analysis
 from pipeline.system.destination import analyze_command
 from pipeline.system.errors import JobFailed
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
-from pipeline.system.workers import head_start
+from pipeline.system.workers import steps_ahead
+from pipeline.tracking.attempt import load_mlflow, try_to_record
 from pipeline.tracking.location import Location
-
-Work = Callable[[], Analysis | Skipped]
 
 
 def _first_look(log: FlightLog, file: LogFile) -> Analysis:
@@ -31,52 +28,67 @@ def _first_look(log: FlightLog, file: LogFile) -> Analysis:
     return first_look(log, file).drawn()
 
 
-def _awaited(work: Work, file: LogFile) -> Analysis | Skipped | None:
-    """Return the result, or None if the user will not wait for it."""
-    with suppress(KeyboardInterrupt), progress(f"Analysing {file.path.name}", None):
-        return work()
+def _import_failure(log: FlightLog, path: Path, was_skipped: bool) -> str | None:
+    if log.metadata.source and not log.samples["valid"].any():
+        return (
+            f"No sample of {log.metadata.source.file_name} can be used; see what was "
+            "left out, and check the mapping, --start and --end."
+        )
+    if log.metadata.source and was_skipped:
+        return f"The analysis failed. The log is saved; try `{analyze_command(path)}` later."
     return None
 
 
 def record_new_log(
-    location: Location, job: str, name: str, log: FlightLog, path: Path, analyse: bool
+    location: Location,
+    job: str,
+    name: str,
+    log: FlightLog,
+    path: Path,
+    analyse: bool,
+    show: Callable[[Sequence[str]], None] = tell,
 ) -> Outcome:
-    """Record the run of a flight or of an import, with every stage or with a first look only."""
+    """Record the run of a flight or of an import, with every stage or with a first look only.
+
+    `show` gets the summary as soon as it is known.
+    """
     print(f"The log is saved as {path}", file=sys.stderr)
     file, reason = LogFile.at(path), log.metadata.abort_reason
-    failure = reason and f"The flight was aborted: {reason}. Its log is {path}."
-    remedy = f"The log is saved; record it later with `{analyze_command(path)}`. {failure or ''}"
-    work: Work = partial(_first_look, log, file)
-    if analyse:
-        work = partial(Request(list(STAGES), Given({})).attempt, file, in_halves=True)
-    try:
-        with head_start(work) as result:
-            from pipeline.tracking.analyses import record_flight
-            from pipeline.tracking.store import open_store
+    aborted = reason and f"The flight was aborted: {reason}. Its log is {path}."
+    later = f"The log is saved; record it later with `{analyze_command(path)}`."
 
-            with open_store(location, remedy) as store:
-                found = _awaited(result, file)
-                # Whatever became of its analysis, the flight is recorded.
-                analysis = found if isinstance(found, Analysis) else _first_look(log, file)
-                recorded = record_flight(store, job, name, file, analysis)
+    def work() -> Iterator[Analysis]:
+        if analyse:
+            yield from Request(list(STAGES), Given({})).told_then_drawn([file])
+        else:
+            yield from [_first_look(log, file)] * 2
+
+    told, analysis, was_interrupted = None, None, False
+    try:
+        with steps_ahead(work, partial(load_mlflow, location)) as steps:
+            try:
+                with progress(f"Analysing {file.path.name}", None):
+                    told = next(steps)
+                show(summary_lines(told))
+                analysis = next(steps)
+            except KeyboardInterrupt:
+                was_interrupted = True
+            except LOG_FAILURES as error:
+                print(f"! {skipped_for(error, file).reason}", file=sys.stderr)
+        from pipeline.tracking.analyses import record_flight
+
+        # Whatever became of its analysis, the flight is recorded.
+        found = analysis or told or _first_look(log, file)
+        if told is None and not was_interrupted:
+            show(summary_lines(found))
+        recorded, unrecorded = try_to_record(
+            location, lambda store: record_flight(store, job, name, file, found)
+        )
     except KeyboardInterrupt:
-        raise JobFailed(f"Interrupted. {remedy}") from None
-    except (InputError, OSError) as error:
-        # Exit code 2 would say that nothing happened.
-        raise JobFailed(f"{str(error).rstrip('.')}. {remedy}") from error
-    if found is None:
-        raise JobFailed(
-            f"Interrupted. The flight is recorded; analyse it with `{analyze_command(path)}`. "
-            f"{failure or ''}"
-        )
-    if isinstance(found, Skipped):
-        print(f"! {found.reason}", file=sys.stderr)
-    if log.metadata.source and not log.samples["valid"].any():
-        failure = (
-            f"No sample of {log.metadata.source.file_name} can be used; see what was "
-            "left out, and check the mapping, --start and --end."
-        )
-    elif log.metadata.source and isinstance(found, Skipped):
-        failure = f"The analysis failed. {remedy}".strip()
-    outcome = analysis_outcome(recorded, file, analysis, show_log=True)
-    return replace(outcome, failure=failure or outcome.failure)
+        raise JobFailed(joined("Interrupted.", later, aborted)) from None
+    if was_interrupted:
+        again = f"The flight is recorded; analyse it with `{analyze_command(path)}`."
+        raise JobFailed(joined("Interrupted.", unrecorded, later if unrecorded else again, aborted))
+    outcome = analysis_outcome(recorded, file, found, show_log=True)
+    failure = _import_failure(log, path, analysis is None) or aborted or outcome.failure
+    return replace(outcome, failure=joined(unrecorded, unrecorded and later, failure))

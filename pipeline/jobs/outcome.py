@@ -2,15 +2,41 @@
 
 import json
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from pipeline.stages.analysis import Analysis
     from pipeline.system.log_file import LogFile
     from pipeline.tracking.analyses import Recorded
+
+
+_RESULT_STREAM: ContextVar[TextIO | None] = ContextVar("result_stream", default=None)
+
+
+@contextmanager
+def results_apart(as_json: bool) -> Iterator[None]:
+    """Keep stdout for a job's result. Whatever else is printed meanwhile is progress."""
+    token = _RESULT_STREAM.set(sys.stderr if as_json else sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _RESULT_STREAM.reset(token)
+
+
+def tell(lines: Sequence[str]) -> None:
+    """Print the first lines of a result now, ahead of the job's outcome."""
+    print("\n".join(lines), file=_RESULT_STREAM.get(), flush=True)
+
+
+def joined(*failures: str | None) -> str | None:
+    """Return what went wrong, if anything did, as one line."""
+    return " ".join(filter(None, failures)) or None
 
 
 @dataclass(frozen=True)
@@ -29,7 +55,8 @@ class Outcome:
 
     def show(self, as_json: bool) -> int:
         """Print the outcome, and return the exit code."""
-        print("\n".join(self.lines), file=sys.stderr if as_json else sys.stdout)
+        if self.lines:
+            print("\n".join(self.lines), file=sys.stderr if as_json else sys.stdout, flush=True)
         if as_json:
             print(json.dumps(self._as_dict(), allow_nan=False))
         if self.failure:
@@ -50,18 +77,23 @@ class Outcome:
 
 
 def analysis_outcome(
-    recorded: "Recorded", file: "LogFile | None", analysis: "Analysis", show_log: bool = False
+    recorded: "Recorded | None",
+    file: "LogFile | None",
+    analysis: "Analysis",
+    show_log: bool = False,
+    report: Path | None = None,
 ) -> Outcome:
-    """Return the outcome of one recorded analysis."""
+    """Return what follows an analysis's summary. `recorded` is None if the store failed."""
     from pipeline.reports.next_step import next_step
-    from pipeline.reports.summary import summary_lines
 
-    path = file.path if file else None
+    path, run_id = file.path if file else None, recorded.run_id if recorded else None
     log = (file.run_id or str(path)) if file else None
-    lines = [*summary_lines(analysis), "", next_step(analysis, log, recorded.run_id)]
-    if recorded.report:
-        lines.append(f"Report: {recorded.report}")
-    if show_log:
-        lines.append(f"Log: {path}")
-    lines.append(f"Run: {recorded.run_id}")
-    return Outcome(recorded.run_id, path, recorded.metrics, lines, analysis.failure)
+    places = {
+        "Report": report or (recorded and recorded.report),
+        "Log": show_log and path,
+        "Run": run_id,
+    }
+    lines = ["", next_step(analysis, log, run_id)]
+    lines += [f"{name}: {place}" for name, place in places.items() if place]
+    metrics = recorded.metrics if recorded else dict(sorted(analysis.metrics.items()))
+    return Outcome(run_id, path, metrics, lines, analysis.failure)

@@ -7,16 +7,16 @@ from pipeline.flying.rehearsal.figure import picture_of
 from pipeline.flying.rehearsal.recording import record_rehearsal
 from pipeline.flying.rehearsal.source import TwinSource
 from pipeline.flying.rehearsal.verdict import Rehearsed, flags_of, rehearse_plan
-from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.outcome import Outcome, joined, tell
 from pipeline.options import RehearseOptions
 from pipeline.options.config import Given
 from pipeline.reports.tables import printable
 from pipeline.stages.subject import Subject
-from pipeline.system.files import check_free, write_new
+from pipeline.system.files import check_free, try_to_write
+from pipeline.tracking.attempt import try_to_record
 from pipeline.tracking.experiment import check_experiment
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.sources import find_log
-from pipeline.tracking.store import open_store
 
 # These say how to rehearse, and nothing of the flight.
 OWN_FLAGS = ("workers", "scheduler", "out", "gamma_run")
@@ -61,18 +61,19 @@ def run_rehearse(source: str, given: Given) -> Outcome:
     file, plan = find_log(source), plan_flight(given, kind=RehearseOptions)
     check_experiment(location)
     rehearsed = rehearse_plan(TwinSource(Subject.of([file])), plan, options)
+    tell([printable(line) for line in (rehearsed.verdict, *(f"! {w}" for w in rehearsed.warnings))])
     picture = picture_of(rehearsed)
-    if options.picture:
-        write_new(options.picture, picture)
-    with open_store(location) as store:
-        run_id, stored_picture = record_rehearsal(store, file, rehearsed, picture)
-    lines = [
-        rehearsed.verdict,
-        *(f"! {warning}" for warning in rehearsed.warnings),
-        "",
-        *_next_step(source, given, rehearsed, run_id),
-        f"Paths: {options.picture or stored_picture}",
-        f"Run: {run_id}",
-    ]
+    unsaved = try_to_write(options.picture, lambda: picture)
+    recorded, unrecorded = try_to_record(
+        location, lambda store: record_rehearsal(store, file, rehearsed, picture)
+    )
+    run_id, stored_picture = recorded or (None, None)
+    places = {
+        "Paths": stored_picture if unsaved else options.picture or stored_picture,
+        "Run": run_id,
+    }
+    lines = ["", *_next_step(source, given, rehearsed, run_id or "RUN_ID")]
+    lines += [f"{name}: {place}" for name, place in places.items() if place]
     extra = {"verdict": rehearsed.verdict, "warnings": rehearsed.warnings}
-    return Outcome(run_id, file.path, rehearsed.metrics, list(map(printable, lines)), extra=extra)
+    lines, failure = list(map(printable, lines)), joined(unsaved, unrecorded)
+    return Outcome(run_id, file.path, rehearsed.metrics, lines, failure, extra=extra)

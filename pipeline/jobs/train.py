@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from itertools import count
 
 from flight.settings import ControllerSettings
-from pipeline.jobs.outcome import Outcome
+from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options import TrainOptions
 from pipeline.options.config import Given
 from pipeline.reports.tables import as_text
 from pipeline.stages.subject import Subject
-from pipeline.system.files import check_free, write_new
+from pipeline.system.files import check_free, try_to_write
 from pipeline.system.progress import progress
+from pipeline.tracking.attempt import try_to_record
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.sources import find_log
-from pipeline.tracking.store import open_store
+from pipeline.tracking.store import Store, open_store
 from pipeline.weights.recording import record_training
 from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
 
@@ -22,7 +23,7 @@ from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
 OWN_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()
 
 
-def _lines(trained: Trained, next_step: str, uri: str) -> list[str]:
+def _lines(trained: Trained) -> list[str]:
     cold, warm = trained.first_errors
     lines = [f"! {text}" for text in trained.gain.warnings]
     lines += [
@@ -31,7 +32,7 @@ def _lines(trained: Trained, next_step: str, uri: str) -> list[str]:
         for axis in warm
         if axis in cold
     ]
-    return [*lines, f"Model: {uri}", next_step]
+    return lines
 
 
 def _settings_words(given: Given) -> list[str]:
@@ -67,12 +68,16 @@ def run_train(sources: Sequence[str], given: Given) -> Outcome:
     files = list({file.sha256: file for file in map(find_log, sources)}.values())
     flown = Subject.of(files)
     options = given.resolve(TrainOptions, flown.starting_settings().model_dump())
-    with open_store(location) as store:
-        with progress("Training", options.steps * len(flown.models.found)) as show:
-            subject, done = flown.with_settings(options.controller), count(1)
-            trained = train(subject, options.steps, lambda: show(next(done)))
-        if options.out:
-            write_new(options.out, trained.stored.model_dump_json().encode())
+    if not options.out:
+        # The store is then the weights' only home, so it must work before the minutes are spent.
+        with open_store(location, takes_over_run=False):
+            pass
+    with progress("Training", options.steps * len(flown.models.found)) as show:
+        subject, done = flown.with_settings(options.controller), count(1)
+        trained = train(subject, options.steps, lambda: show(next(done)))
+    unsaved = try_to_write(options.out, lambda: trained.stored.model_dump_json().encode())
+
+    def record(store: Store) -> Outcome:
         with store.run(f"train {files[0].path.stem}", "train") as run:
             run.log_parameters(options.model_dump(exclude={"out"}))
             for file, log in zip(files, flown.pooled or [flown.log], strict=True):
@@ -80,7 +85,13 @@ def run_train(sources: Sequence[str], given: Given) -> Outcome:
             origin = flown.log.metadata.origin
             uri = record_training(store, run, trained, origin, options.register_as)
             next_step = _next_step(given, flown, uri, run.id if trained.has_bound else None)
-            lines = _lines(trained, next_step, uri)
+            lines = [*_lines(trained), f"Model: {uri}", next_step]
             run.describe(lines)
-    lines.append(f"Run: {run.id}")
-    return Outcome(run.id, files[0].path, run.metrics, lines, extra={"model_uri": uri})
+        lines.append(f"Run: {run.id}")
+        return Outcome(run.id, files[0].path, run.metrics, lines, unsaved, extra={"model_uri": uri})
+
+    outcome, unrecorded = try_to_record(location, record)
+    lines = _lines(trained)
+    if options.out and not unsaved:
+        lines.append(_next_step(given, flown, str(options.out), None))
+    return outcome or Outcome(None, files[0].path, {}, lines, joined(unsaved, unrecorded))

@@ -79,6 +79,7 @@ def open_sweep(store: Store, plan: SweepPlan, name: str = "") -> Iterator[SweepR
     if plan.flight:
         recorded = plan.flight.options.recorded() | plan.flight.lineage
         parameters |= {key: recorded.get(key) for key in SWEEP_TASK_KEYS}
+        parameters |= plan.flight.task_parameters
     with resumable_run(store, name, "sweep", KEY_TAG, key) as run:
         run.log_flight(file, plan.metadata, len(plan.source.subject.log.samples))
         run.log_parameters(parameters)

@@ -7,12 +7,18 @@ import uuid
 from datetime import datetime
 from pathlib import Path
 
+from flight.errors import InputError
 from flight.log import FlightLog
 from flight.log.journal import discard_journal, journal_of
 from flight.log.writer import check_destination, write_log
 from pipeline.system.errors import JobFailed
 
 DEFAULT_FOLDER = Path("flights")
+OTHER_FORMATS = (
+    *(".csv", ".tsv", ".txt", ".xls", ".xlsx", ".json", ".yaml", ".yml", ".html", ".png", ".pdf"),
+    *(".mat", ".npy", ".npz", ".h5", ".hdf5", ".pkl", ".feather", ".zip", ".gz", ".db", ".py"),
+    *(".bag", ".mcap", ".db3", ".ulg", ".tlog"),
+)
 
 
 def _unique_name(label: str) -> str:
@@ -22,6 +28,11 @@ def _unique_name(label: str) -> str:
 def destination(out: Path | None, label: str) -> Path:
     """Return the absolute path of a new log, having checked that it can be written."""
     path = (out or DEFAULT_FOLDER / _unique_name(label)).expanduser().absolute()
+    if path.suffix.lower() in OTHER_FORMATS and not path.exists():
+        raise InputError(
+            f"A log is a Parquet file, and {path.name} would pass for another format; call it "
+            f"{path.stem}.parquet. In Python, `lipflight.read_log(LOG).samples` has `to_csv`."
+        )
     check_destination(path)
     return path
 

@@ -15,3 +15,7 @@ class JobFailed(Exception):
         ...     print(str(error).split(" the store")[0])
         MLflow could not use
     """
+
+
+class StoreFailed(JobFailed):
+    """The MLflow store cannot be used. A job that can go on without it does."""

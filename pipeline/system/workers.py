@@ -11,6 +11,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
 from typing import TypeVar, cast
 
 from pipeline.system.errors import RESUME, JobFailed
@@ -117,35 +119,53 @@ def ordered_map(
 
 
 @contextmanager
-def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """Yield a function that returns the work's result.
+def steps_ahead(
+    work: Callable[[], Iterable[Result]], meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[Iterator[Result]]:
+    """Yield the results of work that gives several, one after another.
 
-    The work starts at once on another core, in a fork. That is only safe while MLflow, with its
-    threads and connections, is still to be loaded.
+    Take no more of them than there are. The work starts at once on another core, in a fork. That
+    is only safe while MLflow, with its threads and connections, is still to be loaded. If there is
+    a fork, this process does `meanwhile` before it waits for the first result.
     """
     if sys.platform != "linux" or "mlflow" in sys.modules or core_count() < 2:
-        yield work
+        yield _lazily(work)
         return
     context, parent_id = multiprocessing.get_context("fork"), os.getpid()
     ours, theirs = context.Pipe(duplex=False)
 
-    def send_result() -> None:
+    def send_results() -> None:
         _serve_only(parent_id)
         with suppress(Exception):
-            theirs.send(work())
+            for result in work():
+                theirs.send(result)
 
-    def result() -> Result:
-        try:
-            return cast(Result, ours.recv())
-        except EOFError:
-            # Whatever went wrong will do so again, here, where it can be reported.
-            return work()
+    def results() -> Iterator[Result]:
+        meanwhile()
+        received = 0
+        with suppress(EOFError):
+            while True:
+                yield ours.recv()
+                received += 1
+        # Whatever went wrong will do so again, here, where it can be reported.
+        yield from islice(work(), received, None)
 
-    child = context.Process(target=send_result)
+    child = context.Process(target=send_results)
     child.start()
     theirs.close()
     try:
-        yield result
+        yield results()
     finally:
         child.kill()
         child.join()
+
+
+def _lazily(work: Callable[[], Iterable[Result]]) -> Iterator[Result]:
+    yield from work()
+
+
+@contextmanager
+def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Do the same for work with one result, and yield a function that returns it."""
+    with steps_ahead(lambda: [work()]) as results:
+        yield partial(next, results)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from pipeline.reports.flight import FILE_NAME, render_report
 from pipeline.reports.names import controller_name
-from pipeline.reports.next_step import next_step
 from pipeline.reports.summary import sentence_lines
 from pipeline.reports.what_ifs import OVERRIDES_TAG, name_suffix
 from pipeline.stages.analysis import Analysis
@@ -14,6 +13,9 @@ from pipeline.system.log_file import LogFile
 from pipeline.tracking.flight_rows import CONTROLLER_TAG, update_row
 from pipeline.tracking.run import POOLED_TAG, Run
 from pipeline.tracking.store import Store
+
+# A name that `lipflight.record` was given. That of `--name` is a parameter.
+GIVEN_NAME_TAG = "lipflight.given_name"
 
 
 class Recorded(NamedTuple):
@@ -26,9 +28,7 @@ class Recorded(NamedTuple):
 
 
 def _log_report(store: Store, run: Run, name: str, file: LogFile | None, analysis: Analysis) -> str:
-    # The page may be passed on, so it names no folder.
-    step = next_step(analysis, file.path.name if file else None, run.id)
-    run.log_files({FILE_NAME: render_report(name, analysis, step)})
+    run.log_files({FILE_NAME: render_report(name, file, analysis, run.id)})
     return store.where_is(run, FILE_NAME)
 
 
@@ -60,8 +60,8 @@ def record_analysis(
 
     A pool has no `file`. The parent has the `tags` from its start.
     """
-    analysis, name = analysis.drawn(), name + name_suffix(analysis.overrides)
-    with store.run(name, job, tags=tags) as parent:
+    analysis = analysis.drawn()
+    with store.run(name + name_suffix(analysis.overrides), job, tags=tags) as parent:
         if file is None:
             pooled = ",".join(analysis.digests)
             parent.set_tags({"lipflight.origin": analysis.metadata.origin, POOLED_TAG: pooled})

@@ -1,15 +1,19 @@
 """Takes the runs to compare out of a store, and records the comparison."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from flight.errors import InputError
-from pipeline.reports.comparison import Comparison, Entry
+from flight.log import FlightLog, read_log
+from pipeline.reports.comparison import Comparison
 from pipeline.reports.comparison_report import case_lines, comparison_files
+from pipeline.reports.entries import Entry
 from pipeline.reports.what_ifs import as_flown, overrides_of
 from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.metric_names import COMPARED_CURVES
-from pipeline.tracking.analyses import Recorded
+from pipeline.tracking.analyses import GIVEN_NAME_TAG, Recorded
+from pipeline.tracking.failures import store_failures
 from pipeline.tracking.identity import flights_of
 from pipeline.tracking.queries import REHEARSAL_JOB, find_flights, read_curve
 from pipeline.tracking.store import JOB_TAG, Store
@@ -17,18 +21,27 @@ from pipeline.tracking.store import JOB_TAG, Store
 MAX_RUNS, MAX_PLOTTED = 2000, 100
 
 
+def _read_log(store: Store, run_id: str) -> FlightLog:
+    with store_failures(store.location):
+        return read_log(store.fetch_log(run_id))
+
+
 def _entry(store: Store, run: Any, flight: str | None, with_curves: bool) -> Entry:
     data, run_id = run.data, run.info.run_id
     curves = [key for key in COMPARED_CURVES if with_curves and key in data.metrics]
+    parameters = store.flown_parameters(run)
     entry = Entry(
         run_id,
         run.info.run_name,
         flight,
-        store.flown_parameters(run),
+        parameters,
         dict(data.metrics),
         {key: read_curve(store, run_id, key) for key in curves},
         has_current_verdict=VERDICT_TAG in data.tags,
         origin=data.tags.get("lipflight.origin", ""),
+        was_aborted="lipflight.abort_reason" in data.tags,
+        given_name=data.tags.get(GIVEN_NAME_TAG) or parameters.get("name", ""),
+        read_log=partial(_read_log, store, run_id) if flight else None,
     )
     return as_flown(entry, overrides_of(entry, data.tags))
 

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from flight.errors import InputError
+from pipeline.system.errors import StoreFailed
 from pipeline.system.workers import head_start
 from pipeline.tracking.location import Location
 
@@ -63,15 +64,14 @@ def _impatient() -> Iterator[None]:
 
 
 def _deleted_on_server(location: Location) -> list[Experiment]:
-    from mlflow import MlflowClient
     from mlflow.entities import ViewType
-    from mlflow.exceptions import MlflowException
-    from sqlalchemy.exc import SQLAlchemyError
+
+    from pipeline.tracking.store import read_store
 
     try:
-        with _impatient():
-            found = MlflowClient(location.uri).search_experiments(ViewType.DELETED_ONLY)
-    except (MlflowException, SQLAlchemyError, OSError):
+        with _impatient(), read_store(location) as store:
+            found = store.client.search_experiments(ViewType.DELETED_ONLY)
+    except StoreFailed:
         return []
     return [(str(one.experiment_id), one.name) for one in found]
 

@@ -5,12 +5,12 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mlflow.entities import RunTag
-from mlflow.exceptions import MlflowException
 
 from pipeline.reports.names import controller_name
 from pipeline.reports.what_ifs import OVERRIDES_TAG
 from pipeline.stages.analysis import FLOWN
 from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
+from pipeline.tracking.failures import FAILURES
 from pipeline.tracking.identity import flights_of, named_digests
 from pipeline.tracking.queries import FLIGHT_RUNS, search
 from pipeline.tracking.run import NOTE_TAG, SHA256_TAG
@@ -119,7 +119,7 @@ def update_row(store: Store, run_id: str) -> None:
     """
     runs: dict[str, Any] = {}
     # Without the lock, two commands that end together would each keep their own run.
-    with store.lock, suppress(MlflowException):
+    with store.lock, suppress(*FAILURES):
         new = store.client.get_run(run_id)
         for start in (new.data.tags[SHA256_TAG], *named_digests(new)):
             same_log = f"tags.`{SHA256_TAG}` LIKE '{start}%' and {FLIGHT_RUNS}"

@@ -1,12 +1,13 @@
 """Where the store is. Working this out needs no MLflow, and creates nothing."""
 
 import os
+import re
 import shlex
 import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 from flight.errors import InputError
 
@@ -22,8 +23,29 @@ class Location:
 
     def __str__(self) -> str:
         """The location without any password."""
-        parts = urlsplit(self.uri)
-        return str(self.database or f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
+        return str(self.database or re.split("(?<![:/])/|[?#]", self._without_login)[0])
+
+    @property
+    def _login(self) -> str:
+        """USER:PASSWORD as it was typed. A password may have any sign, so this is no URL."""
+        return "" if self.database else self.uri.partition("://")[2].rpartition("@")[0]
+
+    @property
+    def _without_login(self) -> str:
+        return self.uri.replace(f"{self._login}@", "", 1)
+
+    @property
+    def user(self) -> str:
+        """The user that the URI names, if any."""
+        return unquote(self._login.partition(":")[0])
+
+    def without_password(self, text: str) -> str:
+        """Return a library's message, which may quote the URI or a part of it."""
+        text = text.replace(self.uri, str(self))
+        password = self._login.partition(":")[2]
+        for part in filter(None, (password, unquote(password), *password.split("@"))):
+            text = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", text)
+        return text
 
     @property
     def is_server(self) -> bool:
@@ -33,7 +55,7 @@ class Location:
     @property
     def web_address(self) -> str:
         """Where a server's UI is, without any password."""
-        return f"{self}{urlsplit(self.uri).path.rstrip('/')}"
+        return self._without_login.partition("?")[0].rstrip("/")
 
     @property
     def quoted_uri(self) -> str:

@@ -15,7 +15,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from pipeline.system.errors import JobFailed
+from pipeline.system.errors import StoreFailed
 
 FOLDER = "mlruns"
 LOCK_WAIT_S = 30
@@ -136,7 +136,7 @@ def follow_move(database: Path) -> bool:
                         (root.as_uri() + path.rest, path.row),
                     )
         except sqlite3.DatabaseError as error:
-            raise JobFailed(
+            raise StoreFailed(
                 f"The store {database} has been moved, and its paths cannot be mended ({error}); "
                 "copy its folder to a place where you can write."
             ) from error

@@ -8,7 +8,7 @@ from mlflow.entities import Metric, Param
 
 from pipeline.tracking.queries import search
 from pipeline.tracking.run import Run, parameter_text
-from pipeline.tracking.store import PARENT_TAG, Store
+from pipeline.tracking.store import PARENT_TAG, USER_TAG, Store
 
 
 @contextmanager
@@ -32,7 +32,9 @@ def record_child(
 ) -> None:
     """Record a small nested run, with all its values in one batch."""
     created = store.client.create_run(
-        store.experiment_id, tags={**tags, PARENT_TAG: parent.id}, run_name=name
+        store.experiment_id,
+        tags={**tags, PARENT_TAG: parent.id, USER_TAG: store.user},
+        run_name=name,
     )
     run_id, now_ms = created.info.run_id, created.info.start_time
     store.client.log_batch(

@@ -16,6 +16,8 @@ from pipeline.tracking.location import Location
 
 LOOPBACK, APP_NAME = "127.0.0.1", "lipflight"
 POLL_S, ANSWER_S = 0.2, 2.0
+# MLflow's login needs the first of these. With either, our app keeps that login.
+LOGIN_SETTINGS = ("MLFLOW_FLASK_SERVER_SECRET_KEY", "MLFLOW_AUTH_CONFIG_PATH")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -52,8 +54,9 @@ class Server:
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
             "PYTHONWARNINGS": "ignore",
         }
+        inherited = {key: value for key, value in os.environ.items() if key not in LOGIN_SETTINGS}
         self._process = subprocess.Popen(
-            command, env=os.environ | settings, stdout=subprocess.DEVNULL
+            command, env=inherited | settings, stdout=subprocess.DEVNULL
         )
         for number in STOP_SIGNALS:
             signal.signal(number, self._stop)

@@ -1,5 +1,6 @@
 """The tracking store: opens it, starts runs in it, and finds logs in it."""
 
+import getpass
 import json
 import os
 import sqlite3
@@ -14,11 +15,11 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 from mlflow.tracking._tracking_service import utils as client_internals
-from sqlalchemy.exc import SQLAlchemyError
+from mlflow.utils.credentials import read_mlflow_creds
+from sqlalchemy import create_engine
 
 from flight.errors import InputError
 from flight.version import code_version
-from pipeline.system.errors import JobFailed
 from pipeline.system.hashing import sha256
 from pipeline.tracking.experiment import (
     DEFAULT_EXPERIMENT,
@@ -27,12 +28,16 @@ from pipeline.tracking.experiment import (
     wanted_id,
     wanted_name,
 )
+from pipeline.tracking.failures import failure_of, store_failures
 from pipeline.tracking.location import Location
 from pipeline.tracking.relocation import FOLDER, follow_move, local_path
 from pipeline.tracking.run import LOG_FOLDER, PARAMETERS_FILE, SHA256_TAG, Run, parameter_texts
 
 PARENT_TAG, JOB_TAG = "mlflow.parentRunId", "lipflight.job"
 VERSION_TAG, PROJECT_TAG = "lipflight.code_version", "mlflow.project.entryPoint"
+USER_TAG = "mlflow.user"
+DATABASE_SERVERS = ("postgres", "mysql", "mssql")
+CONNECT_TIMEOUT_S = 10
 # Without it, the UI may open on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
@@ -56,6 +61,38 @@ def _check_readable(database: Path) -> None:
         connection.execute("SELECT count(*) FROM sqlite_master")
 
 
+def _check_reachable(location: Location) -> None:
+    """Connect once to a database's server. MLflow would try again for 100 s."""
+    if not location.uri.startswith(DATABASE_SERVERS):
+        return
+    patience = {} if location.uri.startswith("mssql") else {"connect_timeout": CONNECT_TIMEOUT_S}
+    try:
+        engine = create_engine(location.uri, connect_args=patience)
+    except ValueError as error:
+        raise failure_of(error, location) from error
+    engine.connect().close()
+    engine.dispose()
+
+
+def _lock_of(database: Path) -> AbstractContextManager[object]:
+    """Commands that start together would race to create the tables."""
+    database.parent.mkdir(parents=True, exist_ok=True)
+    path = Path(f"{database}.lock")
+    is_archive = database.is_file() and not os.access(
+        path if path.exists() else path.parent, os.W_OK
+    )
+    return nullcontext() if is_archive else FileLock(path)
+
+
+def _user_of(location: Location) -> str:
+    """Return the login or else this computer's account, as MLflow's `start_run` does."""
+    login = read_mlflow_creds().username or (location.user if location.is_server else "")
+    # A container's account may have no name.
+    with suppress(KeyError, OSError):
+        return str(login or getpass.getuser())
+    return "unknown"
+
+
 class Store:
     """An open store. Use `open_store` or `read_store`."""
 
@@ -64,11 +101,9 @@ class Store:
         # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
         self._project_run_id = os.environ.get("MLFLOW_RUN_ID")
         self.waiting_run_id = os.environ.pop("MLFLOW_RUN_ID", None) if takes_over_run else None
-        self.lock: AbstractContextManager[object] = nullcontext()
-        if location.database:
-            location.database.parent.mkdir(parents=True, exist_ok=True)
-            # Commands that start together would race to create the tables.
-            self.lock = FileLock(f"{location.database}.lock")
+        self.user = _user_of(location)
+        self.lock = _lock_of(location.database) if location.database else nullcontext()
+        _check_reachable(location)
         with self.lock:
             if location.database and location.database.is_file():
                 _check_readable(location.database)
@@ -144,7 +179,7 @@ class Store:
             run.set_tags(tags | {"mlflow.runName": name})
             run.flush()
         else:
-            tags["mlflow.source.name"] = f"lipflight {job}"
+            tags |= {"mlflow.source.name": f"lipflight {job}", USER_TAG: self.user}
             created = self.client.create_run(self.experiment_id, tags=tags, run_name=name)
             run = Run(self.client, created)
         try:
@@ -218,23 +253,9 @@ class Store:
 
 
 @contextmanager
-def _store_failures(location: Location, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except (MlflowException, SQLAlchemyError, sqlite3.DatabaseError) as error:
-        cause = str(error).splitlines()[0].replace(location.uri, str(location))[:200]
-        raise JobFailed(
-            f"MLflow could not use the store {location} ({cause}); check MLFLOW_TRACKING_URI. "
-            f"{remedy}"
-        ) from error
-
-
-@contextmanager
-def open_store(
-    location: Location, remedy: str = "", takes_over_run: bool = True
-) -> Iterator[Store]:
-    """Open the store to write, and turn its failures into one line. `remedy` is added to that."""
-    with _store_failures(location, remedy):
+def open_store(location: Location, takes_over_run: bool = True) -> Iterator[Store]:
+    """Open the store to write. Whatever goes wrong with it raises `StoreFailed`."""
+    with store_failures(location):
         store = Store(location, takes_over_run)
         _ = store.experiment_id
         yield store
@@ -248,5 +269,5 @@ def read_store(location: Location) -> Iterator[Store]:
             f"There is no store {location}; go to the folder that has your mlflow.db, set "
             "MLFLOW_TRACKING_URI, or run `lipflight demo`."
         )
-    with _store_failures(location, ""):
+    with store_failures(location):
         yield Store(location, takes_over_run=False)

@@ -4,6 +4,7 @@ If a later MLflow asks in other ways, these hooks do nothing, and the UI is the 
 """
 
 import json
+import os
 from http import HTTPStatus
 from typing import Any
 
@@ -11,6 +12,7 @@ from flask import Response, request
 
 from pipeline.reports.pages import render
 from pipeline.stages.metric_names import CURVE_PREFIX
+from pipeline.tracking.server import LOGIN_SETTINGS
 from pipeline.tracking.view import VIEW_KEY, view_state
 
 # Programs ask at /api, and so get every metric.
@@ -52,10 +54,19 @@ def _with_defaults(response: Response) -> Response:
 
 
 def create_app() -> Any:
-    """Return the app for `mlflow server --app-name lipflight`."""
+    """Return the app for `mlflow server --app-name lipflight`.
+
+    That option takes one value, so this app replaces `basic-auth`. A server that is set up for a
+    login must not be left open by that.
+    """
     from mlflow.server import app as flask_app
-    from mlflow.server.fastapi_app import app
 
     flask_app.after_request(_without_curves)
     flask_app.after_request(_with_defaults)
+    if any(name in os.environ for name in LOGIN_SETTINGS):
+        from mlflow.server import auth
+
+        return auth.create_app(flask_app)
+    from mlflow.server.fastapi_app import app
+
     return app

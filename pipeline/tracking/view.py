@@ -6,6 +6,7 @@ MLflow's UI keeps a saved view as JSON in an experiment's tag. The field names a
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 from urllib.parse import urlencode
 
@@ -15,11 +16,12 @@ from pipeline.tracking.store import Store
 
 VIEW_KEY, VIEW_NAME = "flights", "Flights"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW_KEY}"
-NAME_COLUMN = "attributes.`Run Name`"
-# A laptop shows the first six without scrolling.
+NAME_COLUMN, USER_COLUMN = "attributes.`Run Name`", "attributes.`User`"
+# A laptop shows the first seven without scrolling.
 COLUMN_WIDTHS_PX = {
+    USER_COLUMN: 75,
     f"tags.`{CONTROLLER_TAG}`": 150,
-    f"tags.`{SHORT_VERDICT_TAG}`": 190,
+    f"tags.`{SHORT_VERDICT_TAG}`": 170,
     "metrics.`gamma_x`": 90,
     "metrics.`nugap_x`": 90,
     "metrics.`rms_model_x`": 110,
@@ -31,7 +33,7 @@ COLUMN_WIDTHS_PX = {
     "metrics.`lipschitz_max`": 115,
     "attributes.`Dataset`": 220,
 }
-NAME_WIDTH_PX = 250
+NAME_WIDTH_PX = 195
 # By section, whose name has to give the units: a chart is titled with its metric's key.
 CHARTS = {
     "Error in each second (m/s²)": [
@@ -75,11 +77,23 @@ def view_state() -> dict[str, Any]:
     }
 
 
+def _lacks_only_the_user(stored_view: str) -> bool:
+    """Whether a stored view is ours but for that column. The widths give way to it."""
+    ours = view_state()
+    for key in ("selectedColumns", "columnOrder"):
+        ours[key].remove(USER_COLUMN)
+    with suppress(ValueError, LookupError, TypeError):
+        view = json.loads(stored_view)
+        state = json.loads(view["state"]) | {"columnWidths": ours["columnWidths"]}
+        return bool(view["name"] == VIEW_NAME and state == ours)
+    return False
+
+
 def save_view(store: Store, experiment_ids: Sequence[str]) -> None:
-    """Save the view in each experiment, unless it is there: the user may have changed it."""
+    """Save the view in each experiment, unless it has one that the user may have changed."""
     for experiment_id in experiment_ids:
         experiment = store.client.get_experiment(experiment_id)
-        if VIEW_TAG not in experiment.tags:
+        if VIEW_TAG not in experiment.tags or _lacks_only_the_user(experiment.tags[VIEW_TAG]):
             created_ms = experiment.creation_time or 0
             view = {"name": VIEW_NAME, "createdAt": created_ms, "state": json.dumps(view_state())}
             store.client.set_experiment_tag(experiment_id, VIEW_TAG, json.dumps(view))

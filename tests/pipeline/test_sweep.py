@@ -79,7 +79,8 @@ def test_a_resumed_sweep_and_a_cluster_that_loses_a_worker_agree(
             stack.callback(process.kill)
         with monkeypatch.context() as patch:
             done = after_trials(patch, 2, interrupt)
-            assert workspace.call("sweep", log, *GRID, "--workers=1")[0] != 0
+            code, _, err = workspace.call("sweep", log, *GRID, "--workers=1")
+            assert (code, "of 36 trials; run the same command again" in err) == (1, True)
             resumed = workspace.json("sweep", log, *GRID)
         assert len(done) == len(workspace.children(resumed["run_id"])) == 36
 

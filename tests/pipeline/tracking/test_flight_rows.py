@@ -1,13 +1,16 @@
 """A flight has one row, with its analysis, however it was recorded."""
 
+import json
 import sqlite3
 from pathlib import Path
 
 import pytest
+from mlflow.tracking.context.registry import resolve_tags
 
 from flight.log import read_log
 from flight.log.writer import write_log
 from pipeline.batch.execution import Request
+from pipeline.tracking import view
 from pipeline.tracking.flight_rows import ROWS_FILTER, update_rows
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import read_store
@@ -97,8 +100,29 @@ def test_a_flight_is_saved_and_recorded_though_its_analysis_fails(
         assert len(read_log("f.parquet").samples) == 100
         raise trouble
 
-    monkeypatch.setattr(Request, "analyse_in_halves", fail)
+    monkeypatch.setattr(Request, "told_then_drawn", fail)
     monkeypatch.setattr("pipeline.system.workers.core_count", lambda: 1)
     code, out, err = workspace.call("fly", "--duration=2", "--out=f.parquet")
     assert (code, "lipflight analyze" in out + err) == (exit_code, True)
     assert [row[1:] for row in rows(workspace)] == [("lipnet L 0.8 λ 0.8", "not analysed")]
+
+
+def test_a_run_and_its_stages_have_the_user_that_mlflow_would_record(workspace):
+    run_id = workspace.json("analyze", workspace.json("fly", "--duration=2")["log"])["run_id"]
+    runs = [workspace.client.get_run(run_id), *workspace.children(run_id)]
+    assert {(run.info.user_id, run.data.tags["mlflow.user"]) for run in runs} == {
+        (resolve_tags()["mlflow.user"],) * 2
+    }
+
+
+@pytest.mark.parametrize("change", [{}, {"searchFilter": "metrics.certified = 1"}])
+def test_an_older_view_gets_the_user_unless_it_was_changed(workspace, change):
+    state = view.view_state() | change
+    for key in ("selectedColumns", "columnOrder"):
+        state[key].remove(view.USER_COLUMN)
+    state["columnWidths"] = dict.fromkeys(state["columnOrder"], 150)
+    older = {"name": "Flights", "createdAt": 0, "state": json.dumps(state)}
+    workspace.client.set_experiment_tag("0", view.VIEW_TAG, json.dumps(older))
+    with read_store(locate_store()) as store:
+        view.save_view(store, ["0"])
+    assert ("`User`" in workspace.client.get_experiment("0").tags[view.VIEW_TAG]) == (not change)
