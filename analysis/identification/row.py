@@ -14,6 +14,7 @@ from analysis.identification.posterior import Posterior
 from analysis.identification.prediction import errors_of, fit_with_noise, posterior_with_noise
 from analysis.identification.regression import Fit, Regression
 from analysis.identification.search import (
+    ROUNDING_SHARE,
     SEARCH_CHUNK_S,
     Search,
     best_and_rivals,
@@ -111,7 +112,9 @@ def fit_row(
     signals = _thinned(rough.signals)
     fitted = [fit_with_noise(fit, signals, rough.band.high_hz) for fit in starts]
     errors = np.array([errors_of(fit, signals)[signals.good].std() for fit, _ in fitted])
-    sound = errors <= MAX_ERROR_RATIO * errors.min()
+    # Without noise, the processor's rounding would pick the model.
+    rounding = math.sqrt(ROUNDING_SHARE) * signals.response[signals.good].std()
+    sound = errors <= max(MAX_ERROR_RATIO * errors.min(), rounding)
     wanted = sound & ~np.array([unwanted(fit) for fit, _ in fitted])
     sound = wanted if wanted.any() else sound
     fitted, odds = list(compress(fitted, sound)), odds[sound] / odds[sound].sum()

@@ -18,7 +18,7 @@ def connect():
     def connected(rig):
         # The test is the pilot here, so nobody lands the drone once it has ended.
         rig.must_land = False
-        drone = pyparrot.ParrotDrone(drone_type="Bebop2", ip_address=rig.address["drone_address"])
+        drone = pyparrot.Bebop(drone_type="Bebop2", ip_address=rig.address["drone_address"])
         drone.drone_connection.udp_receive_port = free_port()
         drones.append(drone)
         assert drone.connect(3)
