@@ -108,9 +108,10 @@ def test_the_oldest_versions_that_we_allow_pass_the_tests(tmp_path):
     python = tmp_path / "env/bin/python"
     tools = ["pytest", "pytest-rerunfailures", "pytest-xdist", "mlcroissant"]
     run(python, "-m", "pip", "install", *oldest, *tools, ROOT)
-    # These need torch, a browser, a notebook's kernel, pip or a validator: none of our bounds.
+    # These need torch, a browser, PostgreSQL, a notebook, pip or a validator: none of our bounds.
     files = ["test_install.py", "test_examples.py", "pipeline/test_server.py"]
     files += ["pipeline/test_warm_start.py", "pipeline/test_citation.py"]
+    files += ["pipeline/test_pages.py", "pipeline/tracking/test_shared_server.py"]
     files += [f"flight/control/test_{name}.py" for name in ("lipnet", "hybrid", "tanh_net")]
     options = [
         "-n",

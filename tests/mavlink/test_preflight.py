@@ -7,6 +7,8 @@ import lipflight
 from analysis.metrics import compute_metrics
 from flight.vehicles.mavlink.autopilots import Px4
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def failures(checks):
     return {name: check.detail for name, check in checks.items() if not check.passed}

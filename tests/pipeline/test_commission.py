@@ -14,6 +14,8 @@ from pipeline.flying.commission.lab_file import content_to_update, lab_text, wri
 from pipeline.options import CommissionOptions, FlyOptions
 from pipeline.options.config import Given
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 # From our z-up world to a stream's.
 STREAMS = {"z": Rotation.identity(), "y": Rotation.from_euler("x", -90, degrees=True)}
 

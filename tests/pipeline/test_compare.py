@@ -7,6 +7,8 @@ import pytest
 import lipflight
 from tests.support import binary_command, flown, log_of
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def test_runs_that_differ_only_by_seed_are_one_case(workspace):
     name = "=1+1 <b>$\\frac$"

@@ -8,6 +8,8 @@ from pipeline.options.config import Given
 from pipeline.release.flights import config_text
 from tests.support import PATIENCE_S, ROOT, flown, start, wait_until
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def loaded(tmp_path, text, encoding="utf-8", **flags):
     (tmp_path / "config.yaml").write_text(text, encoding)

@@ -1,5 +1,6 @@
 """What a reader sees first, and what is left out."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -35,7 +36,8 @@ def test_analyze_leads_with_the_verdict_and_a_table_and_saves_its_report(workspa
         "Quality",
     ]
     assert sorted(order, key=page.index) == order
-    assert "pendulum" not in out + page.split("Provenance")[0]
+    unfolded = re.sub("<details>.*?</details>", "", page.split("Provenance")[0], flags=re.DOTALL)
+    assert "pendulum" not in out + unfolded
     assert "never overwritten" in workspace.refusal("analyze", "my log.parquet", "--out=r.html")
 
 

@@ -18,6 +18,8 @@ from pipeline.options import FlyOptions
 from pipeline.system import destination
 from tests.support import flown, free_port
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 BEBOP = ["--vehicle=bebop", "--drone-address=127.0.0.1", f"--drone-port={free_port()}"]
 MOCAP = ["--mocap=optitrack", "--mocap-host=127.0.0.1", "--mocap-up=z"]
 
