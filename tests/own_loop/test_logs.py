@@ -29,8 +29,6 @@ while controller._journal.path.read_bytes().count(b"own-loop") < 101:
 forgotten = lipflight.Controller(out="forgotten.parquet")
 forgotten.step(0, (1, 0), (0, 0))
 import atexit; atexit.unregister(controller.close); atexit._run_exitfuncs()
-
-pytestmark = pytest.mark.usefixtures("blank_figures")
 os.kill(os.getpid(), 9)
 """
 

@@ -17,7 +17,7 @@ from pipeline.flying.rehearsal import flights
 from pipeline.flying.rehearsal.gate import rehearse_for_gate
 from pipeline.options.config import Given
 from pipeline.tracking.flight_rows import SHORT_VERDICT_TAG
-from tests.support import ROOT, flown
+from tests.support import flown
 from tests.vehicle_family import BADLY_DAMPED, Vehicle, draw, rms_position
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -25,6 +25,17 @@ pytestmark = pytest.mark.usefixtures("blank_figures")
 WEAK = Vehicle(tilt_gain=0.65, gust_m_s=0.5)
 BRIEFLY = {"duration": 4, "draws": 2, "adapt": "hybrid", "eight_m": 0.05}
 CERTIFIED = {"lipschitz": 0.22, "delay_s": 0.16}
+# Its integral would carry one twin's flight into the next, if they shared the task.
+PID = """
+class Pid:
+    def __init__(self, ki):
+        self.ki, self.integral = ki, 0
+
+    def step(self, time_s, state):
+        error_m = [0.3, 0] - state.position_m
+        self.integral += 0.02 * error_m
+        return 2 * error_m + self.ki * self.integral - 2.5 * state.velocity_m_s, [0.3, 0]
+"""
 
 
 @cache
@@ -223,8 +234,9 @@ def test_the_gate_warns_of_harm_and_gives_the_guard_a_model(workspace):
 
 @pytest.mark.integration
 def test_workers_fly_the_same_twins_and_mlflow_run_takes_it(workspace):
+    Path("pid.py").write_text(PID)
     options = {
-        "task": f"{ROOT}/examples/mpc.py:Mpc",
+        "task": "pid.py:Pid(ki=0.5)",
         "adapt": "hybrid",
         "duration": 25,
         "draws": 21,

@@ -16,6 +16,7 @@ from mlflow import MlflowClient
 import lipflight
 from flight.log.writer import write_log
 from pipeline.cli import main
+from pipeline.sweep.trials import run_trials
 from tests.browser import drag_across, time_range_s
 from tests.support import LAPTOP, ROOT, Workspace, flown, free_port, start, wait_until
 
@@ -38,6 +39,13 @@ def walk_through():
     return out.getvalue()
 
 
+def one_trial_of_each_law(bench, trials, options):
+    """Give every trial the scores of one with its law: the UI sees only how many runs there are."""
+    examples = {trial.settings.adapt: trial for trial in trials}
+    scores = dict(run_trials(bench, list(examples.values()), options))
+    yield from ((trial.number, scores[examples[trial.settings.adapt].number]) for trial in trials)
+
+
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, empty_store):
     """`lipflight ui` in a folder that has been renamed since the walkthrough and a large sweep."""
@@ -47,7 +55,7 @@ def served(tmp_path_factory, empty_store):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         printed = walk_through()
-        # The UI sees only the trials' runs, and those of a short log come sooner.
+        patch.setattr("pipeline.jobs.sweep.run_trials", one_trial_of_each_law)
         write_log(flown(adapt="none", duration=10), Path("short.parquet"))
         assert main(["sweep", "short.parquet", *THOUSAND_TRIALS]) == 0
     demo = Workspace(folder, None).mlflow_run("demo")
