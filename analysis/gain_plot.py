@@ -72,7 +72,7 @@ def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
     curve = shaping.curve
     for side in (curve.levels_m_s2 < 0, curve.levels_m_s2 > 0):
         panel.plot(curve.levels_m_s2[side], curve.gains[side], color=BLUE)
-    title = "over amplitude" if curve.variation.is_clear else "same at any amplitude"
+    title = "over amplitude" if curve.variation.is_clear else "no clear trend"
     signal = "linear response" if curve.to_response.any() else "command"
     label(panel, f"{axis}: {title}", f"{signal} (m/s²)", "")
 
