@@ -122,6 +122,13 @@ def json_of(process):
     return json.loads(out)
 
 
+def only_failure(err):
+    """Return the one line in which a command says what went wrong."""
+    assert "Traceback" not in err
+    (line,) = (line for line in err.splitlines() if line.startswith("lipflight:"))
+    return line
+
+
 class Workspace:
     """A working directory with a store in it."""
 

@@ -17,7 +17,7 @@ import requests
 from mlflow import MlflowClient
 from mlflow.server.auth.client import AuthServiceClient
 
-from tests.support import LAPTOP, ROOT, free_port, start, wait_until
+from tests.support import LAPTOP, ROOT, free_port, only_failure, start, wait_until
 
 pytestmark = [pytest.mark.integration, pytest.mark.usefixtures("blank_figures")]
 
@@ -112,9 +112,8 @@ def log_in(monkeypatch):
 def failure_of_flight(workspace, log):
     """Return the one line of a flight that could not be recorded."""
     code, out, err = workspace.call(*FLY, f"--out={log}")
-    assert (code, Path(log).is_file(), "RMS" in out, "Traceback" in err) == (1, True, True, False)
-    (line,) = (line for line in err.splitlines() if line.startswith("lipflight:"))
-    return line
+    assert (code, Path(log).is_file(), "RMS" in out) == (1, True, True)
+    return only_failure(err)
 
 
 def assert_closed_to_strangers(address):

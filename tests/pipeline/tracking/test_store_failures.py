@@ -13,7 +13,7 @@ from filelock import FileLock
 
 from flight.log import read_log
 from flight.log.writer import write_log
-from tests.support import PATIENCE_S, flown, free_port, start
+from tests.support import PATIENCE_S, flown, free_port, only_failure, start
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
@@ -27,12 +27,6 @@ def log(workspace):
     path.parent.mkdir()
     write_log(flown(adapt="none", duration=10), path)
     return path
-
-
-def only_failure(err):
-    assert "Traceback" not in err
-    (line,) = (line for line in err.splitlines() if line.startswith("lipflight:"))
-    return line
 
 
 def after_mounting(script, *words, cwd):
