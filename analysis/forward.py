@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analysis.identification.first_order import FirstOrder
 from analysis.identification.model import Model, identify_vehicle
-from analysis.identification.noise import variance_inflation
-from analysis.identification.posterior import Posterior, bayesian_regression
-from analysis.identification.regression import all_pole
+from analysis.identification.output_error import all_pole
+from analysis.identification.prediction_error import (
+    Posterior,
+    bayesian_regression,
+    variance_inflation,
+)
+from analysis.identification.structure import FirstOrder
 from analysis.identification.validation import Validation, settled
 from analysis.results import PerAxis
-from analysis.signals import MIN_COMMAND_STD_M_S2, Signals
+from analysis.signals.segments import MIN_COMMAND_STD_M_S2, Signals
 from analysis.threads import one_thread
 from flight.conventions import PERIOD_S, Floats, to_samples
 from flight.log import FlightLog

@@ -9,16 +9,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, FormatStrFormatter, LogLocator, NullLocator
 
-from analysis.balance import Balance
 from analysis.forward import AxisForward
-from analysis.metrics import FlightMetrics
-from analysis.nugap.estimate import AxisGap
+from analysis.gain import AxisGain, GainResult
+from analysis.identification.nonlinearity import Shaping
+from analysis.metrics import Balance, FlightMetrics
+from analysis.nugap import AxisGap
 from analysis.quality import Quality
 from analysis.replay import WhatIf
 from analysis.results import PerAxis
-from analysis.signals import rms_by_window, thinned
+from analysis.signals.segments import drawn_path, rms_by_window, thinned
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
+
+# --------------------------------------------------------------------------------------------------
+# The plots
+# --------------------------------------------------------------------------------------------------
 
 Result = TypeVar("Result")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -207,4 +212,125 @@ def balance_figure(balance: Balance) -> Figure:
     for panel, title in zip(panels, ("position error", "pendulum error"), strict=True):
         panel.set_ylim(bottom=0)
         label(panel, title, "time since release (s)", "m")
+    return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# The figure of the gain: over frequency, over time and over amplitude.
+# --------------------------------------------------------------------------------------------------
+
+# A limit that lies further above the bound would squash the plot.
+MAX_SHOWN_LIMIT_RATIO = 3.0
+# A narrower span of frequencies has no room for words.
+MIN_LABELLED_RATIO = 4.0
+
+
+def _mark_unknown(panel: Any, span_hz: tuple[float, float], top: float, name: str) -> None:
+    """Hatch frequencies at which any gain is possible, and say so if there is room."""
+    style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "lw": 0}
+    panel.fill_between(span_hz, 0, top, label=name, **style)
+    if span_hz[1] > MIN_LABELLED_RATIO * span_hz[0]:
+        box = {"facecolor": "white", "lw": 0, "pad": 1.5}
+        middle_hz = math.sqrt(span_hz[0] * span_hz[1])
+        panel.text(middle_hz, 0.3 * top, "not\nmeasured", ha="center", size=8, bbox=box)
+
+
+def _over_frequency(panel: Any, axis: str, gain: AxisGain, result: GainResult) -> None:
+    frequencies_hz, band = gain.frequencies_hz, gain.band
+    excited = (frequencies_hz >= band.low_hz) & (frequencies_hz <= band.high_hz)
+    spread = 2 * gain.gain_std[excited]
+    with_spread(panel, frequencies_hz[excited], gain.gain[excited], spread, BLUE, "model ± 2σ")
+    # The model's own spread is as narrow out there as inside, since it trusts its form.
+    panel.plot(frequencies_hz, gain.gain, color=GREY, lw=1, ls=":", zorder=1.5)
+    panel.plot(gain.measured.frequencies_hz, abs(gain.measured.ratio), "k.", ms=3, label="data")
+    edges_hz = [band.low_hz, band.high_hz]
+    panel.plot(edges_hz, [gain.gamma_upper] * 2, color=RED, ls="--", label=f"bound on {axis}")
+    if result.joint and len(result.axes.found) > 1:
+        panel.plot(edges_hz, [result.joint.gamma_upper] * 2, color=RED, label="bound on both")
+    limit = 1 / result.settings.lipschitz
+    if result.settings.is_bounded and limit < MAX_SHOWN_LIMIT_RATIO * gain.gamma_upper:
+        panel.axhline(limit, color=GREEN, label="1/L")
+    log_frequency(panel, ticks=(1, 3))
+    top = 1.08 * panel.get_ylim()[1]
+    _mark_unknown(panel, (frequencies_hz[0], band.low_hz), top, "not excited")
+    _mark_unknown(panel, (band.high_hz, frequencies_hz[-1]), top, "")
+    panel.set(xlim=(frequencies_hz[0], frequencies_hz[-1]), ylim=(0, top))
+    label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain", 3)
+
+
+def _over_time(panel: Any, axis: str, shaping: Shaping) -> None:
+    drift = shaping.drift
+    if len(drift.times_s):
+        style = {"fmt": "k.", "ms": 3, "ecolor": GREY, "elinewidth": 0.5}
+        panel.errorbar(drift.times_s, drift.measured, 2 * drift.measured_std, **style)
+        panel.plot(drift.times_s, drift.variation.gains, color=BLUE)
+    title = "over time, ± 2σ" if len(drift.times_s) else "too short to show a change"
+    label(panel, f"{axis}: {title}", "time (s)", "gain / average")
+
+
+def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
+    curve = shaping.curve
+    for side in (curve.levels_m_s2 < 0, curve.levels_m_s2 > 0):
+        panel.plot(curve.levels_m_s2[side], curve.gains[side], color=BLUE)
+    title = "over amplitude" if curve.variation.is_clear else "no clear trend"
+    signal = "linear response" if curve.to_response.any() else "command"
+    label(panel, f"{axis}: {title}", f"{signal} (m/s²)", "")
+
+
+def gain_figure(result: GainResult) -> Figure:
+    """The linear model's gain with the bounds, and how the gain varies around it."""
+    figure = Plot()
+    for axis, gain, (left, middle, right) in axis_rows(figure, result.axes, 3, (2, 1.3, 1)):
+        _over_frequency(left, axis, gain, result)
+        if gain.shaping:
+            _over_time(middle, axis, gain.shaping)
+            _over_amplitude(right, axis, gain.shaping)
+            highest = gain.shaping.drift.measured.max(initial=gain.shaping.factor)
+            for panel in (middle, right):
+                panel.set_ylim(0, max(1.6, 1.1 * highest))
+    figure.subplots_adjust(wspace=0.22)
+    return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# The figure of where a vehicle flew.
+# --------------------------------------------------------------------------------------------------
+
+
+def _to_scale(panel: Any) -> None:
+    """Widen the narrower axis, so that a circle looks like one."""
+    limits = np.array([panel.get_xlim(), panel.get_ylim()])
+    size = np.array([panel.bbox.width, panel.bbox.height])
+    half_spans = size * np.max(np.ptp(limits, axis=1) / size) / 2
+    middles = limits.mean(axis=1)
+    panel.set_xlim(middles[0] - half_spans[0], middles[0] + half_spans[0])
+    panel.set_ylim(middles[1] - half_spans[1], middles[1] + half_spans[1])
+
+
+def path_figure(log: FlightLog) -> Figure:
+    """The path seen from above, and each coordinate over time. It needs a `drawn_path`."""
+    flown, target, times_s = (
+        drawn_path(log),
+        drawn_path(log, "target_"),
+        log.column("t")[thinned(log)],
+    )
+    assert flown is not None
+    figure = Plot(figsize=(10, 3.6))
+    figure.subplots_adjust(0.07, 0.14, 0.985, 0.85, 0.2)
+    above, over_time = figure.subplots(1, 2, width_ratios=(1, 1.4))
+    above.plot(*flown.T, color=BLUE, lw=0.8, label="flown", zorder=2.5)
+    if target is not None:
+        # A target that stands still would be a line of no length.
+        is_point = bool(np.all(np.nanmax(target, axis=0) == np.nanmin(target, axis=0)))
+        above.plot(*target.T, "+" if is_point else "--", color=RED, lw=1, ms=10, label="target")
+    start = flown[np.isfinite(flown).all(axis=1)][0]
+    above.plot(*start, "o", color=GREEN, ms=5, label="start", zorder=3)
+    label(above, "seen from above", "x (m)", "y (m)")
+    _to_scale(above)
+    for name, colour in (("x", "black"), ("y", "0.55"), ("z", GREEN)):
+        if name in log.samples:
+            over_time.plot(
+                times_s, log.column(name)[thinned(log)], color=colour, lw=0.8, label=name
+            )
+    label(over_time, "position over time", "time (s)", "m")
     return figure

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from analysis.signals import bandwidth_hz
+from analysis.signals.segments import bandwidth_hz
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.results import PerAxis, per_axis
-from analysis.signals import MIN_SEGMENT_S, axis_signals, long_runs, runs, spans_s
-from analysis.spectrum import Band, excited_band
+from analysis.signals.segments import MIN_SEGMENT_S, axis_signals, long_runs, runs, spans_s
+from analysis.signals.spectra import Band, excited_band
 from flight.conventions import PERIOD_S, RATE_HZ, Flags
 from flight.log import FlightLog
 from flight.log.schema import StreamTiming

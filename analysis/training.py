@@ -7,12 +7,10 @@ import numpy as np
 import torch
 
 from analysis.identification.model import Model
-from analysis.identification.regression import LEAD_IN_SAMPLES
-from analysis.identification.search import search_sample
-from flight.control.gain_filter import OFFSET
-from flight.control.hybrid import ROUGHNESS_COST
-from flight.control.hybrid_torch import TorchHybrid, command_features
-from flight.control.lipnet_torch import TorchLipNet
+from analysis.identification.output_error import LEAD_IN_SAMPLES
+from analysis.identification.structure import search_sample
+from flight.control.hybrid import OFFSET, ROUGHNESS_COST
+from flight.control.lipnet_torch import TorchHybrid, TorchLipNet, command_features
 from flight.control.planar import reference_coefficients, reference_trajectory
 from flight.conventions import Floats, to_samples
 from flight.settings import ControllerSettings

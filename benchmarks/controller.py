@@ -19,7 +19,7 @@ from sklearn.linear_model import BayesianRidge
 from torch.nn.utils.parametrizations import orthogonal
 
 from analysis.identification.model import identify_vehicle
-from analysis.playback import Playback
+from analysis.replay import Playback
 from flight.control import LipNet, draw_weights
 from flight.control.planar import PlanarController, seeded_weights
 from flight.mission import fly

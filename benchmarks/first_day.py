@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from flight.tasks.task import Demand
 from flight.vehicles.parrot.drone import ParrotDrone
-from pipeline.flying.drone_checks import check_link, wait_for_link
+from pipeline.flying.parrot_checks import check_link, wait_for_link
 from tests.emulated.rig import Rig
 
 HOLD_S, CONNECTIONS, KILLS = 30, 10, 3

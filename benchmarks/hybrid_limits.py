@@ -3,14 +3,13 @@
 import numpy as np
 from scipy import signal
 
-from analysis.balance import balance_of
+from analysis.metrics import balance_of
 from flight.conventions import AXES, PERIOD_S
 from flight.mission import fly
-from flight.vehicles.airframe import PLANTS, Plant
+from flight.vehicles.plants import BEBOPS, Plant
 from flight.vehicles.simulator import Simulator
 from flight.vehicles.twin import Twin, TwinAxis
-from pipeline.paper.balancing import settings_of
-from pipeline.paper.experiment import MAIN_LAWS
+from pipeline.paper.experiment import MAIN_LAWS, settings_of
 
 SEEDS = 4
 DAMPING = 0.05
@@ -33,7 +32,7 @@ def circle(plant, adapt, seed):
 
 
 plants = {
-    "bebop2": PLANTS["bebop2"],
+    "bebop2": BEBOPS["bebop2"],
     "the reference model": Plant(gain=1.0, lag_s=-PERIOD_S / np.log(0.65), drag_per_s=0.0),
     **{f"resonance at {hz} Hz": resonant_bebop(hz) for hz in (9, 10, 11)},
 }

@@ -11,7 +11,7 @@ from scipy import signal
 from sippy_unipi import system_identification
 
 from analysis.identification.model import fit_model
-from analysis.signals import excited_signals
+from analysis.signals.segments import excited_signals
 from analysis.threads import one_thread
 
 SEEDS, SAMPLES, NOISE_M_S2, DELAY_SAMPLES = 5, 3000, 0.1, 4

@@ -18,9 +18,7 @@ import pandas as pd
 
 from flight.settings import CERTIFIED_LAWS
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal.flights import Stand, predict
-from pipeline.flying.rehearsal.source import TwinSource
-from pipeline.flying.rehearsal.verdict import Rehearsed
+from pipeline.flying.rehearsal import Rehearsed, Stand, TwinSource, predict
 from pipeline.options import RehearseOptions, WorkerOptions
 from pipeline.options.config import Given
 from pipeline.stages.subject import Subject

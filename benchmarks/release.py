@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from flight.mission import fly
 from flight.settings import FlightSettings
 

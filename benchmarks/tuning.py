@@ -12,7 +12,7 @@ from scipy import stats
 from analysis.identification.model import identify_vehicle
 from analysis.metrics import compute_metrics
 from analysis.replay import what_if_replay
-from analysis.signals import rms
+from analysis.signals.segments import rms
 from analysis.training import train_axis
 from flight.control.planar import seeded_weights
 from flight.mission import fly

@@ -10,7 +10,7 @@ from flight.autopilot_estimator import AutopilotEstimator
 from flight.control.planar import PlanarController
 from flight.conventions import PERIOD_S, RATE_HZ
 from flight.estimator import Estimate, StateEstimator
-from flight.log.sample import Sample, sample_of
+from flight.log.journal import Sample, sample_of
 from flight.pacing import Pacer
 from flight.supervisor import FlightAborted, Supervisor
 from flight.tasks.task import Task

@@ -6,8 +6,7 @@ from flight.attitude import TiltLimit
 from flight.autopilot_estimator import AutopilotEstimator
 from flight.control.planar import PlanarController, Weights, compile_kernels, seeded_weights
 from flight.estimator import StateEstimator
-from flight.log.recorder import MemoryRecorder, Recorder
-from flight.log.sample import Sample
+from flight.log.journal import MemoryRecorder, Recorder, Sample
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
 from flight.loop import AdaptationSwitch, Loop
 from flight.pacing import Pacer, no_long_pauses

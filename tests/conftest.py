@@ -34,8 +34,8 @@ def no_wall_clock(request):
     with pytest.MonkeyPatch.context() as patch:
         if not request.node.get_closest_marker("emulator"):
             processor_clock = SimpleNamespace(perf_counter=time.thread_time)
-            patch.setattr("flight.tasks.timed_calls.time", processor_clock)
-            patch.setattr("flight.tasks.timed_calls._queued_s", lambda: 0.0)
+            patch.setattr("flight.tasks.own.time", processor_clock)
+            patch.setattr("flight.tasks.own._queued_s", lambda: 0.0)
             patch.setattr("flight.tasks.own.UNPACED_PATIENCE_S", PATIENCE_S)
         yield
 

@@ -87,7 +87,7 @@ def test_the_calls_and_the_commands_agree(workspace):
 
 
 def test_an_unsaved_analysis_is_recorded_as_it_was_and_certifies(workspace):
-    from pipeline.flying.certificate import certify
+    from pipeline.flying.gate import certify
     from pipeline.options import FlyOptions
 
     log = lipflight.fly(adapt="none", duration=20)

@@ -10,8 +10,8 @@ from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
 from pipeline import options
-from pipeline.cli.commands import app, releases
-from pipeline.release.columns import MEANINGS
+from pipeline.cli import app, releases
+from pipeline.release.documents import MEANINGS
 from tests.support import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from analysis.gain.geometry import Geometry
-from analysis.identification.shaping import Shaping
-from analysis.identification.support import Support
-from analysis.plausibility import Doubt
-from analysis.refusals import Reason, Refusal, certified_lipschitz, first_of
-from analysis.results import PerAxis
-from analysis.spectrum import Band, MeasuredResponse
+from analysis.gain.peak import Geometry
+from analysis.identification.model import Doubt
+from analysis.identification.nonlinearity import Shaping
+from analysis.identification.validation import Support
+from analysis.results import PerAxis, Reason, Refusal, certified_lipschitz, first_of
+from analysis.signals.spectra import Band, MeasuredResponse
 from flight.conventions import Floats
 from flight.settings import ControllerSettings
 

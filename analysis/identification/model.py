@@ -1,35 +1,207 @@
-"""From a flight to one model of both axes, and to what that model says of each axis."""
+"""From a flight to one model of both axes, and what that model says of each axis."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from analysis.commands import move_together
-from analysis.heading import find_sideways
-from analysis.identification.first_order import FirstOrder, refined, summarise
-from analysis.identification.instrument import (
+from analysis.identification.instrumental_variables import (
     MIN_SHARE,
     OPEN_LOOP_SHARE,
     explained_command,
     without_feedback,
 )
-from analysis.identification.noise import variance_inflation, whitening_filter
-from analysis.identification.planar import PlanarModel, identify_planar
-from analysis.identification.posterior import Posterior, posterior
-from analysis.identification.regression import Fit, Regression
-from analysis.identification.row import choose_model, first_fit, refit
-from analysis.identification.search import Search, best_and_rivals, pilot_fit, search_sample
-from analysis.identification.shaping import Shaping
+from analysis.identification.nonlinearity import (
+    Path,
+    Shaping,
+    find_curve,
+    find_drift,
+    find_rate_limit,
+)
+from analysis.identification.output_error import Fit, Regression
+from analysis.identification.prediction_error import (
+    Posterior,
+    posterior,
+    variance_inflation,
+    whitening_filter,
+)
+from analysis.identification.row import (
+    Row,
+    RowFit,
+    choose_model,
+    first_fit,
+    refit,
+    without_glitches,
+)
+from analysis.identification.structure import (
+    FirstOrder,
+    Search,
+    best_and_rivals,
+    pilot_fit,
+    refined,
+    search_sample,
+    summarise,
+)
 from analysis.identification.validation import Validation, validate
 from analysis.results import PerAxis, Unsupported, per_axis
-from analysis.signals import Signals, axis_signals
-from analysis.spectrum import Band, excited_band
+from analysis.signals.checks import find_sideways, move_together
+from analysis.signals.segments import MIN_COMMAND_STD_M_S2, Signals, axis_signals
+from analysis.signals.spectra import Band, excited_band
 from analysis.threads import one_thread
-from flight.conventions import Complexes, Floats, to_samples
+from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, Complexes, Floats, to_samples
 from flight.log import FlightLog
+
+# --------------------------------------------------------------------------------------------------
+# The vehicle as a whole: a 2×2 linear response, and how each command's gain varies around it.
+# --------------------------------------------------------------------------------------------------
+
+OTHER_AXIS = {"x": "y", "y": "x"}
+# Turns of fitting the linear model and its variations, if there are any.
+PASSES = 3
+
+
+@dataclass(frozen=True)
+class PlanarModel:
+    """`rows` is by the axis that responds, and `shapings` by the axis that is commanded."""
+
+    signals: Mapping[str, Signals]
+    """As flown, but without glitches."""
+    rows: PerAxis[Row]
+    shapings: Mapping[str, Shaping]
+
+    def band(self, commanded: str) -> Band:
+        """Return the frequencies at which a command shows its gain."""
+        return self.rows.found[commanded].rough.band
+
+    def entries(self, responding: str, commanded: str) -> list[Posterior]:
+        """Return the best model of one entry of the response and its rivals, if it was fitted."""
+        models = self.rows.found[responding].models
+        if responding == commanded:
+            return [model.own for model in models]
+        return [model.cross for model in models if len(model.mean.cross_numerator)]
+
+
+def _paired(excited: Mapping[str, Signals], axis: str, jointly: bool) -> Signals:
+    """Return an axis's signals with the other command, if that moves while this axis is seen."""
+    signals = replace(excited[axis], command=np.nan_to_num(excited[axis].command))
+    if jointly and OTHER_AXIS[axis] in excited:
+        other = np.nan_to_num(excited[OTHER_AXIS[axis]].command)
+        if other[signals.good].std() >= MIN_COMMAND_STD_M_S2 / 2:
+            return replace(signals, other_command=other)
+    return signals
+
+
+def _is_crossed(fits: Mapping[str, RowFit]) -> bool:
+    """Whether the commands are answered more by the other axis, as with a wrong heading."""
+    own = cross = 0.0
+    for row in fits.values():
+        if len(fits) == 1 or row.signals.other_command is None:
+            return False
+        own += row.fit.simulate(row.signals.command).var()
+        cross += row.fit.cross.simulate(row.signals.other_command).var()
+    return cross > own
+
+
+class _Fitter:
+    """Fits the rows and the shapings in turns."""
+
+    def __init__(self, signals: Mapping[str, Signals], starts: Mapping[str, Fit]) -> None:
+        self._signals = signals
+        self.shapings = {axis: Shaping.none(one.command, axis) for axis, one in signals.items()}
+        self._fits = {a: refit(signals[a], fit) for a, fit in starts.items()}
+
+    @property
+    def is_linear(self) -> bool:
+        return not any(shaping.is_clear for shaping in self.shapings.values())
+
+    def _shaped_signals(self, axis: str) -> Signals:
+        signals = self._signals[axis]
+        for commanded, shaping in self.shapings.items():
+            shaped = shaping.limited
+            if commanded == axis:
+                signals = replace(signals, command=shaped)
+            elif signals.other_command is not None:
+                signals = replace(signals, other_command=shaped)
+            if shaping.answering_axis == axis:
+                signals = replace(signals, response=signals.response - shaping.curve.to_response)
+        return signals
+
+    def _path(self, commanded: str) -> Path:
+        answering = self.shapings[commanded].answering_axis
+        row = replace(self._fits[answering], signals=self._shaped_signals(answering))
+        return Path(row, answering == commanded, self._fits[commanded].band)
+
+    def _change(self, commanded: str, **changes: Any) -> Shaping:
+        self.shapings[commanded] = replace(self.shapings[commanded], **changes)
+        return self.shapings[commanded]
+
+    def refit(self, afresh: bool = False) -> None:
+        for axis, row in self._fits.items():
+            signals = self._shaped_signals(axis)
+            start = first_fit(signals) if afresh else row.fit
+            self._fits[axis] = refit(signals, start)
+
+    def choose_models(self, axes: PerAxis[Signals]) -> PerAxis[Row]:
+        rows = axes.derive(lambda axis, _: choose_model(self._fits[axis]))
+        self._fits = {axis: row.rough for axis, row in rows.found.items()}
+        self.shapings = {axis: self.shapings[axis] for axis in self._fits}
+        crossed = _is_crossed(self._fits)
+        for axis in self._fits:
+            self._change(axis, answering_axis=OTHER_AXIS[axis] if crossed else axis)
+        return rows
+
+    def find_rate_limits(self) -> None:
+        """Look for rate limits, and fit the rows behind them."""
+        before = [shaping.rate_limit_m_s3 < math.inf for shaping in self.shapings.values()]
+        paths = {axis: self._path(axis) for axis in self.shapings}
+        for axis, shaping in self.shapings.items():
+            limit_m_s3 = find_rate_limit(paths[axis], shaping.drifted)
+            self._change(axis, rate_limit_m_s3=limit_m_s3)
+        after = [shaping.rate_limit_m_s3 < math.inf for shaping in self.shapings.values()]
+        if any(before + after):
+            self.refit(afresh=before != after)
+
+    def find_variations(self) -> None:
+        """Judge each command's drift and curve afresh, with all else as it stands."""
+        for seed, (axis, known) in enumerate(self.shapings.items()):
+            rng = np.random.default_rng(seed)
+            path, inputs = self._path(axis), np.array([known.bent, known.drifted])
+            steady, varying = known.curve.response_slope * path.fit.simulate(
+                known.through_limit(inputs)
+            )
+            drift = find_drift(path, steady, varying, rng)
+            known = self._change(axis, drift=drift)
+            curve = find_curve(self._path(axis), known.command, known.onward, known.curve, rng)
+            self._change(axis, curve=curve)
+
+
+def identify_planar(excited: PerAxis[Signals], jointly: bool) -> PlanarModel:
+    """Model the excited axes; unless `jointly`, each on its own command alone."""
+    paired = excited.derive(lambda axis, _: _paired(excited.found, axis, jointly))
+    pilots = paired.derive(lambda _, signals: first_fit(signals))
+    clean = pilots.derive(lambda axis, fit: without_glitches(paired.found[axis], fit))
+    fitter = _Fitter(clean.found, pilots.found)
+    rows = fitter.choose_models(clean)
+    clean = rows.derive(lambda axis, _: clean.found[axis])
+    fitter.find_variations()
+    fitter.find_rate_limits()
+    if not fitter.is_linear:
+        for _ in range(PASSES):
+            fitter.refit()
+            fitter.find_variations()
+            fitter.find_rate_limits()
+        fitter.refit()
+        rows = fitter.choose_models(clean)
+        fitter.find_variations()
+    return PlanarModel(clean.found, rows, fitter.shapings)
+
+
+# --------------------------------------------------------------------------------------------------
+# From a flight to one model of both axes, and to what that model says of each axis.
+# --------------------------------------------------------------------------------------------------
 
 DRAWS = 2000
 # The delay ends where the response to a step passes this share of its peak in the first second.
@@ -187,3 +359,82 @@ def identify_vehicle(log: FlightLog, rough: bool = False) -> VehicleModel:
 
     axes = excited.derive(of_axis)
     return VehicleModel(axes.found, axes.skipped, planar, excited, log)
+
+
+# --------------------------------------------------------------------------------------------------
+# The delay that is taken out before a response is compared with the reference model.
+# --------------------------------------------------------------------------------------------------
+
+
+def alignment_samples(log: FlightLog, models: PerAxis[Model] | None = None) -> dict[str, int]:
+    """Return the delay of each axis that has one.
+
+    A flown log uses the delay that its controller was given, so that flights with and without
+    adaptation are judged alike. An imported log uses the delay of its first-order summary.
+    """
+    if log.metadata.origin != "imported":
+        return dict.fromkeys(AXES, to_samples(log.controller.delay_s))
+    found = (models or identify_vehicle(log)).found
+    return {axis: model.summary.delay_samples for axis, model in found.items()}
+
+
+# --------------------------------------------------------------------------------------------------
+# Whether a model looks like a multirotor, or like a mistake of sign or unit.
+# --------------------------------------------------------------------------------------------------
+
+SLOW_HZ = 0.2
+USUAL_GAIN, POSSIBLE_GAIN = (0.25, 3.0), (0.15, 6.0)
+MIX_UPS = {
+    "degrees taken for radians": 180 / math.pi,
+    "percent taken for a fraction": 100.0,
+    "g taken for m/s²": GRAVITY_M_S2,
+    "millimetres taken for metres": 1000.0,
+}
+NO_FREE_FLIGHT = "does not answer its command as a multirotor in free flight does"
+
+
+def has_known_frame(log: FlightLog) -> bool:
+    """Whether the log is of an autopilot's own fields, so that no sign or unit can be to blame."""
+    source = log.metadata.source
+    return bool(source and source.mapping.get("autopilot"))
+
+
+class Doubt(NamedTuple):
+    """`text` completes "The x axis …". A grave doubt costs the certificate."""
+
+    text: str
+    grave: bool
+
+
+def doubts_about(model: Model) -> list[Doubt]:
+    """Return what is wrong with the sign and the size of the response to slow commands."""
+    return doubts_about_response(model.best, model.band)
+
+
+def doubts_about_response(best: Posterior, band: Band) -> list[Doubt]:
+    """Do the same for a response that was excited in `band`."""
+    slow_hz = np.array([SLOW_HZ, max(SLOW_HZ, band.low_hz)])
+    delay_s = PERIOD_S * best.mean.delay_samples
+    slowest, excited = best.response(slow_hz) * np.exp(2j * np.pi * slow_hz * delay_s)
+    doubts = []
+    if max(slowest.real, excited.real) < 0:
+        text = (
+            "moves against its command: its sign is opposite; check the mapping's signs and frame"
+        )
+        doubts.append(Doubt(text, grave=True))
+    gain = abs(excited)
+    if (
+        not USUAL_GAIN[0] < gain < USUAL_GAIN[1]
+        and not USUAL_GAIN[0] < abs(slowest) < USUAL_GAIN[1]
+    ):
+        off = abs(math.log(gain))
+        causes = [name for name, factor in MIX_UPS.items() if abs(math.log(factor) - off) < 0.75]
+        hint = f"it suggests {' or '.join(causes)}" if causes else "think of degrees or percent"
+        text = f"has a gain of {gain:.3g}, which is unlikely: {hint}; check the units"
+        if gain < POSSIBLE_GAIN[0]:
+            text = (
+                f"hardly moves: it has a gain of {gain:.3g}. Either the vehicle stood on the "
+                f"ground, or the mapping has a wrong scale: {hint}"
+            )
+        doubts.append(Doubt(text, grave=not POSSIBLE_GAIN[0] < gain < POSSIBLE_GAIN[1]))
+    return doubts

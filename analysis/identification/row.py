@@ -9,11 +9,15 @@ from itertools import compress
 import numpy as np
 from scipy import ndimage, stats
 
-from analysis.identification.noise import variance_inflation
-from analysis.identification.posterior import Posterior
-from analysis.identification.prediction import errors_of, fit_with_noise, posterior_with_noise
-from analysis.identification.regression import Fit, Regression
-from analysis.identification.search import (
+from analysis.identification.output_error import Fit, Regression
+from analysis.identification.prediction_error import (
+    Posterior,
+    errors_of,
+    fit_with_noise,
+    posterior_with_noise,
+    variance_inflation,
+)
+from analysis.identification.structure import (
     ROUNDING_SHARE,
     SEARCH_CHUNK_S,
     Search,
@@ -21,9 +25,9 @@ from analysis.identification.search import (
     pilot_fit,
     search_sample,
 )
-from analysis.identification.support import Support, support_of
-from analysis.signals import Signals
-from analysis.spectrum import Band, excited_band
+from analysis.identification.validation import Support, support_of
+from analysis.signals.segments import Signals
+from analysis.signals.spectra import Band, excited_band
 from flight.conventions import Floats, to_samples
 
 # A glitch is an error that stands out of this many samples, by this many standard deviations,

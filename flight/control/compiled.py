@@ -1,9 +1,19 @@
-"""How numba compiles our kernels."""
+"""How numba compiles our kernels, and the vector operations that they share."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from flight.conventions import Floats
+
+# --------------------------------------------------------------------------------------------------
+# How numba compiles our kernels.
+# --------------------------------------------------------------------------------------------------
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,3 +44,148 @@ def vectorised(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small function into each kernel that calls it."""
     return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+
+
+# --------------------------------------------------------------------------------------------------
+# Operations on rows of doubles, four at a time.
+#
+# Left to itself, the compiler spends longer checking a row of 20 numbers for overlap than working
+# on it. Each lane rounds as plain arithmetic does, so the results are the same on every processor.
+# Arrays must be contiguous, and an offset counts elements from an array's start.
+# --------------------------------------------------------------------------------------------------
+
+LANES = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Four(types.Type):  # type: ignore[misc]
+    """numba's name for four doubles in a register."""
+
+
+_FOUR = _Four("four doubles")
+
+
+@register_model(_Four)
+class _FourModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _load(_: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, arguments), align=8)
+
+    return _FOUR(array, types.intp), emit
+
+
+def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, _FOUR), emit
+
+
+def _spread(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, None)
+        for lane in range(LANES):
+            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+        return vector
+
+    return _FOUR(types.float64), emit
+
+
+def _total(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(4))
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+    return types.float64(_FOUR), emit
+
+
+def _arithmetic(instruction: str) -> Any:
+    def define(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments)
+
+        return _FOUR(_FOUR, _FOUR), emit
+
+    return intrinsic(define)
+
+
+def _root(_: Any, square: Any, sign: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def call(name: str, *values: Any) -> Any:
+            kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64")
+            return builder.call(function, values)
+
+        return call("copysign", call("sqrt", arguments[0]), arguments[1])
+
+    return _FOUR(_FOUR, _FOUR), emit
+
+
+load, store, spread, total, signed_root = map(intrinsic, (_load, _store, _spread, _total, _root))
+plus, minus, times, over = map(_arithmetic, ("fadd", "fsub", "fmul", "fdiv"))
+
+
+@inlined
+def dot(first: Floats, first_at: int, second: Floats, second_at: int, length: int) -> float:
+    """Return the inner product of two rows, whose length is a multiple of four."""
+    sums = spread(0.0)
+    for k in range(0, length, LANES):
+        sums = plus(sums, times(load(first, first_at + k), load(second, second_at + k)))
+    return float(total(sums))
+
+
+@inlined
+def combine(
+    target: Floats,
+    target_at: int,
+    weights: Floats,
+    count: int,
+    rows: Floats,
+    rows_at: int,
+    length: int,
+) -> None:
+    """Set a row to the weighted sum of `count` rows, the first of which starts at `rows_at`."""
+    stride = rows.shape[1]
+    for k in range(0, length, LANES):
+        # Two sums, so that one addition need not wait for the last.
+        even = odd = spread(0.0)
+        for pair in range(count // 2):
+            at = rows_at + 2 * pair * stride + k
+            even = plus(even, times(spread(weights[2 * pair]), load(rows, at)))
+            odd = plus(odd, times(spread(weights[2 * pair + 1]), load(rows, at + stride)))
+        if count % 2:
+            at = rows_at + (count - 1) * stride + k
+            even = plus(even, times(spread(weights[count - 1]), load(rows, at)))
+        store(target, target_at + k, plus(even, odd))
+
+
+@inlined
+def jacobi_angles(products: Floats, gaps: Floats, count: int) -> None:
+    """Turn pairs' inner products into tangents, and half their gaps in |·|² into cosines."""
+    one, tiny = spread(1.0), spread(1e-300)
+    for k in range(0, count, LANES):
+        product, gap = load(products, k), load(gaps, k)
+        radius = signed_root(plus(plus(times(gap, gap), tiny), times(product, product)), gap)
+        tangent = over(product, plus(gap, radius))
+        store(products, k, tangent)
+        store(gaps, k, over(one, signed_root(plus(one, times(tangent, tangent)), one)))
+
+
+@inlined
+def rotate(rows: Floats, first: int, second: int, cosine: float, sine: float) -> None:
+    """Turn two whole rows of a matrix in their plane."""
+    length, c, s = rows.shape[1], spread(cosine), spread(sine)
+    for block in range(length // LANES):
+        at, other = first * length + LANES * block, second * length + LANES * block
+        x, y = load(rows, at), load(rows, other)
+        store(rows, at, minus(times(c, x), times(s, y)))
+        store(rows, other, plus(times(s, x), times(c, y)))

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from flight.control.compiled import compiled
-from flight.control.lanes import LANES, dot
+from flight.control.compiled import LANES, compiled, dot
 from flight.conventions import Floats
 
 

@@ -3,17 +3,255 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from flight.control.compiled import compiled
-from flight.control.feedforward import Features, Terms, emphasised_command
-from flight.control.filtered_gradient import FilteredGradient
-from flight.control.gain_filter import GAIN, TERMS, GainFilter, correct, spread, weighted_sum
-from flight.control.hybrid_network import HybridNetwork, silenced
-from flight.control.reference import FirstOrderReference
-from flight.conventions import Floats
+from flight.control.lipnet import LipNet
+from flight.control.mrac import FirstOrderReference
+from flight.conventions import PERIOD_S, Floats
 from flight.settings import ControllerSettings
+
+# --------------------------------------------------------------------------------------------------
+# The hybrid law's linear part θᵀφ. φ is of the command, and θ learns from the measurement.
+# --------------------------------------------------------------------------------------------------
+
+# Without a leak, the velocity that a steady command adds up to would have no bound.
+VELOCITY_LEAK_PER_S = 0.3
+CURVATURE_POLE = 0.35
+# The LipNet's slope is at most L, so a plain u would leave it too weak to straighten a dead zone.
+SLOW_EMPHASIS, QUICK_EMPHASIS = 4.0, 8.0
+
+
+class Terms(NamedTuple):
+    """One number for each term of θᵀφ, named for what the term makes up for."""
+
+    gain: float
+    lag: float
+    curvature: float
+    drag: float
+    offset: float
+
+
+# θ is kept in this box. It serves vehicles with a third to three times the wanted gain, several
+# times the wanted lag, a drag of up to 1.5 /s, and wind or trim of up to 3 m/s².
+LOWEST = Terms(gain=-0.7, lag=-1.0, curvature=-4.0, drag=-0.5, offset=-3.0)
+HIGHEST = Terms(gain=2.0, lag=6.0, curvature=4.0, drag=1.5, offset=3.0)
+
+
+class Features:
+    """Splits the command u into a slow part s and a quick part q = u − s.
+
+    s is u through the reference model's pole β, with a gain of one. Then
+    φ = (s, q, q less its own recent mean, the leaky integral of s, 1).
+    """
+
+    def __init__(self, beta: float) -> None:
+        self._beta = beta
+        self._slow_m_s2 = self._recent_quick_m_s2 = self._velocity_m_s = 0.0
+
+    def step(self, command_m_s2: float) -> Terms:
+        """Return φ[k] for u[k], and advance one sample."""
+        slow, velocity = self._slow_m_s2, self._velocity_m_s
+        quick = command_m_s2 - slow
+        curvature = quick - self._recent_quick_m_s2
+        self._slow_m_s2 += (1 - self._beta) * quick
+        self._recent_quick_m_s2 += (1 - CURVATURE_POLE) * curvature
+        self._velocity_m_s += PERIOD_S * (slow - VELOCITY_LEAK_PER_S * velocity)
+        return Terms(slow, quick, curvature, velocity, 1.0)
+
+
+def emphasised_command(features: Terms) -> float:
+    """Return what the hybrid's LipNet sees in place of u: 4·s + 8·q."""
+    return SLOW_EMPHASIS * features.gain + QUICK_EMPHASIS * features.lag
+
+
+# --------------------------------------------------------------------------------------------------
+# Turns the gradient of a command into that of the acceleration, as in filtered-x LMS.
+# --------------------------------------------------------------------------------------------------
+
+# A lag of 0.09 s. Learning converges while this model's phase is within 90° of the vehicle's.
+ROUGH_POLE = 0.8
+
+
+@compiled
+def _step(value: Floats, oldest: Floats, newest: Floats, scale: float) -> None:
+    for k in range(len(value)):
+        value[k] = ROUGH_POLE * value[k] + (1 - ROUGH_POLE) * oldest[k]
+        oldest[k] = scale * newest[k] if scale else 0.0
+
+
+class FilteredGradient:
+    """z[k] = 0.8·z[k−1] + 0.2·g[k−d−1]: a vector g through a rough model of the vehicle."""
+
+    def __init__(self, size: int, delay_samples: int) -> None:
+        self.value = np.zeros(size)
+        self._queued = list(np.zeros((delay_samples + 1, size)))
+        self._steps = 0
+
+    def step(self, gradient: Floats, scale: float) -> None:
+        """Queue g[k] = scale·gradient, and make `value` z[k]. A scale of zero queues zeros."""
+        _step(self.value, self._queued[self._steps % len(self._queued)], gradient, scale)
+        self._steps += 1
+
+
+# --------------------------------------------------------------------------------------------------
+# Learns the feedforward's θ by a Kalman filter, and keeps it in its box.
+# --------------------------------------------------------------------------------------------------
+
+# How far θ may be from where it starts. The filter never gets less sure than this.
+PRIOR_STD = Terms(gain=0.3, lag=1.0, curvature=0.5, drag=0.4, offset=0.1)
+# How quickly θ may change: a random walk, per √s.
+WALK = Terms(gain=0.01, lag=0.07, curvature=0.05, drag=0.02, offset=0.04)
+TERMS = len(Terms._fields)
+GAIN, DRAG, OFFSET = map(Terms._fields.index, ("gain", "drag", "offset"))
+
+
+@compiled
+def _share(term: int, slow_share: float) -> float:
+    return slow_share if term in (GAIN, DRAG) else 1.0
+
+
+@compiled
+def spread(covariance: Floats, slow_share: float, gain_doubt: float) -> None:
+    """Grow less sure over one period; the gain's variance by `gain_doubt` a second more."""
+    for i in range(TERMS):
+        if covariance[i, i] < PRIOR_STD[i] * PRIOR_STD[i]:
+            rate = WALK[i] * WALK[i] + (gain_doubt if i == GAIN else 0.0)
+            covariance[i, i] += _share(i, slow_share) * rate * PERIOD_S
+
+
+@compiled
+def _variance(covariance: Floats, row: Floats, along: Floats) -> float:
+    """Return rowᵀ·P·row, and leave P·row in `along`."""
+    variance = 0.0
+    for i in range(TERMS):
+        along[i] = 0.0
+        for j in range(TERMS):
+            along[i] += covariance[i, j] * row[j]
+        variance += row[i] * along[i]
+    return max(0.0, variance)
+
+
+@compiled
+def _project(gains: Floats, covariance: Floats) -> None:
+    # Terms that can stand in for one at its limit take over what it could not add.
+    for i in range(TERMS):
+        excess = gains[i] - min(HIGHEST[i], max(LOWEST[i], gains[i]))
+        if excess != 0.0 and covariance[i, i] > 0.0:
+            for j in range(TERMS):
+                gains[j] -= excess * covariance[j, i] / covariance[i, i]
+    for i in range(TERMS):
+        # Written so that a NaN would end in the box too.
+        gains[i] = min(HIGHEST[i], gains[i]) if gains[i] > LOWEST[i] else LOWEST[i]
+
+
+@compiled
+def correct(
+    gains: Floats,
+    covariance: Floats,
+    along: Floats,
+    row: Floats,
+    error: float,
+    noise: float,
+    slow_share: float,
+) -> float:
+    """Learn that rowᵀθ should be `error` larger, give or take a variance of `noise`.
+
+    Returns the error that is left after a full step. `along` is scratch space.
+    """
+    variance = noise + _variance(covariance, row, along)
+    for i in range(TERMS):
+        own = _share(i, slow_share)
+        gains[i] += own * along[i] * error / variance
+        for j in range(TERMS):
+            # The covariance after a step that some terms take only a share of (Schmidt's filter).
+            other = _share(j, slow_share)
+            covariance[i, j] -= (own + other - own * other) * (along[i] * along[j]) / variance
+    _project(gains, covariance)
+    return error * noise / variance
+
+
+@compiled
+def weighted_sum(weights: Floats, values: Floats) -> float:
+    """Return Σ weights·values over the weights' length, rounded alike on every processor."""
+    total = 0.0
+    for k in range(len(weights)):
+        total += weights[k] * values[k]
+    return total
+
+
+class GainFilter:
+    """θ and its covariance. `slow_share`, from 0 to 1, is how freely gain and drag may move."""
+
+    def __init__(self, start: Terms) -> None:
+        self.gains = np.clip(np.array(start, dtype=np.float64), LOWEST, HIGHEST)
+        self.covariance = np.diag(np.square(PRIOR_STD))
+        self.along = np.zeros(TERMS)
+
+    def correct(self, row: Floats, error: float, noise: float, slow_share: float) -> float:
+        """Call the kernel `correct` on this filter."""
+        return correct(self.gains, self.covariance, self.along, row, error, noise, slow_share)
+
+
+# --------------------------------------------------------------------------------------------------
+# The LipNet as the hybrid law uses it: silent at first, and moved along a filtered gradient.
+# --------------------------------------------------------------------------------------------------
+
+# Larger raw weights turn more slowly. The first layer mostly learns what θ learns better.
+FIRST_LAYER_SCALE = 3.0
+
+
+def silenced(drawn: Sequence[Floats]) -> list[Floats]:
+    """Return weights near the drawn ones for which T is zero everywhere, but its gradient is not.
+
+    The first layer's units sum to zero, sorting and the hidden layers keep that sum, and the last
+    layer returns it. A network with no hidden layer, or no more units than inputs, has no such
+    weights, and stays as it was drawn.
+    """
+    first, *later = drawn
+    width, inputs = first.shape
+    if not later or width <= inputs:
+        return list(drawn)
+
+    def centred(matrix: Floats, axis: int) -> Floats:
+        return np.asarray(matrix - matrix.mean(axis=axis, keepdims=True))
+
+    hidden = [centred(centred(matrix, 0), 1) + 1 / math.sqrt(width) for matrix in later[:-1]]
+    return [FIRST_LAYER_SCALE * centred(first, 0), *hidden, np.ones((1, width))]
+
+
+@compiled
+def _move(weights: Floats, direction: Floats, step: float, start: Floats, leak: float) -> None:
+    for k in range(len(weights)):
+        weights[k] += step * direction[k] + leak * (start[k] - weights[k])
+
+
+class HybridNetwork(LipNet):
+    """A `LipNet` whose weights and gradient are also flat vectors, in the kernel's layout."""
+
+    def __init__(self, weights: Sequence[Floats], lipschitz: float, group_size: int | None) -> None:
+        super().__init__(weights, lipschitz, group_size)
+        self.flat_weights = self._columns.reshape(-1)
+        self._flat_gradient = self._gradients.reshape(-1)
+        self._start = self.flat_weights.copy()
+
+    def last_gradient(self) -> Floats:
+        """Return ∂T/∂W over L at the input that was evaluated last. The array is reused."""
+        self._backward()
+        return self._flat_gradient
+
+    def move(self, direction: Floats, step: float, leak: float) -> None:
+        """Add step·direction to the weights, and go a share `leak` of the way back to the first."""
+        _move(self.flat_weights, direction, step, self._start, leak)
+        self._updates += 1
+        self._decompose()
+
+
+# --------------------------------------------------------------------------------------------------
+# The hybrid
+# --------------------------------------------------------------------------------------------------
 
 # The constants below hold at this λ. A sample counts for more in proportion to λ.
 NOMINAL_LEARNING_RATE = 0.8

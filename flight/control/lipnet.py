@@ -1,14 +1,323 @@
-"""The Lipschitz network that flies."""
+"""The Lipschitz network that flies, with its compiled kernels."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from flight.control import lipnet_kernel as kernel
-from flight.control.lanes import LANES
-from flight.control.network import checked_inputs, checked_weights
-from flight.conventions import Floats
+from flight.control.compiled import LANES, combine, compiled, dot, inlined, jacobi_angles, rotate
+from flight.control.mrac import checked_inputs, checked_weights
+from flight.conventions import Floats, Integers
+
+# --------------------------------------------------------------------------------------------------
+# The polar factor Q = U·Vᵀ of a tall matrix W = U·diag(s)·Vᵀ, and its gradient.
+#
+# Every array holds columns as rows, so inner loops run over adjacent memory. It may be larger than
+# the matrix, and is padded with zeros to whole lanes. For W of shape (long, short), and with
+# `split = columns.shape[1]`:
+#
+# - `columns[i, :long]` is column i of W;
+# - `factors[i, :long]` is uᵢ and `factors[i, split:split + short]` is vᵢ.
+#
+# A singular value that counts as zero gets uᵢ = 0. Q is then the partial isometry that Björck's
+# iteration converges to, and its norm is still at most one.
+# --------------------------------------------------------------------------------------------------
+
+ORTHOGONAL_COSINE = 1e-14
+# After a sweep that met no larger cosine or turn than this, what is left is about its square.
+LAST_SWEEP_COSINE = 1e-7
+ZERO_SINGULAR_RATIO = 1e-12
+MAX_SWEEPS = 60
+
+
+@inlined
+def padded(length: int) -> int:
+    """Return a length rounded up to whole lanes."""
+    return (length + LANES - 1) // LANES * LANES
+
+
+@inlined
+def _measure(factors: Floats, squares: Floats, short: int, long: int) -> None:
+    total, stride = 0.0, factors.shape[1]
+    for i in range(short):
+        squares[i] = dot(factors, i * stride, factors, i * stride, padded(long))
+        total += squares[i]
+    for i in range(short):
+        if squares[i] <= ZERO_SINGULAR_RATIO**2 * total:
+            squares[i] = 0.0
+
+
+@inlined
+def _pair(index_sum: int, pair: int, below: int, short: int) -> tuple[int, int]:
+    i = pair if pair < below else index_sum + 1 + pair - below
+    return i, (index_sum - i if pair < below else index_sum + short - i)
+
+
+@compiled
+def _sweep(factors: Floats, squares: Floats, short: int, long: int, scratch: Floats) -> bool:
+    """Rotate each pair of columns of W·V to a right angle; return whether another sweep is due."""
+    products, tangents, cosines = scratch[0], scratch[1], scratch[2]
+    stride, again = factors.shape[1], False
+    # Pairs with the same i + j modulo `short` share no column, so their work overlaps.
+    for index_sum in range(short):
+        below = (index_sum + 1) // 2
+        count = below + (short - index_sum - 1) // 2
+        for pair in range(count):
+            i, j = _pair(index_sum, pair, below, short)
+            product = dot(factors, i * stride, factors, j * stride, padded(long))
+            size = squares[i] * squares[j]
+            skew = (size > 0.0) & (product * product > ORTHOGONAL_COSINE**2 * size)
+            again |= skew & (product * product > LAST_SWEEP_COSINE**2 * size)
+            products[pair] = product
+            tangents[pair] = product if skew else 0.0
+            cosines[pair] = 0.5 * (squares[j] - squares[i])
+        jacobi_angles(tangents, cosines, count)
+        for pair in range(count):
+            tangent = tangents[pair]
+            if tangent != 0.0:
+                i, j = _pair(index_sum, pair, below, short)
+                again |= abs(tangent) > LAST_SWEEP_COSINE
+                squares[i] -= tangent * products[pair]
+                squares[j] += tangent * products[pair]
+                rotate(factors, i, j, cosines[pair], cosines[pair] * tangent)
+    return again
+
+
+@compiled
+def polar_decompose(
+    columns: Floats,
+    factors: Floats,
+    singular: Floats,
+    short: int,
+    long: int,
+    warm: bool,
+    scratch: Floats,
+) -> None:
+    """Fill `factors` and `singular` by one-sided Jacobi rotations.
+
+    A warm start begins at the V already in `factors`. One learning step changes W little, so
+    few sweeps are left to do.
+    """
+    split, stride, weights = columns.shape[1], factors.shape[1], scratch[0]
+    largest = 1e-300
+    for i in range(short):
+        size = 0.0
+        for k in range(long):
+            size = max(size, abs(columns[i, k]))
+        largest = max(largest, size)
+    # Scaled, so that squares neither overflow nor vanish.
+    shrink = 1.0 / largest
+    for i in range(short):
+        for j in range(short):
+            if not warm:
+                factors[i, split + j] = 1.0 if i == j else 0.0
+            weights[j] = factors[i, split + j] * shrink
+        combine(factors, i * stride, weights, short, columns, 0, padded(long))
+    again = True
+    for _ in range(MAX_SWEEPS):
+        _measure(factors, singular, short, long)
+        if not again:
+            break
+        again = _sweep(factors, singular, short, long, scratch)
+    for i in range(short):
+        # Columns that are not orthogonal would break the bound; Q = 0 keeps it.
+        norm = 0.0 if again else math.sqrt(singular[i])
+        inverse = 1.0 / norm if norm > 0.0 else 0.0
+        for k in range(long):
+            factors[i, k] *= inverse
+        singular[i] = norm * largest
+
+
+@compiled
+def polar_multiply(
+    factors: Floats,
+    short: int,
+    long: int,
+    transpose: bool,
+    vector: Floats,
+    result: Floats,
+    weights: Floats,
+) -> None:
+    """Set `result` to Q·vector, or to Qᵀ·vector. Both are `split` long."""
+    split, stride = len(vector), factors.shape[1]
+    source, source_length = (0, long) if transpose else (split, short)
+    target, target_length = (split, short) if transpose else (0, long)
+    for i in range(short):
+        weights[i] = dot(factors, i * stride + source, vector, 0, padded(source_length))
+    combine(result, 0, weights, short, factors, target, padded(target_length))
+
+
+@compiled
+def bilinear_gradient(
+    factors: Floats,
+    singular: Floats,
+    short: int,
+    long: int,
+    left: Floats,
+    right: Floats,
+    gradient: Floats,
+    turned: Floats,
+    scratch: Floats,
+) -> None:
+    """Set `gradient`, laid out like `columns`, to ∂(leftᵀ·Q·right)/∂W.
+
+    With G = left·rightᵀ and M = UᵀGV it is U·K·Vᵀ + (GV − UM)·diag(1/s)·Vᵀ, where
+    Kᵢⱼ = (Mᵢⱼ − Mⱼᵢ)/(sᵢ + sⱼ). `turned` has the gradient's shape, and takes gradient·V.
+    """
+    along_u, along_v, outside, weights = scratch[0], scratch[1], scratch[2], scratch[3]
+    split, stride = gradient.shape[1], factors.shape[1]
+    for i in range(short):
+        along_u[i] = dot(factors, i * stride, left, 0, padded(long))
+        along_v[i] = dot(factors, i * stride + split, right, 0, padded(short))
+    combine(outside, 0, along_u, short, factors, 0, padded(long))
+    for j in range(short):
+        u_part, v_part, size = along_u[j], along_v[j], singular[j]
+        for i in range(short):
+            pair = singular[i] + size
+            weights[i] = (along_u[i] * v_part - u_part * along_v[i]) / pair if pair > 0.0 else 0.0
+        combine(turned, j * split, weights, short, factors, 0, padded(long))
+        weight = v_part / size if size > 0.0 else 0.0
+        for k in range(long):
+            turned[j, k] += weight * (left[k] - outside[k])
+    for i in range(short):
+        for j in range(short):
+            weights[j] = factors[j, split + i]
+        combine(gradient, i * split, weights, short, turned, 0, padded(long))
+
+
+# --------------------------------------------------------------------------------------------------
+# The LipNet's forward pass, gradient and update, compiled.
+#
+# The first index of every array is the layer. A row of `shapes` is (short side, long side, wide);
+# a wide matrix is stored as its transpose, in the layout of `flight.control.lipnet`.
+# --------------------------------------------------------------------------------------------------
+
+# `scratch` has these rows, and then room for one layer.
+SCRATCH_ROWS = 6
+
+
+@compiled
+def decompose_layers(
+    shapes: Integers,
+    columns: Floats,
+    factors: Floats,
+    singular: Floats,
+    warm: bool,
+    scratch: Floats,
+) -> None:
+    """Bring every layer's polar factor up to date with its raw weights."""
+    for layer in range(len(shapes)):
+        short, long = shapes[layer, 0], shapes[layer, 1]
+        polar_decompose(columns[layer], factors[layer], singular[layer], short, long, warm, scratch)
+
+
+@compiled
+def _group_sort(values: Floats, origin: Integers, width: int, group_size: int) -> None:
+    for start in range(0, width, group_size):
+        for unit in range(start, start + group_size):
+            value, place = values[unit], unit
+            while place > start and values[place - 1] > value:
+                values[place], origin[place] = values[place - 1], origin[place - 1]
+                place -= 1
+            values[place], origin[place] = value, unit
+
+
+@compiled
+def forward_pass(
+    shapes: Integers,
+    factors: Floats,
+    group_size: int,
+    inputs: Floats,
+    activations: Floats,
+    origins: Integers,
+    scratch: Floats,
+) -> float:
+    """Return the 1-Lipschitz output, keeping each layer's input and sort order."""
+    for k in range(len(inputs)):
+        activations[0, k] = inputs[k]
+    depth = len(shapes)
+    for layer in range(depth):
+        short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
+        result = activations[layer + 1]
+        polar_multiply(factors[layer], short, long, wide, activations[layer], result, scratch[0])
+        if layer < depth - 1:
+            _group_sort(result, origins[layer], short if wide else long, group_size)
+    return float(activations[depth, 0])
+
+
+@compiled
+def backward_pass(
+    shapes: Integers,
+    factors: Floats,
+    singular: Floats,
+    activations: Floats,
+    origins: Integers,
+    gradients: Floats,
+    scratch: Floats,
+) -> None:
+    """Fill `gradients` for the input that `forward_pass` saw last."""
+    upstream, downstream, turned = scratch[4], scratch[5], scratch[SCRATCH_ROWS:]
+    for k in range(len(upstream)):
+        upstream[k] = k == 0
+    for layer in range(len(shapes) - 1, -1, -1):
+        short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
+        left, right = (activations[layer], upstream) if wide else (upstream, activations[layer])
+        bilinear_gradient(
+            factors[layer],
+            singular[layer],
+            short,
+            long,
+            left,
+            right,
+            gradients[layer],
+            turned,
+            scratch,
+        )
+        if layer > 0:
+            polar_multiply(factors[layer], short, long, not wide, upstream, downstream, scratch[0])
+            for place in range(long if wide else short):
+                upstream[origins[layer - 1, place]] = downstream[place]
+
+
+@compiled
+def add_if_finite(weights: Floats, gradients: Floats, step: float) -> bool:
+    """Add step·gradients to the flat weights, unless any of them would stop being finite."""
+    finite = True
+    for k in range(len(weights)):
+        finite &= math.isfinite(weights[k] + step * gradients[k])
+    if finite:
+        for k in range(len(weights)):
+            weights[k] += step * gradients[k]
+    return finite
+
+
+@compiled
+def update_weights(
+    shapes: Integers,
+    factors: Floats,
+    group_size: int,
+    inputs: Floats,
+    activations: Floats,
+    origins: Integers,
+    scratch: Floats,
+    columns: Floats,
+    singular: Floats,
+    gradients: Floats,
+    step: float,
+    warm: bool,
+) -> bool:
+    """Add step·gradient to the raw weights, unless any of them would stop being finite."""
+    forward_pass(shapes, factors, group_size, inputs, activations, origins, scratch)
+    backward_pass(shapes, factors, singular, activations, origins, gradients, scratch)
+    if not add_if_finite(columns.reshape(columns.size), gradients.reshape(columns.size), step):
+        return False
+    decompose_layers(shapes, columns, factors, singular, warm, scratch)
+    return True
+
+
+# --------------------------------------------------------------------------------------------------
+# The Lipschitz network that flies.
+# --------------------------------------------------------------------------------------------------
 
 # Rounding in V builds up over warm starts; a cold start clears it.
 UPDATES_PER_COLD_START = 500
@@ -68,7 +377,7 @@ class LipNet:
         self._singular = np.zeros((depth, short))
         self._activations = np.zeros((depth + 1, long))
         self._origins = np.zeros((depth, long), np.int64)
-        self._scratch = np.zeros((kernel.SCRATCH_ROWS + short, long))
+        self._scratch = np.zeros((SCRATCH_ROWS + short, long))
         self._updates = 0
         self._fixed_norms = self._norms() if fixed_norm else []
         self._decompose()
@@ -76,7 +385,7 @@ class LipNet:
     def evaluate(self, inputs: Floats) -> float:
         """Return T(ξ)."""
         inputs = checked_inputs(inputs, self._input_size)
-        return self._lipschitz * kernel.forward(
+        return self._lipschitz * forward_pass(
             self._shapes,
             self._factors,
             self._group_size,
@@ -94,7 +403,7 @@ class LipNet:
 
     def update(self, inputs: Floats, step: float) -> None:
         """Add step·∂T(ξ)/∂W to the raw weights, unless that would leave one non-finite."""
-        changed = kernel.update(
+        changed = update_weights(
             self._shapes,
             self._factors,
             self._group_size,
@@ -124,7 +433,7 @@ class LipNet:
         return [math.hypot(*layer.ravel().tolist()) for layer in self._columns]
 
     def _backward(self) -> None:
-        kernel.backward(
+        backward_pass(
             self._shapes,
             self._factors,
             self._singular,
@@ -136,7 +445,7 @@ class LipNet:
 
     def _decompose(self) -> None:
         warm = self._updates % UPDATES_PER_COLD_START != 0
-        kernel.decompose_layers(
+        decompose_layers(
             self._shapes, self._columns, self._factors, self._singular, warm, self._scratch
         )
 

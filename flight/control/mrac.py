@@ -1,15 +1,174 @@
-"""Model reference adaptation of one input and one output."""
+"""Model reference adaptive control (MRAC) of one input and one output."""
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flight.control.forward_model import ForwardModel
-from flight.control.network import Network
-from flight.control.reference import ReferenceModel
 from flight.conventions import Floats
+
+# --------------------------------------------------------------------------------------------------
+# What the adaptive law asks of a network, and the weights that a network starts from.
+# --------------------------------------------------------------------------------------------------
+
+
+class Network(Protocol):
+    """A scalar function T_θ(ξ) that learns online."""
+
+    def evaluate(self, inputs: Floats) -> float:
+        """Return T_θ(ξ)."""
+
+    def update(self, inputs: Floats, step: float) -> None:
+        """Add step·∇_θ T_θ(ξ) to θ, unless that would leave a weight non-finite."""
+
+    @property
+    def weights(self) -> list[Floats]:
+        """A copy of θ, one matrix a layer."""
+
+
+def draw_weights(
+    input_size: int, width: int, depth: int, rng: np.random.Generator, *, bias: bool = False
+) -> list[Floats]:
+    """Draw `depth` matrices (outputs × inputs) from the standard normal, as the paper does.
+
+    With `bias`, each has one more column, which holds the layer's bias.
+
+    Examples:
+        >>> [one.shape for one in draw_weights(3, 20, 3, np.random.default_rng(0))]
+        [(20, 3), (20, 20), (1, 20)]
+    """
+    sizes = [input_size, *[width] * (depth - 1), 1]
+    return [rng.standard_normal((outputs, inputs + bias)) for inputs, outputs in pairwise(sizes)]
+
+
+def checked_weights(weights: Sequence[Floats], *, bias: bool) -> list[Floats]:
+    """Return the weights as float matrices, having checked that they chain to one output."""
+    matrices: list[Floats] = [np.array(matrix, dtype=np.float64) for matrix in weights]
+    shapes = [matrix.shape for matrix in matrices]
+    chained = (
+        shapes
+        and all(len(shape) == 2 and min(shape) > 0 for shape in shapes)
+        and all(before[0] + bias == after[1] for before, after in pairwise(shapes))
+        and shapes[-1][0] == 1
+    )
+    if not chained:
+        raise ValueError(f"weights of shapes {shapes} do not chain to one output")
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise ValueError("weights must be finite")
+    return matrices
+
+
+def checked_inputs(inputs: Floats, size: int) -> Floats:
+    """Return ξ as the kernels need it; they check no bounds themselves."""
+    vector = np.ascontiguousarray(inputs, dtype=np.float64)
+    if vector.shape != (size,):
+        raise ValueError(f"the network takes {size} inputs, not an array of shape {vector.shape}")
+    return vector
+
+
+# --------------------------------------------------------------------------------------------------
+# Reference models: how the vehicle should behave.
+# --------------------------------------------------------------------------------------------------
+
+
+class ReferenceModel:
+    """A control-affine model, x[k+1] = f(x) + g(x)·u and y = h(x), that starts at x = 0.
+
+    Args:
+        drift: f.
+        input_map: g.
+        output_map: h.
+        state_size: The length of x.
+        relative_degree: r, the samples from an input to its first effect on y.
+
+    Raises:
+        ValueError: The relative degree is below 1.
+
+    Examples:
+        >>> model = ReferenceModel(np.sin, np.ones_like, lambda x: 2 * x[0], state_size=1)
+        >>> model.step(0.5)
+        1.0
+    """
+
+    def __init__(
+        self,
+        drift: Callable[[Floats], Floats],
+        input_map: Callable[[Floats], Floats],
+        output_map: Callable[[Floats], float],
+        state_size: int,
+        relative_degree: int = 1,
+    ) -> None:
+        if relative_degree < 1:
+            raise ValueError(f"the relative degree must be at least 1, not {relative_degree}")
+        self._drift, self._input_map, self._output_map = drift, input_map, output_map
+        self.relative_degree = relative_degree
+        self.state: Floats = np.zeros(state_size)
+
+    @property
+    def output(self) -> float:
+        """y[k]."""
+        return float(self._output_map(self.state))
+
+    def step(self, command: float) -> float:
+        """Advance one sample under u[k], and return y[k+r], the first output that it affects."""
+        ahead = self.state = self._drift(self.state) + self._input_map(self.state) * command
+        for _ in range(self.relative_degree - 1):
+            ahead = self._drift(ahead)
+        return float(self._output_map(ahead))
+
+
+class FirstOrderReference(ReferenceModel):
+    """y[k+1] = β·y[k] + α·u[k], without the cost of matrices."""
+
+    def __init__(self, alpha: float, beta: float) -> None:
+        super().__init__(lambda x: beta * x, lambda _: np.array([alpha]), lambda x: x[0], 1)
+        self.alpha, self.beta, self._output = alpha, beta, 0.0
+
+    @property
+    def output(self) -> float:
+        """y[k]."""
+        return self._output
+
+    def step(self, command: float) -> float:
+        """Advance one sample under u[k], and return y[k+1]."""
+        self.state[0] = self._output = self.beta * self._output + self.alpha * command
+        return self._output
+
+
+def linear_reference(
+    state_matrix: ArrayLike, input_vector: ArrayLike, output_vector: ArrayLike
+) -> ReferenceModel:
+    """Return the stable model x[k+1] = A·x + B·u, y = C·x, with its relative degree worked out.
+
+    Raises:
+        ValueError: The model is not stable, or its input never reaches its output.
+
+    Examples:
+        >>> linear_reference([[0.5, 1], [0, 0.5]], [0, 1], [1, 0]).relative_degree
+        2
+    """
+    a = np.atleast_2d(np.array(state_matrix, dtype=np.float64))
+    b = np.array(input_vector, dtype=np.float64).ravel()
+    c = np.array(output_vector, dtype=np.float64).ravel()
+    radius = np.abs(np.linalg.eigvals(a)).max()
+    if radius >= 1:
+        raise ValueError(f"a reference model must be stable; this one has a pole of size {radius}")
+    response, rounding = b, 1e-12 * np.abs(b)
+    for relative_degree in range(1, len(a) + 1):
+        if abs(c @ response) > np.abs(c) @ rounding:
+            return ReferenceModel(a.dot, lambda _: b, c.dot, len(a), relative_degree)
+        response, rounding = a @ response, np.abs(a) @ rounding
+    raise ValueError("the reference model's input never reaches its output")
+
+
+# --------------------------------------------------------------------------------------------------
+# Model reference adaptation of one input and one output.
+# --------------------------------------------------------------------------------------------------
 
 
 class Mrac:

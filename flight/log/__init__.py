@@ -1,6 +1,6 @@
 """Flight logs: Parquet files with a row every 20 ms."""
 
-from flight.log.reader import read_log
+from flight.log.files import read_log
 from flight.log.schema import FlightLog
 
 __all__ = ["FlightLog", "read_log"]

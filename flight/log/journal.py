@@ -1,31 +1,156 @@
-"""Records a flight so that it survives a crash, which Parquet without its footer does not.
-
-A journal is `MAGIC` and then records of (length u32, CRC-32 u32, kind byte, payload). It is read up
-to the first record that is not whole. The kinds are the metadata as JSON (again at the end of the
-flight), the column names as JSON, and a sample: its values as little-endian doubles, then its
-phase.
-"""
+"""Records a flight row by row, in memory and in a journal that survives a crash."""
 
 import json
+import math
 import os
 import struct
 import threading
 import time
 import zlib
+from array import array
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple, Protocol
 
+import numpy as np
+import pandas as pd
 from filelock import FileLock, Timeout
 
-from flight.conventions import RATE_HZ
+from flight.conventions import PERIOD_S, RATE_HZ, UNKNOWN
 from flight.errors import InputError
-from flight.log.recorder import MemoryRecorder
-from flight.log.sample import Sample
-from flight.log.schema import UNITS, FlightLog, LogMetadata
+from flight.estimator import Estimate
+from flight.log.schema import CORE_COLUMNS, UNITS, FlightLog, LogMetadata, completed
+from flight.tasks.task import Demand
+from flight.vehicles.vehicle import Observation
+
+# --------------------------------------------------------------------------------------------------
+# One row of a log, as the loop hands it over.
+# --------------------------------------------------------------------------------------------------
+
+
+class Sample(NamedTuple):
+    """Every sample of a flight has the same keys, in the same order."""
+
+    phase: str
+    values: dict[str, float]
+
+
+def sample_of(
+    observation: Observation, estimate: Estimate, demand: Demand, with_pendulum: bool
+) -> dict[str, float]:
+    """Return the columns for what was measured and what the task wanted."""
+    pose = estimate.pose
+    values = {
+        "u_x": demand.command_m_s2.real,
+        "u_y": demand.command_m_s2.imag,
+        "ax": estimate.acceleration_m_s2.real,
+        "ay": estimate.acceleration_m_s2.imag,
+        "x": pose.position_m.real,
+        "y": pose.position_m.imag,
+        "z": pose.height_m,
+        "roll": pose.roll_rad,
+        "pitch": pose.pitch_rad,
+        "yaw": pose.yaw_rad,
+        "vx": estimate.velocity_m_s.real,
+        "vy": estimate.velocity_m_s.imag,
+        "target_x": demand.target_m.real,
+        "target_y": demand.target_m.imag,
+        "feedforward_x": demand.feedforward_m_s2.real,
+        "feedforward_y": demand.feedforward_m_s2.imag,
+        "pose_age_s": observation.age_s if math.isfinite(observation.age_s) else math.nan,
+        "valid": estimate.valid,
+    }
+    if observation.battery_percent is not None:
+        values["battery_percent"] = observation.battery_percent
+    if with_pendulum:
+        offset_m = estimate.pendulum.offset_m if estimate.pendulum.seen else UNKNOWN
+        values["pendulum_x"], values["pendulum_y"] = offset_m.real, offset_m.imag
+        values["target_pendulum_x"] = demand.pendulum_target_m.real
+        values["target_pendulum_y"] = demand.pendulum_target_m.imag
+    return values
+
+
+# --------------------------------------------------------------------------------------------------
+# Collects the loop's samples in memory, and turns them into a log.
+# --------------------------------------------------------------------------------------------------
+
+WALL_CLOCK_COLUMNS = ["tick_compute_s", "tick_late_s"]
+
+
+class Recorder(Protocol):
+    """Keeps one flight."""
+
+    def begin(self, metadata: LogMetadata) -> None:
+        """Take what is known before take-off."""
+
+    def add(self, sample: Sample) -> None:
+        """Take a sample, without blocking."""
+
+    def finish(self, metadata: LogMetadata) -> FlightLog:
+        """Take what is known after landing, and return the log."""
+
+
+class MemoryRecorder:
+    """A `Recorder` for flights that can simply be simulated again."""
+
+    def __init__(self) -> None:
+        self._names: list[str] = []
+        self._values = array("d")
+        self._phases: list[str] = []
+
+    def begin(self, metadata: LogMetadata) -> None:
+        """Do nothing: `finish` is given it all again."""
+
+    def add(self, sample: Sample) -> None:
+        """Append a sample."""
+        self._names = self._names or list(sample.values)
+        self._values.extend(sample.values.values())
+        self._phases.append(sample.phase)
+
+    def finish(self, metadata: LogMetadata) -> FlightLog:
+        """Return the log, with a summary of its timing.
+
+        Wall-clock times stay as columns only in a real-time flight. Otherwise they would be the one
+        thing that differs between two flights of the same seed.
+        """
+        names = self._names or [*CORE_COLUMNS, *WALL_CLOCK_COLUMNS]
+        table = pd.DataFrame(np.array(self._values).reshape(-1, len(names)), columns=names)
+        table["phase"] = pd.Series(self._phases, dtype="str")
+        if metadata.is_own_loop:
+            table, timing = completed(table), metadata.timing
+        else:
+            realtime = metadata.config["realtime"]
+            timing = {} if table.empty else metadata.timing | _timing(table, realtime)
+            table = table if realtime else table.drop(columns=WALL_CLOCK_COLUMNS)
+        table = table.astype({name: bool for name in table if UNITS[name] == "flag"})
+        samples = table[[name for name in UNITS if name in table]]
+        return FlightLog(samples, metadata.model_copy(update={"timing": timing}))
+
+
+def _timing(table: pd.DataFrame, realtime: bool) -> dict[str, float]:
+    compute_ms, late_ms = (1e3 * table[name] for name in WALL_CLOCK_COLUMNS)
+    summary = {
+        "tick_p50_ms": compute_ms.median(),
+        "tick_p99_ms": compute_ms.quantile(0.99),
+        "tick_max_ms": compute_ms.max(),
+    }
+    if realtime:
+        summary["tick_late_p99_ms"] = late_ms.quantile(0.99)
+        summary["missed_deadline_share"] = (late_ms + compute_ms > 1e3 * PERIOD_S).mean()
+    return {key: float(value) for key, value in summary.items()}
+
+
+# --------------------------------------------------------------------------------------------------
+# Records a flight so that it survives a crash, which Parquet without its footer does not.
+#
+# A journal is `MAGIC` and then records of (length u32, CRC-32 u32, kind byte, payload). It is read
+# up to the first record that is not whole. The kinds are the metadata as JSON (again at the end of
+# the flight), the column names as JSON, and a sample: its values as little-endian doubles, then its
+# phase.
+# --------------------------------------------------------------------------------------------------
 
 MAGIC = b"lipflight journal 1\n"
 HEADER = struct.Struct("<II")

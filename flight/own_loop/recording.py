@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable
 
 from flight.conventions import RATE_HZ, Planar
-from flight.log.own_loop import RUNNING
-from flight.log.reader import MAX_ROWS
-from flight.log.sample import Sample
-from flight.own_loop.inputs import within
-from flight.own_loop.layer import GARBAGE_M_S2, Step
-from flight.own_loop.resampling import Interpolator
+from flight.log.files import MAX_ROWS
+from flight.log.journal import Sample
+from flight.log.schema import RUNNING
+from flight.own_loop.frames import within
+from flight.own_loop.layer import GARBAGE_M_S2, Interpolator, Step
 
 # A command that lost more than this was limited, and not just rounded.
 SATURATED_M_S2 = 0.05

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 from flight.settings import FlightSettings
 from flight.tasks.excite import Excite, multisine_path
-from flight.tasks.paths import FigureEight, check_path
 from flight.tasks.pendulum import CIRCLE_RADIUS_M, MAX_WAIT_S, RECOVERY_S, PendulumTask
 from flight.tasks.task import Task
-from flight.tasks.track import Track, approach_s
+from flight.tasks.track import FigureEight, Track, approach_s, check_path
 
 
 def figure_eight(settings: FlightSettings) -> FigureEight:

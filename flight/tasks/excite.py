@@ -4,10 +4,9 @@ import cmath
 
 import numpy as np
 
-from flight.conventions import PERIOD_S, Floats, Planar
+from flight.conventions import PERIOD_S, Floats, Planar, Stream, random_stream
 from flight.errors import InputError
 from flight.estimator import Estimate
-from flight.seeds import Stream, random_stream
 from flight.settings import FlightSettings
 from flight.tasks.task import Demand, smooth_step
 

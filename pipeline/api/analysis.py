@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from analysis.identification.regression import Fit
+from analysis.identification.output_error import Fit
 from flight.conventions import AXES, PERIOD_S, Floats
 from flight.errors import InputError
 from pipeline.api.arguments import given_of, snapshot_of
@@ -14,14 +14,13 @@ from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.options import AnalyzeOptions
 from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.summary import conclusions_of, describe, headline, warnings_of
-from pipeline.stages.analysis import Analysis
-from pipeline.stages.figures import ORIGIN_LABELS
+from pipeline.stages.findings import ORIGIN_LABELS, Analysis
 from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS
 from pipeline.stages.runner import analyse, subject_of
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, write_new
 from pipeline.system.log_file import LogFile
-from pipeline.tracking.sources import Source
+from pipeline.tracking.access import Source
 
 if TYPE_CHECKING:
     import control

@@ -11,7 +11,7 @@ from flight.errors import InputError
 from flight.log import FlightLog, read_log
 from pipeline.options.config import Given
 from pipeline.system.log_file import LogFile
-from pipeline.tracking.sources import Source, find_log, is_run_id
+from pipeline.tracking.access import Source, find_log, is_run_id
 
 
 def _plain(value: Any) -> Any:

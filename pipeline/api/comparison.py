@@ -12,20 +12,19 @@ from pipeline.api.results import Figures, Result
 from pipeline.options import CompareOptions
 from pipeline.reports import comparison as comparing
 from pipeline.reports.comparison_report import (
+    best_sentence,
     caveats_of,
     comparison_files,
+    overlay_figure,
     save_comparison,
     scope_of,
 )
-from pipeline.reports.entries import Entry
+from pipeline.reports.entries import Entry, as_flown
 from pipeline.reports.flight import analysis_name
-from pipeline.reports.overlay import overlay_figure
-from pipeline.reports.ranking import best_sentence
 from pipeline.reports.tables import as_text
-from pipeline.reports.what_ifs import as_flown
 from pipeline.system.files import check_free
+from pipeline.tracking.access import Source, is_run_id
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.sources import Source, is_run_id
 
 Flight = AnalysisResult | Source
 

@@ -19,17 +19,16 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from flight.log.journal import Journal, journal_of
 from flight.log.schema import OWN_LOOP_KEY, LogMetadata, weights_to_lists
-from flight.own_loop.inputs import Reader, pair_of
+from flight.own_loop.frames import Reader, pair_of
 from flight.own_loop.layer import AdaptiveLayer
 from flight.own_loop.recording import Rows
 from flight.settings import ControllerSettings
 from pipeline.api.arguments import given_of
 from pipeline.options import ControllerOptions
 from pipeline.options.config import Given
-from pipeline.system.destination import destination, save
 from pipeline.system.geodetic import LOCAL_REACH_M
-from pipeline.system.log_file import UNSAVED
-from pipeline.weights.lookup import find_weights
+from pipeline.system.log_file import UNSAVED, destination, save
+from pipeline.weights.stored import find_weights
 
 # No duration is known. The journal reserves the space for this long, and grows after that.
 RESERVED_S = 900.0

@@ -10,7 +10,7 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from pipeline.api.arguments import given_of
 from pipeline.options import ImportOptions
-from pipeline.system.destination import destination, save
+from pipeline.system.log_file import destination, save
 
 
 def fly(**options: Any) -> FlightLog:

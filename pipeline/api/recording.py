@@ -7,12 +7,10 @@ from pipeline.api.comparison import ComparisonResult
 from pipeline.api.rehearsal import RehearsalResult
 from pipeline.api.sweep import SweepResult
 from pipeline.flying.plan import flight_name
-from pipeline.flying.rehearsal.figure import picture_of
-from pipeline.flying.rehearsal.recording import record_rehearsal
+from pipeline.flying.rehearsal_report import picture_of, record_rehearsal
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.names import controller_name
-from pipeline.stages.first_look import first_look
-from pipeline.stages.runner import analyse
+from pipeline.stages.runner import analyse, first_look
 from pipeline.stages.subject import Subject
 from pipeline.sweep.recording import open_sweep
 from pipeline.sweep.result import Swept

@@ -8,14 +8,13 @@ import pandas as pd
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal.figure import LABEL, picture_of, rehearsal_figure
-from pipeline.flying.rehearsal.source import TwinSource
-from pipeline.flying.rehearsal.verdict import Rehearsed, rehearse_plan
+from pipeline.flying.rehearsal import Rehearsed, TwinSource, rehearse_plan
+from pipeline.flying.rehearsal_report import LABEL, picture_of, rehearsal_figure
 from pipeline.options import RehearseOptions
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, write_new
 from pipeline.system.log_file import LogFile
-from pipeline.tracking.sources import Source
+from pipeline.tracking.access import Source
 
 
 class RehearsalResult(Result):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pipeline.reports.pages import render
 from pipeline.reports.tables import frame_rows, printable, table_lines
-from pipeline.stages.figures import labelled
+from pipeline.stages.findings import labelled
 from pipeline.stages.metric_names import METRICS, split_axis
 
 if TYPE_CHECKING:

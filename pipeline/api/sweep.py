@@ -7,14 +7,12 @@ import pandas as pd
 
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result
-from pipeline.stages.figures import ORIGIN_LABELS
-from pipeline.sweep.advice import best_rows
-from pipeline.sweep.figure import sweep_figure
+from pipeline.stages.findings import ORIGIN_LABELS
 from pipeline.sweep.plan import plan_sweep, plan_task
-from pipeline.sweep.result import Swept, conclude
+from pipeline.sweep.result import Swept, best_rows, conclude, sweep_figure
 from pipeline.sweep.trials import run_trials
 from pipeline.system.files import check_free, write_new
-from pipeline.tracking.sources import Source
+from pipeline.tracking.access import Source
 
 
 class SweepResult(Result):

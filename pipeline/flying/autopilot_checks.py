@@ -10,8 +10,7 @@ from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from flight.conventions import PERIOD_S, RATE_HZ, to_samples
 from flight.settings import FlightSettings
 from flight.supervisor import FLOOR_M
-from flight.vehicles.mavlink.authority import in_failsafe, is_armed
-from flight.vehicles.mavlink.autopilots import Px4
+from flight.vehicles.mavlink.autopilots import Px4, in_failsafe, is_armed
 from flight.vehicles.mavlink.link import POLL_S, Link
 from flight.vehicles.mavlink.vehicle import ATTITUDE, MAX_STATUS_AGE_S, POSITION, MavlinkVehicle
 from pipeline.flying.check import Check, check_charge

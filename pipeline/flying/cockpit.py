@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
-from flight.log.sample import Sample
+from flight.log.journal import Sample
 from flight.loop import AdaptationSwitch
 from flight.supervisor import Supervisor
 from flight.vehicles.parrot.drone import ParrotDrone

@@ -2,23 +2,86 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from flight.control.planar import Weights
+from flight.conventions import Stream, random_stream
+from flight.errors import InputError
 from flight.log import FlightLog
-from flight.log.schema import TASK_PREFIX
-from flight.settings import MAX_DURATION_S, TASK_NAMES
+from flight.log.journal import journal_of
+from flight.log.schema import TASK_PREFIX, TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
+from flight.settings import BEBOP_PLANTS, MAX_DURATION_S, PLANT_NAMES, ROTORPY_PLANTS, TASK_NAMES
 from flight.tasks.built_in import figure_eight
-from flight.tasks.paths import Path, check_path
-from flight.vehicles.plants import SimulatedPlant
-from pipeline.flying.plant import find_plant, plant_label
-from pipeline.flying.task_file import OwnTask, given_task, load_task
+from flight.tasks.track import Trajectory, check_path
+from flight.vehicles.plants import SimulatedPlant, plant_named
+from pipeline.flying.own_task import OwnTask, given_task, load_task
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
 from pipeline.reports.names import controller_name, task_name
-from pipeline.system.hashing import sha256
+from pipeline.system.files import sha256
 from pipeline.system.log_file import UNSAVED
-from pipeline.weights.lookup import find_weights
+from pipeline.tracking.access import find_log, is_run_id
+from pipeline.weights.stored import find_weights
+
+# --------------------------------------------------------------------------------------------------
+# Finds the plant that `fly --plant` names: a built-in one, or the twin of a logged vehicle.
+# --------------------------------------------------------------------------------------------------
+
+
+class FoundPlant(NamedTuple):
+    """The plant, and what the log records of where it came from."""
+
+    plant: SimulatedPlant
+    lineage: dict[str, object]
+
+
+def plant_label(source: str) -> str:
+    """Return a plant as a flight's name shows it."""
+    return source if source in PLANT_NAMES else f"twin of {Path(source).stem[:60]}"
+
+
+def find_plant(source: str | FlightLog, seed: int = 0) -> FoundPlant:
+    """Return the plant of a name, a log or a run. A name wins over a file that has it too."""
+    if isinstance(source, str) and source in PLANT_NAMES:
+        return FoundPlant(plant_named(source), {})
+    if isinstance(source, str) and not is_run_id(source) and not _is_log_path(source):
+        raise InputError(
+            f"--plant cannot be {source[:200]!r}: there is no such plant or file. Give "
+            f"{_either(BEBOP_PLANTS)} for a Bebop, {_either(ROTORPY_PLANTS)} for RotorPy, or a "
+            "log or a run id for a twin."
+        )
+    file = find_log(source)
+    log = file.read()
+    # Identification loads libraries that a built-in plant need not wait for.
+    from analysis.identification.model import identify_vehicle
+    from analysis.twin.fit import identify_twin
+
+    found = identify_twin(identify_vehicle(log))
+    lineage: dict[str, object] = {
+        # Not the whole path, which is this computer's own.
+        "plant": file.run_id or file.path.name,
+        TWIN_SHA256_KEY: file.sha256,
+        TWIN_CAVEATS_KEY: found.caveats,
+    }
+    return FoundPlant(found.disturbed(random_stream(seed, Stream.TWIN)), lineage)
+
+
+def _is_log_path(source: str) -> bool:
+    try:
+        path = Path(source).expanduser()
+        return path.exists() or journal_of(path).exists()
+    except (OSError, ValueError, RuntimeError):
+        return False
+
+
+def _either(names: tuple[str, ...]) -> str:
+    return f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
+
+
+# --------------------------------------------------------------------------------------------------
+# The plan
+# --------------------------------------------------------------------------------------------------
 
 # After the last waypoint the vehicle hovers for this long, so that it lands from rest.
 FINAL_HOVER_S = 2.0
@@ -33,7 +96,7 @@ class FlightPlan:
     """What the log records of where those things came from."""
     weights: Weights | None = None
     plant: SimulatedPlant | None = None
-    path: Path | None = None
+    path: Trajectory | None = None
     own_task: OwnTask | None = None
 
     @property

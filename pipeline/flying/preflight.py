@@ -14,10 +14,16 @@ from flight.log.journal import BYTES_PER_SECOND
 from flight.tasks.built_in import longest_flight_s, planned_reach_m
 from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.vehicle import Origin, Pose
-from pipeline.flying.certificate.gate import NotCertified, clear
 from pipeline.flying.check import Check
-from pipeline.flying.drone_checks import check_battery, check_drone, check_link, wait_for_link
-from pipeline.flying.tracking_checks import check_tracking, watch
+from pipeline.flying.gate import NotCertified, clear
+from pipeline.flying.parrot_checks import (
+    check_battery,
+    check_drone,
+    check_link,
+    check_tracking,
+    wait_for_link,
+    watch,
+)
 from pipeline.options import FlyOptions
 from pipeline.stages.certificate import NOTABLE_HEADING_DEG, Drone
 

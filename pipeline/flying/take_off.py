@@ -19,12 +19,12 @@ from flight.tasks.track import Track
 from flight.vehicles.parrot.drone import check_installed
 from flight.vehicles.simulator import Simulator
 from pipeline.flying.cockpit import Cockpit
+from pipeline.flying.gate import Gated, rehearse_for_gate
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.preflight import RealVehicle, check_vehicle, identify, open_vehicle, run_checks
-from pipeline.flying.rehearsal.gate import Gated, rehearse_for_gate
 from pipeline.options import FlyOptions
-from pipeline.system.destination import save
 from pipeline.system.errors import JobFailed
+from pipeline.system.log_file import save
 
 
 class Flown(NamedTuple):

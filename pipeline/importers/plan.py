@@ -10,12 +10,18 @@ from flight.errors import InputError
 from pipeline.importers.autopilots.mavros import doubts_about_command
 from pipeline.importers.autopilots.recognition import standard_of
 from pipeline.importers.autopilots.standard import Standard, WithDerived
-from pipeline.importers.clocks import BY_RECEIPT, STAMP, share_a_clock
-from pipeline.importers.mapping import OPEN_VALUE, ImportMapping
+from pipeline.importers.mapping import (
+    OPEN_VALUE,
+    ImportMapping,
+    fitting_mapping,
+    has_stream,
+    read_mapping,
+    shipped_name,
+)
+from pipeline.importers.readers.cells import key_of
 from pipeline.importers.readers.formats import Opened, open_file
-from pipeline.importers.readers.headings import key_of
 from pipeline.importers.readers.source import RECEIVE_TIME, Source, Unusable
-from pipeline.importers.shipped import fitting_mapping, has_stream, read_mapping, shipped_name
+from pipeline.importers.streams import BY_RECEIPT, STAMP, share_a_clock
 from pipeline.options import ImportOptions
 from pipeline.options.config import validate
 

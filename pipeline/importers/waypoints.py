@@ -7,10 +7,10 @@ import numpy as np
 from flight.conventions import PERIOD_S, Floats
 from flight.errors import InputError, check_readable
 from flight.settings import MAX_DURATION_S
-from flight.tasks.paths import Waypoints
+from flight.tasks.track import Waypoints
 from pipeline.importers.mapping import units_of
+from pipeline.importers.readers.cells import key_of
 from pipeline.importers.readers.formats import open_file
-from pipeline.importers.readers.headings import key_of
 from pipeline.importers.readers.source import Column
 from pipeline.importers.streams import stated_unit
 

@@ -1,35 +1,105 @@
-"""`lipflight analyze` on several logs, or on a folder."""
+"""`lipflight analyze` on several logs, or on a folder. It goes on after an interruption."""
 
 import os
 import sys
 from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from flight.settings import ControllerSettings
 from flight.version import code_version
-from pipeline.batch.execution import Request, Results
-from pipeline.batch.inputs import Inputs, Skipped
-from pipeline.batch.recording import Batch, Done, open_batch
+from pipeline.batch import Inputs, Request, Results, Skipped
 from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
-from pipeline.reports.flight import analysis_name, render_report
-from pipeline.reports.side_by_side import flight_rows, side_by_side
-from pipeline.reports.summary import summary_lines
+from pipeline.reports.flight import FILE_NAME, analysis_name, render_report
+from pipeline.reports.summary import flight_rows, side_by_side, summary_lines
 from pipeline.reports.tables import csv_bytes, printable
-from pipeline.stages.analysis import Analysis
+from pipeline.stages.findings import Analysis
 from pipeline.stages.metric_names import SIDE_BY_SIDE_METRICS
 from pipeline.system.errors import RESUME, JobFailed, StoreFailed
-from pipeline.system.files import try_to_write
-from pipeline.system.hashing import sha256_of
+from pipeline.system.files import sha256_of, try_to_write
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
+from pipeline.tracking.analyses import Recorded, record_analysis
 from pipeline.tracking.location import Location
+from pipeline.tracking.queries import resumable_run, search
 from pipeline.tracking.run import Run
-from pipeline.tracking.store import open_store
+from pipeline.tracking.store import PARENT_TAG, Store, open_store
+
+# --------------------------------------------------------------------------------------------------
+# Records the flights of a batch so that the same command can pick it up again.
+# --------------------------------------------------------------------------------------------------
+
+KEY_TAG, BATCH_TAG = "lipflight.batch_key", "lipflight.batch_id"
+# Set last, so a run without it was cut off.
+ITEM_TAG = "lipflight.batch_item"
+FAILURE_TAG = "lipflight.failure"
+
+
+class Done(NamedTuple):
+    """A flight of the batch that is recorded."""
+
+    recorded: Recorded
+    failure: str | None
+
+
+def _item(file: LogFile) -> str:
+    return sha256_of(repr((file.run_id or str(file.path), file.sha256)).encode())
+
+
+class Batch:
+    """The batch's own run, and the flights that an earlier try recorded."""
+
+    def __init__(self, store: Store, job: str, run: Run) -> None:
+        self._store, self._job, self.run = store, job, run
+        self._earlier: dict[str, Done] = {}
+        cut_off = []
+        for found in search(store, f"tags.`{BATCH_TAG}` = '{run.id}'"):
+            if item := found.data.tags.get(ITEM_TAG):
+                recorded = Recorded(found.info.run_id, dict(sorted(found.data.metrics.items())))
+                self._earlier[item] = Done(recorded, found.data.tags.get(FAILURE_TAG))
+            else:
+                cut_off.append(found)
+        for found in cut_off:
+            self._delete(found)
+
+    def _delete(self, run: Any) -> None:
+        nested = list(search(self._store, f"tags.`{PARENT_TAG}` = '{run.info.run_id}'"))
+        for one in (*nested, run):
+            self._store.client.delete_run(one.info.run_id)
+
+    def earlier(self, file: LogFile) -> Done | None:
+        """Return the flight's run, if this very file has one from an earlier try."""
+        return self._earlier.get(_item(file))
+
+    def report_of(self, done: Done) -> bytes:
+        """Return the page of a flight that is recorded."""
+        return self._store.read_file(done.recorded.run_id, FILE_NAME)
+
+    def record(self, name: str, file: LogFile, analysis: Analysis) -> Done:
+        """Record one more flight."""
+        tags = {BATCH_TAG: self.run.id} | (
+            {FAILURE_TAG: analysis.failure} if analysis.failure else {}
+        )
+        recorded = record_analysis(self._store, self._job, name, file, analysis, tags)
+        self._store.client.set_tag(recorded.run_id, ITEM_TAG, _item(file))
+        return Done(recorded, analysis.failure)
+
+
+@contextmanager
+def open_batch(store: Store, job: str, name: str, key: str) -> Iterator[Batch]:
+    """Open the unfinished batch that has this key, or else a new one."""
+    with resumable_run(store, name, job, KEY_TAG, key) as run:
+        yield Batch(store, job, run)
+
+
+# --------------------------------------------------------------------------------------------------
+# `lipflight analyze` on several logs, or on a folder.
+# --------------------------------------------------------------------------------------------------
 
 AnalyseEach = Callable[[Sequence[LogFile]], Results]
 

@@ -9,21 +9,25 @@ from pathlib import Path
 from flight.errors import InputError
 from flight.vehicles.parrot.drone import check_installed
 from pipeline.flying.check import Check
-from pipeline.flying.commission.bench import Bench, StepFailed
-from pipeline.flying.commission.flight_step import FLIGHT, try_flight
-from pipeline.flying.commission.frame_step import find_frame
-from pipeline.flying.commission.ground_steps import measure_hold, try_cut, try_link
-from pipeline.flying.commission.lab_file import (
+from pipeline.flying.commissioning import (
+    FLIGHT,
     LAB_KEYS,
+    Bench,
+    StepFailed,
     content_to_update,
+    find_frame,
     lab_text,
+    measure_hold,
+    try_cut,
+    try_flight,
+    try_link,
     write_lab_file,
 )
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import CommissionOptions, FlyOptions
 from pipeline.options.config import Given
 from pipeline.system.errors import JobFailed
-from pipeline.tracking.experiment import check_experiment
+from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import Location, locate_store
 
 STEPS = {

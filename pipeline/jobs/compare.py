@@ -7,7 +7,7 @@ from pipeline.options import CompareOptions
 from pipeline.reports.comparison import compare
 from pipeline.reports.comparison_report import comparison_files, comparison_lines, save_comparison
 from pipeline.system.files import check_free
-from pipeline.tracking.attempt import try_to_record
+from pipeline.tracking.access import try_to_record
 from pipeline.tracking.comparisons import record_comparison, stored_entries
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import read_store

@@ -11,7 +11,7 @@ import yaml
 
 from flight.errors import InputError
 from flight.pacing import no_long_pauses
-from flight.vehicles.emulator.server import Emulator
+from flight.vehicles.emulator.parrot_server import Emulator
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
 

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
+from pipeline.flying.gate import rehearse_for_gate
 from pipeline.flying.plan import FlightPlan, flight_name, plan_flight
 from pipeline.flying.preflight import open_vehicle, run_checks
-from pipeline.flying.rehearsal.gate import rehearse_for_gate
 from pipeline.flying.take_off import check_can_fly, check_vehicle_options, fly_plan
-from pipeline.jobs.new_log import record_new_log
+from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options.config import Given
-from pipeline.system.destination import DEFAULT_FOLDER, destination
-from pipeline.tracking.experiment import check_experiment
+from pipeline.system.log_file import DEFAULT_FOLDER, destination
+from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import locate_store
 
 

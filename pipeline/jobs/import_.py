@@ -11,18 +11,17 @@ import numpy as np
 
 from flight.errors import InputError
 from pipeline.importers.importer import import_flight
-from pipeline.importers.mapping import OPEN_VALUE
+from pipeline.importers.mapping import OPEN_VALUE, read_mapping
 from pipeline.importers.plan import FITS
 from pipeline.importers.readers.formats import is_ros2_bag, looks_like_flight
-from pipeline.importers.shipped import read_mapping
-from pipeline.jobs.new_log import record_new_log
+from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import ImportOptions
 from pipeline.reports.tables import printable
-from pipeline.system.destination import DEFAULT_FOLDER, destination, save
 from pipeline.system.files import write_new
+from pipeline.system.log_file import DEFAULT_FOLDER, destination, save
 from pipeline.system.progress import progress
-from pipeline.tracking.experiment import check_experiment
+from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import Location, locate_store
 
 # What the mapping that --inspect writes does not hold. It has the body and the full stick.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
-    from pipeline.stages.analysis import Analysis
+    from pipeline.stages.findings import Analysis
     from pipeline.system.log_file import LogFile
     from pipeline.tracking.analyses import Recorded
 
@@ -84,7 +84,7 @@ def analysis_outcome(
     report: Path | None = None,
 ) -> Outcome:
     """Return what follows an analysis's summary. `recorded` is None if the store failed."""
-    from pipeline.reports.next_step import next_step
+    from pipeline.reports.summary import next_step
 
     path, run_id = file.path if file else None, recorded.run_id if recorded else None
     log = (file.run_id or str(path)) if file else None

@@ -3,20 +3,16 @@
 import shlex
 
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal.figure import picture_of
-from pipeline.flying.rehearsal.recording import record_rehearsal
-from pipeline.flying.rehearsal.source import TwinSource
-from pipeline.flying.rehearsal.verdict import Rehearsed, flags_of, rehearse_plan
+from pipeline.flying.rehearsal import Rehearsed, TwinSource, flags_of, rehearse_plan
+from pipeline.flying.rehearsal_report import picture_of, record_rehearsal
 from pipeline.jobs.outcome import Outcome, joined, tell
 from pipeline.options import RehearseOptions
 from pipeline.options.config import Given
 from pipeline.reports.tables import printable
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, try_to_write
-from pipeline.tracking.attempt import try_to_record
-from pipeline.tracking.experiment import check_experiment
+from pipeline.tracking.access import check_experiment, find_log, try_to_record
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.sources import find_log
 
 # These say how to rehearse, and nothing of the flight.
 OWN_FLAGS = ("workers", "scheduler", "out", "gamma_run")

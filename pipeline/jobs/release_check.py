@@ -6,8 +6,7 @@ from typing import Any
 
 from flight.errors import InputError
 from pipeline.jobs.outcome import Outcome
-from pipeline.release.container import Release, open_release
-from pipeline.release.manifest import METRICS
+from pipeline.release.manifest import METRICS, Release, open_release
 from pipeline.reports.tables import printable
 
 Metrics = dict[str, dict[str, float]]

@@ -12,20 +12,16 @@ from mlflow.entities import ViewType
 from flight.errors import InputError, check_readable
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import TEXT_KINDS, ReleaseOptions
-from pipeline.release.authors import parse_authors
-from pipeline.release.build import Removals, archive_of, build_release
-from pipeline.release.flights import Offer, screened
-from pipeline.release.licences import checked_licence
+from pipeline.release.build import Offer, Removals, archive_of, build_release, screened
+from pipeline.release.documents import checked_licence, parse_authors
 from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
 from pipeline.reports.tables import counted, printable
 from pipeline.system.errors import JobFailed
-from pipeline.system.files import check_free
-from pipeline.system.hashing import SHORT_DIGEST_LENGTH, sha256
-from pipeline.tracking.attempt import try_to_record
+from pipeline.system.files import SHORT_DIGEST_LENGTH, check_free, sha256
+from pipeline.tracking.access import is_run_id, local_log, try_to_record
 from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.queries import FLIGHT_RUNS, find_flights, search
 from pipeline.tracking.run import SHA256_TAG
-from pipeline.tracking.sources import is_run_id, local_log
 from pipeline.tracking.store import Store, check_not_deleted, read_store
 
 MAX_RUNS = 50_000

@@ -8,39 +8,32 @@ from flight.mission import fly
 from flight.settings import FlightSettings
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import ReproduceOptions
-from pipeline.paper import (
-    baselines,
-    following,
-    learning_rate,
-    margin,
-    nugap,
-    numerical,
-    pendulum,
-    recovery,
-    stress,
-    vehicles,
-)
 from pipeline.paper.experiment import Lab, Report
+from pipeline.paper.following import run_following, run_recovery
+from pipeline.paper.nugap import run_margin, run_nu_gap
+from pipeline.paper.numerical import run_learning_rate, run_numerical
+from pipeline.paper.pendulum import run_baselines, run_pendulum
+from pipeline.paper.vehicles import run_stress, run_vehicles
 from pipeline.reports.tables import table_lines
-from pipeline.stages.figures import png
+from pipeline.stages.findings import png
 from pipeline.system.workers import local_workers
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store
 
 EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
-    "numerical": numerical.run,
-    "learning-rate": learning_rate.run,
-    "following": following.run,
-    "nugap": nugap.run,
-    "pendulum": pendulum.run,
-    "baselines": baselines.run,
-    "margin": margin.run,
-    "recovery": recovery.run,
+    "numerical": run_numerical,
+    "learning-rate": run_learning_rate,
+    "following": run_following,
+    "nugap": run_nu_gap,
+    "pendulum": run_pendulum,
+    "baselines": run_baselines,
+    "margin": run_margin,
+    "recovery": run_recovery,
 }
 # They would triple the time, so they run only when they are named.
 LONG_EXPERIMENTS: dict[str, Callable[[Lab], Report]] = {
-    "vehicles": vehicles.run,
-    "stress": stress.run,
+    "vehicles": run_vehicles,
+    "stress": run_stress,
 }
 LEGEND = (
     "Pendulum cases give the mean RMS error of the position and of the pendulum, up to any fall.\n"

@@ -8,16 +8,15 @@ from pathlib import Path
 
 from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options.config import Given
-from pipeline.sweep.advice import ranking_lines
 from pipeline.sweep.plan import SweepPlan, plan_sweep, plan_task
 from pipeline.sweep.recording import SweepRun, open_sweep
-from pipeline.sweep.result import Swept, conclude
+from pipeline.sweep.result import Swept, conclude, ranking_lines
 from pipeline.sweep.trials import Scores, run_trials
 from pipeline.system.errors import RESUME, JobFailed, StoreFailed
 from pipeline.system.files import check_free, try_to_write
 from pipeline.system.progress import progress
+from pipeline.tracking.access import find_log
 from pipeline.tracking.location import Location, locate_store
-from pipeline.tracking.sources import find_log
 from pipeline.tracking.store import open_store
 
 

@@ -3,21 +3,56 @@
 import shlex
 from collections.abc import Sequence
 from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
 
 from flight.settings import ControllerSettings
 from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options import TrainOptions
 from pipeline.options.config import Given
 from pipeline.reports.tables import as_text
+from pipeline.stages.findings import Findings, drawn
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, try_to_write
 from pipeline.system.progress import progress
-from pipeline.tracking.attempt import try_to_record
+from pipeline.tracking.access import find_log, try_to_record
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.sources import find_log
+from pipeline.tracking.models import log_model
+from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store, open_store
-from pipeline.weights.recording import record_training
+from pipeline.weights.model import save_model
+from pipeline.weights.stored import FILE_NAME
 from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
+
+# --------------------------------------------------------------------------------------------------
+# Records trained weights as a run's model.
+# --------------------------------------------------------------------------------------------------
+
+
+def record_training(
+    store: Store, run: Run, trained: Trained, origin: str, register_as: str | None
+) -> str:
+    """Record the verdict, the figures and the model. Return the model's URI."""
+    findings = Findings(tags={"lipflight.origin": origin})
+    findings.files[FILE_NAME] = trained.stored.model_dump_json().encode()
+    for axis, history in trained.histories.items():
+        findings.curves[f"curve_train_rms_{axis}"] = np.arange(len(history), dtype=float), history
+        errors = {
+            "whatif_rms_first_5s_cold": trained.first_errors.cold.get(axis),
+            "whatif_rms_first_5s_warm": trained.first_errors.warm.get(axis),
+        }
+        findings.add(errors, axis)
+    run.log_findings(drawn(trained.gain, origin))
+    run.log_findings(findings)
+    with TemporaryDirectory() as folder:
+        return log_model(store, run, save_model(trained.stored, Path(folder)), register_as)
+
+
+# --------------------------------------------------------------------------------------------------
+# The train
+# --------------------------------------------------------------------------------------------------
 
 # `fly` would refuse these, or take them for something else.
 OWN_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()

@@ -6,11 +6,10 @@ from typing import NamedTuple
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import UiOptions
 from pipeline.reports.tables import counted, printable
-from pipeline.tracking.flight_rows import ROWS_FILTER, update_rows
+from pipeline.tracking.analyses import ROWS_FILTER, update_rows
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.server import Server, check_port
 from pipeline.tracking.store import Store, read_store
-from pipeline.tracking.view import save_view, view_page
+from pipeline.tracking.ui import Server, check_port, save_view, view_page
 
 
 class Listing(NamedTuple):

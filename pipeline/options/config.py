@@ -18,7 +18,7 @@ from pipeline.options import (
     ImportOptions,
     SweepOptions,
 )
-from pipeline.system.text import read_text
+from pipeline.system.files import read_text
 
 MAX_YAML_BYTES = 1_000_000
 MAX_YAML_DEPTH = 20

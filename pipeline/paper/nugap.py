@@ -1,18 +1,92 @@
-"""The ν-gap to five random reference models, with no retuning."""
+"""The ν-gap to random reference models, and how well it predicts a fall."""
 
+import math
+from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 import pandas as pd
 
-from analysis.nugap.estimate import chordal_distance, reference_response
-from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, label
+from analysis.nugap import (
+    ActiveGap,
+    axis_gap,
+    chordal_distance,
+    estimate_actively,
+    nu_gap,
+    reference_response,
+    stability_margin,
+    tone_response,
+)
+from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label
+from analysis.results import Unsupported
 from flight.control.planar import reference_coefficients
-from flight.conventions import AXES, PERIOD_S, Floats
+from flight.conventions import AXES, PERIOD_S, Floats, to_samples
+from flight.log import FlightLog
+from flight.log.schema import weights_from_lists
+from flight.mission import fly
 from flight.settings import CERTIFIED_LAWS, FlightSettings
-from flight.vehicles import airframe
-from pipeline.paper.experiment import NOT_IN_PAPER, PLANTS, Lab, Report, Row, new_figure
-from pipeline.paper.tones import BAND_HZ, fly_tones
+from flight.tasks.excite import FADE_S, Excite
+from flight.vehicles.plants import BEBOPS, Plant
+from flight.vehicles.simulator import Simulator
+from pipeline.paper.experiment import (
+    MAIN_LAWS,
+    NAMES,
+    NOT_IN_PAPER,
+    PLANTS,
+    Lab,
+    Report,
+    Row,
+    held_balance,
+    new_figure,
+    settings_of,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Flies the test tones that the active ν-gap estimator asks for.
+# --------------------------------------------------------------------------------------------------
+
+BAND_HZ = (0.25, 2.0)
+WARM_UP_S = 20.0
+TONE_M_S2 = 1.5
+SETTLING_S = 0.5
+MIN_MEASURED_S = 2.0
+
+
+def fly_tones(settings: FlightSettings, axis: str, frozen: bool = False) -> ActiveGap:
+    """Warm up on the multisine, then fly each tone from the weights that gave.
+
+    The network goes on learning during a tone, as it does in flight, unless it is `frozen`.
+    """
+    weights = {}
+    if settings.adapt != "none":
+        warm_up = fly(settings.model_copy(update={"duration": WARM_UP_S}))
+        weights = weights_from_lists(warm_up.metadata.final_weights)
+    noise_seeds = count(1000 * (settings.seed + 1))
+    learning_rate = 0.0 if frozen else settings.learning_rate
+
+    def fly_tone(frequency_hz: float) -> tuple[complex, float]:
+        end_s = FADE_S + SETTLING_S + max(MIN_MEASURED_S, 1 / frequency_hz)
+        omega, times_s = 2 * np.pi * frequency_hz, np.arange(0, end_s + FADE_S + 1, PERIOD_S)
+        path_m = TONE_M_S2 / omega**2 * np.sin(omega * times_s) * {"x": 1, "y": 1j}[axis]
+        tone = settings.model_copy(
+            update={"seed": next(noise_seeds), "learning_rate": learning_rate}
+        )
+        log = fly(tone, task=Excite(path_m.tolist(), end_s + FADE_S), weights=weights)
+        steady = slice(to_samples(FADE_S + SETTLING_S), to_samples(end_s))
+        return tone_response(
+            log.column(f"u_{axis}")[steady], log.column(f"a{axis}")[steady], frequency_hz
+        )
+
+    coefficients = reference_coefficients(settings, axis)
+    reference = partial(reference_response, *coefficients, delay=to_samples(settings.delay_s))
+    return estimate_actively(fly_tone, reference, BAND_HZ)
+
+
+# --------------------------------------------------------------------------------------------------
+# The ν-gap to five random reference models, with no retuning.
+# --------------------------------------------------------------------------------------------------
 
 MODELS = 5
 # Above this, L = 0.8 cannot supply the gain that a fast reference model asks for.
@@ -38,7 +112,7 @@ VARIANTS = {
 }
 
 
-class Trial(NamedTuple):
+class GapTrial(NamedTuple):
     """One estimate."""
 
     plant: str
@@ -57,14 +131,14 @@ def random_reference(model: int) -> list[float]:
 
 def _exact(settings: FlightSettings, axis: str, frequencies_hz: Floats) -> float:
     """Return the peak distance from the simulator's linearisation to the reference model."""
-    plant, s = airframe.PLANTS[settings.plant], 2j * np.pi * frequencies_hz
+    plant, s = BEBOPS[settings.plant], 2j * np.pi * frequencies_hz
     pole = np.exp(-PERIOD_S / plant.lag_s)
     tilt = reference_response(plant.gain * (1 - pole), pole, frequencies_hz, 0)
     wanted = reference_response(*reference_coefficients(settings, axis), frequencies_hz, 0)
     return float(chordal_distance(tilt * s / (s + plant.drag_per_s), wanted).max())
 
 
-def _estimate(trial: Trial) -> dict[str, Any]:
+def _estimate(trial: GapTrial) -> dict[str, Any]:
     reference = random_reference(trial.model)
     adapt, frozen, _, _ = VARIANTS[trial.variant]
     settings = FlightSettings(plant=trial.plant, adapt=adapt, reference=reference, seed=trial.seed)
@@ -79,16 +153,16 @@ def _estimate(trial: Trial) -> dict[str, Any]:
     }
 
 
-def run(lab: Lab) -> Report:
+def run_nu_gap(lab: Lab) -> Report:
     """Seed 0 covers every plant, variant and axis; further seeds take the axes in turn."""
     trials = [
-        Trial(plant, model, variant, axis, 0)
+        GapTrial(plant, model, variant, axis, 0)
         for plant in PLANTS
         for model in range(MODELS)
         for variant in VARIANTS
         for axis in AXES
     ] + [
-        Trial("bebop-paper", model, variant, AXES[seed % 2], seed)
+        GapTrial("bebop-paper", model, variant, AXES[seed % 2], seed)
         for variant in CERTIFIED_LAWS
         for model in range(MODELS)
         for seed in range(1, lab.seeds)
@@ -149,3 +223,87 @@ def _figure(table: pd.DataFrame) -> Any:
         title = f"{plant}, {axis}: ν-gap ± 3σ in {BAND_HZ[0]:g}–{BAND_HZ[1]:g} Hz"
         label(panel, title, "reference model", "ν-gap", legend_columns=3)
     return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# How well the ν-gap, held against the LQR's stability margin, predicts a fall.
+# --------------------------------------------------------------------------------------------------
+
+GAINS = (0.45, 0.68, 0.85, 1.0, 1.25, 1.7)
+LAGS_S = (0.045, 0.07, 0.11, 0.18, 0.3)
+GRID_WARM_UP_S = 24.0
+
+
+class MarginTrial(NamedTuple):
+    """One plant of the grid."""
+
+    adapt: str
+    gain: float
+    lag_s: float
+
+
+def _exact_gap(trial: MarginTrial, settings: FlightSettings) -> float:
+    """Return the ν-gap without drag, whose zero at 0 Hz would make it 0.71 for every plant."""
+    alpha, beta = reference_coefficients(settings, "x")
+    plant = control.c2d(control.tf(trial.gain, [trial.lag_s, 1]), PERIOD_S)
+    return nu_gap(plant, control.tf(alpha, [1, -beta], PERIOD_S))
+
+
+def _fly(trial: MarginTrial) -> dict[str, Any]:
+    settings = settings_of(
+        {"task": "pendulum-circle", "adapt": trial.adapt, "warm_up_s": GRID_WARM_UP_S}
+    )
+    log = fly(settings, Simulator(Plant(trial.gain, trial.lag_s), settings))
+    # The adapted gap comes from the warm-up alone, so that it is a prediction.
+    warm_up = FlightLog(log.samples[: to_samples(GRID_WARM_UP_S)], log.metadata)
+    try:
+        if trial.adapt == "none":
+            gap = _exact_gap(trial, settings)
+        else:
+            gap = axis_gap(warm_up, "x", settings, to_samples(settings.delay_s)).aligned.value
+    except Unsupported:
+        gap = math.nan
+    return trial._asdict() | {"nugap": gap, "pendulum_fell": held_balance(log) is None}
+
+
+def run_margin(lab: Lab) -> Report:
+    """Fly the circle over a grid of gains and lags, alone and with each certified law."""
+    trials = [MarginTrial(a, gain, lag_s) for a in MAIN_LAWS for gain in GAINS for lag_s in LAGS_S]
+    table = pd.DataFrame(lab.map("Stability margin", _fly, trials))
+    margin = stability_margin(FlightSettings(), "x")
+    table["below_margin"] = table["nugap"] < margin
+    figure, panels = new_figure(len(MAIN_LAWS), 1, 3.0)
+    rows = [Row("Stability margin b(P, C)", NOT_IN_PAPER, f"{margin:.3f}")]
+    metrics = {"stability_margin": margin}
+    for (adapt, runs), panel in zip(table.groupby("adapt", sort=False), panels, strict=True):
+        below, fell = runs["below_margin"], runs["pendulum_fell"]
+        counts = {
+            "below": below,
+            "below_fell": below & fell,
+            "above": ~below,
+            "above_fell": ~below & fell,
+        }
+        total = {key: int(flags.sum()) for key, flags in counts.items()}
+        metrics |= {f"{key}/{adapt}": count for key, count in total.items()}
+        ours = f"gap < b: {total['below_fell']}/{total['below']} fall; "
+        ours += f"no verdict: {total['above_fell']}/{total['above']} fall"
+        rows.append(Row(f"{len(runs)} plants: {NAMES[adapt]}", NOT_IN_PAPER, ours))
+        for flags, style in (
+            (below & ~fell, {"marker": "o", "color": GREEN, "label": "held, gap < b"}),
+            (~below & ~fell, {"marker": "s", "color": BLUE, "label": "held, no verdict"}),
+            (fell, {"marker": "X", "color": RED, "label": "fell"}),
+        ):
+            panel.scatter(runs["gain"][flags], runs["lag_s"][flags], s=45, **style)
+        for point in runs.itertuples():
+            panel.annotate(
+                f"{point.nugap:.2f}",
+                (point.gain, point.lag_s),
+                (6, -3),
+                textcoords="offset points",
+                size=7.5,
+            )
+        panel.set_xlim(0.35, 1.88)
+        label(
+            panel, f"{NAMES[adapt]}: ν-gap of each plant; b = {margin:.3f}", "gain K", "lag τ (s)"
+        )
+    return Report(rows, metrics, {"margin": figure}, table)

@@ -3,19 +3,170 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from packaging.licenses import InvalidLicenseExpression, canonicalize_license_expression
 
+from flight.errors import InputError
 from flight.log.schema import CORE_COLUMNS, UNITS
-from pipeline.release.authors import Author, parse_authors
-from pipeline.release.columns import MEANINGS
-from pipeline.release.licences import cff_entry, is_web_address, licence_url
 from pipeline.release.manifest import INDEX, METRICS, SAMPLES, About, Manifest
-from pipeline.reports.markup import markdown_text
 from pipeline.reports.pages import TEMPLATES
+from pipeline.reports.tables import markdown_text
+
+# --------------------------------------------------------------------------------------------------
+# Tells a person from an organisation.
+# --------------------------------------------------------------------------------------------------
+
+LEGAL_FORM = re.compile(
+    r"[ ,](?:(?i:inc|incorporated|ltd|limited|llc|llp|l\.l\.c|plc|corp|corporation|gmbh|pty|pte|"
+    r"s\.?r\.?l|s\.p\.a|s\.r\.o|sarl)|Co|AG|AB|AS|ApS|A/S|Oy|BV|NV|SA|SAS|SE|KG|B\.V|N\.V|S\.A|"
+    r"S\.A\.S|S\.L|K\.K|e\.V)\.?$"
+)
+ORGANISATION_WORD = re.compile(
+    r"\b(?:universi\w+|institut\w*|istituto|laborato\w+|labs?|department|dept|faculty|school|"
+    r"college|cent(?:er|re)|group|team|consortium|foundation|agency|society|company|robotics|"
+    r"systems|technolog\w+|research|engineering|aerospace|polytechni\w+|politecnico|hochschule)\b"
+    r"|\b(?-i:TU|ETH|EPFL|MIT|NASA|DLR|CNRS|KTH)\b|[&\d]",
+    re.IGNORECASE,
+)
+NAME_SUFFIX = re.compile(r"(?:Jr|Sr|II|III|IV)\.?")
+
+
+class Author(NamedTuple):
+    """Only a person has `given` names; `name` is then the family's."""
+
+    name: str
+    given: str = ""
+    suffix: str = ""
+
+    def __str__(self) -> str:
+        return ", ".join(part for part in self if part)
+
+
+def parse_author(text: str) -> Author:
+    """Read "Family, Given" as a person. As in BibTeX, a name in braces is never split."""
+    text = " ".join(text.split())
+    if text.startswith("{") and text.endswith("}"):
+        return Author(text[1:-1].strip())
+    if LEGAL_FORM.search(text) or ORGANISATION_WORD.search(text):
+        return Author(text)
+    family, *rest = map(str.strip, text.split(","))
+    suffixes = [part for part in rest if NAME_SUFFIX.fullmatch(part)]
+    given = [part for part in rest if part and part not in suffixes]
+    if family and len(given) == 1:
+        return Author(family, given[0], " ".join(suffixes))
+    return Author(text)
+
+
+def parse_authors(texts: list[str]) -> list[Author]:
+    """Return each author once, as a citation file demands."""
+    return [author for author in dict.fromkeys(map(parse_author, texts)) if author.name]
+
+
+# --------------------------------------------------------------------------------------------------
+# A licence: an SPDX id, or the address of its text.
+# --------------------------------------------------------------------------------------------------
+
+WEB_ADDRESS = re.compile(r"https?://\S+")
+# The Citation File Format 1.2.0 knows only the ids of 2021. These usual ones are among them.
+KNOWN_TO_CFF = re.compile(
+    r"CC-BY(-NC)?(-SA|-ND)?-[34]\.0|CC0-1\.0|ODbL-1\.0|ODC-By-1\.0|PDDL-1\.0|MIT|Apache-2\.0|"
+    r"BSD-[23]-Clause|CDLA-(Permissive|Sharing)-1\.0|[AL]?GPL-3\.0-(only|or-later)|MPL-2\.0"
+)
+
+
+def is_web_address(text: str) -> bool:
+    """Whether a text is an http or https URL."""
+    return bool(WEB_ADDRESS.fullmatch(text))
+
+
+def checked_licence(text: str | None) -> str | None:
+    """Return what the user gave, with an id spelt as SPDX spells it."""
+    if text is None or is_web_address(text):
+        return text
+    try:
+        if len(text.split()) == 1:
+            return str(canonicalize_license_expression(text)).strip("()")
+    except InvalidLicenseExpression:
+        pass
+    raise InputError(
+        f"--license {text[:60]!r} is not known; give an SPDX id such as CC-BY-4.0, or a URL."
+    )
+
+
+def licence_url(licence: str | None) -> str | None:
+    """Return where a licence's text is. A lab's own `LicenseRef-` has no known address."""
+    if not licence or licence.startswith("LicenseRef-"):
+        return None
+    return (
+        licence if is_web_address(licence) else f"https://spdx.org/licenses/{licence.rstrip('+')}"
+    )
+
+
+def cff_entry(licence: str | None) -> dict[str, str | None]:
+    """Return the licence as CITATION.cff can hold it."""
+    if licence and KNOWN_TO_CFF.fullmatch(licence):
+        return {"license": licence}
+    return {"license-url": licence_url(licence)}
+
+
+# --------------------------------------------------------------------------------------------------
+# What each column of a log means, for the card and for Croissant.
+# --------------------------------------------------------------------------------------------------
+
+HEADING, WORLD = "heading", "world"
+
+# A name with {} stands for both axes. Each has its frame, and its meaning or formula.
+_BY_PATTERN = {
+    "t": ("", "Time from the start; row k is at 0.02·k"),
+    "u_{}": (HEADING, "The outer command. In an imported flight, u = cmd."),
+    "du_{}": (HEADING, "The adaptive law's adjustment δu; 0 without adaptation"),
+    "cmd_a{}": (
+        HEADING,
+        "What was sent from t on: u + δu after the tilt limit and rounding, as g·tan(pitch) on x "
+        "and −g·tan(roll)/cos(pitch) on y. Own loop: u + δu at t, less what a limit cut off.",
+    ),
+    "a{}": (
+        HEADING,
+        "Measured acceleration. Flown: the same formula on the measured tilt − 0.3/s·v + a "
+        "Kalman filter's disturbance. Imported: a logged field, that formula alone, or the "
+        "position's second derivative, as `source.acceleration_from` in the log's metadata says. "
+        "Own loop: what that loop gave, resampled.",
+    ),
+    "model_a{}": (HEADING, "The reference model: m[k+1] = β·m[k] + α·u[k], without delay"),
+    "{}": (WORLD, "Position"),
+    "z": (WORLD, "Height"),
+    **dict.fromkeys(("roll", "pitch", "yaw"), (WORLD, "ZYX Euler angle")),
+    "v{}": (
+        WORLD,
+        "Velocity: a Kalman filter's if flown, or a 0.2 s Savitzky-Golay derivative if imported",
+    ),
+    "pendulum_{}": (WORLD, "The pendulum's centre of mass − the vehicle's position"),
+    "target_{}": (WORLD, "The wanted position"),
+    "target_pendulum_{}": (WORLD, "The wanted lean: the path's acceleration / (g/ℓ + ω²)"),
+    "feedforward_{}": (HEADING, "The part of u that depends on no measurement"),
+    "phase": ("", "The part of the task"),
+    "saturated_{}": ("", "The command was at the tilt limit"),
+    "pose_age_s": ("", "The age of the newest pose"),
+    "tick_compute_s": ("", "How long the tick took"),
+    "tick_late_s": ("", "How late the tick began"),
+    "battery_percent": ("", "The charge, as last reported"),
+    "engagement": ("", "The share of δu that the operator or an own loop applied; null in a pause"),
+    "guard_share": ("", "The share of δu that the guard let through"),
+    "guard_tripped": ("", "Whether the guard had switched adaptation off"),
+    "learning": ("", "Own loop: whether the law learned"),
+    "airborne": ("", "False where an import found the vehicle on the ground"),
+    "valid": ("", "Whether the row can be used"),
+}
+MEANINGS = {name.format(axis): text for name, text in _BY_PATTERN.items() for axis in "xy"}
+
+
+# --------------------------------------------------------------------------------------------------
+# The documents
+# --------------------------------------------------------------------------------------------------
 
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 LISTED_FLIGHTS = 50

@@ -11,9 +11,10 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from flight.log import FlightLog
 from flight.log.journal import CUT_SHORT
-from flight.log.own_loop import PAUSED, RUNNING
 from flight.log.schema import (
     OWN_LOOP_KEY,
+    PAUSED,
+    RUNNING,
     TASK_PREFIX,
     TWIN_CAVEATS_KEY,
     UNITS,
@@ -27,13 +28,13 @@ from flight.settings import (
     WorldSettings,
 )
 from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM
-from flight.vehicles.parrot.models import MODELS
+from flight.vehicles.parrot.protocol import MODELS
 from pipeline.importers import mapping as mappings
-from pipeline.importers.shipped import read_mapping, shipped_paths
+from pipeline.importers.mapping import read_mapping, shipped_paths
 from pipeline.options import FlyOptions, ImportOptions
 from pipeline.reports.tables import as_text
+from pipeline.stages.certificate import AUTOPILOTS, ONBOARD_TARGETS
 from pipeline.stages.metric_names import METRICS
-from pipeline.stages.vehicle_kind import AUTOPILOTS, ONBOARD_TARGETS
 from pipeline.system.geodetic import POSITION_COLUMNS, why_positions_tell_the_place
 
 REMOVED = "[removed]"

@@ -1,18 +1,266 @@
-"""A comparison in words, as a page and as a spreadsheet."""
+"""A comparison in words, as pictures, as a page and as a spreadsheet."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from textwrap import shorten, wrap
+from typing import Any, NamedTuple
 
-from pipeline.reports.comparison import PREDICTED_FOR, Comparison
-from pipeline.reports.entries import OVERRIDE
-from pipeline.reports.overlay import overlaid_signals, overlay_figure
+import numpy as np
+from matplotlib.figure import Figure
+
+from analysis.plots import Plot
+from flight.errors import InputError
+from pipeline.reports.comparison import PREDICTED_FOR, Case, Comparison
+from pipeline.reports.entries import OVERRIDE, Entry
+from pipeline.reports.names import predicted_controller
 from pipeline.reports.pages import render_with_charts
-from pipeline.reports.ranking import best_sentence, ranking_chart
 from pipeline.reports.tables import cell, counted, csv_bytes, frame_rows, printable, table_lines
-from pipeline.stages.charts import chart_of
-from pipeline.stages.figures import ORIGIN_LABELS, png
-from pipeline.stages.metric_names import METRICS, split_axis
+from pipeline.stages.charts import MAX_POINTS, Chart, Panel, chart_of, plain_text
+from pipeline.stages.explorer import BLACK, COLOURS, overlay_chart
+from pipeline.stages.findings import ORIGIN_LABELS, png
+from pipeline.stages.metric_names import COMPARED_CURVES, METRICS, PREDICTED_CURVE, split_axis
+from pipeline.system.errors import JobFailed
 from pipeline.system.files import write_new
+
+# --------------------------------------------------------------------------------------------------
+# Which of the compared cases did best, in a sentence and as a picture.
+# --------------------------------------------------------------------------------------------------
+
+POSITION = "rms_position"
+# Lower is better in each.
+ERRORS = {
+    POSITION: "RMS distance to the target",
+    "rms_model_x": "RMS error against the reference model on x",
+    "rms_model_y": "RMS error against the reference model on y",
+}
+# Flights that differ in these had different jobs to do.
+CONDITIONS = (
+    *("vehicle", "plant", "task", "waypoints_sha256", "duration", "omega", "eight_m"),
+    *("wind_m_s", "gust_m_s", "tap_m_s", "gain_change", "excite_rms_m_s2", "reference"),
+)
+MAX_BARS, MAX_LABEL_LENGTH, LABEL_LINE_LENGTH, MAX_PANELS = 30, 90, 45, 2
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A case with its flights."""
+
+    name: str
+    colour: str
+    flights: list[Entry]
+
+    @property
+    def mishaps(self) -> int:
+        """A flight that ended early has a small error for no good reason."""
+        return sum(
+            one.was_aborted or bool(one.metrics.get("pendulum_fell")) for one in self.flights
+        )
+
+    def errors(self, key: str) -> list[float]:
+        """Return each flight's."""
+        return [one.metrics[key] for one in self.flights if key in one.metrics]
+
+    def mean(self, key: str) -> float:
+        """Return the case's error, or infinity if it has none."""
+        return float(np.mean(self.errors(key) or np.inf))
+
+    def spread(self, key: str) -> float:
+        """Return the standard deviation over its seeds."""
+        errors = self.errors(key)
+        return float(np.std(errors, ddof=1)) if len(errors) > 1 else 0.0
+
+
+def colour_of(case_index: int) -> str:
+    """Return a case's colour, which is the same in every plot."""
+    return COLOURS[case_index % len(COLOURS)]
+
+
+def is_what_if(case: Case, comparison: Comparison) -> bool:
+    """Whether a case is only another analysis of a flight."""
+    return any(key.startswith(OVERRIDE) for key in comparison.entries[case.flights[0]].parameters)
+
+
+def _standings(comparison: Comparison) -> tuple[list[Standing], list[str]]:
+    """Return the cases that flew, the best first, and the errors, that which ranks them first."""
+    standings = [
+        Standing(case.name, colour_of(number), [comparison.entries[i] for i in case.flights])
+        for number, case in enumerate(comparison.groups)
+        if not is_what_if(case, comparison)
+    ]
+    # While a vehicle is only shaken, its position is beside the point.
+    tracks = all(one.parameters.get("task") != "excite" for one in comparison.entries)
+    keys = [key for key in ERRORS if any(one.errors(key) for one in standings)]
+    keys.sort(
+        key=lambda key: (
+            -sum(bool(one.errors(key)) for one in standings),
+            key == POSITION and not tracks,
+        )
+    )
+    if not keys:
+        return [], []
+    ranked = [one for one in standings if one.errors(keys[0])]
+    ranked.sort(key=lambda one: (one.mishaps / len(one.flights), one.mean(keys[0])))
+    return ranked, keys
+
+
+def _unit(key: str) -> str:
+    return METRICS[split_axis(key)[0]].unit
+
+
+def _unlike_conditions(standings: list[Standing]) -> list[str]:
+    flights = [flight for one in standings for flight in one.flights]
+    unlike = []
+    for key in CONDITIONS:
+        values = {one.parameters[key] for one in flights if key in one.parameters}
+        # A lab's own task is the controller that is being compared.
+        if len({value for value in values if key != "task" or ":" not in value}) > 1:
+            unlike.append(key.removesuffix("_sha256"))
+    return unlike
+
+
+def best_sentence(comparison: Comparison) -> str:
+    """Say which case did best, and how sure that is. It is empty if there is nothing to rank."""
+    standings, keys = _standings(comparison)
+    if len(standings) < 2:
+        return ""
+    (first, second, *_), key = standings, keys[0]
+    best, next_best = (f"{cell(one.mean(key))} {_unit(key)}" for one in (first, second))
+    sentences = [f"Best: {first.name}, with an {ERRORS[key]} of {best}."]
+    sentences.append(f"Next: {second.name}, with {next_best}.")
+    if mishaps := sum(one.mishaps for one in standings):
+        sentences.append(
+            f"{counted(mishaps, 'flight')} ended in an abort or a fall, which ranks last."
+        )
+    if abs(second.mean(key) - first.mean(key)) <= max(first.spread(key), second.spread(key)):
+        sentences.append("Those two differ by no more than their seeds do.")
+    if unlike := _unlike_conditions(standings):
+        sentences.append(f"The flights differ in {', '.join(unlike)}, so some had it easier.")
+    elif any(flight.origin == "imported" for one in standings for flight in one.flights):
+        sentences.append("An imported flight had commands of its own, so some had it easier.")
+    return " ".join(sentences)
+
+
+def _bars(standings: list[Standing], key: str, has_names: bool) -> Panel:
+    places = [place for place, one in enumerate(standings) if one.errors(key)]
+    means = [standings[place].mean(key) for place in places]
+    dots = [(error, place) for place in places for error in standings[place].errors(key)]
+    bars = {
+        **{"type": "bar", "orientation": "h", "x": means, "y": places, "name": ""},
+        "marker": {"color": [standings[place].colour for place in places], "opacity": 0.75},
+        "hovertemplate": "%{x:.4~r}<extra></extra>",
+    }
+    flights = {
+        **{"x": [x for x, _ in dots], "y": [y for _, y in dots], "mode": "markers", "name": ""},
+        "marker": {"color": BLACK, "size": 5},
+        "hovertemplate": "%{x:.4~r}<extra></extra>",
+    }
+    labels = []
+    for one in standings:
+        name = shorten(one.name, MAX_LABEL_LENGTH) + (" (aborted or fell)" if one.mishaps else "")
+        labels.append("<br>".join(map(plain_text, wrap(name, LABEL_LINE_LENGTH))))
+    return {
+        "title": ERRORS[key],
+        "x_label": _unit(key),
+        "y_label": "",
+        "traces": [bars, flights],
+        "bar_labels": labels if has_names else [""] * len(labels),
+        "width": 1.0 if has_names else 0.5,
+    }
+
+
+def ranking_chart(comparison: Comparison) -> Chart:
+    """Return a bar for each case, the best on top."""
+    standings, keys = _standings(comparison)
+    panels = [_bars(standings[:MAX_BARS], key, key == keys[0]) for key in keys[:MAX_PANELS]]
+    return [panels] if panels else []
+
+
+# --------------------------------------------------------------------------------------------------
+# The curves and the signals of compared flights, over each other.
+# --------------------------------------------------------------------------------------------------
+
+MAX_OVERLAID_LOGS = 8
+LINE_STYLES = ("-", "--")
+MAX_LEGEND_CASES, MAX_LEGEND_LENGTH = len(COLOURS) * len(LINE_STYLES), 130
+PANEL_INCHES, LEGEND_LINE_INCHES = 2.3, 0.2
+
+
+def _style(case_index: int, is_prediction: bool) -> dict[str, Any]:
+    line = LINE_STYLES[case_index // len(COLOURS) % len(LINE_STYLES)]
+    return {"color": colour_of(case_index), "ls": ":" if is_prediction else line, "lw": 1.3}
+
+
+def overlay_figure(comparison: Comparison) -> Figure | None:
+    """Each curve of every run, in the colour of its case."""
+    entries, cases = comparison.entries, list(comparison.cases["case"])
+    keys = [key for key in COMPARED_CURVES if any(key in entry.curves for entry in entries)]
+    if not keys:
+        return None
+    figure, legend = Plot(layout="constrained"), {}
+    panels = figure.subplots(len(keys), squeeze=False, sharex=True)[:, 0]
+    for key, panel in zip(keys, panels, strict=True):
+        for entry, case in zip(entries, comparison.runs["case"], strict=True):
+            if key not in entry.curves:
+                continue
+            index, is_prediction = cases.index(case), key == PREDICTED_CURVE
+            (line,) = panel.plot(*entry.curves[key], **_style(index, is_prediction))
+            name = f"{index + 1}: {case}"
+            if is_prediction:
+                controller = predicted_controller(entry.parameters)
+                name = f"predicted for {controller}, from the log of case {index + 1}"
+            if index < MAX_LEGEND_CASES:
+                line.set_label(shorten(name, MAX_LEGEND_LENGTH))
+                legend[is_prediction, index, shorten(name, MAX_LEGEND_LENGTH)] = line
+        panel.set_title(COMPARED_CURVES[key], loc="left", fontsize=10)
+        panel.set(ylabel="RMS in each second (m/s²)", ylim=(0, None))
+        panel.grid(alpha=0.25)
+    panels[-1].set_xlabel("time (s)")
+    figure.set_size_inches(10, PANEL_INCHES * len(keys) + LEGEND_LINE_INCHES * len(legend) + 0.4)
+    listed = sorted(legend)
+    names = [name.replace("$", r"\$") for *_, name in listed]
+    lines = [legend[key] for key in listed]
+    figure.legend(lines, names, loc="outside lower left", fontsize=9, frameon=False)
+    return figure
+
+
+class Signals(NamedTuple):
+    """The logs' own samples, and what to say of the logs that are not shown."""
+
+    chart: Chart
+    is_thinned: bool
+    note: str
+
+
+def overlaid_signals(comparison: Comparison) -> Signals:
+    """Return the signals of every flight or, if they are many, of the first of each case."""
+    flown = [
+        (n, case) for n, case in enumerate(comparison.groups) if not is_what_if(case, comparison)
+    ]
+    every = [(number, case, index) for number, case in flown for index in case.flights]
+    chosen, notes = every, []
+    if len(every) > MAX_OVERLAID_LOGS:
+        chosen = [(number, case, case.flights[0]) for number, case in flown[:MAX_OVERLAID_LOGS]]
+        notes.append(
+            f"The samples are those of {len(chosen)} of the {len(every)} flights, one from each "
+            f"of the first cases. Compare up to {MAX_OVERLAID_LOGS} flights to see them all."
+        )
+    flights = []
+    for number, case, index in chosen:
+        entry = comparison.entries[index]
+        name = shorten(f"{number + 1}: {case.name}", MAX_LEGEND_LENGTH)
+        if len(case.flights) > 1:
+            name += f", seed {entry.parameters.get('seed')}"
+        try:
+            flights += [(name, colour_of(number), entry.read_log())] if entry.read_log else []
+        except (InputError, JobFailed):
+            notes.append(f"The log of {name} could not be read, so its samples are not shown.")
+    thinned = any(len(log.samples) > MAX_POINTS for *_, log in flights)
+    return Signals(overlay_chart(flights), thinned, " ".join(notes))
+
+
+# --------------------------------------------------------------------------------------------------
+# A comparison in words, as a page and as a spreadsheet.
+# --------------------------------------------------------------------------------------------------
 
 # A terminal is narrow, so up to this many cases are shown as columns.
 MAX_CASE_COLUMNS = 6

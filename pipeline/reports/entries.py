@@ -1,11 +1,19 @@
-"""A flight as a comparison takes it, however often it was analysed."""
+"""A flight as a comparison takes it: once, and as it flew, however often it was analysed."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from flight.conventions import Floats
 from flight.log import FlightLog
-from pipeline.stages.metric_names import GAIN_METRICS, WHAT_IF
+from pipeline.reports.tables import as_text
+from pipeline.stages.findings import FLOWN
+from pipeline.stages.metric_names import GAIN_METRICS, REFERENCE_METRICS, VERDICT_METRICS, WHAT_IF
+
+# --------------------------------------------------------------------------------------------------
+# A flight as a comparison takes it, however often it was analysed.
+# --------------------------------------------------------------------------------------------------
 
 OVERRIDE = "override_"
 
@@ -58,3 +66,71 @@ def merge_repeats(entries: Sequence[Entry]) -> list[Entry]:
         if known is not entry:
             _merge(known, entry)
     return list(merged.values())
+
+
+# --------------------------------------------------------------------------------------------------
+# Keeps what an analysis found for other settings apart from the flight that flew.
+# --------------------------------------------------------------------------------------------------
+
+OVERRIDES_TAG = "lipflight.overrides"
+VERDICT_SETTINGS = {"adapt", "lipschitz"}
+
+Value = TypeVar("Value")
+
+
+def name_suffix(overrides: Mapping[str, object]) -> str:
+    """Return what tells a what-if's name from that of its flight."""
+    changes = ", ".join(f"{key} {as_text(value)}" for key, value in overrides.items())
+    return f" (what-if: {changes[:150]})" if changes else ""
+
+
+def overrides_of(entry: Entry, tags: Mapping[str, str]) -> dict[str, str]:
+    """Return the settings in which a run differs from the flight that it analysed."""
+    if OVERRIDES_TAG in tags:
+        return {key: as_text(value) for key, value in json.loads(tags[OVERRIDES_TAG]).items()}
+    # A run without the tag shows only which settings were given, and seldom their values.
+    known = {"whatif_lipschitz": str(entry.metrics.get("lipschitz_checked", "?"))}
+    known |= entry.parameters
+    given = {key: known.get(f"whatif_{key}", "?") for key in _flown(entry)}
+    return {key: value for key, value in given.items() if value != _flown(entry)[key]}
+
+
+def _flown(entry: Entry) -> dict[str, str]:
+    """Return what flew, for each setting that the analysis was given."""
+    return {k.removeprefix(FLOWN): v for k, v in entry.parameters.items() if k.startswith(FLOWN)}
+
+
+def _renamed(values: Mapping[str, Value], prefixes: tuple[str, ...]) -> dict[str, Value]:
+    return {(OVERRIDE + k if k.startswith(prefixes) else k): v for k, v in values.items()}
+
+
+def as_flown(entry: Entry, overrides: Mapping[str, str]) -> Entry:
+    """Return the entry with the flight's own settings and figures under their plain names.
+
+    What depends on an override gets the prefix `override_`. If that is no more than a verdict on
+    another L, it is left out, and the entry is an analysis of the flight like any other.
+    """
+    parameters = {k: v for k, v in entry.parameters.items() if not k.startswith(FLOWN)}
+    parameters |= _flown(entry)
+    metrics = dict(entry.metrics)
+    flown_verdict = metrics.pop("certified_flown", None)
+    other_verdict = VERDICT_METRICS if VERDICT_SETTINGS & overrides.keys() else ()
+    has_other_reference = "reference" in overrides and parameters.get("adapt") == "none"
+    other_figures = REFERENCE_METRICS if has_other_reference else ()
+    predicts = any(key.startswith(("whatif_", *other_figures)) for key in metrics)
+    metrics = _renamed(metrics, (*other_verdict, *other_figures))
+    if flown_verdict is not None:
+        metrics |= {"certified": flown_verdict, "lipschitz_checked": float(parameters["lipschitz"])}
+    name = entry.name.removesuffix(name_suffix(overrides))
+    if not (overrides and predicts):
+        metrics = {key: value for key, value in metrics.items() if not key.startswith(OVERRIDE)}
+        if overrides:
+            parameters = {k: v for k, v in parameters.items() if not k.startswith("whatif_")}
+        return replace(entry, name=name, parameters=parameters, metrics=metrics)
+    return replace(
+        entry,
+        name=name + name_suffix(overrides),
+        parameters=parameters | {OVERRIDE + key: value for key, value in overrides.items()},
+        metrics=metrics,
+        curves=_renamed(entry.curves, other_figures),
+    )

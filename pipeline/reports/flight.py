@@ -4,17 +4,49 @@ from typing import Any
 
 from flight.version import code_version
 from pipeline.reports import summary
-from pipeline.reports.captions import CAPTIONS
-from pipeline.reports.next_step import next_step
+from pipeline.reports.entries import name_suffix
 from pipeline.reports.pages import render_with_charts
-from pipeline.reports.what_ifs import name_suffix
+from pipeline.reports.summary import next_step
 from pipeline.stages import STAGES
-from pipeline.stages.analysis import Analysis
 from pipeline.stages.charts import MAX_POINTS, Chart
-from pipeline.stages.figures import SIGNALS
-from pipeline.stages.findings import Findings
+from pipeline.stages.findings import SIGNALS, Analysis, Findings
 from pipeline.stages.metric_names import LOSSES, METRICS, split_axis
 from pipeline.system.log_file import LogFile
+
+# --------------------------------------------------------------------------------------------------
+# How to read each figure of a flight's report, by the figure's name.
+# --------------------------------------------------------------------------------------------------
+
+CAPTIONS = {
+    "gamma": (
+        "Left: how much the vehicle amplifies a command of each frequency. For a certificate, the "
+        "orange bounds must lie below 1/L. The flight did not test the hatched frequencies: the "
+        "dotted curve is a guess, and a resonance could hide there. Middle and right: a flat line "
+        "means that the gain depends neither on time nor on the command's size."
+    ),
+    "forward": (
+        "Left: a good model's dashes lie on the measurement. Right: flat lines mean that the "
+        "vehicle did not change in flight."
+    ),
+    "replay": (
+        "A prediction, not a flight. Where blue lies below grey, that controller would have "
+        "followed the reference model better than no adaptation."
+    ),
+    "nugap": (
+        "How unlike the reference model the vehicle is at each frequency, from 0 (the same) to 1. "
+        "The peak of the blue curve is the ν-gap."
+    ),
+    "balance": "How far the vehicle and the pendulum were from their targets. A cross is a fall.",
+    "metrics": (
+        "Left: the closer the two lines, the better the vehicle follows the reference model. "
+        "Right: their difference in each second, which falls as a controller learns."
+    ),
+}
+
+
+# --------------------------------------------------------------------------------------------------
+# The flight
+# --------------------------------------------------------------------------------------------------
 
 FILE_NAME = "report.html"
 MAX_LISTED_STRETCHES = 40

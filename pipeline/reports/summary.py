@@ -1,16 +1,22 @@
-"""A flight at a glance: the verdict, a table with a column for each axis, and the warnings."""
+"""A flight at a glance: its verdict, its table, its warnings and the next step."""
 
-from collections.abc import Mapping
+import math
+import shlex
+from collections.abc import Mapping, Sequence
 
+from analysis.results import Reason
 from flight.conventions import AXES, PERIOD_S
-from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY
+from flight.log.schema import TWIN_CAVEATS_KEY, TWIN_SHA256_KEY, LogMetadata
 from flight.settings import CERTIFIED_LAWS
 from pipeline.reports.names import predicted_controller, task_name
-from pipeline.reports.tables import table_lines
-from pipeline.stages.analysis import Analysis
+from pipeline.reports.tables import printable, table_lines
 from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
-from pipeline.stages.figures import ORIGIN_LABELS
-from pipeline.stages.metric_names import split_axis
+from pipeline.stages.findings import ORIGIN_LABELS, Analysis
+from pipeline.stages.metric_names import ROW_METRICS, SIDE_BY_SIDE_METRICS, WHAT_IF, split_axis
+
+# --------------------------------------------------------------------------------------------------
+# A flight at a glance: the verdict, a table with a column for each axis, and the warnings.
+# --------------------------------------------------------------------------------------------------
 
 # Each cell is filled in with one axis's metrics, and left out if that axis lacks one of them.
 AXIS_ROWS = {
@@ -216,3 +222,95 @@ def summary_lines(analysis: Analysis) -> list[str]:
     for block in (table_lines(table) if table else [], highlights_of(analysis), warnings):
         lines += ["", *block] if block else []
     return lines
+
+
+# --------------------------------------------------------------------------------------------------
+# The command that most users want after an analysis.
+# --------------------------------------------------------------------------------------------------
+
+OF_THE_CONTROLLER = (Reason.UNBOUNDED_LAW, Reason.LIPSCHITZ_TOO_HIGH)
+OF_THE_MAPPING = (
+    Reason.OWN_RESPONSE,
+    Reason.WRONG_HEADING,
+    Reason.SIGN_OR_UNIT,
+    Reason.NO_RESPONSE,
+)
+EXCITE = "lipflight fly --adapt none --task excite"
+
+
+def _without_certificate(metadata: LogMetadata, reason: str) -> str:
+    if metadata.source and reason in OF_THE_MAPPING:
+        commands = metadata.config.get("commands")
+        second = f" --commands {shlex.quote(commands)}" if commands else ""
+        return f"Next: lipflight import {shlex.quote(metadata.source.file_name)}{second} --inspect"
+    if metadata.source:
+        return "Next, with the remedy in the verdict: lipflight import FILE"
+    if metadata.is_own_loop:
+        return 'Next, with the remedy in the verdict: fly your loop with Controller(adapt="none")'
+    if metadata.origin == "simulated" and "plant" in metadata.config:
+        return f"Next: {EXCITE} --plant {shlex.quote(metadata.config['plant'])}"
+    return f"Next, with the remedy in the verdict and your lab's config: {EXCITE} --config FILE"
+
+
+def next_step(analysis: Analysis, log: str | None, run_id: str | None) -> str:
+    """Return the line. `log` is the path or run that names the flight; a pool has none."""
+    reason = verdict_reason(analysis)
+    if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
+        return "Next, with a copy of the log as it flew: lipflight analyze LOG"
+    if reason == Reason.TWIN or analysis.metadata.config.get("rehearsal") == "cleared":
+        return "Next: lipflight compare"
+    if reason and reason != CERTIFIED and reason not in OF_THE_CONTROLLER:
+        return _without_certificate(analysis.metadata, reason)
+    if log is None:
+        run = run_id or "RUN_ID"
+        return f"Next, with your lab's config: lipflight fly --config FILE --gamma-run {run}"
+    if reason is None:
+        return f"Next: lipflight analyze {shlex.quote(log)}"
+    if reason == CERTIFIED and analysis.metadata.controller.adapt != "none":
+        return "Next: lipflight compare"
+    return f"Next: lipflight rehearse {shlex.quote(log)} --task track {_likely_settings(analysis)}"
+
+
+def _likely_settings(analysis: Analysis) -> str:
+    """Return the law that the replay favours, with the vehicle's delay and a certified L."""
+    metrics, settings = analysis.metrics, analysis.settings
+
+    def error(law: str) -> float:
+        errors = [value for key, value in metrics.items() if key.startswith(f"whatif_rms_{law}")]
+        return max(errors, default=math.inf)
+
+    law: str = settings.adapt
+    if law not in CERTIFIED_LAWS:
+        law = "hybrid" if error("hybrid") <= error("lipnet") else "lipnet"
+    lipschitz = metrics.get("recommended_lipschitz", settings.lipschitz)
+    delay_s = metrics.get("recommended_delay_s", settings.delay_s)
+    return f"--adapt {law} --lipschitz {lipschitz:g} --delay-s {delay_s:g}"
+
+
+# A terminal is narrow, so more flights than this get a row each.
+MAX_COLUMNS = 6
+PREDICTION = "whatif_ is a prediction. For an unadapted flight it is that of lipnet, or of --adapt."
+ByFlight = Mapping[str, Mapping[str, float]]
+
+
+def _rows(flights: ByFlight, keys: Sequence[str]) -> list[list[str]]:
+    return [
+        [key, *(f"{one[key]:.3g}" if key in one else "-" for one in flights.values())]
+        for key in keys
+        if any(key in one for one in flights.values())
+    ]
+
+
+def flight_rows(flights: ByFlight) -> list[str]:
+    """Return a table with a row for each flight."""
+    columns = [["flight", *map(printable, flights)], *_rows(flights, ROW_METRICS)]
+    return table_lines(list(zip(*columns, strict=True)))
+
+
+def side_by_side(flights: ByFlight) -> list[str]:
+    """Return a table with a column for each flight, if they fit."""
+    if len(flights) > MAX_COLUMNS:
+        return flight_rows(flights)
+    rows = _rows(flights, SIDE_BY_SIDE_METRICS)
+    footnote = [PREDICTION] if any(key.startswith(WHAT_IF) for key, *_ in rows) else []
+    return [*table_lines([["metric", *flights], *rows]), *footnote]

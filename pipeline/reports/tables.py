@@ -1,5 +1,6 @@
-"""Tables for the terminal and for spreadsheets."""
+"""Tables and text for the terminal, pages and spreadsheets."""
 
+import html
 import math
 import re
 from collections.abc import Sequence
@@ -7,6 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# --------------------------------------------------------------------------------------------------
+# Keeps users' text from becoming Markdown or HTML.
+# --------------------------------------------------------------------------------------------------
+
+
+def markdown_text(text: str) -> str:
+    """Return text for one line or table cell of Markdown."""
+    plain = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\`*_\[\]|~$@]|(?<=\w):(?=//)|(?<=www)\.|^[#+=-]", r"\\\g<0>", plain)
+
+
+# --------------------------------------------------------------------------------------------------
+# Tables for the terminal and for spreadsheets.
+# --------------------------------------------------------------------------------------------------
 
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")

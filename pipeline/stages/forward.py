@@ -3,7 +3,7 @@
 import json
 
 from analysis.forward import AxisForward, fit_forward_model
-from analysis.identification.first_order import FirstOrder
+from analysis.identification.structure import FirstOrder
 from analysis.identification.validation import POOR_FIT_PERCENT
 from flight.conventions import PERIOD_S
 from pipeline.stages.findings import Findings, deferred

@@ -1,8 +1,7 @@
 """RMS errors, saturation and loop timing."""
 
-from analysis.balance import Balance
-from analysis.metrics import compute_metrics
-from analysis.signals import rms_by_window
+from analysis.metrics import Balance, compute_metrics
+from analysis.signals.segments import rms_by_window
 from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.own_loop.layer import FAULTS

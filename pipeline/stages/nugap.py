@@ -1,8 +1,6 @@
 """The ν-gap to the reference model."""
 
-from analysis.margin import stability_margin
-from analysis.nugap import estimate_nu_gap
-from analysis.nugap.estimate import AxisGap
+from analysis.nugap import AxisGap, estimate_nu_gap, stability_margin
 from flight.settings import FlightSettings
 from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject

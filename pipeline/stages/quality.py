@@ -1,12 +1,17 @@
 """The quality of the log."""
 
-from analysis.coherence import coherence_of
-from analysis.commands import is_copy, why_copy
-from analysis.identification.model import Model, identify_vehicle
-from analysis.plausibility import NO_FREE_FLIGHT, doubts_about, has_known_frame
+from analysis.identification.model import (
+    NO_FREE_FLIGHT,
+    Model,
+    doubts_about,
+    has_known_frame,
+    identify_vehicle,
+)
 from analysis.quality import Quality, assess_quality, left_out_spans
 from analysis.results import PerAxis
-from analysis.signals import bandwidth_hz, drawn_path
+from analysis.signals.checks import is_copy, why_copy
+from analysis.signals.segments import bandwidth_hz, drawn_path
+from analysis.signals.spectra import coherence_of
 from flight.log import FlightLog
 from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.metric_names import LOSSES
@@ -28,7 +33,7 @@ def run(subject: Subject) -> Findings:
             "pipeline.stages.explorer", "flight_chart", log, findings.left_out
         )
     if drawn_path(log) is not None:
-        findings.figures["path"] = deferred("analysis.path_plot", "path_figure", log)
+        findings.figures["path"] = deferred("analysis.plots", "path_figure", log)
     return findings
 
 

@@ -1,8 +1,8 @@
 """The audit and the what-if replay."""
 
-from analysis.refusals import certified_lipschitz
 from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replay
-from analysis.signals import rms_by_window
+from analysis.results import certified_lipschitz
+from analysis.signals.segments import rms_by_window
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.stages.findings import Findings, deferred
 from pipeline.stages.subject import Subject

@@ -6,13 +6,18 @@ from dataclasses import replace
 
 from analysis.threads import one_thread
 from flight.errors import InputError
+from flight.log import FlightLog
 from flight.settings import ControllerSettings
 from pipeline.options import AnalyzeOptions
 from pipeline.options.config import Given
-from pipeline.stages import POOLED_STAGES, STAGES
-from pipeline.stages.analysis import Analysis
+from pipeline.stages import POOLED_STAGES, STAGES, metrics, quality
+from pipeline.stages.findings import Analysis
 from pipeline.stages.subject import Subject
 from pipeline.system.log_file import LogFile
+
+# --------------------------------------------------------------------------------------------------
+# The runner
+# --------------------------------------------------------------------------------------------------
 
 
 def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
@@ -37,3 +42,19 @@ def analyse(subject: Subject, stages: Sequence[str] = tuple(STAGES)) -> Analysis
         found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
     rows = len(subject.log.samples)
     return Analysis(metadata, rows, subject.digests, subject.settings, subject.chosen, found)
+
+
+# --------------------------------------------------------------------------------------------------
+# The quick analysis that every new log gets.
+# --------------------------------------------------------------------------------------------------
+
+
+@one_thread
+def first_look(log: FlightLog, file: LogFile) -> Analysis:
+    """Return a flight's errors, or the quality of an import."""
+    if log.metadata.source:
+        found = {"quality": quality.run_at_import(log)}
+    else:
+        found = {"metrics": metrics.run(Subject(log, log.controller))}
+    rows = len(log.samples)
+    return Analysis(log.metadata, rows, [file.sha256], log.controller, frozenset(), found)

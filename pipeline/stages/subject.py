@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from analysis.gain import GainResult, estimate_gain
-from analysis.gain.pooled import covering_each_flight
-from analysis.identification.instrument import MIN_SHARE
-from analysis.identification.model import Model, VehicleModel, identify_vehicle
-from analysis.plausibility import doubts_about
+from analysis.gain.changes import covering_each_flight
+from analysis.identification.instrumental_variables import MIN_SHARE
+from analysis.identification.model import Model, VehicleModel, doubts_about, identify_vehicle
 from analysis.pooling import pool_logs
-from analysis.refusals import Reason, Refusal
 from analysis.replay import Audit, audit_replay
-from analysis.results import PerAxis
+from analysis.results import PerAxis, Reason, Refusal
 from flight.conventions import PERIOD_S, to_samples
 from flight.errors import InputError
 from flight.log import FlightLog

@@ -6,14 +6,12 @@ from contextlib import contextmanager
 from flight.version import code_version
 from pipeline.options import SWEEP_TASK_KEYS
 from pipeline.reports.tables import csv_bytes
-from pipeline.stages.figures import ORIGIN_LABELS, drawn, png
-from pipeline.sweep.figure import sweep_figure
+from pipeline.stages.findings import ORIGIN_LABELS, drawn, png
 from pipeline.sweep.plan import SweepPlan
-from pipeline.sweep.ranking import adapted_rows
-from pipeline.sweep.result import Swept
+from pipeline.sweep.result import Swept, adapted_rows, sweep_figure
 from pipeline.sweep.trials import Scores, Trial
-from pipeline.system.hashing import sha256_of
-from pipeline.tracking.resumable import finished_children, record_child, resumable_run
+from pipeline.system.files import sha256_of
+from pipeline.tracking.queries import finished_children, record_child, resumable_run
 from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store
 

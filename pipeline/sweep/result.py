@@ -1,18 +1,253 @@
-"""What a sweep found."""
+"""What a sweep found: its ranking, its pick, its advice and its figure."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import yaml
+from matplotlib.figure import Figure
 
-from flight.settings import TaskSettings
-from pipeline.flying.rehearsal.verdict import Rehearsed, rehearse_plan
-from pipeline.sweep.advice import edge_warnings, recommendation, why_no_pick
+from analysis.plots import GREY, LAW_COLOURS, Plot
+from flight.settings import ControllerSettings, TaskSettings
+from pipeline.flying.rehearsal import Rehearsed, rehearse_plan
+from pipeline.options import SWEPT
+from pipeline.reports.tables import as_text, cell, frame_rows, table_lines
 from pipeline.sweep.plan import SweepPlan
-from pipeline.sweep.ranking import best_metrics, rank, recommendable
-from pipeline.sweep.trials import Scores, TaskBench, run_batch
+from pipeline.sweep.trials import Scores, TaskBench, Trial, run_batch
+
+# --------------------------------------------------------------------------------------------------
+# The table of a sweep, and the setting that it recommends.
+# --------------------------------------------------------------------------------------------------
+
+# To pay for twice the jitter, a setting must have √2 times less error.
+JITTER_EXPONENT = 0.5
+# A replay is wrong by a few percent, so a smaller gain is no reason to adapt.
+MIN_BENEFIT = 0.03
+# A trial has one of these, unless it diverged.
+ERROR_KEYS = ("relative_error", "rehearsal_rms_position")
+# What a controller without adaptation has too.
+UNADAPTED_KEYS = ("adapt", "reference")
+
+
+def rank(
+    settings: Sequence[ControllerSettings],
+    trials: Sequence[Trial],
+    scores: Mapping[int, Scores],
+    certified: Sequence[bool],
+) -> pd.DataFrame:
+    """Return a row for each setting, lowest cost first. One of them must be without adaptation.
+
+    The cost is the average of the mean and the worst error, raised for any jitter beyond
+    that without adaptation.
+    """
+    results = pd.DataFrame([scores[trial.number] | {"setting": trial.setting} for trial in trials])
+    results = results.reindex(columns=results.columns.union([*ERROR_KEYS, "whatif_jitter"]))
+    results["error"] = results[list(ERROR_KEYS)].max(axis=1).fillna(np.inf)
+    groups = results.groupby("setting")
+    table = pd.DataFrame([_swept_values(one) for one in settings], columns=list(SWEPT))
+    jitter = groups["whatif_jitter"].mean()
+    table = table.assign(
+        mean=groups["error"].mean(),
+        worst=groups["error"].max(),
+        jitter=jitter / jitter[table["adapt"] == "none"].mean(),
+        diverged=groups["whatif_diverged"].sum().astype(int),
+        certified=certified,
+    )
+    busyness = table["jitter"].fillna(1.0).clip(lower=1.0) ** JITTER_EXPONENT
+    table["cost"] = (table["mean"] + table["worst"]) / 2 * busyness
+    plain = table[table["adapt"] == "none"].set_index("reference")
+    table["cost_unadapted"] = table["reference"].map(plain["cost"])
+    for column in ("mean", "worst"):
+        table[f"rank_{column}"] = adapted_rows(table)[column].rank(method="min").astype("Int64")
+    for column in sorted(results.filter(like="whatif_rms_model")):
+        table[column] = groups[column].mean()
+    whole_numbers = {key: "Int64" for key in SWEPT if isinstance(getattr(settings[0], key), int)}
+    ordered = table.sort_values("cost", kind="stable")
+    return ordered.replace(np.inf, np.nan).astype(whole_numbers)
+
+
+def _swept_values(settings: ControllerSettings) -> dict[str, object]:
+    keys = UNADAPTED_KEYS if settings.adapt == "none" else SWEPT
+    return settings.model_dump(include=set(keys)) | {"reference": as_text(settings.reference)}
+
+
+def adapted_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the settings that were swept, without those that they are held against."""
+    return table[table["adapt"] != "none"]
+
+
+def recommendable(table: pd.DataFrame) -> list[int]:
+    """Return the settings that are certified and never diverged, best first.
+
+    Those that do not clearly beat flying without adaptation give way to that, which comes last.
+    """
+    adapted = adapted_rows(table)
+    safe = adapted[adapted["certified"] & (adapted["diverged"] == 0)]
+    if safe.empty:
+        return []
+    plain = table[table["adapt"] == "none"]
+    is_no_better = safe["cost"] > (1 - MIN_BENEFIT) * plain["cost"].iloc[0]
+    return [*map(int, safe.index[~is_no_better]), int(plain.index[0])]
+
+
+def best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:
+    """Return the figures of the pick. Without adaptation it has no λ and no L."""
+    row = table.loc[best]
+    keys = ("mean", "worst", "jitter", "cost", "learning_rate", "lipschitz")
+    metrics = {f"best_{key}": float(row[key]) for key in keys if pd.notna(row[key])}
+    return metrics | {"best_adapts": float(row["adapt"] != "none")}
+
+
+def swept_columns(table: pd.DataFrame) -> list[str]:
+    """Return the settings that differ, or else λ."""
+    return [key for key in SWEPT if adapted_rows(table)[key].nunique() > 1] or ["learning_rate"]
+
+
+# --------------------------------------------------------------------------------------------------
+# What a sweep says of its table and of its pick.
+# --------------------------------------------------------------------------------------------------
+
+SHOWN_ROWS = 15
+# From this share of the largest certified L on, it is the certificate that ends the grid.
+NEAR_LIMIT_SHARE = 0.9
+# No grid can go below these.
+LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
+
+
+def best_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the best rows, and the best one without adaptation wherever it ranks."""
+    settings = dict.fromkeys(["adapt", *swept_columns(table)])
+    adapted = adapted_rows(table).index
+    wanted = [*adapted[:SHOWN_ROWS], table.index.difference(adapted, sort=False)[0]]
+    shown = table[table.index.isin(wanted)]
+    marks = np.where(shown["certified"], "yes", "NOT CERTIFIED")
+    cells = shown[[*settings, "cost", "mean", "worst", "jitter", "diverged"]].assign(
+        certified=np.where(shown["adapt"] == "none", "not needed", marks)
+    )
+    return cells.astype(object).where(cells.notna(), np.nan)
+
+
+def ranking_lines(table: pd.DataFrame, has_task: bool = False) -> list[str]:
+    """Return those rows for a terminal."""
+    rows = best_rows(table)
+    error = (
+        "rehearsed position error in m"
+        if has_task
+        else "predicted error over the reference model's RMS"
+    )
+    return [
+        "",
+        f"The best {len(rows) - 1} of {len(adapted_rows(table))} settings, and no adaptation:",
+        *table_lines(frame_rows(rows)),
+        f"mean, worst: {error}. jitter: the command's, over",
+        "that without adaptation. cost: the average of mean and worst, times √jitter if above 1.",
+        *(["diverged: the twins that aborted."] if has_task else []),
+        "",
+    ]
+
+
+def recommendation(table: pd.DataFrame, best: int) -> str:
+    """Return the sentence that names the pick."""
+    row = table.loc[best]
+    if row["adapt"] == "none":
+        model = f", with reference {row['reference']}" if table["reference"].nunique() > 1 else ""
+        return (
+            f"Recommended: no adaptation{model}. No certified setting lowers the cost by "
+            f"{MIN_BENEFIT:.0%}."
+        )
+    keys = dict.fromkeys(["adapt", *swept_columns(table)])
+    chosen = ", ".join(f"{key} {cell(row[key])}" for key in keys)
+    return f"Recommended: {chosen}. Its commands have {row['jitter']:.2f} times the jitter."
+
+
+def edge_warnings(
+    table: pd.DataFrame, best: int, lipschitz_max: float, pure_delay_s: float = 0.0
+) -> list[str]:
+    """Return a warning for each setting that might be better beyond the values that were tried."""
+    row = table.loc[best]
+    least = LEAST_VALUES | {"delay_s": pure_delay_s}
+    same_law, warnings = table[table["adapt"] == row["adapt"]], []
+    for key in swept_columns(table):
+        tried = same_law[key].dropna()
+        if not pd.api.types.is_numeric_dtype(tried) or tried.nunique() < 2:
+            continue
+        held_by_certificate = key == "lipschitz" and row[key] >= NEAR_LIMIT_SHARE * lipschitz_max
+        if row[key] == tried.max() and not held_by_certificate:
+            direction = "higher"
+        elif row[key] == tried.min() and row[key] != least.get(key):
+            direction = "lower"
+        else:
+            continue
+        warnings.append(
+            f"The pick's {key} of {row[key]:g} is at the edge of the grid, so a {direction} one "
+            f"may be better; widen --{key.replace('_', '-')}."
+        )
+    return warnings
+
+
+def why_no_pick(of_twin: bool, lipschitz_max: float | None) -> str:
+    """Return the sentence of a sweep that recommends nothing."""
+    if of_twin:
+        remedy = "sweep the log that the twin was made from"
+    elif lipschitz_max:
+        remedy = f"try --lipschitz below {lipschitz_max:.3f}"
+    else:
+        remedy = "the flight gives no certificate, for the reason above"
+    return f"No setting is certified and stable, so none is recommended; {remedy}."
+
+
+# --------------------------------------------------------------------------------------------------
+# The figure of a sweep.
+# --------------------------------------------------------------------------------------------------
+
+MAX_COLUMNS = 3
+# A setting whose values span more than this ratio gets a logarithmic axis.
+LOG_AXIS_RATIO = 8
+
+
+def sweep_figure(table: pd.DataFrame, best: int | None, has_task: bool = False) -> Figure:
+    """The cost against each swept setting, and then the error against the jitter."""
+    keys = [key for key in swept_columns(table) if key != "adapt"]
+    columns = min(MAX_COLUMNS, len(keys) + 1)
+    rows = -(-(len(keys) + 1) // columns)
+    figure = Plot(figsize=(10, 0.9 + 3 * rows), layout="constrained")
+    unadapted = table[table["adapt"] == "none"].iloc[0]
+    for index, key in enumerate(keys, 1):
+        panel = figure.add_subplot(rows, columns, index)
+        _draw_settings(panel, table, best, key, "cost")
+        panel.axhline(unadapted["cost"], color=GREY, ls="--")
+        if key == "reference":
+            panel.tick_params(axis="x", labelrotation=20)
+        elif 0 < LOG_AXIS_RATIO * table[key].min() < table[key].max():
+            panel.set_xscale("log")
+        panel.set(xlabel=key.replace("_", " "), ylabel="cost", ylim=(0, None))
+    panel = figure.add_subplot(rows, columns, len(keys) + 1)
+    _draw_settings(panel, table, best, "jitter", "mean")
+    panel.plot([1], [unadapted["mean"]], "s--", color=GREY, label="no adaptation")
+    error = "mean position error (m)" if has_task else "mean relative error"
+    panel.set(xlabel="jitter over that without adaptation", ylabel=error)
+    panel.set_ylim(bottom=0)
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+    )
+    return figure
+
+
+def _draw_settings(panel: Any, table: pd.DataFrame, best: int | None, x: str, y: str) -> None:
+    adapted = adapted_rows(table)
+    for (law, certified), part in adapted.groupby(["adapt", "certified"]):
+        marker, name = ("o", law) if certified else ("x", f"{law}, not certified")
+        panel.plot(part[x].tolist(), part[y], marker, color=LAW_COLOURS[law], ms=4, label=name)
+    if best in adapted.index:
+        panel.plot(table[x][best], table[y][best], "ko", mfc="none", ms=13, label="recommended")
+    panel.grid(alpha=0.25)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a sweep found.
+# --------------------------------------------------------------------------------------------------
 
 MAX_REHEARSED = 3
 

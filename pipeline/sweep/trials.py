@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.identification.regression import Fit
-from analysis.playback import Playback
-from analysis.rehearsal import TwinFlight
-from analysis.signals import model_error, rms
+from analysis.identification.output_error import Fit
+from analysis.replay import Playback
+from analysis.signals.segments import model_error, rms
 from analysis.threads import one_thread
+from analysis.twin.rehearsal import TwinFlight
 from flight.control.planar import PlanarController, seeded_weights
 from flight.conventions import AXES, to_samples
 from flight.settings import GUARD_KEYS, ControllerSettings
 from flight.version import __version__
-from pipeline.flying.rehearsal.flights import Stand
+from pipeline.flying.rehearsal import Stand
 from pipeline.options import FlyOptions, WorkerOptions
-from pipeline.system.batches import run_batches
-from pipeline.system.cluster import check_version
+from pipeline.system.workers import check_version, run_batches
 
 Scores = dict[str, float]
 

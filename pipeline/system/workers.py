@@ -1,4 +1,4 @@
-"""Worker processes on this computer."""
+"""Runs work in other processes, on this computer or on a Dask cluster."""
 
 import gc
 import multiprocessing
@@ -8,14 +8,21 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import partial
 from itertools import islice
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
+from flight.errors import InputError
+from flight.version import __version__
 from pipeline.system.errors import RESUME, JobFailed
+
+# --------------------------------------------------------------------------------------------------
+# Worker processes on this computer.
+# --------------------------------------------------------------------------------------------------
 
 Result = TypeVar("Result")
 Item = TypeVar("Item")
@@ -169,3 +176,93 @@ def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     """Do the same for work with one result, and yield a function that returns it."""
     with steps_ahead(lambda: [work()]) as results:
         yield partial(next, results)
+
+
+# --------------------------------------------------------------------------------------------------
+# A Dask cluster. Dask repeats what a lost worker had.
+# --------------------------------------------------------------------------------------------------
+
+CONNECT_TIMEOUT_S, WORKER_TIMEOUT_S = 10, 120
+
+
+def check_version(wanted: str) -> None:
+    """On a worker, refuse work that another version of lipflight has sent."""
+    if wanted != __version__:
+        raise RuntimeError(f"a worker has lipflight {__version__}, and not {wanted}")
+
+
+@contextmanager
+def cluster_failures() -> Iterator[None]:
+    """Turn whatever the cluster or a worker raises into one line."""
+    try:
+        yield
+    except Exception as error:
+        raise JobFailed(
+            f"The cluster failed ({str(error)[:200]}); check that it has workers with this "
+            f"lipflight, and {RESUME}."
+        ) from error
+
+
+@contextmanager
+def cluster_client(address: str) -> Iterator[Any]:
+    """Yield the client of a scheduler, once that has a worker."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs the extra `cluster`; in the lipflight folder, run `pip install "
+            "'.[cluster]'`."
+        ) from error
+    try:
+        client = distributed.Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}; check --scheduler.") from error
+    with client:
+        with cluster_failures():
+            if not client.nthreads():
+                print("Waiting for a Dask worker ...", file=sys.stderr)
+                client.wait_for_workers(1, WORKER_TIMEOUT_S)
+        yield client
+
+
+# --------------------------------------------------------------------------------------------------
+# Runs batches of work on this computer's cores, or on a Dask cluster.
+# --------------------------------------------------------------------------------------------------
+
+Shared = TypeVar("Shared")
+BATCH_SAMPLES, MIN_BATCHES = 30_000, 16
+# Fewer simulated samples than this are done before a worker would have started.
+MIN_SAMPLES_FOR_WORKERS = 50_000
+
+
+def run_batches(
+    work: Callable[[Shared, Sequence[Item]], list[Result]],
+    shared: Shared,
+    items: Sequence[Item],
+    samples_each: int,
+    workers: int | None,
+    scheduler: str | None,
+) -> Generator[Result, None, None]:
+    """Yield the results in the order in which they come."""
+    size = max(1, min(BATCH_SAMPLES // samples_each, len(items) // MIN_BATCHES))
+    batches = [items[start : start + size] for start in range(0, len(items), size)]
+    if scheduler:
+        with cluster_client(scheduler) as client, cluster_failures():
+            import distributed
+
+            # A task, because scattered data would die with the worker that holds it.
+            held = client.submit(copy, shared, pure=False)
+            futures = [client.submit(work, held, batch, pure=False) for batch in batches]
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield from future.result()
+        return
+    workers = workers or core_count()
+    is_small = samples_each * len(items) < MIN_SAMPLES_FOR_WORKERS
+    # One batch here compiles the kernels for all.
+    own = len(batches) if workers == 1 or is_small else 1
+    for batch in batches[:own]:
+        yield from work(shared, batch)
+    if rest := batches[own:]:
+        with local_workers(min(workers, len(rest))) as pool, local_failures():
+            for future in as_completed([pool.submit(work, shared, batch) for batch in rest]):
+                yield from future.result()

@@ -8,15 +8,12 @@ from flight.errors import InputError
 from flight.log import FlightLog, read_log
 from pipeline.reports.comparison import Comparison
 from pipeline.reports.comparison_report import case_lines, comparison_files
-from pipeline.reports.entries import Entry
-from pipeline.reports.what_ifs import as_flown, overrides_of
+from pipeline.reports.entries import Entry, as_flown, overrides_of
 from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.metric_names import COMPARED_CURVES
-from pipeline.tracking.analyses import GIVEN_NAME_TAG, Recorded
-from pipeline.tracking.failures import store_failures
-from pipeline.tracking.identity import flights_of
+from pipeline.tracking.analyses import GIVEN_NAME_TAG, Recorded, flights_of
 from pipeline.tracking.queries import REHEARSAL_JOB, find_flights, read_curve
-from pipeline.tracking.store import JOB_TAG, Store
+from pipeline.tracking.store import JOB_TAG, Store, store_failures
 
 MAX_RUNS, MAX_PLOTTED = 2000, 100
 

@@ -1,4 +1,4 @@
-"""Where the store is. Working this out needs no MLflow, and creates nothing."""
+"""Where the store is, and which experiment is meant. This needs no MLflow."""
 
 import os
 import re
@@ -7,9 +7,17 @@ import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from flight.errors import InputError
+
+if TYPE_CHECKING:
+    pass
+
+# --------------------------------------------------------------------------------------------------
+# Where the store is. Working this out needs no MLflow, and creates nothing.
+# --------------------------------------------------------------------------------------------------
 
 SQLITE = "sqlite:///"
 
@@ -85,3 +93,32 @@ def locate_store() -> Location:
             "or use sqlite:///PATH/mlflow.db or a server's address."
         )
     return Location(uri, None)
+
+
+# --------------------------------------------------------------------------------------------------
+# Which experiment is meant, and whether it can take a run. Asking creates nothing.
+# --------------------------------------------------------------------------------------------------
+
+DEFAULT_EXPERIMENT = "lipflight"
+# `mlflow run` records here if it is given no experiment.
+MLFLOW_DEFAULT_ID = "0"
+
+
+def wanted_id() -> str | None:
+    """Return the id that the user or `mlflow run` gave. It beats the name."""
+    return os.environ.get("MLFLOW_EXPERIMENT_ID") or None
+
+
+def wanted_name() -> str:
+    """Return the experiment's name."""
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
+
+
+def deleted_error(experiment_id: str, name: str, location: Location) -> InputError:
+    """Return the refusal of a deleted experiment."""
+    # MLflow's own command may find another store than ours.
+    store = f"MLFLOW_TRACKING_URI={location.quoted_uri} " if location.database else ""
+    return InputError(
+        f"The experiment {name!r} was deleted; restore it with `{store}mlflow experiments restore "
+        f"-x {experiment_id}`, or name another by MLFLOW_EXPERIMENT_NAME."
+    )

@@ -1,17 +1,22 @@
-"""Finds runs, and reads their curves."""
+"""Finds runs: by a filter, for their curves, or to go on after an interruption."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from mlflow.entities import ViewType
+from mlflow.entities import Metric, Param, ViewType
 from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.tracking.run import SHA256_TAG
-from pipeline.tracking.store import JOB_TAG, Store
+from pipeline.tracking.run import SHA256_TAG, Run, parameter_text
+from pipeline.tracking.store import JOB_TAG, PARENT_TAG, USER_TAG, Store
+
+# --------------------------------------------------------------------------------------------------
+# Finds runs, and reads their curves.
+# --------------------------------------------------------------------------------------------------
 
 REHEARSAL_JOB = "rehearse"
 FLIGHT_RUNS = (
@@ -65,3 +70,51 @@ def read_curve(store: Store, run_id: str, key: str) -> tuple[Floats, Floats]:
     )
     steps, values = np.array(points, dtype=float).T
     return steps, values
+
+
+# --------------------------------------------------------------------------------------------------
+# A run with many small children, which can go on after an interruption.
+# --------------------------------------------------------------------------------------------------
+
+
+@contextmanager
+def resumable_run(store: Store, name: str, job: str, tag: str, key: str) -> Iterator[Run]:
+    """Open the unfinished run that has this key, or else a new one."""
+    unfinished = f"tags.`{tag}` = '{key}' and attributes.status != 'FINISHED'"
+    if earlier := next(search(store, unfinished), None):
+        store.waiting_run_id = earlier.info.run_id
+        store.client.update_run(earlier.info.run_id, "RUNNING")
+    with store.run(name, job, tags={tag: key}) as run:
+        yield run
+
+
+def record_child(
+    store: Store,
+    parent: Run,
+    name: str,
+    tags: Mapping[str, str],
+    parameters: Mapping[str, object],
+    metrics: Mapping[str, float],
+) -> None:
+    """Record a small nested run, with all its values in one batch."""
+    created = store.client.create_run(
+        store.experiment_id,
+        tags={**tags, PARENT_TAG: parent.id, USER_TAG: store.user},
+        run_name=name,
+    )
+    run_id, now_ms = created.info.run_id, created.info.start_time
+    store.client.log_batch(
+        run_id,
+        [Metric(key, value, now_ms, 0) for key, value in metrics.items()],
+        [Param(key, parameter_text(value)) for key, value in parameters.items()],
+    )
+    store.client.set_terminated(run_id)
+
+
+def finished_children(store: Store, parent: Run) -> list[Any]:
+    """Return a run's finished children. Any that was cut off is deleted."""
+    children = list(search(store, f"tags.`{PARENT_TAG}` = '{parent.id}'"))
+    for child in children:
+        if child.info.status != "FINISHED":
+            store.client.delete_run(child.info.run_id)
+    return [child for child in children if child.info.status == "FINISHED"]

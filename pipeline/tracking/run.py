@@ -16,8 +16,7 @@ from mlflow.exceptions import MlflowException
 
 from flight.conventions import Floats
 from flight.log.schema import LogMetadata
-from pipeline.reports.markup import markdown_text
-from pipeline.reports.tables import as_text
+from pipeline.reports.tables import as_text, markdown_text
 from pipeline.stages.findings import Findings
 from pipeline.system.log_file import LogFile
 

@@ -1,8 +1,10 @@
-"""The tracking store: opens it, starts runs in it, and finds logs in it."""
+"""The tracking store: opens it, starts runs in it, finds logs in it, and explains its failures."""
 
 import getpass
 import json
+import logging
 import os
+import re
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
@@ -17,21 +19,114 @@ from mlflow.exceptions import MlflowException
 from mlflow.tracking._tracking_service import utils as client_internals
 from mlflow.utils.credentials import read_mlflow_creds
 from sqlalchemy import create_engine
+from sqlalchemy.exc import SQLAlchemyError
 
 from flight.errors import InputError
 from flight.version import code_version
-from pipeline.system.hashing import sha256
-from pipeline.tracking.experiment import (
+from pipeline.system.errors import StoreFailed
+from pipeline.system.files import sha256
+from pipeline.tracking.location import (
     DEFAULT_EXPERIMENT,
     MLFLOW_DEFAULT_ID,
+    Location,
     deleted_error,
     wanted_id,
     wanted_name,
 )
-from pipeline.tracking.failures import failure_of, store_failures
-from pipeline.tracking.location import Location
 from pipeline.tracking.relocation import FOLDER, follow_move, local_path
 from pipeline.tracking.run import LOG_FOLDER, PARAMETERS_FILE, SHA256_TAG, Run, parameter_texts
+
+# --------------------------------------------------------------------------------------------------
+# Turns any failure of a store into one line, with its cause and its remedy.
+# --------------------------------------------------------------------------------------------------
+
+FAILURES = (MlflowException, SQLAlchemyError, sqlite3.Error, OSError, ImportError)
+MAX_CAUSE_LENGTH = 300
+# It prints a traceback of each error, and then raises that error too.
+DATABASE_LOGGER = "mlflow.store.db.utils"
+ELSEWHERE = "or set MLFLOW_TRACKING_URI to another store"
+# MLflow hands on the errors of a server, a database or a disk only as text. The first match counts.
+KNOWN_FAILURES = (
+    (
+        "invalid host header",
+        "the server does not answer to this name",
+        "have it started with this name in --allowed-hosts",
+    ),
+    (
+        r"code 401\b|\b401 client error|unauthenticated",
+        "401: the server wants a login, and got none or a wrong one",
+        "set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD",
+    ),
+    (
+        r"code 403\b|\b403 client error|permission_denied",
+        "403: this user has no permission for the experiment",
+        "ask its owner or the server's admin for the permission EDIT, or name an experiment of "
+        "your own by MLFLOW_EXPERIMENT_NAME",
+    ),
+    (
+        "disk is full|no space left|quota exceeded",
+        "its disk is full",
+        f"make room, {ELSEWHERE}",
+    ),
+    (
+        "disk i/o error|file too large",
+        "its disk is full or failing",
+        f"make room, {ELSEWHERE}",
+    ),
+    (
+        r"read-?only|\[errno 13\]|unable to open database",
+        "it is read-only",
+        f"work in a folder where you may write, {ELSEWHERE}",
+    ),
+    (
+        "database is locked",
+        "another program keeps it locked",
+        "close that program",
+    ),
+    (
+        "failed to establish a new connection|failed to resolve|connect timeout",
+        "the server cannot be reached",
+        "check the network and MLFLOW_TRACKING_URI",
+    ),
+)
+
+
+def _cause_and_remedy(error: Exception, location: Location) -> tuple[str, str]:
+    if isinstance(error, ModuleNotFoundError):
+        return (
+            f"Python lacks its driver, {error.name}",
+            "install it, as by `pip install mlflow[db]`",
+        )
+    # After its first line, a database's error quotes the query, which holds users' text.
+    first_line = (str(error).strip() or type(error).__name__).splitlines()[0]
+    for pattern, cause, remedy in KNOWN_FAILURES:
+        if re.search(pattern, first_line, re.IGNORECASE):
+            return cause, remedy
+    return location.without_password(first_line)[:MAX_CAUSE_LENGTH], "check MLFLOW_TRACKING_URI"
+
+
+def failure_of(error: Exception, location: Location) -> StoreFailed:
+    """Return the error to raise in place of a library's."""
+    cause, remedy = _cause_and_remedy(error, location)
+    return StoreFailed(f"MLflow could not use the store {location} ({cause}); {remedy}.")
+
+
+@contextmanager
+def store_failures(location: Location) -> Iterator[None]:
+    """Raise `StoreFailed` for whatever the store raises, and print nothing."""
+    logger = logging.getLogger(DATABASE_LOGGER)
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    except FAILURES as error:
+        raise failure_of(error, location) from error
+    finally:
+        logger.disabled = was_disabled
+
+
+# --------------------------------------------------------------------------------------------------
+# The tracking store: opens it, starts runs in it, and finds logs in it.
+# --------------------------------------------------------------------------------------------------
 
 PARENT_TAG, JOB_TAG = "mlflow.parentRunId", "lipflight.job"
 VERSION_TAG, PROJECT_TAG = "lipflight.code_version", "mlflow.project.entryPoint"

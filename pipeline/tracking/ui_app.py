@@ -12,8 +12,7 @@ from flask import Response, request
 
 from pipeline.reports.pages import render
 from pipeline.stages.metric_names import CURVE_PREFIX
-from pipeline.tracking.server import LOGIN_SETTINGS
-from pipeline.tracking.view import VIEW_KEY, view_state
+from pipeline.tracking.ui import LOGIN_SETTINGS, VIEW_KEY, view_state
 
 # Programs ask at /api, and so get every metric.
 BROWSER_RUNS = "/ajax-api/2.0/mlflow/runs"

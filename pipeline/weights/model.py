@@ -9,8 +9,8 @@ import pandas as pd
 
 from flight.control.hybrid import HybridLaw
 from flight.control.lipnet import LipNet
+from flight.control.mrac import FirstOrderReference
 from flight.control.planar import reference_coefficients
-from flight.control.reference import FirstOrderReference
 from flight.conventions import Floats, to_samples
 from flight.settings import ControllerSettings
 from flight.version import __version__

@@ -1,8 +1,9 @@
-"""The weights file."""
+"""The weights file, and the weights that `fly --weights` names."""
 
 import json
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -13,7 +14,14 @@ from flight.errors import InputError, check_readable
 from flight.log import FlightLog, read_log
 from flight.log.schema import WeightLists, weights_from_lists
 from flight.settings import ControllerSettings
-from pipeline.system.text import read_text
+from pipeline.system.files import read_text, sha256, sha256_of
+from pipeline.system.log_file import UNSAVED, LogFile
+from pipeline.tracking.access import is_run_id
+from pipeline.tracking.location import locate_store
+
+# --------------------------------------------------------------------------------------------------
+# The weights file.
+# --------------------------------------------------------------------------------------------------
 
 FORMAT_VERSION = 1
 FILE_NAME = "weights.json"
@@ -92,3 +100,37 @@ def read_weights(path: Path) -> StoredWeights:
         f"{path} has weights format {version}, and this lipflight reads up to {FORMAT_VERSION}; "
         "upgrade lipflight."
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# Finds the weights that `fly --weights` names.
+# --------------------------------------------------------------------------------------------------
+
+
+class WarmStart(NamedTuple):
+    """The weights, and what the log records of where they came from."""
+
+    stored: StoredWeights
+    lineage: dict[str, str]
+
+
+def find_weights(source: str | FlightLog) -> WarmStart:
+    """Return the weights of a model's URI, a run, a log, a weights file or a model's folder."""
+    if isinstance(source, FlightLog):
+        stored = final_weights(source, "The log")
+        lineage = {"weights": UNSAVED.name, "weights_file_sha256": LogFile.of(source).sha256}
+    elif source.startswith(("models:/", "runs:/")) or is_run_id(source):
+        from pipeline.tracking.models import fetch_weights
+        from pipeline.tracking.store import read_store
+
+        with read_store(locate_store()) as store, TemporaryDirectory() as folder:
+            path, found = fetch_weights(store, source, Path(folder))
+            stored = read_weights(path)
+        lineage = {"weights": source, **found}
+    else:
+        path = Path(source).expanduser()
+        stored, lineage = read_weights(path), {"weights": path.name}
+        if path.is_file():
+            lineage["weights_file_sha256"] = sha256(path)
+    lineage["weights_sha256"] = sha256_of(stored.model_dump_json(include={"weights"}).encode())
+    return WarmStart(stored, lineage)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analysis.playback import Playback
-from analysis.signals import model_error, rms
+from analysis.replay import Playback
+from analysis.signals.segments import model_error, rms
 from analysis.threads import one_thread
 from flight.control.planar import PlanarController, Weights, seeded_weights
 from flight.conventions import AXES, Floats, to_samples

@@ -5,10 +5,16 @@ import pytest
 from scipy import signal
 from sklearn.linear_model import BayesianRidge
 
-from analysis.identification.kernels import LEAD_IN_SAMPLES, all_pole, poles_lie_within
-from analysis.identification.posterior import bayesian_regression
-from analysis.identification.regression import Fit, Regression, solve
-from analysis.signals import Signals, detrended
+from analysis.identification.output_error import (
+    LEAD_IN_SAMPLES,
+    Fit,
+    Regression,
+    all_pole,
+    poles_lie_within,
+    solve,
+)
+from analysis.identification.prediction_error import bayesian_regression
+from analysis.signals.segments import Signals, detrended
 
 
 def random_denominator(rng, order, largest):

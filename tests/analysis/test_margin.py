@@ -2,8 +2,7 @@ import control
 import numpy as np
 import pytest
 
-from analysis.margin import stability_margin
-from analysis.nugap import nu_gap
+from analysis.nugap import nu_gap, stability_margin
 from flight.settings import FlightSettings
 from flight.tasks.pendulum import pendulum_lqr
 

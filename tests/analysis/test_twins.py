@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import lipflight
-from analysis.guard_model import fit_guard_model
 from analysis.identification.model import identify_vehicle
 from analysis.replay import what_if_replay
-from analysis.twin import identify_twin
+from analysis.twin.fit import fit_guard_model, identify_twin
 from flight.mission import fly
 from flight.settings import ControllerSettings, FlightSettings
 from flight.vehicles.simulator import Simulator

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from flight.log import read_log
-from pipeline.stages.vehicle_kind import kinds_of
+from pipeline.stages.certificate import kinds_of
 from tests.emulated.rig import Rig, failures
 from tests.emulated.test_commissioning import words
 from tests.emulated.test_drone_settings import sent

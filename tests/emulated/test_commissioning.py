@@ -5,7 +5,7 @@ import yaml
 
 from flight.log import read_log
 from flight.vehicles.parrot import drone
-from pipeline.flying.commission import ground_steps
+from pipeline.flying import commissioning
 from tests.emulated.rig import Terminal, flags
 from tests.realtime import judging_safety
 
@@ -64,7 +64,7 @@ def test_the_frame_alone_is_written_into_a_config(emulate, workspace):
 
 
 def test_a_drone_whose_propellers_stayed_on_is_landed_and_not_cut(emulate, workspace, monkeypatch):
-    monkeypatch.setattr(ground_steps.Bench, "handle_emulated", lambda *_: None)
+    monkeypatch.setattr(commissioning.Bench, "handle_emulated", lambda *_: None)
     rig = emulate(hold_s=1)
     code, out, err = workspace.call(*words(rig, steps="cut,flight", mocap_up="z", yes=True))
     assert rig.states, err

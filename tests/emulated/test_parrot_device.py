@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from flight.settings import FlightSettings
-from flight.vehicles.parrot.link import DroneLink
-from flight.vehicles.parrot.models import MODELS, announced_id
+from flight.vehicles.parrot.drone import DroneLink
+from flight.vehicles.parrot.protocol import MODELS, announced_id
 from tests.realtime import judging_safety
 from tests.support import free_port, start, wait_until
 

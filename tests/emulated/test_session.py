@@ -10,7 +10,7 @@ import pytest
 from flight.tasks.task import Demand
 from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.parrot.protocol import COMMANDS
-from pipeline.flying.drone_checks import check_battery, check_link, wait_for_link
+from pipeline.flying.parrot_checks import check_battery, check_link, wait_for_link
 from tests.emulated.rig import failures
 from tests.realtime import judging_safety
 from tests.support import free_port

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from flight.vehicles.parrot.drone import ParrotDrone
-from pipeline.flying.tracking_checks import check_tracking, watch
+from pipeline.flying.parrot_checks import check_tracking, watch
 
 pytestmark = pytest.mark.emulator
 

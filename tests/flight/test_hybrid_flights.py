@@ -6,18 +6,16 @@ import sys
 import numpy as np
 import pytest
 
-from analysis.balance import balance_of
-from analysis.metrics import compute_metrics
+from analysis.metrics import balance_of, compute_metrics
 from analysis.replay import audit_replay
-from analysis.signals import rms
+from analysis.signals.segments import rms
 from flight.mission import fly
 from flight.settings import BEBOP_PLANTS, FlightSettings
 from flight.tasks.pendulum import PendulumTask
-from flight.vehicles.airframe import PLANTS, Plant
+from flight.vehicles.plants import BEBOPS, Plant
 from flight.vehicles.simulator import Simulator
 from flight.vehicles.twin import Twin, TwinAxis
-from pipeline.paper.nugap import MODELS, random_reference
-from pipeline.paper.tones import fly_tones
+from pipeline.paper.nugap import MODELS, fly_tones, random_reference
 from tests.support import ROOT, flown, multisine_errors, sampled
 
 WIDE = {"room_radius_m": 100, "max_speed_m_s": 100, "duration": 30}
@@ -150,7 +148,7 @@ class HoverThenCircle(PendulumTask):
 
 def test_twenty_minutes_of_hover_leave_it_fit_for_the_circle():
     settings = FlightSettings(adapt="hybrid", task="pendulum-circle", duration=1220)
-    vehicle = Simulator(PLANTS["bebop-paper"], settings)
+    vehicle = Simulator(BEBOPS["bebop-paper"], settings)
     log = fly(settings, vehicle, task=HoverThenCircle(settings, vehicle.release_pendulum))
     balance = balance_of(log)
     assert (balance.ending, balance.duration_s) == (None, 1220)

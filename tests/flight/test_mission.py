@@ -5,7 +5,7 @@ import pytest
 from analysis.replay import audit_replay
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 from tests.support import flown
 
@@ -14,7 +14,7 @@ class Troubled(Simulator):
     """Calls `trouble(tick, observation)` in place of each observation."""
 
     def __init__(self, trouble, heading_rad=0.0):
-        super().__init__(PLANTS["bebop2"], FlightSettings(), heading_rad)
+        super().__init__(BEBOPS["bebop2"], FlightSettings(), heading_rad)
         self.trouble, self.ticks, self.landed = trouble, 0, False
 
     def observe(self):

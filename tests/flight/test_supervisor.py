@@ -8,7 +8,7 @@ import pytest
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.supervisor import FlightAborted, Supervisor
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 from tests.realtime import judging_safety
 
@@ -19,7 +19,7 @@ class Drifting(Simulator):
     """One part of the pose is seen to move to a value over two seconds, and to stay there."""
 
     def __init__(self, part, value):
-        super().__init__(PLANTS["bebop2"], SETTINGS)
+        super().__init__(BEBOPS["bebop2"], SETTINGS)
         self.part, self.value, self.ticks, self.landed = part, value, 0, False
 
     def observe(self):

@@ -16,7 +16,7 @@ from pipeline.options.config import Given
 AUTOPILOTS = ("px4", "arducopter")
 CLOCK_READERS = (
     "flight.pacing",
-    "flight.vehicles.mavlink.authority",
+    "flight.vehicles.mavlink.autopilots",
     "flight.vehicles.mavlink.link",
     "flight.vehicles.mavlink.vehicle",
     "pipeline.flying.autopilot_checks",

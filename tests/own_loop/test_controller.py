@@ -8,7 +8,7 @@ import pytest
 from numba.core import event
 
 import lipflight
-from analysis.playback import planar_column
+from analysis.replay import planar_column
 from flight.control.planar import PlanarController
 from tests.own_loops import VEHICLES, fly_loop, multisine, pair, rms
 from tests.support import flown

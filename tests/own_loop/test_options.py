@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lipflight
-from pipeline.release.flights import config_text
+from pipeline.release.build import config_text
 from pipeline.weights.stored import final_weights
 from tests.support import ROOT, flown
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from flight.log.writer import write_log
-from pipeline.batch import recording
+from flight.log.files import write_log
+from pipeline.jobs import analyze_many
 from pipeline.tracking.run import Run
 from tests.support import PATIENCE_S, flown, free_port, start
 
@@ -54,7 +54,7 @@ def test_bad_files_are_named_and_skipped_and_workers_change_nothing(workspace, l
 
 
 def test_an_interrupted_folder_goes_on_and_records_each_flight_once(workspace, logs, monkeypatch):
-    describe, record, recorded = Run.describe, recording.record_analysis, []
+    describe, record, recorded = Run.describe, analyze_many.record_analysis, []
 
     def counted(*arguments):
         recorded.append(arguments[3].path.name)
@@ -65,7 +65,7 @@ def test_an_interrupted_folder_goes_on_and_records_each_flight_once(workspace, l
             raise KeyboardInterrupt
         describe(run, lines)
 
-    monkeypatch.setattr(recording, "record_analysis", counted)
+    monkeypatch.setattr(analyze_many, "record_analysis", counted)
     with monkeypatch.context() as patch:
         patch.setattr(Run, "describe", interrupting)
         code, _, err = workspace.call("metrics", "logs", "--workers=1")

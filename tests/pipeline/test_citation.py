@@ -6,8 +6,7 @@ import yaml
 from cffconvert import Citation
 from packaging.licenses import _spdx
 
-from pipeline.release.documents import citation_file
-from pipeline.release.licences import checked_licence
+from pipeline.release.documents import checked_licence, citation_file
 from pipeline.release.manifest import About
 
 

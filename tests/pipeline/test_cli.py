@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.support import binary_command, flown, plant_log, sampled, start
 
 DESIGN_METRICS = {"lipschitz_max", "certified", "replay_max_diff", "rms_position"} | {

@@ -8,9 +8,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from flight.errors import InputError
-from pipeline.flying.commission.bench import StepFailed
-from pipeline.flying.commission.frame_step import Held, solve_frame
-from pipeline.flying.commission.lab_file import content_to_update, lab_text, write_lab_file
+from pipeline.flying.commissioning import (
+    Held,
+    StepFailed,
+    content_to_update,
+    lab_text,
+    solve_frame,
+    write_lab_file,
+)
 from pipeline.options import CommissionOptions, FlyOptions
 from pipeline.options.config import Given
 

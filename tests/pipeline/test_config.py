@@ -5,7 +5,7 @@ from flight.errors import InputError
 from pipeline import options
 from pipeline.options import FlyOptions
 from pipeline.options.config import Given
-from pipeline.release.flights import config_text
+from pipeline.release.build import config_text
 from tests.support import PATIENCE_S, ROOT, flown, start, wait_until
 
 pytestmark = pytest.mark.usefixtures("blank_figures")

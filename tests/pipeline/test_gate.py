@@ -10,12 +10,10 @@ import pytest
 
 import lipflight
 from flight.log import FlightLog
-from flight.log.writer import write_log
-from pipeline.flying.certificate import NotCertified, certify
-from pipeline.flying.certificate.gate import clear
+from flight.log.files import write_log
+from pipeline.flying.gate import NotCertified, certify, clear
 from pipeline.options import FlyOptions
-from pipeline.stages.certificate import Certificate, Drone
-from pipeline.stages.vehicle_kind import kinds_of
+from pipeline.stages.certificate import Certificate, Drone, kinds_of
 from tests.planar_plants import Vehicle, multisine, open_loop_log
 from tests.support import ROOT, flown
 

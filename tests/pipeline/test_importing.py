@@ -9,7 +9,7 @@ from scipy import signal
 from scipy.io import savemat
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.planar_plants import multisine
 from tests.support import binary_command, plant_log, sampled
 
@@ -90,7 +90,7 @@ def test_a_log_without_a_usable_sample_is_recorded_and_fails(workspace):
 
 
 def test_one_bad_file_does_not_stop_a_folder(workspace, monkeypatch):
-    monkeypatch.setattr("pipeline.importers.readers.matlab.PATIENCE_S", 3)
+    monkeypatch.setattr("pipeline.importers.readers.arrays.PATIENCE_S", 3)
     for name in ("a.csv", "day 2/a.csv"):
         save_table(workspace.folder / "raw" / name)
     (workspace.folder / "raw" / "b.ulg").write_bytes(b"ULog")

@@ -7,7 +7,7 @@ import pytest
 import lipflight
 from pipeline.options import TEXT_KINDS, FlyOptions
 from pipeline.release.privacy import Screen
-from pipeline.stages.vehicle_kind import kinds_of
+from pipeline.stages.certificate import kinds_of
 from tests.support import binary_command, flown, log_of
 
 PRIVATE = ["43.782, -79.466", "lat=437822000", "pwd=hunter22", 'password: "two words"', "Pat's"]

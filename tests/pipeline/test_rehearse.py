@@ -11,12 +11,12 @@ import yaml
 
 import lipflight
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
+from pipeline.flying import rehearsal
+from pipeline.flying.gate import rehearse_for_gate
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal import flights
-from pipeline.flying.rehearsal.gate import rehearse_for_gate
 from pipeline.options.config import Given
-from pipeline.tracking.flight_rows import SHORT_VERDICT_TAG
+from pipeline.tracking.analyses import SHORT_VERDICT_TAG
 from tests.support import flown
 from tests.vehicle_family import BADLY_DAMPED, Vehicle, draw, rms_position
 
@@ -252,7 +252,7 @@ def test_a_task_that_hangs_or_raises_is_named(monkeypatch):
             time.sleep(0.01)
         return (0, 0), (0, 0)
 
-    monkeypatch.setattr(flights, "PATIENCE_S", 0.5)
+    monkeypatch.setattr(rehearsal, "PATIENCE_S", 0.5)
     with pytest.raises(lipflight.InputError, match="The task hung"):
         lipflight.rehearse(excited(WEAK), task=hangs, **BRIEFLY)
     monkeypatch.undo()

@@ -16,11 +16,11 @@ import pytest
 import yaml
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from pipeline.cli import main
 from pipeline.release import build
-from pipeline.release.container import digest_line
-from pipeline.system.hashing import sha256
+from pipeline.release.manifest import digest_line
+from pipeline.system.files import sha256
 from tests.support import ROOT, binary_command, flown, json_of, plant_log, sampled, start
 
 pytestmark = pytest.mark.usefixtures("blank_figures")

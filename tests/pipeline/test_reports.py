@@ -9,7 +9,7 @@ import pytest
 
 import lipflight
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.support import binary_command, flown, plant_log, sampled
 
 

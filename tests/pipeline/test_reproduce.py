@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
-from analysis.balance import balance_of
+from analysis.metrics import balance_of
 from pipeline.jobs.reproduce import EXPERIMENTS
-from pipeline.paper import stress, vehicles
-from pipeline.paper.balancing import fly_balance
+from pipeline.paper import vehicles
+from pipeline.paper.experiment import fly_balance
 from tests.support import flown, multisine_errors
 
 
@@ -16,9 +16,9 @@ def test_the_numerical_example_agrees_with_the_paper(workspace):
 
 @pytest.mark.integration
 def test_stress_finds_where_each_law_drops_the_pendulum(workspace, monkeypatch):
-    monkeypatch.setattr(stress, "NAMES", {"none": "none", "hybrid": "hybrid"})
+    monkeypatch.setattr(vehicles, "NAMES", {"none": "none", "hybrid": "hybrid"})
     metrics = workspace.json("reproduce", "--only=stress", "--seeds=1")["metrics"]
-    for name in stress.LADDERS:
+    for name in vehicles.LADDERS:
         assert 0 < metrics[f"stress/{name}/none"] <= metrics[f"stress/{name}/hybrid"]
     held = 1 - metrics["stress/gain_loss/none"] / 100
     for gain, falls in ((held, False), (held - 0.05, True)):

@@ -9,13 +9,13 @@ from types import SimpleNamespace
 import pytest
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from flight.mission import fly
 from flight.supervisor import Supervisor
 from pipeline.flying import preflight
-from pipeline.flying.certificate import NotCertified, certify
+from pipeline.flying.gate import NotCertified, certify
 from pipeline.options import FlyOptions
-from pipeline.system import destination
+from pipeline.system import log_file
 from tests.support import flown, free_port
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -75,7 +75,7 @@ def test_with_every_disk_full_the_journal_keeps_the_flight(workspace, monkeypatc
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(destination, "write_log", full)
+        patch.setattr(log_file, "write_log", full)
         code, _, err = workspace.call("fly", "--duration=2", "--out=f.parquet")
     assert (code, "lipflight analyze" in err) == (1, True)
     assert "recovered" in workspace.refusal("fly", "--out=f.parquet")

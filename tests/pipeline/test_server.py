@@ -14,7 +14,7 @@ import pytest
 from mlflow import MlflowClient
 
 import lipflight
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from pipeline.cli import main
 from pipeline.sweep.trials import run_trials
 from tests.browser import drag_across, time_range_s

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from pipeline.sweep import recording
 from tests.support import PATIENCE_S, binary_command, flown, free_port, plant_log, sampled, start
 

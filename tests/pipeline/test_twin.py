@@ -9,13 +9,13 @@ import pytest
 from scipy import signal
 
 from analysis.identification.model import identify_vehicle
-from analysis.twin import identify_twin
+from analysis.twin.fit import identify_twin
 from flight.attitude import tilt_for
 from flight.log import read_log
-from flight.log.writer import write_log
-from pipeline.flying.certificate import NotCertified, certify
+from flight.log.files import write_log
+from pipeline.flying.gate import NotCertified, certify
 from pipeline.options import FlyOptions
-from pipeline.system.hashing import sha256
+from pipeline.system.files import sha256
 from tests.support import binary_command, flown, log_of, plant_log, resonant, sampled
 
 pytestmark = pytest.mark.usefixtures("blank_figures")

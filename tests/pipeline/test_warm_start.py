@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from analysis.metrics import compute_metrics
-from analysis.signals import rms
+from analysis.signals.segments import rms
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.support import flown
 
 pytestmark = pytest.mark.usefixtures("blank_figures")

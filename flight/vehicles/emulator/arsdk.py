@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from flight.errors import InputError
 from flight.vehicles.parrot import protocol
-from flight.vehicles.parrot.models import discovery_port
 from flight.vehicles.parrot.protocol import (
     ACK,
     ACK_OFFSET,
@@ -22,6 +21,7 @@ from flight.vehicles.parrot.protocol import (
     PONG,
     RELIABLE_EVENTS,
     Frame,
+    discovery_port,
 )
 
 RESEND_S, PING_S = 0.15, 2.0

@@ -15,9 +15,9 @@ from pymavlink.quaternion import QuaternionBase
 
 from flight.attitude import acceleration_of, tilt_for
 from flight.conventions import GRAVITY_M_S2, Planar
-from flight.vehicles.airframe import Airframe, Plant
 from flight.vehicles.mavlink.autopilots import ArduCopter, Px4, px4_mode
 from flight.vehicles.mavlink.link import Message
+from flight.vehicles.plants import Airframe, Plant
 
 POSITION_GAIN_PER_S, VELOCITY_GAIN_PER_S, MAX_ACCELERATION_M_S2 = 1.0, 2.0, 5.0
 # The integrator of the velocity loop, which holds a place in wind.

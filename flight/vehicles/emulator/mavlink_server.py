@@ -14,19 +14,17 @@ from typing import Any, TextIO
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
-from flight.conventions import PERIOD_S
+from flight.conventions import PERIOD_S, Stream, random_stream
 from flight.errors import InputError, nearest
-from flight.seeds import Stream, random_stream
-from flight.vehicles.disturbances import Disturbances
-from flight.vehicles.emulator.faults import TaskClock, parse_faults
 from flight.vehicles.emulator.flight_controllers import (
     EmulatedCopter,
     EmulatedPx4,
     FlightController,
 )
-from flight.vehicles.emulator.settings import EmulatorSettings
+from flight.vehicles.emulator.settings import EmulatorSettings, TaskClock, parse_faults
 from flight.vehicles.mavlink.autopilots import ACCELERATION_HEIGHT_AND_YAW, Px4
 from flight.vehicles.mavlink.link import Message
+from flight.vehicles.simulator import Disturbances
 
 CONTROLLERS: dict[str, type[FlightController]] = {"px4": EmulatedPx4, "arducopter": EmulatedCopter}
 FAULTS = (

@@ -11,8 +11,16 @@ from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from flight.attitude import TiltCommand, TiltLimit
 from flight.conventions import PERIOD_S, RATE_HZ, to_samples
 from flight.settings import FlightSettings
-from flight.vehicles.mavlink.authority import MAX_GAP_S, Authority, in_failsafe, is_armed
-from flight.vehicles.mavlink.autopilots import AUTOPILOTS, REPEAT_EVERY, Autopilot, Place
+from flight.vehicles.mavlink.autopilots import (
+    AUTOPILOTS,
+    MAX_GAP_S,
+    REPEAT_EVERY,
+    Authority,
+    Autopilot,
+    Place,
+    in_failsafe,
+    is_armed,
+)
 from flight.vehicles.mavlink.frame import LocalFrame, is_finite
 from flight.vehicles.mavlink.link import Link, Message
 from flight.vehicles.vehicle import Observation, Origin

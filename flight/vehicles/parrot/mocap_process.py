@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from flight.vehicles.parrot.channel import attach
-from flight.vehicles.parrot.mocap_frame import MocapFrame
+from flight.vehicles.parrot.natnet import MocapFrame
 
 PR_SET_PDEATHSIG = 1
 # So that a frame always fits into one message.
@@ -56,7 +56,7 @@ def main() -> None:
     system, host, port = options["system"], options["host"], options["port"]
     try:
         if system == "optitrack":
-            from flight.vehicles.parrot.optitrack import OptiTrack
+            from flight.vehicles.parrot.natnet import OptiTrack
 
             OptiTrack(host, port, forward).run()
         _stream_other(system, host, port, forward)

@@ -15,13 +15,17 @@ from contextlib import suppress
 
 from flight.vehicles.parrot import protocol
 from flight.vehicles.parrot.channel import Channel, Message, attach
-from flight.vehicles.parrot.link_limits import (
+from flight.vehicles.parrot.protocol import (
+    ACK,
+    COMMAND,
+    DATA,
+    DATA_WITH_ACK,
     GIVE_UP_S,
     STATUS_INTERVAL_S,
     TAKE_OFF_GRACE_S,
     TICK_S,
+    Frame,
 )
-from flight.vehicles.parrot.protocol import ACK, COMMAND, DATA, DATA_WITH_ACK, Frame
 
 LANDING_INTERVAL_S, ASK_STATE_S = 0.1, 3.0
 HANDSHAKE_INTERVAL_S, HANDSHAKE_TIMEOUT_S = 1.0, 0.5

@@ -12,19 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from analysis.signals import runs
+from analysis.signals.segments import runs
 from flight.conventions import GRAVITY_M_S2, Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots import airframes
-from pipeline.importers.autopilots.sent import preferred
 from pipeline.importers.autopilots.standard import (
+    AEROPLANE,
+    AIRSHIP,
     ARDUPILOT,
+    HELICOPTER,
+    ROVER,
     STEP_S,
+    SUBMARINE,
+    TAILSITTER,
+    TRACKER,
+    VTOL_NOTE,
+    VTOLS,
     LoggedCommand,
     Standard,
     Steps,
     Topics,
+    check_airframe,
     held,
+    preferred_command,
     since,
 )
 from pipeline.importers.readers.dataflash import CLOCK_UNITS, DataFlashSource
@@ -33,11 +42,11 @@ from pipeline.importers.streams import ROW_NUMBER
 
 VERSION = re.compile(r"(?:Ardu|APM:)?(Copter|Plane|Rover|Sub|Blimp|AntennaTracker) V(\d+)\.(\d+)")
 VEHICLES = {
-    "Plane": airframes.AEROPLANE,
-    "Rover": airframes.ROVER,
-    "Sub": airframes.SUBMARINE,
-    "Blimp": airframes.AIRSHIP,
-    "AntennaTracker": airframes.TRACKER,
+    "Plane": AEROPLANE,
+    "Rover": ROVER,
+    "Sub": SUBMARINE,
+    "Blimp": AIRSHIP,
+    "AntennaTracker": TRACKER,
 }
 HELICOPTER_FRAMES, TAILSITTER_FRAME = (6, 11, 13), 10
 # From the second of these on, ATC_RATE_FF_ENAB switches all shaping.
@@ -147,9 +156,9 @@ class _Log:
         if vehicle == "Plane" and self.parameters.get("Q_ENABLE", 0) > 0:
             is_tailsitter = self.parameters.get("Q_FRAME_CLASS") == TAILSITTER_FRAME
             is_tailsitter |= self.parameters.get("Q_TAILSIT_ENABLE", 0) > 0
-            return airframes.TAILSITTER if is_tailsitter else airframes.VTOLS[0]
+            return TAILSITTER if is_tailsitter else VTOLS[0]
         if self.parameters.get("FRAME_CLASS") in HELICOPTER_FRAMES and vehicle == "Copter":
-            return airframes.HELICOPTER
+            return HELICOPTER
         return VEHICLES.get(vehicle or "")
 
     def in_modes(self, modes: dict[str, int], beside: str) -> Steps:
@@ -280,7 +289,7 @@ def ardupilot_standard(path: Path, source: DataFlashSource) -> Standard:
     """Return the mapping from what was sent, or else from the logged target, to the attitude."""
     log = _Log(source)
     mav_type = log.airframe()
-    doubts = airframes.check_airframe(path, mav_type)
+    doubts = check_airframe(path, mav_type)
     topic, wanted = _attitude_message(path, log)
     fields = {name: name for name in log.topics.tables[topic].fields}
     fields |= dict(zip(WANTED_FIELDS[0], wanted, strict=True))
@@ -296,12 +305,12 @@ def ardupilot_standard(path: Path, source: DataFlashSource) -> Standard:
     standard.add_flags("status", landed=_landed(log, topic))
     sweeps = _sweeps(log, topic)
     own = _own_target(log, target, sweeps)
-    command = preferred(source, _sent(log, topic), own) or own
+    command = preferred_command(source, _sent(log, topic), own) or own
     disturbed = (sweeps[0], 1.0 * np.isin(sweeps[1], BEHIND_THE_COMMAND))
-    if mav_type in airframes.VTOLS:
+    if mav_type in VTOLS:
         times_s, is_hovering = log.in_modes(HOVER_MODES, topic)
         standard.add_command(command, [disturbed], [(times_s, 1 - is_hovering)])
-        standard.notes.append(airframes.VTOL_NOTE)
+        standard.notes.append(VTOL_NOTE)
     else:
         standard.add_command(command, [disturbed, log.in_modes(UNCOMMANDED_MODES, topic)])
     _add_instrument(standard, log, sweeps, topic)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis.signals import latest_values, runs
+from analysis.signals.segments import latest_values, runs
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots.standard import CRAZYFLIE, LoggedCommand, Standard, Steps, Topics

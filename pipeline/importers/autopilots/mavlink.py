@@ -8,7 +8,6 @@ import numpy as np
 
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots import airframes, sent
 from pipeline.importers.autopilots.ardupilot import (
     GUIDED_MODES,
     HOVER_MODES,
@@ -16,14 +15,22 @@ from pipeline.importers.autopilots.ardupilot import (
     shaped_note,
 )
 from pipeline.importers.autopilots.standard import (
+    AEROPLANE,
     ANY_AUTOPILOT,
     ARDUPILOT,
     PX4,
+    VTOL_NOTE,
+    VTOLS,
     LoggedCommand,
     Standard,
     Steps,
     Topics,
+    check_airframe,
+    outside_mode,
+    preferred_command,
     quaternion_of,
+    sent_accelerations,
+    sent_attitudes,
     since,
 )
 from pipeline.importers.readers.source import Unusable
@@ -85,8 +92,8 @@ class _Log:
         self.mav_type = _usual(topics.values(HEARTBEAT, "type"))
         # Unless Q_MAV_TYPE is set, a QuadPlane calls itself an aeroplane.
         can_hover = self.in_modes(HOVER_MODES).any() or topics.values(STATE, "vtol_state").any()
-        if (self.mav_type, self.autopilot) == (airframes.AEROPLANE, ARDUPILOT) and can_hover:
-            self.mav_type = airframes.VTOLS[0]
+        if (self.mav_type, self.autopilot) == (AEROPLANE, ARDUPILOT) and can_hover:
+            self.mav_type = VTOLS[0]
 
     def in_modes(self, modes: dict[str, int]) -> Flags:
         return np.isin(self.modes, list(modes.values()))
@@ -100,7 +107,7 @@ class _Log:
 
     def on_wings(self) -> list[Steps]:
         found = self.steps(STATE, np.isin(self.topics.values(STATE, "vtol_state"), ON_WINGS))
-        if self.autopilot == ARDUPILOT and self.mav_type in airframes.VTOLS:
+        if self.autopilot == ARDUPILOT and self.mav_type in VTOLS:
             found += self.steps(HEARTBEAT, ~self.in_modes(HOVER_MODES))
         return found
 
@@ -110,7 +117,7 @@ class _Log:
         if self.autopilot != ARDUPILOT:
             return []
         # A sweep may be added behind the target, and only the card's log shows it.
-        if self.mav_type not in airframes.VTOLS:
+        if self.mav_type not in VTOLS:
             return self.steps(HEARTBEAT, self.in_modes(UNCOMMANDED_MODES | SYSTEM_ID_MODE))
         texts = self._source.status_texts()
         is_news = np.array([text.startswith((SWEEP_STARTS, SWEEP_STOPS)) for text in texts], bool)
@@ -125,7 +132,7 @@ class _Log:
         listens = (
             self.modes == PX4_OFFBOARD if self.autopilot == PX4 else self.in_modes(GUIDED_MODES)
         )
-        return [sent.outside_mode(self.topics.values(HEARTBEAT, VEHICLE_TIME), listens)]
+        return [outside_mode(self.topics.values(HEARTBEAT, VEHICLE_TIME), listens)]
 
 
 def _sent(log: _Log) -> list[LoggedCommand]:
@@ -135,13 +142,13 @@ def _sent(log: _Log) -> list[LoggedCommand]:
             SENT_ATTITUDE, VEHICLE_TIME, "type_mask", *quaternion.values()
         )
         section = _section(SENT_ATTITUDE, **quaternion)
-        found.append(sent.sent_attitudes(section, times_s, fields, log.autopilot))
+        found.append(sent_attitudes(section, times_s, fields, log.autopilot))
     if topics.has(SENT_POSITION):
         times_s, *fields = topics.columns(
             SENT_POSITION, VEHICLE_TIME, "type_mask", "coordinate_frame", "x", "vx"
         )
         section = _section(SENT_POSITION, ax="afx", ay="afy")
-        found.append(sent.sent_accelerations(section, times_s, fields, log.autopilot))
+        found.append(sent_accelerations(section, times_s, fields, log.autopilot))
     return [replace(one, ignored=[*one.ignored, *log.not_listening()]) for one in found]
 
 
@@ -176,9 +183,9 @@ def mavlink_standard(path: Path, source: TlogSource) -> Standard:
     """Return the mapping from what was sent, or else from the reported target, to the attitude."""
     log = _Log(source)
     topics = log.topics
-    doubts = airframes.check_airframe(path, log.mav_type)
+    doubts = check_airframe(path, log.mav_type)
     attitude_hz = _rate_hz(topics, ATTITUDE)
-    command = sent.preferred(source, _sent(log), _reported(log))
+    command = preferred_command(source, _sent(log), _reported(log))
     if not attitude_hz or command is None:
         raise InputError(
             f"{path} has no stream of {TARGET if attitude_hz else ATTITUDE}; {REMEDY}."
@@ -197,6 +204,6 @@ def mavlink_standard(path: Path, source: TlogSource) -> Standard:
     standard = Standard(log.autopilot, mapping, notes, doubts)
     standard.add_flags("status", landed=log.landed())
     standard.add_command(command, log.uncommanded(), log.on_wings())
-    if log.mav_type in airframes.VTOLS:
-        standard.notes.append(airframes.VTOL_NOTE)
+    if log.mav_type in VTOLS:
+        standard.notes.append(VTOL_NOTE)
     return standard

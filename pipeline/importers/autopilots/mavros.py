@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flight.errors import InputError
-from pipeline.importers.autopilots import sent
 from pipeline.importers.autopilots.standard import (
     ANY_AUTOPILOT,
     ARDUPILOT,
@@ -17,11 +16,14 @@ from pipeline.importers.autopilots.standard import (
     Standard,
     Steps,
     Topics,
+    outside_mode,
+    preferred_command,
+    sent_accelerations,
+    sent_attitudes,
 )
-from pipeline.importers.clocks import BY_RECEIPT, STAMP, share_a_clock
-from pipeline.importers.mapping import ImportMapping
+from pipeline.importers.mapping import ImportMapping, fitting_mapping, has_stream, read_mapping
 from pipeline.importers.readers.source import RECEIVE_TIME, matching_topics
-from pipeline.importers.shipped import fitting_mapping, has_stream, read_mapping
+from pipeline.importers.streams import BY_RECEIPT, STAMP, share_a_clock
 from pipeline.options.config import validate
 
 if TYPE_CHECKING:
@@ -82,7 +84,7 @@ class _Bag:
         if self.autopilot == ANY_AUTOPILOT:
             return []
         times_s = self.topics.values(self._state, self.clock)
-        return [sent.outside_mode(times_s, np.isin(self._modes, LISTENING_MODES))]
+        return [outside_mode(times_s, np.isin(self._modes, LISTENING_MODES))]
 
     def in_rate_mode(self) -> list[Steps]:
         if not self._modes:
@@ -98,12 +100,12 @@ def _sent(bag: _Bag) -> list[LoggedCommand]:
     if topic := bag.find(RAW_ATTITUDE, *names):
         times_s, *fields = bag.topics.columns(topic, bag.clock, *names)
         section = bag.section(topic, **quaternion)
-        found.append(sent.sent_attitudes(section, times_s, fields, bag.autopilot))
+        found.append(sent_attitudes(section, times_s, fields, bag.autopilot))
     names = ["type_mask", "coordinate_frame", "position.x", "velocity.x"]
     if topic := bag.find(RAW_POSITION, *names):
         times_s, *fields = bag.topics.columns(topic, bag.clock, *names)
         section = bag.section(topic, ax="acceleration_or_force.x", ay="acceleration_or_force.y")
-        found.append(sent.sent_accelerations(section, times_s, fields, bag.autopilot))
+        found.append(sent_accelerations(section, times_s, fields, bag.autopilot))
     if topic := bag.find(POSE, "pose.orientation.w"):
         section = bag.section(topic, **_quaternion("pose.orientation"))
         found.append(LoggedCommand(f"the attitude targets in {topic}", section))
@@ -149,7 +151,7 @@ def mavros_standard(path: Path, source: "BagSource", topics: Topics) -> Standard
     if not share_a_clock(source, [response, *commands], STAMP):
         bag.clock = RECEIVE_TIME
         notes.append(BY_RECEIPT)
-    if not (command := sent.preferred(source, _sent(bag), _reported(bag))):
+    if not (command := preferred_command(source, _sent(bag), _reported(bag))):
         raise InputError(
             f"{path} has no attitude or acceleration that the vehicle followed; record "
             "setpoint_raw/target_attitude too, or list its other topics with --inspect."

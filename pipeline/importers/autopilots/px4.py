@@ -9,18 +9,21 @@ import numpy as np
 
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots.airframes import TAILSITTER, VTOL_NOTE, VTOLS, check_airframe
-from pipeline.importers.autopilots.sent import preferred
 from pipeline.importers.autopilots.standard import (
     PX4,
+    TAILSITTER,
+    VTOL_NOTE,
+    VTOLS,
     LoggedCommand,
     Standard,
     Steps,
     Topics,
+    check_airframe,
+    preferred_command,
     quaternion_of,
 )
-from pipeline.importers.clocks import share_a_clock
 from pipeline.importers.readers.source import RECEIVE_TIME
+from pipeline.importers.streams import share_a_clock
 
 SETPOINT, ATTITUDE, ODOMETRY = "vehicle_attitude_setpoint", "vehicle_attitude", "vehicle_odometry"
 POSITION, LAND_DETECTOR = "vehicle_local_position", "vehicle_land_detected"
@@ -148,7 +151,7 @@ def _command(log: _Log, setpoint: str | None, trajectory: str | None) -> LoggedC
             sent.append(LoggedCommand(name, section, _not_offboard(log)))
         else:
             own = LoggedCommand(f"the target in {setpoint}", section)
-    return preferred(log.topics.source, sent, own)
+    return preferred_command(log.topics.source, sent, own)
 
 
 def px4_standard(path: Path, topics: Topics, parameters: Mapping[str, float]) -> Standard | None:

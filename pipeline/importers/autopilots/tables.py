@@ -3,9 +3,9 @@
 import re
 
 from pipeline.importers.autopilots.standard import ARDUPILOT, Standard, Topics
-from pipeline.importers.clocks import unit_of_clock
-from pipeline.importers.readers.headings import key_of
+from pipeline.importers.readers.cells import key_of
 from pipeline.importers.readers.source import Table
+from pipeline.importers.streams import unit_of_clock
 
 CLOCKS = ("TimeUS", "TimeMS", "timestamp", "tick", "time", "t")
 ARDUPILOT_FIELDS = ("DesRoll", "DesPitch", "Roll", "Pitch", "Yaw")

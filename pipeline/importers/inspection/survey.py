@@ -1,19 +1,131 @@
-"""Reads all that a file holds, as groups of signals that share a clock."""
+"""Reads all that a file holds as groups of signals with one clock, and puts them on a grid."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.inspection.clock import FoundClock, counted_rows, find_clock
 from pipeline.importers.inspection.names import Name
-from pipeline.importers.readers.source import Column, Source, Table
-from pipeline.importers.streams import MAX_VALUE, SLOWEST_STREAM_S, stated_unit
+from pipeline.importers.mapping import OPEN_VALUE
+from pipeline.importers.readers.source import RECEIVE_TIME, SECONDS, Column, Source, Table
+from pipeline.importers.streams import (
+    MAX_LATENCY_S,
+    MAX_VALUE,
+    ROW_NUMBER,
+    SLOWEST_PERIOD_S,
+    SLOWEST_STREAM_S,
+    stated_unit,
+    unit_of_clock,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Finds the field of a table that is its clock.
+# --------------------------------------------------------------------------------------------------
+
+# From the best to the worst. A field that has none of these names is tried last.
+CLOCK_NAMES = (
+    r"header\.stamp$",
+    r"(?<!bag_)(?<!log_)(?<![a-z])(t|time|timestamp|time_?[mun]?s|secs?)($|[ (\[])",
+    r"time|stamp|tick|clock|(?<![a-z])d?t(?![a-z])",
+)
+# In so many of its rows, a clock has a value and that value is a new one.
+MIN_KNOWN_SHARE, MIN_RISING_SHARE, MIN_RISING_SHARE_IF_NAMED = 0.5, 0.9, 0.5
+# Of a clock's steps, the middle half lies within this factor of the median.
+MAX_UNEVENNESS = 3.0
+SHORTEST_DURATION_S = 0.001
+# To compare the signals of a table without a clock.
+ASSUMED_RATE_HZ = 25.0
+
+
+@dataclass(frozen=True)
+class FoundClock:
+    """A clock's line of the mapping, the evidence for it, and its times."""
+
+    signal: dict[str, Any]
+    evidence: str
+    times_s: Floats
+
+
+def _is_even(steps: Floats) -> bool:
+    low, middle, high = np.quantile(steps, (0.25, 0.5, 0.75))
+    return bool(middle / MAX_UNEVENNESS < low and high < MAX_UNEVENNESS * middle)
+
+
+def _name_rank(field: str) -> int:
+    found = (n for n, name in enumerate(CLOCK_NAMES) if re.search(name, field.lower()))
+    return next(found, len(CLOCK_NAMES))
+
+
+def _as_durations(field: str, values: Floats, stride: int) -> FoundClock | None:
+    is_rising = np.mean(np.diff(values) > 0) > MIN_RISING_SHARE
+    if is_rising or not np.all(values >= 0) or not _is_even(values):
+        return None
+    if not SHORTEST_DURATION_S < np.median(values) < SLOWEST_PERIOD_S:
+        return None
+    evidence = f"it holds the length of each step, about {np.median(values):.3f} s"
+    return FoundClock({"field": field, "kind": "durations"}, evidence, stride * np.cumsum(values))
+
+
+def _as_stamps(field: str, column: Column, stride: int, is_named: bool) -> FoundClock | None:
+    known = column.values[np.isfinite(column.values)]
+    if len(known) < MIN_KNOWN_SHARE * len(column.values):
+        return None
+    # Under a name that says time, the rows may be in any order.
+    steps = np.diff(np.sort(known) if is_named else known) / stride
+    rising = steps[steps > 0]
+    if len(rising) <= len(steps) * (MIN_RISING_SHARE_IF_NAMED if is_named else MIN_RISING_SHARE):
+        return None
+    counts_rows = np.median(rising) == 1 and not column.unit
+    if counts_rows or not (is_named or _is_even(rising)):
+        return None
+    unit, why = unit_of_clock(field, column, stride)
+    evidence = f"it rises by about {np.median(rising):.6g} a row, in {unit}: {why}"
+    return FoundClock({"field": field, "unit": unit}, evidence, column.values * SECONDS[unit])
+
+
+def _unevenness(clock: FoundClock) -> float:
+    steps_s = np.diff(clock.times_s[np.isfinite(clock.times_s)])
+    return round(float(np.median(np.abs(steps_s / np.abs(steps_s).mean() - 1))), 2)
+
+
+def find_clock(columns: dict[str, Column], stride: int, needs_name: bool) -> FoundClock | None:
+    """Return the best clock: by its name, or else the one that runs most evenly.
+
+    The columns hold every `stride`-th row of their table.
+    """
+    received = columns.get(RECEIVE_TIME)
+    for rank in range(len(CLOCK_NAMES) + (not needs_name)):
+        is_named, clocks = rank < len(CLOCK_NAMES), []
+        for field in (field for field in columns if _name_rank(field) == rank):
+            durations = _as_durations(field, columns[field].values, stride) if is_named else None
+            if clock := durations or _as_stamps(field, columns[field], stride, is_named):
+                clocks.append(clock)
+        for clock in clocks if is_named else sorted(clocks, key=_unevenness):
+            if not received or abs(np.nanmedian(received.values - clock.times_s)) < MAX_LATENCY_S:
+                return clock
+    return None
+
+
+def counted_rows(count: int, stride: int) -> FoundClock:
+    """Return the clock of a table that has none. Only the user knows its rate."""
+    evidence = (
+        "no field is a clock, so give the seconds from row to row; the lags below assume the rate"
+    )
+    times_s = stride * np.arange(count) / ASSUMED_RATE_HZ
+    return FoundClock({"field": ROW_NUMBER, "scale": OPEN_VALUE}, evidence, times_s)
+
+
+# --------------------------------------------------------------------------------------------------
+# Reads all that a file holds, as groups of signals that share a clock.
+# --------------------------------------------------------------------------------------------------
 
 MIN_ROWS = 20
 # A longer table is thinned, and a wider file is cut, so that time and memory stay bounded.
@@ -116,3 +228,100 @@ def survey(source: Source, tables: Sequence[Table]) -> list[Group]:
     if not any(groups):
         groups = [rows.grouped(counted_rows(rows.count, rows.stride)) for rows in found]
     return list(filter(None, groups))
+
+
+# --------------------------------------------------------------------------------------------------
+# Puts signals on one slow grid, and makes them fit to compare.
+# --------------------------------------------------------------------------------------------------
+
+STEP_S = 0.04
+# Of a longer file, this much around its middle is looked at.
+MAX_SPAN_S = 600.0
+GAP_PERIODS, MIN_GAP_S = 3.0, 0.3
+GLITCH_SAMPLES, SMOOTHING_SAMPLES, DRIFT_SAMPLES, LOUDNESS_SAMPLES = 5, 5, 125, 50
+# No stretch counts for more than one that is this lively, so a crash cannot outweigh a flight.
+LOUDNESS_QUANTILE = 0.8
+# A stretch this much quieter than the loudest is rest, and does not count in that quantile.
+REST_SHARE, LOUDEST_QUANTILE = 0.02, 0.97
+# Real numbers, or the complex ones that stand for both horizontal axes.
+Values = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The times at which signals are compared."""
+
+    times_s: Floats
+
+    @classmethod
+    def over(cls, groups: Sequence[Group], start_s: float | None, end_s: float | None) -> "Grid":
+        """Span the groups that are on the usual clock. The limits count from their start."""
+        spans = [(group.clock.times_s[0], group.clock.times_s[-1]) for group in groups]
+        if not spans:
+            return cls(np.zeros(0))
+        middles_s = [float(np.median(group.clock.times_s)) for group in groups]
+        middle_s = sorted(middles_s)[len(middles_s) // 2]
+        near = np.array([span for span in spans if span[0] <= middle_s <= span[1]])
+        first_s = near.min()
+        low_s, high_s = first_s + (start_s or 0.0), min(near.max(), first_s + (end_s or np.inf))
+        if high_s - low_s > MAX_SPAN_S:
+            low_s = np.clip(middle_s - MAX_SPAN_S / 2, low_s, high_s - MAX_SPAN_S)
+        count = int(max(0.0, min(MAX_SPAN_S, high_s - low_s)) / STEP_S)
+        return cls(low_s + STEP_S * np.arange(count))
+
+    def sample(self, group: Group, values: Floats) -> Floats:
+        """Return a group's values at the grid's times, and NaN in its gaps."""
+        known = np.isfinite(values)
+        times_s = group.clock.times_s[known]
+        if len(times_s) < 2:
+            return np.full(len(self.times_s), np.nan)
+        steps_s = np.diff(times_s)
+        step_s = np.r_[np.inf, steps_s, np.inf][np.searchsorted(times_s, self.times_s, "right")]
+        is_gap = step_s > max(MIN_GAP_S, GAP_PERIODS * np.median(steps_s))
+        return np.where(is_gap, np.nan, np.interp(self.times_s, times_s, values[known]))
+
+
+def _mean_around(values: Floats, size: int) -> Floats:
+    known = np.isfinite(values)
+    share = ndimage.uniform_filter1d(known.astype(np.float64), size)
+    return np.asarray(
+        ndimage.uniform_filter1d(np.nan_to_num(values), size) / np.maximum(share, 1e-9)
+    )
+
+
+def band_passed(values: Floats) -> Floats:
+    """Return what a vehicle could follow of a signal: no glitch, drift or noise. Gaps are zero."""
+    known = np.isfinite(values)
+    if not known.any():
+        return np.zeros(len(values))
+    centred = np.where(known, values - np.median(values[known]), 0.0)
+    steady = np.where(known, ndimage.median_filter(centred, GLITCH_SAMPLES), np.nan)
+    smooth = _mean_around(steady, SMOOTHING_SAMPLES)
+    return np.where(known, smooth - _mean_around(steady, DRIFT_SAMPLES), 0.0)
+
+
+def loudness(values: Values) -> Floats:
+    """Return the RMS around each sample of a band-passed signal."""
+    return np.asarray(
+        np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(values) ** 2, LOUDNESS_SAMPLES)))
+    )
+
+
+def levelled(values: Values) -> Values:
+    """Return a band-passed signal with its wildest stretches turned down, at a length of 1."""
+    level = loudness(values)
+    lively = (
+        level[level > REST_SHARE * np.quantile(level, LOUDEST_QUANTILE)] if len(level) else level
+    )
+    if not len(lively):
+        return np.zeros_like(values)
+    even = values / np.maximum(level, np.quantile(lively, LOUDNESS_QUANTILE))
+    return np.asarray(even / np.linalg.norm(even))
+
+
+def second_derivative(grid: Grid, group: Group, position: Floats) -> Floats:
+    """Return it on the grid, over 0.16 s; NaN near a gap or an end."""
+    # A table repeats a slower position from row to row.
+    values = grid.sample(group, np.where(np.diff(position, prepend=np.nan) == 0, np.nan, position))
+    padded = np.pad(values, 2, constant_values=np.nan)
+    return np.asarray((padded[4:] - 2 * values + padded[:-4]) / (2 * STEP_S) ** 2)

@@ -1,14 +1,18 @@
-"""Files of named arrays, as MATLAB and NumPy save them."""
+"""Files of named arrays, as NumPy and MATLAB save them."""
 
 import math
 import re
+import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import h5py
 import numpy as np
+from scipy.io import loadmat, whosmat
 
 from flight.errors import InputError, check_readable
 from pipeline.importers.readers.source import (
@@ -19,6 +23,11 @@ from pipeline.importers.readers.source import (
     Table,
     unknown,
 )
+from pipeline.system.workers import isolated
+
+# --------------------------------------------------------------------------------------------------
+# Files of named arrays, as MATLAB and NumPy save them.
+# --------------------------------------------------------------------------------------------------
 
 FIELD = re.compile(r"([^\[]+)(?:\[(\d+),:\]|\[:,(\d+)\])?")
 MAX_ELEMENTS = 4 * MAX_SAMPLES
@@ -102,3 +111,124 @@ class ArraySource(ABC):
                 f"{shape}; choose a row as {name}[0,:] or a column as {name}[:,0]."
             )
         return Column(values.astype(np.float64))
+
+
+# --------------------------------------------------------------------------------------------------
+# NumPy's .npz and .npy files. Pickled objects are never loaded, since they can run code.
+# --------------------------------------------------------------------------------------------------
+
+# The name of the one array in an .npy file.
+ONLY_ARRAY = "data"
+
+
+def _shape_and_type(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+    shape, _, kind = read(file)
+    return shape, kind
+
+
+class NumpySource(ArraySource):
+    """The numeric arrays of a file. A field of a structured array is `name.field`."""
+
+    def __init__(self, path: Path, members: list[str]) -> None:
+        super().__init__(path, "NumPy")
+        self._is_archive = bool(members)
+        self._places: dict[str, tuple[str, str | None]] = {}
+        with self._reading():
+            for member in members or [ONLY_ARRAY]:
+                with self._open(member) as file:
+                    self._list(member, *_shape_and_type(file))
+        if not self._shapes:
+            raise InputError(
+                f"{path} has no array of numbers, and pickled objects are not read; save each "
+                "signal as an array of its own with numpy.savez."
+            )
+
+    @contextmanager
+    def _open(self, member: str) -> Iterator[IO[bytes]]:
+        if self._is_archive:
+            with zipfile.ZipFile(self._path) as archive, archive.open(member) as file:
+                yield file
+        else:
+            with self._path.open("rb") as file:
+                yield file
+
+    def _list(self, member: str, shape: tuple[int, ...], kind: Any) -> None:
+        stem = member.removesuffix(".npy")
+        # Any of its fields loads the whole array.
+        self._check_size(stem, (*shape, max(1, kind.itemsize // 8)))
+        for field in () if kind.hasobject else kind.names or [None]:
+            name, part = (f"{stem}.{field}", kind[field]) if field else (stem, kind)
+            if part.base.kind in NUMBER_KINDS:
+                self._shapes[name] = tuple(size for size in (*shape, *part.shape) if size != 1)
+                self._places[name] = (member, field)
+
+    def _load(self, name: str) -> Any:
+        member, field = self._places[name]
+        with self._open(member) as file:
+            values = np.lib.format.read_array(file, allow_pickle=False)
+        return values[field] if field else values
+
+
+# --------------------------------------------------------------------------------------------------
+# MATLAB files, version 7.3 (HDF5) included.
+#
+# Both libraries can crash or hang on a damaged file, so they run in a process of their own.
+# --------------------------------------------------------------------------------------------------
+
+# Reading may take this long, and as long again for each 100 MB.
+PATIENCE_S, PATIENCE_BYTES = 30.0, 100e6
+
+
+def _read_dataset(path: Path, name: str) -> Any:
+    with h5py.File(path) as file:
+        return file[name.replace(".", "/")][()].T
+
+
+class MatSource(ArraySource):
+    """The numeric variables of a file, and of its structs."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "MATLAB")
+        # The other process may have another working directory.
+        self._file = path.absolute()
+        self._patience_s = PATIENCE_S * (1 + path.stat().st_size / PATIENCE_BYTES)
+        with self._reading():
+            self._arrays, self._shapes = isolated(self._list, self._patience_s)
+
+    def _load(self, name: str) -> Any:
+        return isolated(partial(_read_dataset, self._file, name), self._patience_s)
+
+    def _list(self) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+        if h5py.is_hdf5(self._file):
+            with h5py.File(self._file) as file:
+                self._list_group(file, "")
+        else:
+            for name, shape, _ in whosmat(str(self._file)):
+                self._check_size(name, shape)
+            self._list_struct(loadmat(str(self._file), simplify_cells=True), "")
+        return self._arrays, self._shapes
+
+    def _list_struct(self, members: dict[str, Any], prefix: str) -> None:
+        for key, value in members.items():
+            name = prefix + key
+            self._check_size(name, ())
+            if isinstance(value, dict):
+                self._list_struct(value, f"{name}.")
+            elif isinstance(value, np.ndarray) and value.dtype.kind in NUMBER_KINDS:
+                self._arrays[name], self._shapes[name] = value, value.shape
+
+    def _list_group(self, group: Any, prefix: str) -> None:
+        for key in group:
+            # Links and outside storage would read other files.
+            if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
+                continue
+            name, item = prefix + key, group[key]
+            self._check_size(name, ())
+            if isinstance(item, h5py.Group):
+                self._list_group(item, f"{name}.")
+            elif item.dtype.kind in NUMBER_KINDS and not (item.external or item.is_virtual):
+                # HDF5 lists MATLAB's dimensions backwards.
+                self._shapes[name] = tuple(size for size in item.shape[::-1] if size != 1)

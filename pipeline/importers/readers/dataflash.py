@@ -18,14 +18,17 @@ from pymavlink.DFReader import FORMAT_TO_STRUCT, DFFormat, null_term
 
 from flight.conventions import Floats, Integers
 from flight.errors import InputError
-from pipeline.importers.readers.records import (
+from pipeline.importers.readers.source import (
     NUMBER_TYPES,
     SKIPPED_DAMAGE,
+    Column,
+    Table,
+    find_topic,
     gather,
     map_file,
+    unknown,
     without_strays,
 )
-from pipeline.importers.readers.source import Column, Table, find_topic, unknown
 
 SYNC, HEADER_BYTES = b"\xa3\x95", 3
 FORMAT_TYPE, FORMAT_LAYOUT = 0x80, struct.Struct("<BB4s16s64s")

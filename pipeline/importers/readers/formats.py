@@ -7,11 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flight.errors import InputError, check_readable
-from pipeline.importers.readers.delimited import CsvSource
-from pipeline.importers.readers.exports import recognise
-from pipeline.importers.readers.header import find_header
 from pipeline.importers.readers.source import BLACKBOX_LOG, MAX_FILE_BYTES, Source, Unusable
-from pipeline.system.text import NotText, read_text
+from pipeline.importers.readers.text import CsvSource, find_header, recognise
+from pipeline.system.files import NotText, read_text
 
 # Each format is known by its usual suffix. The micro-SD deck gives its logs none.
 MICRO_SD, BLACKBOX, TEXT_DATAFLASH = ".usd", ".bbl", ".log"
@@ -120,7 +118,7 @@ def _open_zip(path: Path, expected_fields: Sequence[str]) -> Opened:
             f"{path} unpacks to over the limit of {MAX_FILE_BYTES / 1e6:g} MB; give a smaller file."
         )
     if sizes and all(name.endswith(".npy") for name in sizes):
-        from pipeline.importers.readers.npz import NumpySource
+        from pipeline.importers.readers.arrays import NumpySource
 
         return Opened(NumpySource(path, list(sizes)), ".npz", is_table=True)
     if "xl/workbook.xml" not in sizes:
@@ -169,11 +167,11 @@ def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
 
         return Opened(BagSource(path, kind), ".bag")
     if kind == ".mat":
-        from pipeline.importers.readers.matlab import MatSource
+        from pipeline.importers.readers.arrays import MatSource
 
         return Opened(MatSource(path), kind, is_table=True)
     if kind == ".npy":
-        from pipeline.importers.readers.npz import NumpySource
+        from pipeline.importers.readers.arrays import NumpySource
 
         return Opened(NumpySource(path, []), ".npz", is_table=True)
     if kind == ".parquet":

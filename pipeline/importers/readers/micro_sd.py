@@ -9,14 +9,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flight.errors import InputError
-from pipeline.importers.readers.records import (
+from pipeline.importers.readers.source import (
     NUMBER_TYPES,
     SKIPPED_DAMAGE,
+    Column,
+    Table,
+    find_topic,
     gather,
     map_file,
+    unknown,
     without_strays,
 )
-from pipeline.importers.readers.source import Column, Table, find_topic, unknown
 
 MAGIC, ID_BYTES, CRC_BYTES = 0xBC, 2, 4
 # By version, the type and the unit of a record's stamp.

@@ -13,8 +13,15 @@ import pyarrow.parquet as pq
 
 from flight.errors import InputError
 from flight.log.schema import METADATA_KEY
-from pipeline.importers.readers.cells import BadCell, decimal_mark, element_of, parse_column
-from pipeline.importers.readers.headings import find_element, name_and_unit, with_elements
+from pipeline.importers.readers.cells import (
+    BadCell,
+    decimal_mark,
+    element_of,
+    find_element,
+    name_and_unit,
+    parse_column,
+    with_elements,
+)
 from pipeline.importers.readers.source import MAX_NESTING, MAX_SAMPLES, Column, Table
 
 SAMPLED_ROWS = 50

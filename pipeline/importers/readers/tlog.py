@@ -13,16 +13,18 @@ import numpy as np
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from scipy.ndimage import median_filter
 
-from analysis.signals import latest_values
+from analysis.signals.segments import latest_values
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.readers.records import SKIPPED_DAMAGE, map_file, without_strays
 from pipeline.importers.readers.source import (
     LISTED_ELEMENTS,
+    SKIPPED_DAMAGE,
     Column,
     Table,
     find_topic,
+    map_file,
     unknown,
+    without_strays,
 )
 
 STAMP_BYTES, CHECKSUM_BYTES, SIGNATURE_BYTES = 8, 2, 13

@@ -11,8 +11,14 @@ from pyulog import ULog
 
 from flight.errors import InputError, check_readable
 from flight.settings import MAX_DURATION_S
-from pipeline.importers.readers.records import SKIPPED_DAMAGE
-from pipeline.importers.readers.source import MAX_FILE_BYTES, Column, Table, find_topic, unknown
+from pipeline.importers.readers.source import (
+    MAX_FILE_BYTES,
+    SKIPPED_DAMAGE,
+    Column,
+    Table,
+    find_topic,
+    unknown,
+)
 
 MAX_REWINDS = 10
 

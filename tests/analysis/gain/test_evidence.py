@@ -7,7 +7,7 @@ import pytest
 
 import lipflight
 from analysis.gain import estimate_gain
-from analysis.refusals import Reason, certified_lipschitz
+from analysis.results import Reason, certified_lipschitz
 from tests.planar_plants import Vehicle, multisine, open_loop_log, turned
 
 CHANGES = {"turned": turned(90), "x reversed": np.diag([-1, 1]), "both reversed": -np.eye(2)}

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from analysis.gain import estimate_gain
-from analysis.refusals import REMEDIES, Reason
+from analysis.results import REMEDIES, Reason
 from flight.settings import ControllerSettings
 from tests.planar_plants import Vehicle, fly_vehicle, multisine, open_loop_log, turned
 from tests.support import binary_command, planar_log, plant_log, resonant, sampled

@@ -2,8 +2,7 @@ import control
 import numpy as np
 import pytest
 
-from analysis.nugap import nu_gap
-from analysis.nugap.active import estimate_actively, tone_response
+from analysis.nugap import estimate_actively, nu_gap, tone_response
 
 MODEL = control.tf(0.35, [1, -0.65], 0.02)
 TIMES_S = np.arange(1500) / 50

@@ -15,7 +15,7 @@ import lipflight
 from analysis.replay import audit_replay
 from flight.control.guard import Guard, GuardModel
 from flight.log import FlightLog
-from flight.log.sample import Sample
+from flight.log.journal import Sample
 from flight.loop import AdaptationSwitch
 from flight.mission import fly
 from flight.settings import ControllerSettings, FlightSettings

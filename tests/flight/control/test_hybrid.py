@@ -5,13 +5,18 @@ import pytest
 import torch
 from scipy import signal
 
-from flight.control.feedforward import HIGHEST, LOWEST, Terms
-from flight.control.filtered_gradient import FilteredGradient
-from flight.control.gain_filter import PRIOR_STD, GainFilter
-from flight.control.hybrid import HybridLaw
-from flight.control.hybrid_torch import TorchHybrid, command_features
+from flight.control.hybrid import (
+    HIGHEST,
+    LOWEST,
+    PRIOR_STD,
+    FilteredGradient,
+    GainFilter,
+    HybridLaw,
+    Terms,
+)
+from flight.control.lipnet_torch import TorchHybrid, command_features
+from flight.control.mrac import FirstOrderReference
 from flight.control.planar import seeded_weights
-from flight.control.reference import FirstOrderReference
 from flight.settings import ControllerSettings
 
 DELAY = 4

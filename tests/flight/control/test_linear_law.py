@@ -1,6 +1,6 @@
 import numpy as np
 
-from flight.control.linear_law import LinearLaw
+from flight.control.baselines import LinearLaw
 
 
 def test_it_converges_to_a_linear_map_and_ignores_an_infinite_step():

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from flight.control.observer import DisturbanceObserver
-from flight.control.reference import FirstOrderReference
+from flight.control.baselines import DisturbanceObserver
+from flight.control.mrac import FirstOrderReference
 
 
 def test_on_the_model_a_step_disturbance_is_cancelled_at_the_filters_rate():

@@ -8,7 +8,7 @@ import pytest
 from analysis.replay import audit_replay
 from flight.errors import InputError
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.support import ROOT, flown
 
 

@@ -12,7 +12,7 @@ from flight.errors import InputError
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.tasks.own import GuardedTask
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 from pipeline.system.log_file import LogFile
 from tests.realtime import judging_safety
@@ -23,7 +23,7 @@ TARGET_M = np.array([0.5, -0.3])
 
 class Watched(Simulator):
     def __init__(self, settings, heading_rad=0.0, hidden=()):
-        super().__init__(PLANTS["bebop2"], settings, heading_rad)
+        super().__init__(BEBOPS["bebop2"], settings, heading_rad)
         self.hidden, self.ticks, self.landed = hidden, 0, False
 
     def observe(self):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from analysis.balance import balance_of
+from analysis.metrics import balance_of
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.vehicles.airframe import PLANTS, Plant
+from flight.vehicles.plants import BEBOPS, Plant
 from flight.vehicles.simulator import Simulator
 from tests.support import flown
 
@@ -71,6 +71,6 @@ def test_a_pendulum_that_motion_capture_loses(hidden, outcome):
             return seen._replace(pendulum_m=None) if self.tick in hidden else seen
 
     settings = FlightSettings(task="pendulum-hover", adapt="none", warm_up_s=0, duration=10)
-    log = fly(settings, Occluded(PLANTS["bebop2"], settings))
+    log = fly(settings, Occluded(BEBOPS["bebop2"], settings))
     assert log.samples["phase"].iloc[-1] == outcome
     assert bool(log.metadata.abort_reason) == (outcome == "settle")

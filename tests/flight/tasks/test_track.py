@@ -8,7 +8,7 @@ from flight.errors import InputError
 from flight.mission import fly
 from flight.settings import FlightSettings
 from flight.tasks.track import STATE_WEIGHTS
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 from tests.support import flown
 
@@ -37,7 +37,7 @@ def test_adaptation_makes_the_design_hold_on_another_vehicle(plant):
 
 def test_the_eight_lies_along_the_nose_and_ends_at_rest():
     settings = FlightSettings(task="track", adapt="hybrid", duration=16, eight_m=0.5)
-    samples = fly(settings, Simulator(PLANTS["bebop2"], settings, np.pi / 2)).samples
+    samples = fly(settings, Simulator(BEBOPS["bebop2"], settings, np.pi / 2)).samples
     whole = samples[samples["t"].between(4, 12)]
     np.testing.assert_allclose(whole["y"], 0.5 * np.sin(1.25 * whole["t"]), atol=0.02)
     np.testing.assert_allclose(whole["x"], -0.25 * np.sin(2.5 * whole["t"]), atol=0.02)

@@ -3,13 +3,12 @@ import pytest
 
 from flight.attitude import LEVEL
 from flight.settings import FlightSettings, WorldSettings
-from flight.vehicles.airframe import PLANTS
-from flight.vehicles.disturbances import Disturbances
-from flight.vehicles.simulator import Simulator
+from flight.vehicles.plants import BEBOPS
+from flight.vehicles.simulator import Disturbances, Simulator
 
 
 def test_a_level_vehicle_ends_up_drifting_with_the_wind():
-    vehicle = Simulator(PLANTS["bebop2"], FlightSettings(wind_m_s=2))
+    vehicle = Simulator(BEBOPS["bebop2"], FlightSettings(wind_m_s=2))
     for _ in range(500):
         vehicle.send(LEVEL)
     expected_m = 2 * (10 - (1 - np.exp(-3)) / 0.3)

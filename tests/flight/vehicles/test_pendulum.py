@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from flight.vehicles.pendulum import Pendulum
+from flight.vehicles.body import Pendulum
 
 LENGTH_M = 0.565
 

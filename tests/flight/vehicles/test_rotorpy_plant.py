@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from rotorpy.vehicles.crazyflie_params import quad_params
 
-from analysis.balance import balance_of
 from analysis.identification.model import identify_vehicle
-from analysis.twin import identify_twin
+from analysis.metrics import balance_of
+from analysis.twin.fit import identify_twin
 from flight.attitude import LEVEL, TiltCommand
 from flight.mission import fly
 from flight.settings import ROTORPY_PLANTS, FlightSettings

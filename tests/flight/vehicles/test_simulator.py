@@ -6,12 +6,12 @@ from scipy import signal
 
 from flight.attitude import TiltCommand
 from flight.settings import FlightSettings
-from flight.vehicles.airframe import PLANTS
+from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 
 
 def step_response(plant, command, heading_rad=0.0):
-    vehicle = Simulator(PLANTS[plant], FlightSettings(max_tilt_deg=20), heading_rad=heading_rad)
+    vehicle = Simulator(BEBOPS[plant], FlightSettings(max_tilt_deg=20), heading_rad=heading_rad)
     poses = []
     for _ in range(200):
         poses.append(vehicle.observe().drone)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from analysis.forward import fit_forward_model
-from analysis.signals import axis_signals, runs
+from analysis.signals.segments import axis_signals, runs
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from analysis.gain import estimate_gain
-from analysis.signals import axis_signals
+from analysis.signals.segments import axis_signals
 from flight.errors import InputError
 from pipeline.importers.readers.formats import open_file
 from tests.pipeline.importers import autopilot_files as files

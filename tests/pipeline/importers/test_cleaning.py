@@ -7,9 +7,9 @@ from scipy import signal
 from scipy.spatial.transform import Rotation
 
 from analysis.forward import fit_forward_model
-from analysis.signals import runs
-from pipeline.importers.cleaning.pose import clean_pose, with_euler_angles
+from analysis.signals.segments import runs
 from pipeline.importers.importer import import_flight
+from pipeline.importers.poses import clean_pose, with_euler_angles
 from pipeline.importers.streams import Series
 from pipeline.options import ImportOptions
 from tests.pipeline.importers import known_flight as known

@@ -7,10 +7,10 @@ import yaml
 from scipy import signal
 from scipy.spatial.transform import Rotation
 
-from analysis.coherence import coherence_of
 from analysis.forward import fit_forward_model
 from analysis.gain import estimate_gain
-from analysis.signals import axis_signals, runs
+from analysis.signals.segments import axis_signals, runs
+from analysis.signals.spectra import coherence_of
 from flight.errors import InputError
 from pipeline.stages.quality import run_at_import
 from tests.pipeline.importers.checks import imported, summaries

@@ -7,7 +7,7 @@ from analysis.gain import estimate_gain
 from flight.errors import InputError
 from pipeline.importers.inspection.proposal import propose
 from pipeline.options import ImportOptions
-from pipeline.stages.vehicle_kind import has_onboard_command, kinds_of
+from pipeline.stages.certificate import has_onboard_command, kinds_of
 from tests.pipeline.importers import autopilot_files as files
 from tests.pipeline.importers import known_flight as known
 from tests.pipeline.importers.bags import make, save_bag

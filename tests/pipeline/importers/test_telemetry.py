@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from analysis.gain import estimate_gain
 from flight.errors import InputError
-from pipeline.flying.rehearsal.source import WRONG_MODEL
+from pipeline.flying.rehearsal import WRONG_MODEL
 from pipeline.importers.readers.formats import looks_like_flight
 from tests.pipeline.importers import autopilot_files as files
 from tests.pipeline.importers import known_flight as known

@@ -8,10 +8,10 @@ import pytest
 from mlflow.tracking.context.registry import resolve_tags
 
 from flight.log import read_log
-from flight.log.writer import write_log
-from pipeline.batch.execution import Request
-from pipeline.tracking import view
-from pipeline.tracking.flight_rows import ROWS_FILTER, update_rows
+from flight.log.files import write_log
+from pipeline.batch import Request
+from pipeline.tracking import ui
+from pipeline.tracking.analyses import ROWS_FILTER, update_rows
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import read_store
 from tests.support import ROOT, flown, json_of, start
@@ -117,12 +117,12 @@ def test_a_run_and_its_stages_have_the_user_that_mlflow_would_record(workspace):
 
 @pytest.mark.parametrize("change", [{}, {"searchFilter": "metrics.certified = 1"}])
 def test_an_older_view_gets_the_user_unless_it_was_changed(workspace, change):
-    state = view.view_state() | change
+    state = ui.view_state() | change
     for key in ("selectedColumns", "columnOrder"):
-        state[key].remove(view.USER_COLUMN)
+        state[key].remove(ui.USER_COLUMN)
     state["columnWidths"] = dict.fromkeys(state["columnOrder"], 150)
     older = {"name": "Flights", "createdAt": 0, "state": json.dumps(state)}
-    workspace.client.set_experiment_tag("0", view.VIEW_TAG, json.dumps(older))
+    workspace.client.set_experiment_tag("0", ui.VIEW_TAG, json.dumps(older))
     with read_store(locate_store()) as store:
-        view.save_view(store, ["0"])
-    assert ("`User`" in workspace.client.get_experiment("0").tags[view.VIEW_TAG]) == (not change)
+        ui.save_view(store, ["0"])
+    assert ("`User`" in workspace.client.get_experiment("0").tags[ui.VIEW_TAG]) == (not change)

@@ -12,7 +12,7 @@ import pytest
 from filelock import FileLock
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from tests.support import PATIENCE_S, flown, free_port, only_failure, start
 
 pytestmark = pytest.mark.usefixtures("blank_figures")

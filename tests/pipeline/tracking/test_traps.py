@@ -9,7 +9,7 @@ import pytest
 from mlflow import MlflowClient
 
 from flight.log import read_log
-from flight.log.writer import write_log
+from flight.log.files import write_log
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.location import locate_store
 from pipeline.tracking.store import open_store

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lipflight
-from flight.vehicles.parrot.agreement import Agreement
+from flight.vehicles.parrot.frame_checks import Agreement
 from flight.vehicles.vehicle import Pose
 
 LEVEL = {"state": "landed", "altitude_m": 0, "roll_rad": 0, "nose_up_rad": 0}

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from flight.vehicles.parrot.models import announced_id, model_of
+from flight.vehicles.parrot.protocol import announced_id, model_of
 
 COMMON, ARDRONE3, CAMERA = 0, 1, 143
 

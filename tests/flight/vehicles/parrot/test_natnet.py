@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 
-from flight.vehicles.emulator.natnet import Scene
+from flight.vehicles.emulator.mocap import Scene
 from flight.vehicles.parrot.natnet import Server, Unreadable, read_frame, read_names, read_server
 
 VERSIONS = [(3, 0), (3, 1), (4, 0), (4, 1), (4, 2), (4, 5)]

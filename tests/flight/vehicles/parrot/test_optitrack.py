@@ -10,8 +10,7 @@ import pytest
 
 from flight.settings import FlightSettings
 from flight.vehicles.parrot.mocap import MotionCapture
-from flight.vehicles.parrot.natnet import read_server
-from flight.vehicles.parrot.optitrack import join, route_to
+from flight.vehicles.parrot.natnet import join, read_server, route_to
 from tests.support import wait_until
 
 CONNECT, REQUEST_MODELS, KEEP_ALIVE = 0, 4, 10

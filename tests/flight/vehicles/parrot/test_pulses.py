@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 import lipflight
 from flight.attitude import LEVEL
 from flight.settings import FlightSettings
+from flight.vehicles.parrot.frame_checks import FrameCheck, Tick, measure_response
 from flight.vehicles.parrot.mocap import pose_of
-from flight.vehicles.parrot.pulses import FrameCheck, Tick, measure_response
 from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
 from flight.vehicles.vehicle import Pose

@@ -1,0 +1,3 @@
+"""Twins, which are simulators fitted to a logged vehicle, and rehearsals on them."""
+
+__all__: list[str] = []
