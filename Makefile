@@ -9,9 +9,10 @@ PIP := $(BIN)/python -m pip
 PYTEST := $(BIN)/pytest --numprocesses 2
 # Olympe needs an old protobuf, so the extra `bebop` has a lock of its own.
 BEBOP_LOCK := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),requirements-bebop.lock,requirements.lock)
+LOCK = $(if $(wildcard $(VENV)/.installed-bebop),$(BEBOP_LOCK),requirements.lock)
 PINS := pyproject.toml requirements.lock requirements-bebop.lock
 
-.PHONY: demo install install-bebop compiled test test-integration test-realtime test-firmware test-slow lint benchmark lock
+.PHONY: demo install install-bebop compiled test test-integration test-realtime test-firmware test-slow lint docs flight-data benchmark lock
 
 demo: install
 	$(BIN)/mlflow run . --entry-point demo --env-manager local --experiment-name lipflight
@@ -54,6 +55,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Every build starts afresh, since Sphinx does not know that the pages depend on the code.
+docs: $(VENV)/.installed-docs
+	@rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html"
+
+flight-data: | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m tests.fetch_logs
+
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/controller.py
 
@@ -67,8 +77,7 @@ $(VENV)/pyvenv.cfg:
 
 $(VENV)/.installed: $(PINS) | $(VENV)/pyvenv.cfg
 	@echo "Installing into $(VENV); the first time takes a few minutes."
-	$(PIP) install --quiet --editable . --constraint \
-		$(if $(wildcard $(VENV)/.installed-bebop),$(BEBOP_LOCK),requirements.lock)
+	$(PIP) install --quiet --editable . --constraint $(LOCK)
 	@touch $@
 
 $(VENV)/.installed-bebop: $(PINS) | $(VENV)/pyvenv.cfg
@@ -76,7 +85,12 @@ $(VENV)/.installed-bebop: $(PINS) | $(VENV)/pyvenv.cfg
 	$(PIP) install --quiet --editable '.[bebop]' --constraint $(BEBOP_LOCK)
 	@touch $@ $(VENV)/.installed
 
+$(VENV)/.installed-docs: $(PINS) | $(VENV)/pyvenv.cfg
+	@echo "Installing into $(VENV), with Sphinx; the first time takes a few minutes."
+	$(PIP) install --quiet --editable '.[docs]' --constraint $(LOCK)
+	@touch $@ $(VENV)/.installed
+
 $(VENV)/.installed-dev: $(PINS) | $(VENV)/pyvenv.cfg
 	@echo "Installing into $(VENV), with the development tools; the first time takes a few minutes."
 	$(PIP) install --quiet --no-compile --editable '.[dev,bebop]' --constraint $(BEBOP_LOCK)
-	@touch $@ $(VENV)/.installed-bebop $(VENV)/.installed
+	@touch $@ $(VENV)/.installed-bebop $(VENV)/.installed-docs $(VENV)/.installed
