@@ -1,6 +1,5 @@
 """The project's own files agree with each other."""
 
-import re
 import tomllib
 
 import pytest
@@ -9,7 +8,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from flight.log.schema import UNITS
-from pipeline import options
+from flight.version import __version__
 from pipeline.cli import app, releases
 from pipeline.release.documents import MEANINGS
 from tests.support import ROOT
@@ -49,10 +48,11 @@ def test_every_command_is_an_entry_point():
         assert entry_points[name]["command"].split()[3] == name
 
 
-def test_the_docs_name_every_option_and_column():
-    flags, columns = ((ROOT / "docs" / page).read_text() for page in ("commands.md", "logs.md"))
-    models = [model for name, model in vars(options).items() if name.endswith("Options")]
-    keys = {key.replace("_", "-") for model in models for key in model.model_fields}
-    assert keys <= set(re.findall(r"`--([\w-]+)", flags))
+def test_every_column_has_a_meaning():
     assert UNITS.keys() == MEANINGS.keys()
-    assert UNITS.keys() <= set(re.findall(r"`(\w+)`", columns))
+
+
+def test_the_citation_is_valid_and_has_this_version():
+    text = (ROOT / "CITATION.cff").read_text()
+    assert yaml.safe_load(text)["version"] == __version__
+    pytest.importorskip("cffconvert").Citation(text).validate()

@@ -9,6 +9,7 @@ import lipflight
 from docs.site import reference
 from docs.site.job_metrics import JOB_METRICS
 from flight.log.schema import UNITS
+from pipeline import options
 from pipeline.cli import app
 from pipeline.stages.metric_names import METRICS, split_axis
 from tests.support import ROOT, flown
@@ -68,8 +69,12 @@ def test_the_reference_gives_each_command_exactly_its_options():
     for name, command in commands.items():
         borrowed = re.findall(r"It takes the options of \[`(.*?)`", sections[name])
         named = first_cells([sections[name], *(sections[f"lipflight {x}"] for x in borrowed)])
-        options = [one for one in command.params if one.param_type_name == "option"]
-        assert named == {flag for one in options for flag in one.opts + one.secondary_opts}, name
+        taken = [one for one in command.params if one.param_type_name == "option"]
+        assert named == {flag for one in taken for flag in one.opts + one.secondary_opts}, name
+    models = [model for name, model in vars(options).items() if name.endswith("Options")]
+    flags = {"--" + key.replace("_", "-") for model in models for key in model.model_fields}
+    assert "--lipschitz" in flags
+    assert flags <= first_cells([text])
     assert re.search(r"\| `--lipschitz` \| 0.8 \| \w", sections["lipflight fly"])
     assert "`--workers`" in sections["lipflight rehearse"]
     assert "[default" not in text

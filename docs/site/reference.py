@@ -156,7 +156,7 @@ def metrics() -> Iterator[str]:
 def columns() -> Iterator[str]:
     """Yield every column of a log with its unit and its meaning."""
     from flight.log.schema import UNITS
-    from pipeline.release.columns import MEANINGS
+    from pipeline.release.documents import MEANINGS
 
     names: dict[tuple[str, str], list[str]] = {}
     for name, unit in UNITS.items():
