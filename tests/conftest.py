@@ -1,7 +1,6 @@
 import os
 import shutil
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 from pipeline.system.workers import collect_seldom
@@ -15,6 +14,7 @@ collect_seldom()
 
 import pytest  # noqa: E402
 
+from tests.fetch_logs import folder_of_the_tests, why_missing  # noqa: E402
 from tests.support import LAPTOP, PATIENCE_S, Workspace  # noqa: E402
 
 pytest_plugins = ["tests.realtime", "tests.shortcuts"]
@@ -40,12 +40,21 @@ def no_wall_clock(request):
         yield
 
 
+class RealLogs:
+    """`logs / name` is the path of a real log. If that log is missing, the test is skipped."""
+
+    def __init__(self, folder):
+        self._folder = folder
+
+    def __truediv__(self, name):
+        if not (self._folder / name).is_file():
+            pytest.skip(why_missing(name, self._folder))
+        return self._folder / name
+
+
 @pytest.fixture(scope="session")
 def flight_data():
-    folder = os.environ.get("LIPFLIGHT_FLIGHT_DATA")
-    if not folder:
-        pytest.skip("set LIPFLIGHT_FLIGHT_DATA to the folder of real logs")
-    return Path(folder).absolute()
+    return RealLogs(folder_of_the_tests())
 
 
 @pytest.fixture(scope="session")

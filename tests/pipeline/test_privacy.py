@@ -74,7 +74,7 @@ def test_a_flight_keeps_all_that_is_needed_to_fly_it_again():
     "name", ["arducopter_guided.bin", "slow_telemetry.tlog", "ardupilot_resonant.bin"]
 )
 def test_an_autopilots_log_has_the_same_figures_without_its_text(flight_data, name):
-    log = lipflight.import_log(next(flight_data.rglob(name)))
+    log = lipflight.import_log(flight_data / name)
     published = Screen().published(log)
     assert lipflight.analyze(published).metrics == lipflight.analyze(log).metrics
     assert kinds_of(published.metadata) == kinds_of(log.metadata)
