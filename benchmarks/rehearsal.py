@@ -18,7 +18,7 @@ import pandas as pd
 
 from flight.settings import CERTIFIED_LAWS
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal import Rehearsed, Stand, TwinSource, predict
+from pipeline.flying.rehearsal import RehearsalSetup, Rehearsed, TwinSource, predict
 from pipeline.options import RehearseOptions, WorkerOptions
 from pipeline.options.config import Given
 from pipeline.stages.subject import Subject
@@ -53,7 +53,7 @@ def study(vehicle, seed):
     plan = plan_flight(Given(flags), kind=RehearseOptions)
     laws = [plan.options.model_copy(update={"adapt": law}) for law in CERTIFIED_LAWS]
     with contextlib.redirect_stderr(io.StringIO()):
-        stand = Stand.of(plan, source.twins)
+        stand = RehearsalSetup.of(plan, source.twins)
         predictions = predict(stand, laws, plan.options.draws, WorkerOptions(workers=1))
     rows, unadapted = [], flown(adapt="none")["rms"]
     for options, prediction in zip(laws, predictions, strict=True):

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pipeline.api.analysis import AnalysisResult, analyze
     from pipeline.api.comparison import ComparisonResult, compare
     from pipeline.api.controller import Controller
-    from pipeline.api.logs import fly, import_log, write_log
+    from pipeline.api.flights import fly, import_log, write_log
     from pipeline.api.recording import record
     from pipeline.api.rehearsal import RehearsalResult, rehearse
     from pipeline.api.sweep import SweepResult, sweep
@@ -66,7 +66,7 @@ _HOMES = {
     "pipeline.api.analysis": ("AnalysisResult", "analyze"),
     "pipeline.api.comparison": ("ComparisonResult", "compare"),
     "pipeline.api.controller": ("Controller",),
-    "pipeline.api.logs": ("fly", "import_log", "write_log"),
+    "pipeline.api.flights": ("fly", "import_log", "write_log"),
     "pipeline.api.recording": ("record",),
     "pipeline.api.rehearsal": ("RehearsalResult", "rehearse"),
     "pipeline.api.sweep": ("SweepResult", "sweep"),

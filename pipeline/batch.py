@@ -1,19 +1,17 @@
 """Analyses many logs, in this process, on this computer's cores or on a Dask cluster."""
 
-import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from flight.errors import InputError
-from flight.version import __version__
+from pipeline.api.analysis import AnalysisRequest
 from pipeline.options import AnalyzeOptions
-from pipeline.options.config import Given
 from pipeline.stages.findings import Analysis
 from pipeline.system.log_file import LogFile
 from pipeline.system.workers import (
@@ -24,13 +22,8 @@ from pipeline.system.workers import (
     core_count,
     local_failures,
     local_workers,
-    steps_ahead,
 )
 from pipeline.tracking.access import find_log
-
-# --------------------------------------------------------------------------------------------------
-# The logs that the arguments of an analysis name.
-# --------------------------------------------------------------------------------------------------
 
 # A store keeps a copy of every log that it has seen.
 STORE_FOLDERS = ("mlruns", "mlartifacts")
@@ -98,7 +91,7 @@ def list_inputs(sources: Sequence[str]) -> Inputs:
     return inputs
 
 
-def checked_options(inputs: Inputs, given: Given) -> AnalyzeOptions:
+def checked_options(request: AnalysisRequest, inputs: Inputs) -> AnalyzeOptions:
     """Check each named log and the options, before anything is recorded."""
     controllers = [file.read().controller for file in inputs.named]
     reasons = [one.reason for one in inputs.skipped]
@@ -111,16 +104,9 @@ def checked_options(inputs: Inputs, given: Given) -> AnalyzeOptions:
             reasons.append(str(error))
     if not controllers:
         raise InputError(f"No log in the folder can be read. The first: {reasons[0]}")
-    checked = [given.resolve(AnalyzeOptions, one.model_dump()) for one in controllers]
-    return checked[0]
+    return request.check(controllers)
 
 
-# --------------------------------------------------------------------------------------------------
-# Analyses logs in this process, on this computer's cores, or on a Dask cluster.
-# --------------------------------------------------------------------------------------------------
-
-# Only these stages need the gain. With it and their figures, they are about half of the work.
-FIRST_HALF = {"gamma", "replay"}
 # A Dask worker may have threads, and matplotlib is not made for them.
 _ONE_AT_A_TIME = threading.Lock()
 Results = Iterator[Analysis | Skipped]
@@ -143,68 +129,24 @@ def skipped_for(error: Exception, file: LogFile) -> Skipped:
     return Skipped(file.path, reason)
 
 
-@dataclass(frozen=True)
-class Request:
-    """What to do with each log. A worker needs nothing else."""
-
-    stages: Sequence[str]
-    given: Given
-    version: str = __version__
-
-    def analyse(self, files: Sequence[LogFile]) -> Analysis:
-        """Return the analysis of one log, or of the pool of several, with its figures drawn."""
-        from pipeline.stages.runner import analyse, subject_of
-
-        return analyse(subject_of(files, self.given), self.stages).drawn()
-
-    def told_then_drawn(self, files: Sequence[LogFile]) -> Iterator[Analysis]:
-        """Yield that analysis twice: as soon as it is known, and then with its figures.
-
-        It takes two cores, if this process can still be forked.
-        """
-        from pipeline.stages.runner import analyse, subject_of
-
-        subject = subject_of(files, self.given)
-
-        def steps(stages: Sequence[str]) -> Iterator[Analysis]:
-            analysis = analyse(subject, stages)
-            yield analysis.without_figures()
-            yield analysis.drawn()
-
-        first = [stage for stage in self.stages if stage in FIRST_HALF]
-        second = [stage for stage in self.stages if stage not in FIRST_HALF]
-        if subject.pooled or not (first and second):
-            yield from steps(self.stages)
-            return
-        # Both halves need these, and a fork has them for nothing.
-        self.load()
-        _ = subject.models
-        with steps_ahead(partial(steps, first)) as other_half:
-            for half in steps(second):
-                found = {**half.found, **next(other_half).found}
-                yield replace(half, found={stage: found[stage] for stage in self.stages})
-
-    def attempt(self, file: LogFile) -> Analysis | Skipped:
-        """Analyse a log whose failure must not stop the job."""
-        check_version(self.version)
-        try:
-            with _ONE_AT_A_TIME:
-                return self.analyse([file])
-        except LOG_FAILURES as error:
-            return skipped_for(error, file)
-
-    def load(self) -> None:
-        """Load the stages' libraries."""
-        for stage in self.stages:
-            importlib.import_module(f"pipeline.stages.{stage}")
+def _attempt(request: AnalysisRequest, file: LogFile) -> Analysis | Skipped:
+    """Analyse a log whose failure must not stop the job, and draw its figures."""
+    check_version(request.version)
+    try:
+        with _ONE_AT_A_TIME:
+            _, analysis = request.analyse([file])
+            return analysis.drawn()
+    except LOG_FAILURES as error:
+        return skipped_for(error, file)
 
 
 @contextmanager
-def analysts(
-    request: Request, options: AnalyzeOptions, count: int
+def analysis_workers(
+    request: AnalysisRequest, options: AnalyzeOptions, count: int
 ) -> Iterator[Callable[[Sequence[LogFile]], Results]]:
     """Yield a function from logs to their results, in order and with only a few in memory."""
     size = min(options.workers or core_count(), count)
+    attempt = partial(_attempt, request)
     if options.scheduler:
         with cluster_client(options.scheduler) as client:
 
@@ -213,7 +155,7 @@ def analysts(
                     executor, threads = client.get_executor(pure=False), client.nthreads()
                     # A worker may not share this computer's disk.
                     sent = (file.in_memory() for file in files)
-                    yield from bounded_map(executor, request.attempt, sent, sum(threads.values()))
+                    yield from bounded_map(executor, attempt, sent, sum(threads.values()))
 
             yield on_cluster
     elif size > 1:
@@ -224,8 +166,8 @@ def analysts(
 
             def on_cores(files: Sequence[LogFile]) -> Results:
                 with local_failures():
-                    yield from bounded_map(pool, request.attempt, files, size)
+                    yield from bounded_map(pool, attempt, files, size)
 
             yield on_cores
     else:
-        yield partial(map, request.attempt)
+        yield partial(map, attempt)

@@ -1,4 +1,7 @@
-"""The `lipflight` command: its flags, its exit codes, and the calls of the jobs."""
+"""The `lipflight` command: its flags, its exit codes, and the calls of the jobs.
+
+A job is imported only when its command runs, so that start-up stays quick.
+"""
 
 import atexit
 import gc
@@ -32,7 +35,7 @@ from pipeline.options import (
     TrainOptions,
     UiOptions,
 )
-from pipeline.options.config import Given
+from pipeline.options.config import Given, flag_of
 from pipeline.reports.tables import as_text
 from pipeline.stages import STAGES
 from pipeline.system.errors import JobFailed
@@ -41,7 +44,7 @@ from pipeline.system.workers import collect_seldom
 __all__ = ["main"]
 
 # --------------------------------------------------------------------------------------------------
-# Makes a command of a job, with a flag for each field of its options.
+# Flags from settings
 # --------------------------------------------------------------------------------------------------
 
 Job = Callable[..., Outcome]
@@ -64,7 +67,7 @@ def _flag(name: str, field: FieldInfo, show_default: bool) -> inspect.Parameter:
         return _parameter(name, bool | None, typer.Option(help=help_text, show_default=False))
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
-    spellings = ["--" + name.replace("_", "-"), *OTHER_SPELLINGS.get(name, ())]
+    spellings = [flag_of(name), *OTHER_SPELLINGS.get(name, ())]
     option = typer.Option(*spellings, help=help_text, metavar="|".join(choices) or "VALUE")
     return _parameter(name, list[str] | None if name in REPEATED_FLAGS else str | None, option)
 
@@ -108,7 +111,7 @@ def command(
 
 
 # --------------------------------------------------------------------------------------------------
-# The commands. Jobs are imported when they run, so that start-up stays quick.
+# The commands
 # --------------------------------------------------------------------------------------------------
 
 ReleasePath = Annotated[Path, typer.Argument(help="A release's folder or archive.")]
@@ -303,7 +306,7 @@ for _stage, (_, _help) in STAGES.items():
 
 
 # --------------------------------------------------------------------------------------------------
-# The cli
+# Start-up and exit codes
 # --------------------------------------------------------------------------------------------------
 
 # Libraries read these when they are imported.

@@ -1,32 +1,102 @@
 """`lipflight.analyze`."""
 
-from collections.abc import Sequence
+import importlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from analysis.identification.output_error import Fit
 from flight.conventions import AXES, PERIOD_S, Floats
 from flight.errors import InputError
+from flight.settings import ControllerSettings
+from flight.version import __version__
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.options import AnalyzeOptions
+from pipeline.options.config import Given
 from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.summary import conclusions_of, describe, headline, warnings_of
+from pipeline.stages import STAGES
 from pipeline.stages.findings import ORIGIN_LABELS, Analysis
 from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS
-from pipeline.stages.runner import analyse, subject_of
-from pipeline.stages.subject import Subject
 from pipeline.system.files import check_free, write_new
 from pipeline.system.log_file import LogFile
+from pipeline.system.workers import (
+    steps_ahead,
+)
 from pipeline.tracking.access import Source
 
 if TYPE_CHECKING:
     import control
 
+    from analysis.identification.output_error import Fit
+    from pipeline.stages.subject import Subject
 
-def _in_powers_of_z(fit: Fit) -> tuple[Floats, Floats]:
+# Only these stages need the gain. With it and their figures, they are about half of the work.
+FIRST_HALF = {"gamma", "replay"}
+
+
+@dataclass(frozen=True)
+class AnalysisRequest:
+    """Which stages to run on a log, and with which options. A worker needs nothing else.
+
+    The stages' libraries load only once they run, so that a command can load MLflow meanwhile.
+    """
+
+    stages: Sequence[str]
+    given: Given
+    version: str = __version__
+
+    def check(self, controllers: Sequence[ControllerSettings]) -> AnalyzeOptions:
+        """Check the options against each flight's own controller, and return the first's."""
+        checked = [self.given.resolve(AnalyzeOptions, one.model_dump()) for one in controllers]
+        check_free(checked[0].out)
+        return checked[0]
+
+    def analyse(self, files: Sequence[LogFile]) -> tuple["Subject", Analysis]:
+        """Return one log or the pool of several, and its analysis, with no figure drawn yet."""
+        from pipeline.stages.runner import analyse, subject_of
+
+        subject = subject_of(files, self.given)
+        return subject, analyse(subject, self.stages)
+
+    def analyse_then_draw(self, files: Sequence[LogFile]) -> Iterator[Analysis]:
+        """Yield that analysis twice: as soon as it is known, and then with its figures.
+
+        It takes two cores, if this process can still be forked.
+        """
+        from pipeline.stages.runner import analyse, subject_of
+
+        subject = subject_of(files, self.given)
+
+        def steps(stages: Sequence[str]) -> Iterator[Analysis]:
+            analysis = analyse(subject, stages)
+            yield analysis.without_figures()
+            yield analysis.drawn()
+
+        first = [stage for stage in self.stages if stage in FIRST_HALF]
+        second = [stage for stage in self.stages if stage not in FIRST_HALF]
+        if subject.pooled or not (first and second):
+            yield from steps(self.stages)
+            return
+        # Both halves need these, and a fork has them for nothing.
+        self.load()
+        _ = subject.models
+        with steps_ahead(partial(steps, first)) as other_half:
+            for half in steps(second):
+                found = {**half.found, **next(other_half).found}
+                yield replace(half, found={stage: found[stage] for stage in self.stages})
+
+    def load(self) -> None:
+        """Load the stages' libraries."""
+        for stage in self.stages:
+            importlib.import_module(f"pipeline.stages.{stage}")
+
+
+def _in_powers_of_z(fit: "Fit") -> tuple[Floats, Floats]:
     """Return a model's polynomials as python-control takes them. Ours are in powers of 1/z."""
     numerator = np.r_[np.zeros(fit.delay_samples + 1), fit.numerator]
     size = max(len(numerator), len(fit.denominator))
@@ -55,7 +125,7 @@ class AnalysisResult(Result):
         0.02
     """
 
-    def __init__(self, analysis: Analysis, subject: Subject, file: LogFile | None) -> None:
+    def __init__(self, analysis: Analysis, subject: "Subject", file: LogFile | None) -> None:
         self._analysis, self._models, self._file = analysis, subject.models, file
         self.metrics = analysis.metrics
         self.warnings = warnings_of(analysis)
@@ -136,19 +206,18 @@ def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisR
         >>> result.metrics["certified"], result.metrics["forward_delay_s_x"]
         (0.0, 0.08)
     """
-    given = given_of(options)
+    request = AnalysisRequest(list(STAGES), given_of(options))
     sources = log_or_path if isinstance(log_or_path, list | tuple) else [log_or_path]
     files = list(map(snapshot_of, sources))
     if not files:
         raise InputError("The list of logs is empty; give at least one.")
-    checked = given.resolve(AnalyzeOptions, files[0].read().controller.model_dump())
+    checked = request.check([files[0].read().controller])
     if len(files) > 1 and not checked.pool:
         raise InputError("Several logs need pool=True; to keep them apart, analyse each by itself.")
     if checked.scheduler:
         raise InputError("This call runs here; for a cluster, run `lipflight analyze --scheduler`.")
-    check_free(checked.out)
-    subject, file = subject_of(files, given), files[0] if len(files) == 1 else None
-    analysis = analyse(subject)
+    subject, analysis = request.analyse(files)
+    file = files[0] if len(files) == 1 else None
     if checked.out:
         title = analysis_name("analyze", file, analysis)
         write_new(checked.out, render_report(title, file, analysis.drawn()))

@@ -87,6 +87,29 @@ def _named(entry: Entry, name: str) -> Entry:
     return replace(entry, name=name, given_name=name) if name else entry
 
 
+def compare_flights(
+    flights: Sequence[tuple[str, Flight]], run_names: Mapping[str, str], options: CompareOptions
+) -> comparing.Comparison:
+    """Compare flights that are at hand, each after its name, and runs, each named by its id.
+
+    A name may be empty. With neither flights nor runs, the store's flights are compared.
+    """
+    check_free(options.out)
+    check_free(options.csv)
+    entries = [
+        _named(_entry(flight if isinstance(flight, AnalysisResult) else analyze(flight)), name)
+        for name, flight in flights
+    ]
+    if run_names or options.filter or not flights:
+        from pipeline.tracking.comparisons import stored_entries
+        from pipeline.tracking.store import read_store
+
+        with read_store(locate_store()) as store:
+            stored = stored_entries(store, list(run_names), options.filter)
+        entries += [_named(entry, run_names.get(entry.run_id, "")) for entry in stored]
+    return comparing.compare(entries, options.metric_keys)
+
+
 def compare(
     *flights: Flight | Sequence[Flight] | Mapping[str, Flight], **options: Any
 ) -> ComparisonResult:
@@ -114,30 +137,18 @@ def compare(
         True
     """
     checked = given_of(options).resolve(CompareOptions)
-    check_free(checked.out)
-    check_free(checked.csv)
     items: list[tuple[str, Any]] = []
     for given in flights:
         if isinstance(given, Mapping):
             items += [(str(name), item) for name, item in given.items()]
         else:
-            items += [
-                ("", item) for item in (given if isinstance(given, list | tuple) else [given])
-            ]
-    entries = [
-        _named(_entry(item if isinstance(item, AnalysisResult) else analyze(item)), name)
-        for name, item in items
-        if not is_run_id(item)
-    ]
-    run_names = {item: name for name, item in items if is_run_id(item)}
-    if run_names or checked.filter or not items:
-        from pipeline.tracking.comparisons import stored_entries
-        from pipeline.tracking.store import read_store
-
-        with read_store(locate_store()) as store:
-            stored = stored_entries(store, list(run_names), checked.filter)
-        entries += [_named(entry, run_names.get(entry.run_id, "")) for entry in stored]
-    comparison = comparing.compare(entries, checked.metric_keys)
+            listed = given if isinstance(given, list | tuple) else [given]
+            items += [("", item) for item in listed]
+    comparison = compare_flights(
+        [(name, item) for name, item in items if not is_run_id(item)],
+        {item: name for name, item in items if is_run_id(item)},
+        checked,
+    )
     if checked.out or checked.csv:
         save_comparison(comparison_files(comparison), checked.out, checked.csv)
     return ComparisonResult(comparison, checked.filter)

@@ -1,5 +1,7 @@
 """`lipflight.sweep`."""
 
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -7,11 +9,13 @@ import pandas as pd
 
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result
+from pipeline.options.config import Given
 from pipeline.stages.findings import ORIGIN_LABELS
-from pipeline.sweep.plan import plan_sweep, plan_task
+from pipeline.sweep.plan import SweepPlan, plan_sweep, plan_task
 from pipeline.sweep.result import Swept, best_rows, conclude, sweep_figure
-from pipeline.sweep.trials import run_trials
+from pipeline.sweep.trials import Scores, run_trials
 from pipeline.system.files import check_free, write_new
+from pipeline.system.log_file import LogFile
 from pipeline.tracking.access import Source
 
 
@@ -54,6 +58,27 @@ class SweepResult(Result):
         return best_rows(self._swept.table)
 
 
+def plan_file(file: LogFile, given: Given) -> SweepPlan:
+    """Check the options, identify a log's vehicle, and list the trials."""
+    options, flight = plan_task(given)
+    check_free(options.out)
+    return plan_sweep(file, options, flight)
+
+
+def run_plan(
+    plan: SweepPlan,
+    scores: dict[int, Scores],
+    on_trial: Callable[[int, Scores], None] = lambda *_: None,
+) -> Swept:
+    """Run the trials that `scores` lacks, add each to it by its number, and rank the settings."""
+    missing = [trial for trial in plan.trials if trial.number not in scores]
+    with closing(run_trials(plan.bench, missing, plan.options)) as results:
+        for number, of_trial in results:
+            scores[number] = of_trial
+            on_trial(number, of_trial)
+    return conclude(plan, scores)
+
+
 def sweep(log_or_path: Source, **options: Any) -> SweepResult:
     """Replay a flight with many settings, and find the best one that is certified.
 
@@ -77,10 +102,8 @@ def sweep(log_or_path: Source, **options: Any) -> SweepResult:
         >>> lipflight.fly(plant="bebop-paper", duration=5, **best).controller.learning_rate
         3.0
     """
-    checked, flight = plan_task(given_of(options))
-    check_free(checked.out)
-    plan = plan_sweep(snapshot_of(log_or_path), checked, flight)
-    swept = conclude(plan, dict(run_trials(plan.bench, plan.trials, checked)))
-    if checked.out and swept.best is not None:
-        write_new(checked.out, swept.config(run_id=None))
+    plan = plan_file(snapshot_of(log_or_path), given_of(options))
+    swept = run_plan(plan, {})
+    if plan.options.out and swept.best is not None:
+        write_new(plan.options.out, swept.config(run_id=None))
     return SweepResult(swept)

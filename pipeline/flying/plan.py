@@ -24,10 +24,6 @@ from pipeline.system.log_file import UNSAVED
 from pipeline.tracking.access import find_log, is_run_id
 from pipeline.weights.stored import find_weights
 
-# --------------------------------------------------------------------------------------------------
-# Finds the plant that `fly --plant` names: a built-in one, or the twin of a logged vehicle.
-# --------------------------------------------------------------------------------------------------
-
 
 class FoundPlant(NamedTuple):
     """The plant, and what the log records of where it came from."""
@@ -78,10 +74,6 @@ def _is_log_path(source: str) -> bool:
 def _either(names: tuple[str, ...]) -> str:
     return f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
 
-
-# --------------------------------------------------------------------------------------------------
-# The plan
-# --------------------------------------------------------------------------------------------------
 
 # After the last waypoint the vehicle hovers for this long, so that it lands from rest.
 FINAL_HOVER_S = 2.0

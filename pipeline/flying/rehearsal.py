@@ -27,6 +27,7 @@ from flight.version import __version__
 from pipeline.flying.own_task import copier_of
 from pipeline.flying.plan import FlightPlan
 from pipeline.options import FlyOptions, WorkerOptions
+from pipeline.options.config import flag_of
 from pipeline.reports.names import controller_name
 from pipeline.reports.tables import as_text
 from pipeline.stages import gamma
@@ -37,7 +38,7 @@ from pipeline.system.progress import progress
 from pipeline.system.workers import check_version, run_batches
 
 # --------------------------------------------------------------------------------------------------
-# What a logged flight gives a rehearsal: twins, and reasons to doubt them.
+# The twins of a logged flight
 # --------------------------------------------------------------------------------------------------
 
 # These say that the model is not the vehicle's. The other refusals only withhold a bound on γ.
@@ -127,7 +128,7 @@ class TwinSource:
 
 
 # --------------------------------------------------------------------------------------------------
-# The rehearsed flights. A worker needs nothing but these objects.
+# Flights on the twins
 # --------------------------------------------------------------------------------------------------
 
 PATIENCE_S = 15.0
@@ -136,7 +137,7 @@ UNADAPTED = {"adapt": "none", "lipschitz": 1.0, "learning_rate": 0.0}
 
 
 @dataclass(frozen=True)
-class Stand:
+class RehearsalSetup:
     """What all the flights share: the twins, the task, and the weights to start from."""
 
     twins: IdentifiedTwin
@@ -150,8 +151,8 @@ class Stand:
     version: str = __version__
 
     @classmethod
-    def of(cls, plan: FlightPlan, twins: IdentifiedTwin) -> "Stand":
-        """Return the stand of a flight whose own task, if it has one, has not been started."""
+    def of(cls, plan: FlightPlan, twins: IdentifiedTwin) -> "RehearsalSetup":
+        """Return the setup of a flight whose own task, if it has one, has not been started."""
         new_task, can_travel = copier_of(plan.own_task) if plan.own_task else (None, True)
         return cls(twins, plan.options.seed, plan.path, new_task, can_travel, plan.weights)
 
@@ -188,7 +189,7 @@ def _watched(flight: Callable[[], FlightLog], task: GuardedTask | None) -> Fligh
     return cast(FlightLog, done.value)
 
 
-class Job(NamedTuple):
+class FlightOnTwin(NamedTuple):
     """One flight."""
 
     settings: FlightSettings
@@ -196,13 +197,15 @@ class Job(NamedTuple):
 
 
 @one_thread
-def _fly_batch(stand: Stand, jobs: Sequence[Job]) -> list[tuple[Job, TwinFlight]]:
-    check_version(stand.version)
-    return [(job, TwinFlight.of(stand.fly(*job))) for job in jobs]
+def _fly_batch(
+    setup: RehearsalSetup, jobs: Sequence[FlightOnTwin]
+) -> list[tuple[FlightOnTwin, TwinFlight]]:
+    check_version(setup.version)
+    return [(job, TwinFlight.of(setup.fly(*job))) for job in jobs]
 
 
 def predict(
-    stand: Stand, candidates: Sequence[FlightSettings], draws: int, workers: WorkerOptions
+    setup: RehearsalSetup, candidates: Sequence[FlightSettings], draws: int, workers: WorkerOptions
 ) -> list[Prediction]:
     """Fly each candidate on the same twins, and again with no adaptation."""
     pairs = [
@@ -210,12 +213,12 @@ def predict(
         for one in candidates
     ]
     distinct = dict.fromkeys(settings for pair in pairs for settings in pair)
-    jobs = [Job(settings, draw) for draw in range(draws) for settings in distinct]
+    jobs = [FlightOnTwin(settings, draw) for draw in range(draws) for settings in distinct]
     samples = to_samples(candidates[0].duration)
-    where = (workers.workers, workers.scheduler) if stand.can_travel else (1, None)
-    flown: dict[Job, TwinFlight] = {}
+    where = (workers.workers, workers.scheduler) if setup.can_travel else (1, None)
+    flown: dict[FlightOnTwin, TwinFlight] = {}
     with (
-        closing(run_batches(_fly_batch, stand, jobs, samples, *where)) as results,
+        closing(run_batches(_fly_batch, setup, jobs, samples, *where)) as results,
         progress(f"Rehearsing {len(jobs)} flights", len(jobs)) as show,
     ):
         for job, flight in results:
@@ -223,13 +226,13 @@ def predict(
             show(len(flown))
 
     def flights(settings: FlightSettings) -> list[TwinFlight]:
-        return [flown[Job(settings, draw)] for draw in range(draws)]
+        return [flown[FlightOnTwin(settings, draw)] for draw in range(draws)]
 
-    return [Prediction.of(stand.twins, flights(one), flights(none)) for one, none in pairs]
+    return [Prediction.of(setup.twins, flights(one), flights(none)) for one, none in pairs]
 
 
 # --------------------------------------------------------------------------------------------------
-# A rehearsal, from the plan to the line that says whether to go.
+# The verdict
 # --------------------------------------------------------------------------------------------------
 
 # Other settings are tried on fewer twins, and with a learning rate this many times lower.
@@ -244,7 +247,7 @@ Change = dict[str, object]
 
 def flags_of(change: Change) -> str:
     """Return settings as they are typed."""
-    return " ".join(f"--{key.replace('_', '-')} {as_text(value)}" for key, value in change.items())
+    return " ".join(f"{flag_of(key)} {as_text(value)}" for key, value in change.items())
 
 
 def metres(value: float) -> str:
@@ -375,15 +378,15 @@ def rehearse_plan(
     source: TwinSource, plan: FlightPlan, workers: WorkerOptions, advise: bool = True
 ) -> Rehearsed:
     """Rehearse a flight. If it is not cleared, and with `advise`, try a few other settings."""
-    options, stand = source.as_it_will_fly(plan.options), Stand.of(plan, source.twins)
-    (prediction,) = predict(stand, [options], options.draws, workers)
+    options, setup = source.as_it_will_fly(plan.options), RehearsalSetup.of(plan, source.twins)
+    (prediction,) = predict(setup, [options], options.draws, workers)
     rehearsed = Rehearsed(source, options, prediction, task_parameters=plan.task_parameters)
     is_curable = options.adapt != "none" and not source.distrust
     if rehearsed.is_cleared or not (advise and is_curable):
         return rehearsed
     changes = _changes(rehearsed, has_weights=plan.weights is not None)
     others = [options.model_copy(update=change) for change in changes]
-    predictions = predict(stand, others, min(options.draws, ADVICE_DRAWS), workers)
+    predictions = predict(setup, others, min(options.draws, ADVICE_DRAWS), workers)
     good = [pair for pair in zip(changes, predictions, strict=True) if pair[1].is_cleared]
     return replace(rehearsed, better=min(good, key=lambda pair: pair[1].rms_m, default=None))
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
+from pipeline.api.analysis import AnalysisRequest
 from pipeline.batch import (
     LOG_FAILURES,
     Inputs,
-    Request,
     Skipped,
-    analysts,
+    analysis_workers,
     checked_options,
     list_inputs,
     skipped_for,
@@ -27,7 +27,7 @@ from pipeline.reports.summary import summary_lines
 from pipeline.stages import POOLED_STAGES, STAGES
 from pipeline.stages.findings import Analysis
 from pipeline.system.errors import JobFailed
-from pipeline.system.files import check_free, new_folder, try_to_write
+from pipeline.system.files import new_folder, try_to_write
 from pipeline.system.log_file import LogFile, analyze_command
 from pipeline.system.progress import progress
 from pipeline.system.workers import steps_ahead
@@ -35,7 +35,7 @@ from pipeline.tracking.access import check_experiment, load_mlflow, try_to_recor
 from pipeline.tracking.location import Location, locate_store
 
 # --------------------------------------------------------------------------------------------------
-# Analyses and records a new log, once it is on disk: nothing here may cost a flight.
+# A new log
 # --------------------------------------------------------------------------------------------------
 
 
@@ -67,7 +67,8 @@ def record_new_log(
 ) -> Outcome:
     """Record the run of a flight or of an import, with every stage or with a first look only.
 
-    `show` gets the summary as soon as it is known.
+    The log is already on disk, so nothing here can cost a flight. `show` gets the summary as soon
+    as it is known.
     """
     print(f"The log is saved as {path}", file=sys.stderr)
     file, reason = LogFile.at(path), log.metadata.abort_reason
@@ -76,7 +77,7 @@ def record_new_log(
 
     def work() -> Iterator[Analysis]:
         if analyse:
-            yield from Request(list(STAGES), Given({})).told_then_drawn([file])
+            yield from AnalysisRequest(list(STAGES), Given({})).analyse_then_draw([file])
         else:
             yield from [_first_look(log, file)] * 2
 
@@ -112,13 +113,13 @@ def record_new_log(
 
 
 # --------------------------------------------------------------------------------------------------
-# `lipflight analyze`, and each stage on its own.
+# Logs that the user names
 # --------------------------------------------------------------------------------------------------
 
 
-def _on_cluster(request: Request, options: AnalyzeOptions, file: LogFile) -> list[Analysis]:
+def _on_cluster(request: AnalysisRequest, options: AnalyzeOptions, file: LogFile) -> list[Analysis]:
     """A worker draws before it answers, so both steps have the same result."""
-    with analysts(request, options, 1) as analyse_each:
+    with analysis_workers(request, options, 1) as analyse_each:
         (result,) = analyse_each([file])
     if isinstance(result, Skipped):
         raise InputError(result.reason)
@@ -126,11 +127,15 @@ def _on_cluster(request: Request, options: AnalyzeOptions, file: LogFile) -> lis
 
 
 def _as_one(
-    job: str, request: Request, options: AnalyzeOptions, files: list[LogFile], location: Location
+    job: str,
+    request: AnalysisRequest,
+    options: AnalyzeOptions,
+    files: list[LogFile],
+    location: Location,
 ) -> Outcome:
     """Analyse one log, or the pool of several. The verdict waits for no figure and no store."""
     file = files[0] if len(files) == 1 else None
-    work: Callable[[], Iterable[Analysis]] = partial(request.told_then_drawn, files)
+    work: Callable[[], Iterable[Analysis]] = partial(request.analyse_then_draw, files)
     if file and options.scheduler:
         work = partial(_on_cluster, request, options, file)
     with steps_ahead(work, partial(load_mlflow, location)) as steps:
@@ -149,7 +154,7 @@ def _as_one(
     return replace(outcome, failure=joined(outcome.failure, unsaved, unrecorded))
 
 
-def _check_pool(request: Request, inputs: Inputs) -> None:
+def _check_pool(request: AnalysisRequest, inputs: Inputs) -> None:
     from pipeline.stages.runner import subject_of
 
     if not set(request.stages) & set(POOLED_STAGES):
@@ -162,8 +167,8 @@ def _check_pool(request: Request, inputs: Inputs) -> None:
 def run_analysis(job: str, stages: Sequence[str], sources: Sequence[str], given: Given) -> Outcome:
     """Analyse each log, run or folder. Nothing is recorded unless all named logs can be read."""
     location, inputs = locate_store(), list_inputs(sources)
-    options, request = checked_options(inputs, given), Request(stages, given)
-    check_free(options.out)
+    request = AnalysisRequest(stages, given)
+    options = checked_options(request, inputs)
     # Asking a server would hold up the verdict.
     if location.database:
         check_experiment(location)
@@ -176,7 +181,7 @@ def run_analysis(job: str, stages: Sequence[str], sources: Sequence[str], given:
     else:
         with (
             new_folder(options.out) if options.out else nullcontext() as reports,
-            analysts(request, options, len(inputs.files)) as analyse_each,
+            analysis_workers(request, options, len(inputs.files)) as analyse_each,
         ):
             from pipeline.jobs.analyze_many import run_batch
 

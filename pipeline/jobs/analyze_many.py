@@ -13,7 +13,8 @@ import pandas as pd
 
 from flight.settings import ControllerSettings
 from flight.version import code_version
-from pipeline.batch import Inputs, Request, Results, Skipped
+from pipeline.api.analysis import AnalysisRequest
+from pipeline.batch import Inputs, Results, Skipped
 from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
 from pipeline.reports.flight import FILE_NAME, analysis_name, render_report
 from pipeline.reports.summary import flight_rows, side_by_side, summary_lines
@@ -31,7 +32,7 @@ from pipeline.tracking.run import Run
 from pipeline.tracking.store import PARENT_TAG, Store, open_store
 
 # --------------------------------------------------------------------------------------------------
-# Records the flights of a batch so that the same command can pick it up again.
+# The batch in the store
 # --------------------------------------------------------------------------------------------------
 
 KEY_TAG, BATCH_TAG = "lipflight.batch_key", "lipflight.batch_id"
@@ -98,7 +99,7 @@ def open_batch(store: Store, job: str, name: str, key: str) -> Iterator[Batch]:
 
 
 # --------------------------------------------------------------------------------------------------
-# `lipflight analyze` on several logs, or on a folder.
+# The job
 # --------------------------------------------------------------------------------------------------
 
 AnalyseEach = Callable[[Sequence[LogFile]], Results]
@@ -231,7 +232,7 @@ class Flights:
         run.failed = bool(self.skipped or self.failures)
 
 
-def _key(job: str, request: Request, sources: Sequence[str]) -> str:
+def _key(job: str, request: AnalysisRequest, sources: Sequence[str]) -> str:
     """Return what two tries at one batch have in common. The workers may differ."""
     settings = {
         k: v for k, v in request.given.values.items() if k in ControllerSettings.model_fields
@@ -242,7 +243,7 @@ def _key(job: str, request: Request, sources: Sequence[str]) -> str:
 
 def run_batch(
     job: str,
-    request: Request,
+    request: AnalysisRequest,
     sources: Sequence[str],
     inputs: Inputs,
     analyse_each: AnalyseEach,

@@ -2,24 +2,19 @@
 
 from collections.abc import Sequence
 
+from pipeline.api.comparison import compare_flights
 from pipeline.jobs.outcome import Outcome, tell
 from pipeline.options import CompareOptions
-from pipeline.reports.comparison import compare
 from pipeline.reports.comparison_report import comparison_files, comparison_lines, save_comparison
-from pipeline.system.files import check_free
 from pipeline.tracking.access import try_to_record
-from pipeline.tracking.comparisons import record_comparison, stored_entries
+from pipeline.tracking.comparisons import record_comparison
 from pipeline.tracking.location import locate_store
-from pipeline.tracking.store import read_store
 
 
 def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
     """Compare the named runs, or the flights that a filter finds, or else all flights."""
-    check_free(options.out)
-    check_free(options.csv)
+    comparison = compare_flights([], dict.fromkeys(run_ids, ""), options)
     location = locate_store()
-    with read_store(location) as store:
-        comparison = compare(stored_entries(store, run_ids, options.filter), options.metric_keys)
     tell(comparison_lines(comparison))
     files = comparison_files(comparison)
     save_comparison(files, options.out, options.csv)

@@ -1,30 +1,31 @@
 """`lipflight fly` and `lipflight preflight`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 from flight.errors import InputError
 from flight.log import FlightLog
+from pipeline.api.flights import fly_planned
 from pipeline.flying.gate import rehearse_for_gate
 from pipeline.flying.plan import FlightPlan, flight_name, plan_flight
 from pipeline.flying.preflight import open_vehicle, run_checks
-from pipeline.flying.take_off import check_can_fly, check_vehicle_options, fly_plan
+from pipeline.flying.take_off import check_vehicle_options
 from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options.config import Given
-from pipeline.system.log_file import DEFAULT_FOLDER, destination
+from pipeline.system.log_file import DEFAULT_FOLDER
 from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import locate_store
 
 
 def fly_and_save(plan: FlightPlan) -> tuple[FlightLog, Path]:
     """Fly, and write the log."""
-    options = plan.options
-    check_can_fly(options)
-    path = destination(options.out, f"{options.task.rpartition(':')[2]}-{options.adapt}")
-    name = flight_name(options.recorded() | plan.task_parameters)
-    flown = fly_plan(plan, path, lambda: print(f"Flying {name} ...", file=sys.stderr))
-    return flown.log, flown.path or path
+    name = flight_name(plan.options.recorded() | plan.task_parameters)
+    announce = partial(print, f"Flying {name} ...", file=sys.stderr)
+    flown = fly_planned(plan, always_save=True, announce=announce)
+    assert flown.path is not None
+    return flown.log, flown.path
 
 
 def run_fly(given: Given) -> Outcome:

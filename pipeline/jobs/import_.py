@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from flight.errors import InputError
-from pipeline.importers.importer import import_flight
+from pipeline.api.flights import import_file
 from pipeline.importers.mapping import OPEN_VALUE, read_mapping
 from pipeline.importers.plan import FITS
 from pipeline.importers.readers.formats import is_ros2_bag, looks_like_flight
 from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import ImportOptions
+from pipeline.options.config import flag_of
 from pipeline.reports.tables import printable
 from pipeline.system.files import write_new
-from pipeline.system.log_file import DEFAULT_FOLDER, destination, save
+from pipeline.system.log_file import DEFAULT_FOLDER
 from pipeline.system.progress import progress
 from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import Location, locate_store
@@ -40,7 +41,7 @@ def _import_command(file: Path, mapping: Path, options: ImportOptions) -> str:
     words = ["lipflight", "import", word(file), "--map", word(mapping)]
     for name in KEPT_OPTIONS:
         if (value := getattr(options, name)) is not None:
-            words += [f"--{name.replace('_', '-')}", word(value)]
+            words += [flag_of(name), word(value)]
     return shlex.join(words)
 
 
@@ -89,8 +90,9 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
             relative = file.relative_to(folder)
             stem = relative.stem if stems[file.with_suffix("")] == 1 else relative.name
             try:
-                log = import_flight(file, options)
-                path = save(log, destination(output / relative.with_name(f"{stem}.parquet"), ""))
+                out = output / relative.with_name(f"{stem}.parquet")
+                log, path = import_file(file, options.model_copy(update={"out": out}))
+                assert path is not None
             except (ValueError, OSError, MemoryError) as error:
                 lines.append(printable(f"FAILED  {relative}: {error}"))
             except Exception as error:  # one odd file must not cost the others
@@ -126,6 +128,6 @@ def run_import(file: Path, options: ImportOptions) -> Outcome:
     check_experiment(location)
     if file.is_dir() and not is_ros2_bag(file):
         return _import_folder(file, options, location)
-    log = import_flight(file, options)
-    path = save(log, destination(options.out, file.stem))
+    log, path = import_file(file, options, always_save=True)
+    assert path is not None
     return record_new_log(location, "import", options.name or file.name, log, path, options.analyze)

@@ -3,34 +3,34 @@
 import shlex
 import sys
 import uuid
-from contextlib import closing
 from pathlib import Path
 
+from pipeline.api.recording import SweepRun, open_sweep
+from pipeline.api.sweep import plan_file, run_plan
 from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options.config import Given
-from pipeline.sweep.plan import SweepPlan, plan_sweep, plan_task
-from pipeline.sweep.recording import SweepRun, open_sweep
-from pipeline.sweep.result import Swept, conclude, ranking_lines
-from pipeline.sweep.trials import Scores, run_trials
+from pipeline.sweep.plan import SweepPlan
+from pipeline.sweep.result import Swept, ranking_lines
+from pipeline.sweep.trials import Scores
 from pipeline.system.errors import RESUME, JobFailed, StoreFailed
-from pipeline.system.files import check_free, try_to_write
+from pipeline.system.files import try_to_write
 from pipeline.system.progress import progress
 from pipeline.tracking.access import find_log
 from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.store import open_store
 
 
-def _run_missing_trials(plan: SweepPlan, scores: dict[int, Scores], run: SweepRun | None) -> None:
-    """Add to `scores` those that it lacks, and record each if there is a run."""
+def _run_with_progress(plan: SweepPlan, scores: dict[int, Scores], run: SweepRun | None) -> Swept:
+    """Run the trials that `scores` lacks, and record each if there is a run."""
     total, verb = len(plan.trials), "Rehearsing" if plan.flight else "Replaying"
-    missing = [trial for trial in plan.trials if trial.number not in scores]
-    results = run_trials(plan.bench, missing, plan.options)
-    with closing(results), progress(f"{verb} {total} trials", total) as show:
-        for number, of_trial in results:
-            scores[number] = of_trial
+    with progress(f"{verb} {total} trials", total) as show:
+
+        def on_trial(number: int, of_trial: Scores) -> None:
             if run:
                 run.add(number, of_trial)
             show(len(scores))
+
+        return run_plan(plan, scores, on_trial)
 
 
 def _next_step(target: Path, source: str, plan: SweepPlan) -> str:
@@ -67,8 +67,7 @@ def _recorded_sweep(
                     f"Resuming: {len(scores)} of {len(plan.trials)} trials are done.",
                     file=sys.stderr,
                 )
-            _run_missing_trials(plan, scores, run)
-            swept = conclude(plan, scores)
+            swept = _run_with_progress(plan, scores, run)
             refusal = swept.verdict if swept.best is None else ""
             run.finish(swept, [*_conclusion(swept, _target(plan, run.id), source), refusal])
     except KeyboardInterrupt:
@@ -79,18 +78,19 @@ def _recorded_sweep(
 
 def run_sweep(source: str, given: Given) -> Outcome:
     """Try many settings, and write the best certified one as a config."""
-    location, (options, flight) = locate_store(), plan_task(given)
-    check_free(options.out)
-    plan = plan_sweep(find_log(source), options, flight)
+    location = locate_store()
+    plan = plan_file(find_log(source), given)
     scores: dict[int, Scores] = {}
     run_id, unrecorded = None, None
     try:
         swept, run_id = _recorded_sweep(location, plan, scores, source)
     except StoreFailed as error:
-        _run_missing_trials(plan, scores, None)
-        swept, unrecorded = conclude(plan, scores), str(error)
+        swept, unrecorded = _run_with_progress(plan, scores, None), str(error)
     target = _target(plan, run_id)
-    lines = [*ranking_lines(swept.table, options.has_task), *_conclusion(swept, target, source)]
+    lines = [
+        *ranking_lines(swept.table, plan.options.has_task),
+        *_conclusion(swept, target, source),
+    ]
     if run_id:
         lines += [f"Run: {run_id}", location.how_to_browse]
     if swept.best is None:

@@ -11,7 +11,7 @@ import numpy as np
 from flight.settings import ControllerSettings
 from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options import TrainOptions
-from pipeline.options.config import Given
+from pipeline.options.config import Given, flag_of
 from pipeline.reports.tables import as_text
 from pipeline.stages.findings import Findings, drawn
 from pipeline.stages.subject import Subject
@@ -25,10 +25,6 @@ from pipeline.tracking.store import Store, open_store
 from pipeline.weights.model import save_model
 from pipeline.weights.stored import FILE_NAME
 from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
-
-# --------------------------------------------------------------------------------------------------
-# Records trained weights as a run's model.
-# --------------------------------------------------------------------------------------------------
 
 
 def record_training(
@@ -49,10 +45,6 @@ def record_training(
     with TemporaryDirectory() as folder:
         return log_model(store, run, save_model(trained.stored, Path(folder)), register_as)
 
-
-# --------------------------------------------------------------------------------------------------
-# The train
-# --------------------------------------------------------------------------------------------------
 
 # `fly` would refuse these, or take them for something else.
 OWN_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()
@@ -76,10 +68,10 @@ def _settings_words(given: Given) -> list[str]:
     if any(OWN_KEYS & content.keys() for _, content in given.configs):
         spelled_out = given.values
     else:
-        words += [word for path, _ in given.configs for word in ("--config", str(path))]
+        words += given.config_flags
     for key, value in spelled_out.items():
         if key not in OWN_KEYS:
-            words.append(f"--{key.replace('_', '-')}={as_text(value)}")
+            words.append(f"{flag_of(key)}={as_text(value)}")
     return words
 
 

@@ -29,6 +29,11 @@ IMPORT_ONLY_KEYS = WRITTEN_KEYS - FlyOptions.model_fields.keys()
 Model = TypeVar("Model", bound=BaseModel)
 
 
+def flag_of(key: str) -> str:
+    """Return an option's flag: `--delay-s` for `delay_s`."""
+    return "--" + key.replace("_", "-")
+
+
 def _plain(node: yaml.Node, path: Path, budget: list[int]) -> Any:
     """Return dicts, lists and strings.
 
@@ -103,7 +108,7 @@ def validate(model: type[Model], values: Mapping[str, Any], origin: str = "") ->
     elif not key or isinstance(error["input"], dict):
         message = f"{key}: {reason}" if key else reason
     else:
-        name = key if origin else "--" + key.replace("_", "-")
+        name = key if origin else flag_of(key)
         message = f"{name} cannot be {repr(error['input'])[:60]}: {reason}"
     raise InputError(f"{origin}: {message}." if origin else f"{message}.")
 
@@ -169,6 +174,11 @@ class Given:
         from_files = {key: value for _, content in self.configs for key, value in content.items()}
         return {**from_files, **self.flags}
 
+    @property
+    def config_flags(self) -> list[str]:
+        """The config files, as a command line names them."""
+        return [word for path, _ in self.configs for word in ("--config", str(path))]
+
     def resolve(self, model: type[Model], defaults: Mapping[str, Any] | None = None) -> Model:
         """Return a command's checked options. What was not given comes from `defaults`."""
         values = dict(defaults or {})
@@ -180,7 +190,7 @@ class Given:
         try:
             options = validate(model, values)
         except InputError as error:
-            names = [f"--{key.replace('_', '-')} " for key in self.flags]
+            names = [f"{flag_of(key)} " for key in self.flags]
             names += [f"unknown key {key!r}" for key in self.flags]
             if origin and not any(name in str(error) for name in names):
                 validate(model, values, origin)

@@ -14,17 +14,13 @@ from flight.errors import InputError
 from flight.log.schema import LogMetadata
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.flying.plan import FlightPlan, named_task, plan_flight
-from pipeline.flying.rehearsal import Stand, TwinSource
+from pipeline.flying.rehearsal import RehearsalSetup, TwinSource
 from pipeline.options import SWEEP_TASK_KEYS, SWEPT, RehearseOptions, SweepOptions
-from pipeline.options.config import Given, validate
+from pipeline.options.config import Given, flag_of, validate
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject
 from pipeline.sweep.trials import Bench, ReplayBench, TaskBench, Trial
 from pipeline.system.log_file import LogFile
-
-# --------------------------------------------------------------------------------------------------
-# The settings that a sweep tries.
-# --------------------------------------------------------------------------------------------------
 
 MAX_TRIALS = 100_000
 GRID_POINTS = 5
@@ -43,9 +39,8 @@ def _range(key: str, text: str) -> tuple[float, float, int] | None:
             return float(low), float(high), int(count)
     except ValueError:
         pass
-    flag = key.replace("_", "-")
     raise InputError(
-        f"--{flag} cannot be {text[:40]!r}; write LOW:HIGH[:COUNT], with 0 < LOW < HIGH."
+        f"{flag_of(key)} cannot be {text[:40]!r}; write LOW:HIGH[:COUNT], with 0 < LOW < HIGH."
     )
 
 
@@ -126,11 +121,6 @@ def unadapted(
     return [plain.model_copy(update={"reference": one}) for one in references]
 
 
-# --------------------------------------------------------------------------------------------------
-# The plan
-# --------------------------------------------------------------------------------------------------
-
-
 @dataclass(frozen=True)
 class SweepPlan:
     """`settings` has the swept ones first, and then those without adaptation."""
@@ -186,7 +176,7 @@ def plan_task(given: Given) -> tuple[SweepOptions, FlightPlan | None]:
     options = named_task(given).resolve(SweepOptions)
     if not options.has_task:
         if unused := sorted(given.flags.keys() & set(SWEEP_TASK_KEYS)):
-            raise InputError(f"--{unused[0].replace('_', '-')} is for rehearsals; give --task too.")
+            raise InputError(f"{flag_of(unused[0])} is for rehearsals; give --task too.")
         return options, None
     flags = options.model_dump(include=options.model_fields_set & {*SWEEP_TASK_KEYS, "seed"})
     flags |= {"task": given.flags["task"]} if options.task else {}
@@ -200,7 +190,9 @@ def plan_sweep(file: LogFile, options: SweepOptions, flight: FlightPlan | None =
     base, source = subject.starting_settings(), TwinSource(subject)
     bench: Bench
     if flight:
-        bench = TaskBench(Stand.of(flight, source.twins), source.as_it_will_fly(flight.options))
+        bench = TaskBench(
+            RehearsalSetup.of(flight, source.twins), source.as_it_will_fly(flight.options)
+        )
     else:
         bench = _bench(subject, options)
     swept = candidates(options, base, source.lipschitz_max)

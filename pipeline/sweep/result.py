@@ -13,12 +13,13 @@ from analysis.plots import GREY, LAW_COLOURS, Plot
 from flight.settings import ControllerSettings, TaskSettings
 from pipeline.flying.rehearsal import Rehearsed, rehearse_plan
 from pipeline.options import SWEPT
+from pipeline.options.config import flag_of
 from pipeline.reports.tables import as_text, cell, frame_rows, table_lines
 from pipeline.sweep.plan import SweepPlan
 from pipeline.sweep.trials import Scores, TaskBench, Trial, run_batch
 
 # --------------------------------------------------------------------------------------------------
-# The table of a sweep, and the setting that it recommends.
+# The ranking
 # --------------------------------------------------------------------------------------------------
 
 # To pay for twice the jitter, a setting must have √2 times less error.
@@ -106,7 +107,7 @@ def swept_columns(table: pd.DataFrame) -> list[str]:
 
 
 # --------------------------------------------------------------------------------------------------
-# What a sweep says of its table and of its pick.
+# Advice
 # --------------------------------------------------------------------------------------------------
 
 SHOWN_ROWS = 15
@@ -182,7 +183,7 @@ def edge_warnings(
             continue
         warnings.append(
             f"The pick's {key} of {row[key]:g} is at the edge of the grid, so a {direction} one "
-            f"may be better; widen --{key.replace('_', '-')}."
+            f"may be better; widen {flag_of(key)}."
         )
     return warnings
 
@@ -199,7 +200,7 @@ def why_no_pick(of_twin: bool, lipschitz_max: float | None) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# The figure of a sweep.
+# The figure
 # --------------------------------------------------------------------------------------------------
 
 MAX_COLUMNS = 3
@@ -246,7 +247,7 @@ def _draw_settings(panel: Any, table: pd.DataFrame, best: int | None, x: str, y:
 
 
 # --------------------------------------------------------------------------------------------------
-# What a sweep found.
+# The result
 # --------------------------------------------------------------------------------------------------
 
 MAX_REHEARSED = 3

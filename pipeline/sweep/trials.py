@@ -15,7 +15,7 @@ from flight.control.planar import PlanarController, seeded_weights
 from flight.conventions import AXES, to_samples
 from flight.settings import GUARD_KEYS, ControllerSettings
 from flight.version import __version__
-from pipeline.flying.rehearsal import Stand
+from pipeline.flying.rehearsal import RehearsalSetup
 from pipeline.options import FlyOptions, WorkerOptions
 from pipeline.system.workers import check_version, run_batches
 
@@ -72,7 +72,7 @@ class ReplayBench:
 class TaskBench:
     """What all rehearsals share: the twins, and the flight whose controller is swept."""
 
-    stand: Stand
+    setup: RehearsalSetup
     flight: FlyOptions
     version: str = __version__
 
@@ -87,7 +87,7 @@ class TaskBench:
 
     def score(self, trial: Trial) -> Scores:
         """Return the position error in m and the jitter. An abort counts as divergence."""
-        log = self.stand.fly(self.flight_with(trial.settings), trial.draw)
+        log = self.setup.fly(self.flight_with(trial.settings), trial.draw)
         flown = TwinFlight.of(log)
         if flown.abort_reason:
             return {"whatif_diverged": 1.0}
@@ -113,6 +113,6 @@ def run_trials(
     bench: Bench, trials: Sequence[Trial], options: WorkerOptions
 ) -> Generator[tuple[int, Scores], None, None]:
     """Yield the same, as they come from this computer's cores or from a cluster."""
-    if isinstance(bench, TaskBench) and not bench.stand.can_travel:
+    if isinstance(bench, TaskBench) and not bench.setup.can_travel:
         options = WorkerOptions(workers=1)
     return run_batches(run_batch, bench, trials, bench.samples, options.workers, options.scheduler)

@@ -14,6 +14,7 @@ from flight.errors import InputError, check_readable
 from flight.log import FlightLog, read_log
 from flight.log.schema import WeightLists, weights_from_lists
 from flight.settings import ControllerSettings
+from pipeline.options.config import flag_of
 from pipeline.system.files import read_text, sha256, sha256_of
 from pipeline.system.log_file import UNSAVED, LogFile
 from pipeline.tracking.access import is_run_id
@@ -47,7 +48,7 @@ class StoredWeights(BaseModel):
         """Return the weights, having checked that they fit. An axis without any starts cold."""
         cold, own = seeded_weights(settings), self.controller
         if any(getattr(settings, key) != getattr(own, key) for key in DEFINING[:4]):
-            wanted = " ".join(f"--{k.replace('_', '-')} {getattr(own, k)}" for k in DEFINING[:4])
+            wanted = " ".join(f"{flag_of(k)} {getattr(own, k)}" for k in DEFINING[:4])
             raise InputError(f"The weights are for {wanted}; leave those options out.")
         try:
             warm = weights_from_lists(self.weights)

@@ -55,7 +55,7 @@ def served(tmp_path_factory, empty_store):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         printed = walk_through()
-        patch.setattr("pipeline.jobs.sweep.run_trials", one_trial_of_each_law)
+        patch.setattr("pipeline.api.sweep.run_trials", one_trial_of_each_law)
         write_log(flown(adapt="none", duration=10), Path("short.parquet"))
         assert main(["sweep", "short.parquet", *THOUSAND_TRIALS]) == 0
     demo = Workspace(folder, None).mlflow_run("demo")

@@ -9,7 +9,7 @@ import pytest
 
 from flight.log import read_log
 from flight.log.files import write_log
-from pipeline.sweep import recording
+from pipeline.api import recording
 from tests.support import PATIENCE_S, binary_command, flown, free_port, plant_log, sampled, start
 
 GRID = ["--learning-rate=0.1:3:3", "--lipschitz=0.8,2", "--seeds=3", "--draws=2"]

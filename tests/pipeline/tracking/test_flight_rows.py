@@ -9,7 +9,7 @@ from mlflow.tracking.context.registry import resolve_tags
 
 from flight.log import read_log
 from flight.log.files import write_log
-from pipeline.batch import Request
+from pipeline.api.analysis import AnalysisRequest
 from pipeline.tracking import ui
 from pipeline.tracking.analyses import ROWS_FILTER, update_rows
 from pipeline.tracking.location import locate_store
@@ -100,7 +100,7 @@ def test_a_flight_is_saved_and_recorded_though_its_analysis_fails(
         assert len(read_log("f.parquet").samples) == 100
         raise trouble
 
-    monkeypatch.setattr(Request, "told_then_drawn", fail)
+    monkeypatch.setattr(AnalysisRequest, "analyse_then_draw", fail)
     monkeypatch.setattr("pipeline.system.workers.core_count", lambda: 1)
     code, out, err = workspace.call("fly", "--duration=2", "--out=f.parquet")
     assert (code, "lipflight analyze" in out + err) == (exit_code, True)

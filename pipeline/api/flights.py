@@ -1,16 +1,49 @@
-"""The calls that make a log."""
+"""The calls that make a log: `lipflight.fly`, `import_log` and `write_log`."""
 
 import os
 import signal
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flight.errors import InputError
 from flight.log import FlightLog
 from pipeline.api.arguments import given_of
 from pipeline.options import ImportOptions
 from pipeline.system.log_file import destination, save
+
+if TYPE_CHECKING:
+    from pipeline.flying.plan import FlightPlan
+    from pipeline.flying.take_off import Flown
+
+
+def fly_planned(
+    plan: "FlightPlan", always_save: bool = False, announce: Callable[[], None] = lambda: None
+) -> "Flown":
+    """Check that a flight can start, and fly it. `announce` is called just before it does.
+
+    The log is written to the option `out`. Without one, `always_save` gives it a name of its own.
+    """
+    from pipeline.flying.take_off import check_can_fly, fly_plan
+
+    options, path = plan.options, None
+    check_can_fly(options)
+    if options.out or always_save:
+        path = destination(options.out, f"{options.task.rpartition(':')[2]}-{options.adapt}")
+    return fly_plan(plan, path, announce)
+
+
+def import_file(
+    file: Path, options: ImportOptions, always_save: bool = False
+) -> tuple[FlightLog, Path | None]:
+    """Import a flight, and write its log likewise. Return the log, and where it went."""
+    from pipeline.importers.importer import import_flight
+
+    log = import_flight(file.expanduser(), options)
+    if options.out or always_save:
+        return log, save(log, destination(options.out, file.stem))
+    return log, None
 
 
 def fly(**options: Any) -> FlightLog:
@@ -37,11 +70,8 @@ def fly(**options: Any) -> FlightLog:
         (500, None)
     """
     from pipeline.flying.plan import plan_flight
-    from pipeline.flying.take_off import check_can_fly, fly_plan
 
-    plan = plan_flight(given_of(options))
-    check_can_fly(plan.options)
-    flown = fly_plan(plan, destination(plan.options.out, "") if plan.options.out else None)
+    flown = fly_planned(plan_flight(given_of(options)))
     # The caller may be in a loop, whose next turn would take off again.
     if flown.signal:
         signal.raise_signal(flown.signal)
@@ -71,14 +101,10 @@ def import_log(path: str | os.PathLike[str], **options: Any) -> FlightLog:
         >>> lipflight.import_log("mine.csv", start=2)
         <FlightLog: origin imported, length 8 s, file mine.csv, adapt none>
     """
-    from pipeline.importers.importer import import_flight
-
     checked = given_of(options).resolve(ImportOptions)
     if checked.inspect:
         raise InputError("inspect makes no log; run `lipflight import FILE --inspect`.")
-    log = import_flight(Path(path).expanduser(), checked)
-    if checked.out:
-        write_log(log, checked.out)
+    log, _ = import_file(Path(path), checked)
     return log
 
 
