@@ -40,4 +40,6 @@ jobs:
           make .venv/pyvenv.cfg
           .venv/bin/pip install --no-deps --index-url "$TORCH_CPU_INDEX" --constraint requirements.lock torch
       - run: make flight-data
+        # The logs lie in other people's repositories. The tests of a missing one skip.
+        continue-on-error: true
       - run: .ci/run
