@@ -1,4 +1,7 @@
-"""A mapping says where a file keeps the command and the response, and in what units."""
+"""Mappings: where a file keeps the command and the response, and in which units and frame.
+
+A mapping is YAML with one section for each stream. docs/mappings.md explains its keys.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,25 +14,25 @@ from flight.conventions import GRAVITY_M_S2
 from flight.errors import InputError
 from flight.settings import Settings
 from pipeline.importers.readers.cells import key_of
-from pipeline.importers.readers.source import SECONDS, Table, matching_topics
+from pipeline.importers.readers.source import SECONDS_PER_UNIT, Table, matching_topics
 from pipeline.options.config import read_yaml, validate
 
 # --------------------------------------------------------------------------------------------------
-# The mapping
+# The schema of a mapping
 # --------------------------------------------------------------------------------------------------
 
-# What --inspect writes where only the user can tell.
+# The placeholder that --inspect writes for a value that the user must fill in.
 OPEN_VALUE = "FILL_IN"
 POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")
 QUATERNION, ACCELERATION = ("qx", "qy", "qz", "qw"), ("ax", "ay")
 ROTATION_VECTOR = ("rx", "ry", "rz")
 ATTITUDE = EULER + QUATERNION + ROTATION_VECTOR
-# About how many m/s² one SI unit of each of these stands for.
-PUSH_M_S2 = {"ax": 1.0, "ay": 1.0, "roll": GRAVITY_M_S2, "pitch": GRAVITY_M_S2}
+# The horizontal acceleration for one SI unit of each quantity, at small tilts.
+ACCELERATION_PER_UNIT = {"ax": 1.0, "ay": 1.0, "roll": GRAVITY_M_S2, "pitch": GRAVITY_M_S2}
 
 # Factors to SI. The first unit is the default.
 UNITS: dict[tuple[str, ...], dict[str, float]] = {
-    ("time",): SECONDS,
+    ("time",): SECONDS_PER_UNIT,
     POSITION: {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
     EULER + ROTATION_VECTOR: {"rad": 1.0, "deg": math.pi / 180},
     ACCELERATION: {"m/s^2": 1.0, "g": GRAVITY_M_S2, "cm/s^2": 1e-2, "mm/s^2": 1e-3},
@@ -71,7 +74,7 @@ class Clock(Signal):
 
 
 class Flag(Signal):
-    """True where the field is above zero, or else reaches `at_least`."""
+    """A field that is read as true above zero or, if `at_least` is given, from that value up."""
 
     at_least: float | None = None
 
@@ -132,7 +135,14 @@ class Motion(Stream):
 
 
 class Command(Motion):
-    """What the vehicle was sent: accelerations, or a tilt."""
+    """The vehicle's input: accelerations, or a tilt.
+
+    Attributes:
+        idle_when_zero: The vehicle hovers by itself while the command is exactly zero.
+        sampled: The rows are samples of a command that also changed between them.
+        shaped: It is an autopilot's target after input shaping (smoothing).
+        full_stick_deg: The tilt at full stick, if roll and pitch are sticks from −1 to 1.
+    """
 
     idle_when_zero: bool = False
     sampled: bool = False
@@ -140,7 +150,7 @@ class Command(Motion):
     full_stick_deg: float | None = Field(None, gt=0, lt=90)
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _one_kind_of_command(self) -> Self:
         if self.has(ACCELERATION) == self.has(EULER[:2] + QUATERNION):
             raise ValueError("give either ax and ay, roll and pitch, or a quaternion")
         sticks = [signal for signal in (self.roll, self.pitch) if signal]
@@ -168,7 +178,7 @@ class Response(Motion):
         return "tilt" if self.has(tuple(set(ATTITUDE) - {"yaw"})) else "position"
 
     @model_validator(mode="after")
-    def _enough(self) -> Self:
+    def _has_measurement(self) -> Self:
         if self.has(POSITION) and not (self.x and self.y and self.z):
             raise ValueError("give all of x, y, z, or none")
         if self.signals.keys() <= {"time", "yaw"}:
@@ -178,13 +188,13 @@ class Response(Motion):
         return self
 
 
-class Extra(Stream):
-    """A stream that only adds to a flight. If `optional`, a file may lack it."""
+class AuxiliaryStream(Stream):
+    """A stream besides the command and the response. If `optional`, a file may lack it."""
 
     optional: bool = False
 
 
-class Position(Extra):
+class Position(AuxiliaryStream):
     """A position, or a height alone, that has a topic or a clock of its own."""
 
     x: Signal | None = None
@@ -192,14 +202,17 @@ class Position(Extra):
     z: Signal
 
     @model_validator(mode="after")
-    def _whole(self) -> Self:
+    def _complete_position(self) -> Self:
         if bool(self.x) != bool(self.y) or (self.frame == "y-up" and not self.x):
             raise ValueError("give all of x, y, z, or a height z alone")
         return self
 
 
-class Reference(Extra):
-    """What depends on no measurement: an excitation that was added, or a target position."""
+class Reference(AuxiliaryStream):
+    """Signals that depend on no measurement: an added excitation, or a target position.
+
+    They serve as instrumental variables when the flight was under feedback.
+    """
 
     ax: Signal | None = None
     ay: Signal | None = None
@@ -207,20 +220,20 @@ class Reference(Extra):
     y: Signal | None = None
 
     @model_validator(mode="after")
-    def _planar(self) -> Self:
+    def _not_y_up(self) -> Self:
         if self.frame == "y-up":
             raise ValueError("map y to the field of z with a scale of -1, in place of y-up")
         return self
 
 
-class Status(Extra):
-    """The autopilot's own word on whether the vehicle has landed."""
+class Status(AuxiliaryStream):
+    """The autopilot's land detector."""
 
     landed: Flag
 
 
-class Mode(Extra):
-    """The autopilot's own word on when it did not fly as a multirotor that follows a tilt."""
+class Mode(AuxiliaryStream):
+    """Flags for when the autopilot did not follow the command, or flew on its wings."""
 
     uncommanded: Flag | None = None
     forward_flight: Flag | None = None
@@ -232,7 +245,7 @@ class ImportMapping(Settings):
     description: str = ""
     note: str = ""
     autopilot: Literal["PX4", "ArduPilot", "Crazyflie", "MAVLink"] | None = None
-    """Whose own fields these are, so that their signs and units are beyond doubt."""
+    """The autopilot that defines these fields. If given, their signs and units are trusted."""
     command: Command
     response: Response
     position: Position | None = None
@@ -254,19 +267,22 @@ class ImportMapping(Settings):
 
 
 # --------------------------------------------------------------------------------------------------
-# The mappings that come with lipflight, and which of them a file fits.
+# Shipped mappings
 # --------------------------------------------------------------------------------------------------
 
 SHIPPED_FOLDER = Path(__file__).parent / "mappings"
-# Where a file fits several, the first is taken. Its attitude is the quicker or the more exact.
-PREFERRED = ("bebop-mocap-bag", "mavros-rpyt-bag", "mavros-attitude-bag")
-# It takes any cmd_vel, which on most vehicles is a velocity and no stick.
-NEEDS_WORD_IN_A_TOPIC = {"bebop-autonomy-bag": "bebop"}
+# If a file fits several, these are tried first: their attitude has the higher rate or accuracy.
+PREFERRED_MAPPINGS = ("bebop-mocap-bag", "mavros-rpyt-bag", "mavros-attitude-bag")
+# A word that some topic must contain. This mapping would otherwise fit any cmd_vel, which on most
+# vehicles is a velocity and not a stick.
+REQUIRED_TOPIC_WORD = {"bebop-autonomy-bag": "bebop"}
 
 
 def shipped_paths() -> dict[str, Path]:
     """Return the file of each shipped mapping by its name, in the order of preference."""
-    paths = sorted(SHIPPED_FOLDER.glob("*.yaml"), key=lambda p: (p.stem not in PREFERRED, p.stem))
+    paths = sorted(
+        SHIPPED_FOLDER.glob("*.yaml"), key=lambda p: (p.stem not in PREFERRED_MAPPINGS, p.stem)
+    )
     return {path.stem: path for path in paths}
 
 
@@ -277,7 +293,7 @@ def shipped_name(name_or_path: str) -> str | None:
 
 
 def read_mapping(name_or_path: str) -> tuple[dict[str, Any], str]:
-    """Return a shipped mapping by its name, or else the one in a file, and where it is from."""
+    """Return the content and the path of a mapping, given a shipped name or a YAML file."""
     name = shipped_name(name_or_path)
     path = shipped_paths()[name] if name else Path(name_or_path).expanduser()
     if not path.suffix and not path.is_file():
@@ -289,7 +305,7 @@ def read_mapping(name_or_path: str) -> tuple[dict[str, Any], str]:
 
 
 def has_stream(tables: Sequence[Table], stream: Stream) -> bool:
-    """Whether one table has all that a stream maps."""
+    """Whether exactly one topic matches a stream, and has all its fields."""
     by_topic = {table.topic: table for table in tables if table.rows != 0}
     topics = matching_topics(stream.topic, list(filter(None, by_topic))) if stream.topic else [None]
     if len(topics) != 1 or topics[0] not in by_topic:
@@ -303,9 +319,9 @@ def fitting_mapping(tables: Sequence[Table]) -> str | None:
     topics = " ".join(table.topic or "" for table in tables).lower()
     for name in shipped_paths():
         mapping = validate(ImportMapping, *read_mapping(name))
-        is_meant = NEEDS_WORD_IN_A_TOPIC.get(name, "") in topics
+        has_required_word = REQUIRED_TOPIC_WORD.get(name, "") in topics
         if (
-            is_meant
+            has_required_word
             and has_stream(tables, mapping.command)
             and has_stream(tables, mapping.response)
         ):

@@ -1,103 +1,59 @@
-"""Cleans measured poses, checks their up axis, and puts signals on the 50 Hz grid."""
+"""Measured poses: conversion to Euler angles, removal of bad samples, and a check of the up axis.
+
+Motion capture can freeze, swap markers (a flip of the attitude), or jump in position. Such samples
+become NaN. The thresholds were chosen by judgement.
+"""
 
 import math
 import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import Akima1DInterpolator
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.spatial.transform import Rotation
 
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, Flags, Floats, to_samples
 from flight.errors import InputError
 from pipeline.importers.mapping import ATTITUDE, EULER, POSITION, QUATERNION, ROTATION_VECTOR
-from pipeline.importers.streams import Series
+from pipeline.importers.streams import Series, longest_step_s, resample_measurement
 
-# --------------------------------------------------------------------------------------------------
-# Puts signals on the log's 50 Hz grid without shifting them in time. Gaps stay NaN.
-# --------------------------------------------------------------------------------------------------
-
-# One lost sample is bridged. Anything longer is a gap, unless it is very brief.
-GAP_PERIODS, MIN_GAP_S = 2.5, 0.07
-# A vehicle goes on with its last command, so a pause in the commands may be longer.
-MIN_COMMAND_GAP_S = 0.25
-TOLERANCE_S = 2e-6
-
-
-def longest_step_s(period_s: float) -> float:
-    """Return the longest step between measurements that is not a gap."""
-    return max(GAP_PERIODS * period_s, MIN_GAP_S)
-
-
-def _known(times_s: Floats, values: Floats) -> tuple[Floats, Floats, float]:
-    finite = np.isfinite(values)
-    period_s = float(np.median(np.diff(times_s[finite]))) if finite.sum() > 1 else np.inf
-    return times_s[finite], values[finite], period_s
-
-
-def _covered(times_s: Floats, grid_s: Floats, gap_s: float) -> Flags:
-    before = np.searchsorted(times_s, grid_s + TOLERANCE_S) - 1
-    on_sample = np.abs(grid_s - times_s[before]) <= TOLERANCE_S
-    return np.asarray(
-        (before >= 0) & (on_sample | (np.r_[np.diff(times_s), np.inf][before] <= gap_s))
-    )
-
-
-def hold(times_s: Floats, values: Floats, grid_s: Floats) -> Floats:
-    """Return a held command's mean over the period that starts at each grid time."""
-    times_s, values, period_s = _known(times_s, values)
-    if len(values) < 2:
-        return np.full(len(grid_s), np.nan)
-    edges_s = np.r_[times_s, times_s[-1] + PERIOD_S]
-    integral = np.r_[0.0, np.cumsum(values * np.diff(edges_s))]
-    start, end = (np.interp(grid_s + shift, edges_s, integral) for shift in (0.0, PERIOD_S))
-    first = np.searchsorted(times_s, grid_s + TOLERANCE_S) - 1
-    last = np.searchsorted(times_s, grid_s + PERIOD_S - TOLERANCE_S) - 1
-    mean = np.where(first == last, values[first], (end - start) / PERIOD_S)
-    gap_s = max(GAP_PERIODS * period_s, MIN_COMMAND_GAP_S)
-    return np.where(_covered(times_s, grid_s, gap_s), mean, np.nan)
-
-
-def interpolate(times_s: Floats, values: Floats, grid_s: Floats) -> Floats:
-    """Return a measurement at the grid times.
-
-    A faster signal is averaged over each period, against aliasing. A slower one is interpolated
-    by cubics, since straight lines would flatten a resonance and understate γ.
-    """
-    times_s, values, period_s = _known(times_s, values)
-    if len(values) < 3:
-        return np.full(len(grid_s), np.nan)
-    inside_s = np.clip(grid_s, times_s[0], times_s[-1])
-    if period_s < 0.6 * PERIOD_S:
-        integral = cumulative_trapezoid(values, times_s, initial=0)
-        low, high = (
-            np.clip(inside_s + shift, times_s[0], times_s[-1])
-            for shift in (-PERIOD_S / 2, PERIOD_S / 2)
-        )
-        result = np.interp(high, times_s, integral) - np.interp(low, times_s, integral)
-        result /= high - low
-    else:
-        result = Akima1DInterpolator(times_s, values, method="makima")(inside_s)
-    return np.where(_covered(times_s, grid_s, longest_step_s(period_s)), result, np.nan)
-
-
-# --------------------------------------------------------------------------------------------------
-# Turns a measured attitude into Euler angles, and drops what motion capture got wrong.
-# --------------------------------------------------------------------------------------------------
-
+# A vehicle that is tilted further is not in normal flight.
 MAX_TILT_RAD = math.radians(75)
-# The distance between rotation matrices that are about 30° apart.
+# A flip is a sudden rotation by about 30°: as a Frobenius distance of matrices, and as an angle.
 FLIP_DISTANCE, FLIP_RAD = 0.7, math.radians(30)
-# An estimator may reset its heading for good. Swapped markers come back, or are half a turn off.
+# A longer flip counts only if it is about half a turn. Otherwise it may be an estimator's reset of
+# its heading.
 LONGEST_FLIP_S, HALF_TURN_RAD = 5.0, math.radians(150)
-MAX_TURN_RAD_S = 4.0
-JUMP_M, MAX_ACCELERATION_M_S2 = 0.08, 10.0
+# The rotation rate that a true motion may have between two samples.
+MAX_RATE_RAD_S = 4.0
+# A jump is a step in position that is this far from what the local velocity predicts.
+JUMP_M = 0.08
+# Between distant samples, that limit grows by what this acceleration explains.
+MAX_ACCELERATION_M_S2 = 10.0
+
+# The rotation about x that takes each frame to z-up.
+ROTATION_TO_Z_UP_DEG = {"z-up": 0, "y-up": 90, "z-down": 180}
+# The check of the up axis: the half-width of its smoothing window.
+SMOOTHING_S = 0.3
+# It uses at most this much of the flight, around the middle.
+MAX_CHECKED_S = 300.0
+# It needs this RMS acceleration.
+MIN_ACCELERATION_M_S2 = 0.1
+# A frame is confirmed if acceleration and tilt correlate better than this.
+MIN_CORRELATION = 0.6
+# Another frame wins if its correlation exceeds the mapped frame's by this.
+CORRELATION_MARGIN = 0.25
+# It needs this much data, and removes drift by a moving mean of this length.
+MIN_KNOWN_S, DRIFT_WINDOW_S = 3.0, 4.0
+RANGE_QUANTILES = (0.05, 0.95)
+# A flight is below the floor if its highest and its lowest height are under these.
+BELOW_FLOOR_TOP_M, BELOW_FLOOR_BOTTOM_M = 0.1, -0.5
+# y looks like the height if it stays this far from zero, and z varies this much more.
+MIN_HOVER_M, MIN_RANGE_M, MIN_RANGE_RATIO = 0.3, 0.1, 4.0
 
 
-def rotations_of(values: dict[str, Floats]) -> tuple[Rotation, Flags]:
-    """Return the rotations that are known, and which samples those are."""
+def _rotations(values: dict[str, Floats]) -> tuple[Rotation, Flags]:
+    """Return the rotations of the samples with a valid attitude, and flags of those samples."""
     if "qw" in values:
         quaternions = np.column_stack([values[name] for name in QUATERNION])
         known = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.1
@@ -112,11 +68,14 @@ def rotations_of(values: dict[str, Floats]) -> tuple[Rotation, Flags]:
 
 
 def with_euler_angles(series: Series, nose_deg: float = 0.0) -> Series:
-    """Return the series with its attitude, if it has one, as Euler angles of the vehicle's nose."""
+    """Return the series with its attitude, if it has one, as ZYX Euler angles.
+
+    `nose_deg` is the angle about z from the tracked body's x axis to the vehicle's nose.
+    """
     values = series.values
     if values.keys().isdisjoint(QUATERNION + ROTATION_VECTOR) and not nose_deg:
         return series
-    rotations, known = rotations_of(values)
+    rotations, known = _rotations(values)
     angles = np.full((len(known), 3), np.nan)
     if known.any():
         rotations = rotations * Rotation.from_euler("z", nose_deg, degrees=True)
@@ -129,17 +88,21 @@ def with_euler_angles(series: Series, nose_deg: float = 0.0) -> Series:
 
 
 def _lasting_flips(times_s: Floats, rotations: Rotation) -> Flags:
-    """Cut the track where it jumps, and flag the pieces that are turned against most of it."""
+    """Flag flips that last too long for a median filter to find.
+
+    The attitude is cut into pieces at each sudden rotation. A piece is flagged if it is rotated
+    against the orientation that most samples share.
+    """
     steps, elapsed_s = rotations[:-1].inv() * rotations[1:], np.diff(times_s)
-    cuts = np.flatnonzero(steps.magnitude() > FLIP_RAD + MAX_TURN_RAD_S * elapsed_s)
+    cuts = np.flatnonzero(steps.magnitude() > FLIP_RAD + MAX_RATE_RAD_S * elapsed_s)
     offsets = [Rotation.identity()]
     for cut in cuts:
         offsets.append(offsets[-1] * steps[int(cut)])
     edges = np.r_[0, cuts + 1, len(times_s)]
-    lengths, turned = np.diff(edges), Rotation.concatenate(offsets)
+    lengths, piece_offsets = np.diff(edges), Rotation.concatenate(offsets)
 
     def distance_rad(piece: int) -> Floats:
-        return np.asarray((turned * offsets[piece].inv()).magnitude())
+        return np.asarray((piece_offsets * offsets[piece].inv()).magnitude())
 
     longest = np.argsort(lengths)[-5:].tolist()
     away_rad = distance_rad(max(longest, key=lambda p: lengths[distance_rad(p) < FLIP_RAD].sum()))
@@ -148,7 +111,8 @@ def _lasting_flips(times_s: Floats, rotations: Rotation) -> Flags:
 
 
 def _flipped(series: Series, usable: Flags) -> Flags:
-    rotations, known = rotations_of(
+    """Flag the samples whose attitude is too steep, or flipped against its neighbours."""
+    rotations, known = _rotations(
         {n: np.where(usable, v, np.nan) for n, v in series.values.items()}
     )
     if known.sum() < 2:
@@ -162,8 +126,8 @@ def _flipped(series: Series, usable: Flags) -> Flags:
             "The vehicle is on its side or upside down in most samples; check the up axis, the "
             "angles' unit and the quaternion's order."
         )
-    typical = median_filter(matrices, size=(7, 1, 1), mode="mirror")
-    wrong |= np.linalg.norm(matrices - typical, axis=(1, 2)) > FLIP_DISTANCE
+    local_median = median_filter(matrices, size=(7, 1, 1), mode="mirror")
+    wrong |= np.linalg.norm(matrices - local_median, axis=(1, 2)) > FLIP_DISTANCE
     if (kept := ~wrong).sum() > 2:
         wrong[kept] = _lasting_flips(series.times_s[known][kept], rotations[kept])
     flipped = np.zeros(len(known), dtype=bool)
@@ -178,13 +142,13 @@ def _around_jumps(times_s: Floats, positions_m: Floats) -> tuple[Flags, int]:
         return np.zeros_like(known), 0
     seen_s, steps_m = times_s[known], np.diff(positions_m[known], axis=0)
     elapsed_s = np.diff(seen_s)[:, None]
-    usual_m = elapsed_s * median_filter(steps_m / elapsed_s, size=(7, 1), mode="mirror")
+    expected_m = elapsed_s * median_filter(steps_m / elapsed_s, size=(7, 1), mode="mirror")
     allowed_m = JUMP_M + MAX_ACCELERATION_M_S2 * elapsed_s[:, 0] ** 2
-    jumps = np.flatnonzero(np.linalg.norm(steps_m - usual_m, axis=1) > allowed_m)
-    reach_s = longest_step_s(float(np.median(elapsed_s))) / 2
+    jumps = np.flatnonzero(np.linalg.norm(steps_m - expected_m, axis=1) > allowed_m)
+    margin_s = longest_step_s(float(np.median(elapsed_s))) / 2
     edges = np.zeros(len(times_s) + 1)
-    np.add.at(edges, np.searchsorted(times_s, seen_s[jumps] - reach_s), 1)
-    np.add.at(edges, np.searchsorted(times_s, seen_s[jumps + 1] + reach_s), -1)
+    np.add.at(edges, np.searchsorted(times_s, seen_s[jumps] - margin_s), 1)
+    np.add.at(edges, np.searchsorted(times_s, seen_s[jumps + 1] + margin_s), -1)
     return np.cumsum(edges)[:-1] > 0, len(jumps)
 
 
@@ -213,26 +177,8 @@ def clean_pose(series: Series) -> tuple[Series, dict[str, int]]:
     return replace(series, values=values), counts
 
 
-# --------------------------------------------------------------------------------------------------
-# Catches a wrong up axis by physics: a multirotor accelerates the way that it leans.
-# --------------------------------------------------------------------------------------------------
-
-# The turn about x that takes each frame to z-up.
-TURN_DEG = {"z-up": 0, "y-up": 90, "z-down": 180}
-SMOOTHING_S, LONGEST_S = 0.3, 300.0
-MIN_ACCELERATION_M_S2, CLEAR_AGREEMENT = 0.1, 0.6
-# Another frame wins if its agreement is higher by this.
-CLEAR_LEAD = 0.25
-MIN_KNOWN_S, DRIFT_WINDOW_S = 3.0, 4.0
-RANGE_QUANTILES = (0.05, 0.95)
-# A flight is below the floor if its highest and its lowest height are under these.
-MAX_BURIED_TOP_M, MAX_BURIED_BOTTOM_M = 0.1, -0.5
-# y looks like the height if it stays this far from zero, and z varies this much more.
-MIN_HOVER_M, MIN_RANGE_M, MIN_RANGE_RATIO = 0.3, 0.1, 4.0
-
-
-def _agreement(acceleration: Floats, thrust: Floats) -> float:
-    """Return the correlation of the horizontal parts, without drift and outliers."""
+def _thrust_correlation(acceleration: Floats, thrust: Floats) -> float:
+    """Return the correlation of horizontal acceleration and thrust, without drift or outliers."""
     known = np.isfinite(acceleration + thrust).all(axis=1)
     known &= np.linalg.norm(np.nan_to_num(acceleration), axis=1) < GRAVITY_M_S2
     if known.sum() < to_samples(MIN_KNOWN_S):
@@ -252,37 +198,55 @@ def _smooth(values: Floats) -> Floats:
 
 
 def check_up_axis(response: Series, frame: str) -> list[str]:
-    """Refuse a pose that makes clear sense only in another frame. Return any lesser doubts."""
+    """Check the up axis by physics: a multirotor accelerates in the direction of its tilt.
+
+    If that test is not decisive, the range of the heights may still give a warning.
+
+    Returns:
+        Warnings for the report.
+
+    Raises:
+        InputError: Acceleration and tilt clearly agree only in another frame.
+    """
     values, times_s = response.values, response.times_s
     if "x" not in values or not np.isfinite(values["z"]).any():
         return []
     middle_s = float(np.median(times_s))
-    span_s = np.clip(middle_s + np.array([-0.5, 0.5]) * LONGEST_S, times_s[0], times_s[-1])
+    span_s = np.clip(middle_s + np.array([-0.5, 0.5]) * MAX_CHECKED_S, times_s[0], times_s[-1])
     grid_s = np.arange(span_s[0], span_s[1], PERIOD_S)
 
     def on_grid(columns: Floats) -> Floats:
-        return _smooth(np.column_stack([interpolate(times_s, c, grid_s) for c in columns.T]))
+        return _smooth(
+            np.column_stack([resample_measurement(times_s, c, grid_s) for c in columns.T])
+        )
 
     positions_m = np.column_stack([values[name] for name in POSITION])
     if values.keys() >= set(EULER) and len(grid_s) > to_samples(DRIFT_WINDOW_S):
-        rotations, known = rotations_of(values)
+        rotations, known = _rotations(values)
         acceleration = np.diff(on_grid(positions_m), 2, axis=0) / PERIOD_S**2
-        scores = {}
-        for name, turn_deg in TURN_DEG.items():
-            turn = Rotation.from_euler("x", turn_deg - TURN_DEG[frame], degrees=True)
+        correlations = {}
+        for name, rotation_deg in ROTATION_TO_Z_UP_DEG.items():
+            rotation = Rotation.from_euler(
+                "x", rotation_deg - ROTATION_TO_Z_UP_DEG[frame], degrees=True
+            )
             thrust = np.full((len(known), 3), np.nan)
-            thrust[known] = (turn * rotations * turn.inv()).apply([0, 0, 1])
-            scores[name] = _agreement(turn.apply(acceleration), on_grid(thrust)[1:-1])
-        best = max(scores, key=lambda name: scores[name])
-        if scores[best] > CLEAR_AGREEMENT and scores[best] - scores[frame] > CLEAR_LEAD:
+            thrust[known] = (rotation * rotations * rotation.inv()).apply([0, 0, 1])
+            correlations[name] = _thrust_correlation(
+                rotation.apply(acceleration), on_grid(thrust)[1:-1]
+            )
+        best = max(correlations, key=lambda name: correlations[name])
+        if (
+            correlations[best] > MIN_CORRELATION
+            and correlations[best] - correlations[frame] > CORRELATION_MARGIN
+        ):
             raise InputError(
                 f"The up axis is wrong: the vehicle accelerates the way it leans in the frame "
                 f"{best}, and not in {frame}; set `frame: {best}` in the mapping, or --frame."
             )
-        if scores[frame] > CLEAR_AGREEMENT:
+        if correlations[frame] > MIN_CORRELATION:
             return []
     low, high = np.nanquantile(positions_m, RANGE_QUANTILES, axis=0)
-    if high[2] < MAX_BURIED_TOP_M and low[2] < MAX_BURIED_BOTTOM_M:
+    if high[2] < BELOW_FLOOR_TOP_M and low[2] < BELOW_FLOOR_BOTTOM_M:
         return [f"The vehicle is below the floor in the frame {frame}; check the up axis."]
     y_is_steadier = high[2] - low[2] > MIN_RANGE_M + MIN_RANGE_RATIO * (high[1] - low[1])
     if y_is_steadier and min(abs(low[1]), abs(high[1])) > MIN_HOVER_M:

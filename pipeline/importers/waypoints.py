@@ -30,7 +30,7 @@ def _in_si(path: Path, name: str, column: Column) -> Floats:
 
 
 def read_waypoints(path: Path) -> Waypoints:
-    """Return the path through a file's waypoints, which are in s and in m of the room."""
+    """Return the path through a file's waypoints: t in s, and x and y in m in the room's frame."""
     check_readable(path, MAX_BYTES)
     opened = open_file(path, list(QUANTITIES))
     tables = opened.source.contents() if opened.is_table else []

@@ -90,7 +90,7 @@ def test_a_log_without_a_usable_sample_is_recorded_and_fails(workspace):
 
 
 def test_one_bad_file_does_not_stop_a_folder(workspace, monkeypatch):
-    monkeypatch.setattr("pipeline.importers.readers.arrays.PATIENCE_S", 3)
+    monkeypatch.setattr("pipeline.importers.readers.arrays.TIMEOUT_S", 3)
     for name in ("a.csv", "day 2/a.csv"):
         save_table(workspace.folder / "raw" / name)
     (workspace.folder / "raw" / "b.ulg").write_bytes(b"ULog")

@@ -1,8 +1,9 @@
-"""ArduPilot's messages, in a DataFlash log.
+"""The built-in mapping of ArduPilot's DataFlash logs.
 
-What `DesRoll` is comes from the firmware's `Log_Write_Attitude`. Up to Copter 3.1 it is the angle
-that the pilot or the navigation asked for. From 3.2 on it is the attitude controller's own target,
-which moves smoothly towards that angle, and whose rate can be fed forward.
+The meaning of `DesRoll` follows from the firmware's `Log_Write_Attitude`. Up to Copter 3.1 it is
+the angle that the pilot or the navigation asked for. From 3.2 on it is the target after input
+shaping: it moves smoothly towards that angle, and its rate can be fed forward. A shaped target
+understates the vehicle's lag.
 """
 
 import math
@@ -15,13 +16,13 @@ import numpy as np
 from analysis.signals.segments import runs
 from flight.conventions import GRAVITY_M_S2, Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots.standard import (
+from pipeline.importers.autopilots.common import (
     AEROPLANE,
     AIRSHIP,
     ARDUPILOT,
     HELICOPTER,
+    INSTANT_S,
     ROVER,
-    STEP_S,
     SUBMARINE,
     TAILSITTER,
     TRACKER,
@@ -29,15 +30,15 @@ from pipeline.importers.autopilots.standard import (
     VTOLS,
     LoggedCommand,
     Standard,
-    Steps,
+    StepSignal,
     Topics,
     check_airframe,
-    held,
+    flag_from_events,
     preferred_command,
-    since,
+    value_at,
 )
 from pipeline.importers.readers.dataflash import CLOCK_UNITS, DataFlashSource
-from pipeline.importers.readers.source import SECONDS
+from pipeline.importers.readers.source import SECONDS_PER_UNIT
 from pipeline.importers.streams import ROW_NUMBER
 
 VERSION = re.compile(r"(?:Ardu|APM:)?(Copter|Plane|Rover|Sub|Blimp|AntennaTracker) V(\d+)\.(\d+)")
@@ -49,13 +50,15 @@ VEHICLES = {
     "AntennaTracker": TRACKER,
 }
 HELICOPTER_FRAMES, TAILSITTER_FRAME = (6, 11, 13), 10
-# From the second of these on, ATC_RATE_FF_ENAB switches all shaping.
+# Copter shapes its target from the first version on. From the second, ATC_RATE_FF_ENAB at 0 turns
+# all shaping off.
 FIRST_SHAPING_VERSION, FIRST_SWITCHABLE_VERSION = (3, 2), (3, 4)
-WANTED_FIELDS = (("DesRoll", "DesPitch"), ("RollIn", "PitchIn"))
-# ANG is taken unless ATT has many more rows.
+TARGET_FIELDS = (("DesRoll", "DesPitch"), ("RollIn", "PitchIn"))
+# ANG is preferred to ATT if it has more than this share of ATT's rows. Chosen by judgement.
 MIN_ANG_SHARE = 0.5
+# The ids of events in EV.
 ARMED, DISARMED, MAYBE_LANDED, LANDED, NOT_LANDED = 10, 11, 17, 18, 28
-# In these, the sticks give rates, or the autopilot throws the vehicle about by itself.
+# Copter's modes in which the sticks give rates, or the autopilot flies manoeuvres of its own.
 UNCOMMANDED_MODES = {
     "ACRO": 1,
     "SPORT": 13,
@@ -67,14 +70,17 @@ UNCOMMANDED_MODES = {
 }
 # A QuadPlane's modes in which it only hovers.
 HOVER_MODES = {"QSTABILIZE": 17, "QHOVER": 18, "QLOITER": 19, "QLAND": 20}
-# By SID_AXIS, where the system-identification sweep is added.
-TO_ROLL, TO_PITCH, BEHIND_THE_COMMAND = (1, 4), (2, 5), (7, 8, 10, 11)
+# Values of SID_AXIS: the system-identification sweep is added to the commanded roll, to the
+# commanded pitch, or to the rate loop or the mixer.
+TO_ROLL, TO_PITCH, TO_INNER_LOOP = (1, 4), (2, 5), (7, 8, 10, 11)
 WITHOUT_FEEDFORWARD = (4, 5)
 # Copter's modes that take another computer's targets. AUTO does so only for a mission item.
 GUIDED_MODES = {"GUIDED": 4, "GUIDED_NOGPS": 20}
 GUIDED_ANGLES = {"roll": "Roll", "pitch": "Pitch", "yaw": "Yaw"}
-# The Type of a GUIP that holds an acceleration alone. Older versions log it in hundredths.
-GUIDED_ACCELERATION, HUNDREDTHS = 5, "B"
+# The Type of a GUIP message that holds only an acceleration.
+GUIDED_ACCELERATION = 5
+# The letter of the multiplier 0.01. Older versions log that acceleration in cm/s².
+HUNDREDTHS = "B"
 SHAPED_NOTE = (
     "{subject} are ArduPilot's target after its input shaping{feed_forward}. So the lag "
     "here is shorter than that from a stick or from another computer, by about {shaping}. "
@@ -88,19 +94,19 @@ NO_FEEDFORWARD_NOTE = (
     "With ATC_RATE_FF_ENAB at 0, ArduPilot does not shape its target, so the lag here is the whole "
     "lag."
 )
-RECOVERY_DOUBT = (
+UNSHAPED_SWEEP_WARNING = (
     "Only the sweeps of SID_AXIS 4 and 5 are used. They turn the feedforward off, so the target is "
     "what was asked for. In other flights the vehicle answers like this only with ATC_RATE_FF_ENAB "
     "(on a QuadPlane, Q_A_RATE_FF_ENAB) at 0."
 )
-RATES_TOO = (
+RATE_FEEDFORWARD_WARNING = (
     "Roll or pitch rates were sent with the attitude. ArduPilot feeds them forward, so the lag "
     "here is shorter than with an attitude alone."
 )
 
 
 def shaped_note(parameters: dict[str, float], subject: str = "DesRoll and DesPitch") -> str:
-    """Return what a target that is logged after its shaping means for the lag."""
+    """Return the note that explains how a shaped target understates the lag."""
     feed_forward = ""
     if parameters.get("ATC_RATE_FF_ENAB"):
         feed_forward = ", and the target's rate is fed forward"
@@ -118,8 +124,8 @@ def attitude_sections(clock: Any, fields: dict[str, str]) -> tuple[dict[str, Any
         signals = {angle: {"field": field, "unit": "deg"} for angle, field in named.items()}
         return {"time": clock, "frame": "z-down", **signals}
 
-    wanted = section(roll="DesRoll", pitch="DesPitch") | {"sampled": True, "shaped": True}
-    return wanted, section(roll="Roll", pitch="Pitch", yaw="Yaw")
+    command = section(roll="DesRoll", pitch="DesPitch") | {"sampled": True, "shaped": True}
+    return command, section(roll="Roll", pitch="Pitch", yaw="Yaw")
 
 
 class _Log:
@@ -134,22 +140,23 @@ class _Log:
         self.firmware = next(filter(None, map(VERSION.search, lines)), None)
 
     def feedforward_settings(self) -> set[float]:
-        """Return each value that the switch of the attitude's feedforward had."""
+        """Return every value that the parameter for rate feedforward had in the log."""
         names = ("ATC_RATE_FF_ENAB", "Q_A_RATE_FF_ENAB")
         return {value for name, value in self.settings if name in names}
 
     def clock(self, topic: str) -> str | None:
         return next((name for name in CLOCK_UNITS if self.topics.has(topic, name)), None)
 
-    def times_s(self, topic: str, beside: str) -> Floats:
-        """Return a message's times. One without a clock takes that of the row `beside` it."""
+    def times_s(self, topic: str, clock_topic: str) -> Floats:
+        """Return a message's times, or without a clock those of the last `clock_topic` row."""
         if clock := self.clock(topic):
-            return self.topics.values(topic, clock) * SECONDS[CLOCK_UNITS[clock]]
+            return self.topics.values(topic, clock) * SECONDS_PER_UNIT[CLOCK_UNITS[clock]]
         if not self.topics.has(topic):
             return np.zeros(0)
-        return self.times_s(beside, beside)[self.source.rows_before(topic, beside)]
+        return self.times_s(clock_topic, clock_topic)[self.source.rows_before(topic, clock_topic)]
 
     def airframe(self) -> int | None:
+        """Return the MAV_TYPE by firmware and parameters; None for a multirotor, or if unknown."""
         vehicle = self.firmware[1] if self.firmware else None
         if vehicle is None and self.topics.has("CTUN", "NavRoll"):
             vehicle = "Plane"
@@ -161,30 +168,31 @@ class _Log:
             return HELICOPTER
         return VEHICLES.get(vehicle or "")
 
-    def in_modes(self, modes: dict[str, int], beside: str) -> Steps:
-        """A binary log has a mode's number, and a text log its name."""
+    def in_modes(self, modes: dict[str, int], clock_topic: str) -> StepSignal:
+        """Flag the time in some modes. A binary log has their numbers, a text log their names."""
         known = {*modes, *map(str, modes.values())}
         logged = self.source.texts("MODE", "ModeNum") or self.source.texts("MODE", "Mode")
         is_in = [mode.upper().replace("_", "") in known for mode in logged]
-        return self.times_s("MODE", beside)[: len(is_in)], np.array(is_in, dtype=np.float64)
+        return self.times_s("MODE", clock_topic)[: len(is_in)], np.array(is_in, dtype=np.float64)
 
 
-def _landed(log: _Log, attitude: str) -> list[Steps]:
+def _landed(log: _Log, attitude: str) -> list[StepSignal]:
+    """Return the flags for being landed and for being disarmed."""
     events = log.topics.values("EV", "Id")
     times_s = log.times_s("EV", attitude)[: len(events)]
     arming, landing = np.isin(events, (ARMED, DISARMED)), np.isin(events, (LANDED, NOT_LANDED))
-    # No event withdraws a suspicion, so it counts only if a landing follows it at once.
+    # No event cancels MAYBE_LANDED, so it counts only if the next event is LANDED.
     landing[:-1] |= (events[:-1] == MAYBE_LANDED) & (events[1:] == LANDED)
-    steps = [since(times_s[landing], 1.0 * (events[landing] != NOT_LANDED))]
+    steps = [flag_from_events(times_s[landing], 1.0 * (events[landing] != NOT_LANDED))]
     if arming.any():
-        return [*steps, since(times_s[arming], 1.0 * (events[arming] == DISARMED))]
+        return [*steps, flag_from_events(times_s[arming], 1.0 * (events[arming] == DISARMED))]
     if log.topics.has("ARM", "ArmState"):
         is_disarmed = 1.0 * (log.topics.values("ARM", "ArmState") == 0)
-        steps.append(since(log.times_s("ARM", attitude), is_disarmed))
+        steps.append(flag_from_events(log.times_s("ARM", attitude), is_disarmed))
     return steps
 
 
-def _sweeps(log: _Log, attitude: str) -> Steps:
+def _sweeps(log: _Log, attitude: str) -> StepSignal:
     """Return the axis of the system-identification sweep that ran, or zero between sweeps.
 
     Copter has a mode for its sweeps, but Plane starts them inside any mode that hovers.
@@ -195,7 +203,7 @@ def _sweeps(log: _Log, attitude: str) -> Steps:
     starts_s, axes = starts_s[np.isfinite(starts_s)], axes[np.isfinite(starts_s)]
     waveform = log.topics.values("SIDD", "Targ")
     swept_s = log.times_s("SIDD", attitude)[: len(waveform)][waveform != 0]
-    times_s, values = list(starts_s[:1] - STEP_S), [0.0] * len(starts_s[:1])
+    times_s, values = list(starts_s[:1] - INSTANT_S), [0.0] * len(starts_s[:1])
     for start_s, next_s, axis in zip(starts_s, [*starts_s[1:], math.inf], axes, strict=False):
         own_s = swept_s[(start_s <= swept_s) & (swept_s < next_s)]
         # With no waveform in the log, nothing shows that the sweep ever ended.
@@ -205,22 +213,22 @@ def _sweeps(log: _Log, attitude: str) -> Steps:
     return np.array(times_s), np.array(values)
 
 
-def _add_instrument(standard: Standard, log: _Log, sweeps: Steps, attitude: str) -> None:
-    """Map a sweep that was added to the commanded roll or pitch."""
+def _add_instrument(builtin: Standard, log: _Log, sweeps: StepSignal, attitude: str) -> None:
+    """Map a sweep on the commanded roll or pitch as the reference, an instrumental variable."""
     sweep_rad = np.radians(log.topics.values("SIDD", "Targ"))
     times_s = log.times_s("SIDD", attitude)[: len(sweep_rad)]
     # The last sample of a sweep is also the time of its end.
-    axis = np.maximum(held(sweeps, times_s), held(sweeps, times_s - STEP_S))
+    axis = np.maximum(value_at(sweeps, times_s), value_at(sweeps, times_s - INSTANT_S))
     if len(times_s) > 1 and np.isin(axis, TO_ROLL + TO_PITCH).any():
         # With z down, a positive pitch flies backward and a positive roll flies right.
-        push = -GRAVITY_M_S2 * np.tan(sweep_rad)
-        ax, ay = (np.where(np.isin(axis, to), push, 0.0) for to in (TO_PITCH, TO_ROLL))
-        standard.add_section("reference", times_s, ax=ax, ay=ay)
-        standard.notes.append("The system-identification sweep is the instrument.")
+        acceleration = -GRAVITY_M_S2 * np.tan(sweep_rad)
+        ax, ay = (np.where(np.isin(axis, to), acceleration, 0.0) for to in (TO_PITCH, TO_ROLL))
+        builtin.add_section("reference", times_s, ax=ax, ay=ay)
+        builtin.notes.append("The system-identification sweep is the instrument.")
 
 
-def _sent(log: _Log, attitude: str) -> list[LoggedCommand]:
-    """Return the targets of the guided mode, which logs each one that it takes."""
+def _sent_commands(log: _Log, attitude: str) -> list[LoggedCommand]:
+    """Return a companion computer's commands. The guided mode logs each one that it accepts."""
     found, topics = [], log.topics
     if topics.has("GUIA", "TimeUS", *GUIDED_ANGLES.values(), "RollRt", "PitchRt"):
         *angles, roll_rate, pitch_rate = topics.columns(
@@ -233,8 +241,10 @@ def _sent(log: _Log, attitude: str) -> list[LoggedCommand]:
         signals = {angle: {"field": name, "unit": "deg"} for angle, name in GUIDED_ANGLES.items()}
         section = {"topic": "GUIA", "time": "TimeUS", "frame": "z-down", **signals}
         ignored = [(log.times_s("GUIA", attitude), by_rates)]
-        doubts = [RATES_TOO] if has_rate[by_rates == 0].any() else []
-        found.append(LoggedCommand("the attitude targets in GUIA", section, ignored, doubts=doubts))
+        warnings = [RATE_FEEDFORWARD_WARNING] if has_rate[by_rates == 0].any() else []
+        found.append(
+            LoggedCommand("the attitude targets in GUIA", section, ignored, warnings=warnings)
+        )
     if topics.has("GUIP", "TimeUS", "Type", "aX", "aY"):
         unit = "cm/s^2" if log.source.multiplier("GUIP", "aX") == HUNDREDTHS else "m/s^2"
         signals = {f"a{axis}": {"field": f"a{axis.upper()}", "unit": unit} for axis in "xy"}
@@ -246,8 +256,8 @@ def _sent(log: _Log, attitude: str) -> list[LoggedCommand]:
     return found
 
 
-def _own_target(log: _Log, section: dict[str, Any], sweeps: Steps) -> LoggedCommand:
-    """Return the logged target, and as far as the log allows only where it is not shaped."""
+def _own_target(log: _Log, section: dict[str, Any], sweeps: StepSignal) -> LoggedCommand:
+    """Return the autopilot's own target, restricted to unshaped sweeps if the log has any."""
     name = f"{section['roll']['field']} and {section['pitch']['field']} in {section['topic']}"
     is_shaped = section["roll"]["field"] == "DesRoll"
     version = (int(log.firmware[2]), int(log.firmware[3])) if log.firmware else None
@@ -260,7 +270,7 @@ def _own_target(log: _Log, section: dict[str, Any], sweeps: Steps) -> LoggedComm
         return LoggedCommand(name, section, notes=[NO_FEEDFORWARD_NOTE])
     if (is_unshaped := np.isin(sweeps[1], WITHOUT_FEEDFORWARD)).any():
         return LoggedCommand(
-            name, section, [(sweeps[0], 1.0 * ~is_unshaped)], doubts=[RECOVERY_DOUBT]
+            name, section, [(sweeps[0], 1.0 * ~is_unshaped)], warnings=[UNSHAPED_SWEEP_WARNING]
         )
     return LoggedCommand(name, section | {"shaped": True}, notes=[shaped_note(log.parameters)])
 
@@ -269,10 +279,10 @@ def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
     """Return the message with the attitude and its target, and the target's fields."""
     topics = log.topics
     topic = "ANG" if topics.rows("ANG") > MIN_ANG_SHARE * topics.rows("ATT") else "ATT"
-    wanted = next(
-        (pair for pair in WANTED_FIELDS if topics.has(topic, *pair, "Roll", "Pitch")), None
+    target_fields = next(
+        (pair for pair in TARGET_FIELDS if topics.has(topic, *pair, "Roll", "Pitch")), None
     )
-    if wanted is None:
+    if target_fields is None:
         raise InputError(
             f"{path} has no ATT with DesRoll and Roll; switch on the attitude in LOG_BITMASK, or "
             "list the file with --inspect."
@@ -282,36 +292,36 @@ def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
             f"{path} has no clock in {topic}, as is usual before Copter 3.2, so its lag cannot be "
             f"told; if you know its rate, map `time: {{field: {ROW_NUMBER}, scale: 0.1}}` (10 Hz)."
         )
-    return topic, wanted
+    return topic, target_fields
 
 
-def ardupilot_standard(path: Path, source: DataFlashSource) -> Standard:
+def ardupilot_mapping(path: Path, source: DataFlashSource) -> Standard:
     """Return the mapping from what was sent, or else from the logged target, to the attitude."""
     log = _Log(source)
     mav_type = log.airframe()
-    doubts = check_airframe(path, mav_type)
-    topic, wanted = _attitude_message(path, log)
+    warnings = check_airframe(path, mav_type)
+    topic, target_fields = _attitude_message(path, log)
     fields = {name: name for name in log.topics.tables[topic].fields}
-    fields |= dict(zip(WANTED_FIELDS[0], wanted, strict=True))
+    fields |= dict(zip(TARGET_FIELDS[0], target_fields, strict=True))
     target, response = (
         {"topic": topic} | one for one in attitude_sections(log.clock(topic), fields)
     )
     version = f" {log.firmware[1]} {log.firmware[2]}.{log.firmware[3]}" if log.firmware else ""
     note = f"It is a log of ArduPilot{version}, so the response is Roll and Pitch in {topic}."
-    standard = Standard(ARDUPILOT, {"response": response}, [note], doubts)
+    builtin = Standard(ARDUPILOT, {"response": response}, [note], warnings)
     if log.topics.has("CTUN", "Alt") and log.clock("CTUN") and log.topics.rows("CTUN") > 2:
         # The height above home. No horizontal position is taken, since it comes from GPS.
-        standard.mapping["position"] = {"topic": "CTUN", "time": log.clock("CTUN"), "z": "Alt"}
-    standard.add_flags("status", landed=_landed(log, topic))
+        builtin.mapping["position"] = {"topic": "CTUN", "time": log.clock("CTUN"), "z": "Alt"}
+    builtin.add_flags("status", landed=_landed(log, topic))
     sweeps = _sweeps(log, topic)
     own = _own_target(log, target, sweeps)
-    command = preferred_command(source, _sent(log, topic), own) or own
-    disturbed = (sweeps[0], 1.0 * np.isin(sweeps[1], BEHIND_THE_COMMAND))
+    command = preferred_command(source, _sent_commands(log, topic), own) or own
+    disturbed = (sweeps[0], 1.0 * np.isin(sweeps[1], TO_INNER_LOOP))
     if mav_type in VTOLS:
         times_s, is_hovering = log.in_modes(HOVER_MODES, topic)
-        standard.add_command(command, [disturbed], [(times_s, 1 - is_hovering)])
-        standard.notes.append(VTOL_NOTE)
+        builtin.add_command(command, [disturbed], [(times_s, 1 - is_hovering)])
+        builtin.notes.append(VTOL_NOTE)
     else:
-        standard.add_command(command, [disturbed, log.in_modes(UNCOMMANDED_MODES, topic)])
-    _add_instrument(standard, log, sweeps, topic)
-    return standard
+        builtin.add_command(command, [disturbed, log.in_modes(UNCOMMANDED_MODES, topic)])
+    _add_instrument(builtin, log, sweeps, topic)
+    return builtin

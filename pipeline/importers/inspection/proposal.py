@@ -1,4 +1,9 @@
-"""Chooses the command and the response among all that a file holds, and proposes a mapping."""
+"""Chooses the command and the response among a file's signals, and proposes a mapping.
+
+An autopilot's log gets its built-in mapping instead, with evidence from the data.
+
+The thresholds were tuned on public logs; see the notes of this package.
+"""
 
 import re
 import textwrap
@@ -14,16 +19,16 @@ import numpy as np
 from analysis.threads import one_thread
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots.recognition import standard_of
-from pipeline.importers.autopilots.standard import DERIVED_PREFIX, Standard
+from pipeline.importers.autopilots.common import DERIVED_PREFIX, Standard
+from pipeline.importers.autopilots.recognition import autopilot_mapping
 from pipeline.importers.inspection.channels import (
     TILT_KINDS,
-    Body,
     Channel,
     Family,
+    PoseMatch,
     channels_of,
     families_of,
-    find_body,
+    match_pose,
 )
 from pipeline.importers.inspection.names import Role
 from pipeline.importers.inspection.pairs import (
@@ -32,43 +37,46 @@ from pipeline.importers.inspection.pairs import (
     Candidates,
     Pair,
     find_pairs,
-    gains,
+    fit_gains,
+    name_rank,
     possible_commands,
     possible_responses,
-    response_hint,
-    standing,
+    response_bonus,
     without_rates,
 )
 from pipeline.importers.inspection.sections import (
-    WIDTH,
+    LINE_WIDTH,
     Line,
+    NotACommand,
     Section,
-    Unsettled,
-    commanded_by,
+    map_command,
+    map_response,
     mapping_text,
-    measured_by,
-    opening,
     signal_of,
+    topic_and_clock,
 )
-from pipeline.importers.inspection.survey import FoundClock, Grid, Group, survey
+from pipeline.importers.inspection.survey import DetectedClock, Grid, SignalGroup, survey
 from pipeline.importers.mapping import OPEN_VALUE, Response, fitting_mapping
 from pipeline.importers.plan import chosen_body
 from pipeline.importers.poses import with_euler_angles
-from pipeline.importers.readers.formats import Opened, open_file
-from pipeline.importers.readers.source import Source, Table, Unusable
+from pipeline.importers.readers.formats import OpenedFile, open_file
+from pipeline.importers.readers.source import Source, Table, UnusableLog
 from pipeline.importers.streams import read_stream
 from pipeline.options import ImportOptions
 from pipeline.options.config import validate
 
 # --------------------------------------------------------------------------------------------------
-# Chooses the command and the response among all that a file holds.
+# Choice of the command and the response
 # --------------------------------------------------------------------------------------------------
 
-# The pairs that are looked at closely, and what a body and a second axis add to their scores.
-SHORTLIST, BODY_HINT, SECOND_AXIS_HINT = 8, 0.3, 0.1
-# Two axes have gains within this factor of each other.
+# So many pairs are examined closely.
+SHORTLIST_LENGTH = 8
+# The weights in a choice's score of the correlations of a matching position and a second axis.
+POSE_BONUS = 0.3
+SECOND_AXIS_BONUS = 0.1
+# Two unnamed pairs can be the two axes only if their gains are within this factor.
 MAX_GAIN_RATIO = 2.0
-# A position keeps near to its target if the error is below this share of the target's motion.
+# A position tracks a target if the error's standard deviation is below this share of the target's.
 MAX_TRACKING_ERROR = 0.7
 QUATERNION_NAME = re.compile(r"quat|att|orient|(?<![a-z])q", re.IGNORECASE)
 NO_COMMAND = "The command is left open: no signal is shown to be one by both its name and its data."
@@ -80,103 +88,108 @@ UNCONFIRMED = (
 
 
 @dataclass(frozen=True)
-class Choice:
-    """One way to map a file: a pair for each axis that is seen to respond."""
+class _Choice:
+    """One way to map a file: a pair for each axis that responds, and any matching pose."""
 
     pairs: list[Pair]
-    body: Body | None
+    pose: PoseMatch | None
 
     @property
     def score(self) -> float:
-        """The first pair's score, and what else speaks for the choice."""
+        """The first pair's score, plus the bonuses for a second axis and a matching position."""
         second = self.pairs[1].correlation if len(self.pairs) > 1 else 0.0
-        agreement = self.body.agreement if self.body else 0.0
-        return self.pairs[0].score + SECOND_AXIS_HINT * second + BODY_HINT * agreement
+        of_pose = self.pose.correlation if self.pose else 0.0
+        return self.pairs[0].score + SECOND_AXIS_BONUS * second + POSE_BONUS * of_pose
 
 
 @dataclass
-class Inferred:
-    """The sections that the data or the names give, and remarks on the whole."""
+class _Inferred:
+    """The sections that could be inferred, and remarks for the heading of the mapping."""
 
     sections: dict[str, Section] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
 
-def _is_other_axis(first: Pair, pair: Pair, body: Body | None) -> bool:
+def _is_other_axis(first: Pair, pair: Pair, pose: PoseMatch | None) -> bool:
+    """Whether `pair` is the second horizontal axis of the command and response of `first`."""
     ends = ((first.command, pair.command), (first.response, pair.response))
     if any(one.family is not other.family or one is other for one, other in ends):
         return False
     if {pair.command, pair.response} & {first.command, first.response}:
         return False
-    if body and pair.response.family.kind == "unnamed":
-        tilts = [body.attitude.family.fields[angle] for angle in ("roll", "pitch")]
+    if pose and pair.response.family.kind == "unnamed":
+        tilts = [pose.attitude.family.fields[angle] for angle in ("roll", "pitch")]
         if pair.response.name.field not in tilts:
             return False
     if all(one.family.kind != "unnamed" for one, _ in ends):
         return True
-    if any(abs(one.even @ other.even) > SAME_CORRELATION for one, other in ends):
+    if any(abs(one.normalised @ other.normalised) > SAME_CORRELATION for one, other in ends):
         return False
-    one, other = (abs(gains([p.command], p.lag_steps, p.response.passed)[0]) for p in (first, pair))
+    one, other = (
+        abs(fit_gains([p.command], p.lag_steps, p.response.filtered)[0]) for p in (first, pair)
+    )
     return bool(one < MAX_GAIN_RATIO * other and other < MAX_GAIN_RATIO * one)
 
 
-def _best_choice(candidates: Candidates, families: Sequence[Family], grid: Grid) -> Choice | None:
-    """Return the best way to map the commands whose names speak most for them."""
-    body_of = cache(lambda channel: find_body(channel, families, grid))
-    while pairs := candidates.sound:
-        top = max(standing(pair.command) for pair in pairs)
+def _best_choice(candidates: Candidates, families: Sequence[Family], grid: Grid) -> _Choice | None:
+    """Return the best choice among the commands of the highest `name_rank`, or None."""
+    pose_of = cache(lambda channel: match_pose(channel, families, grid))
+    while pairs := candidates.accepted:
+        top_rank = max(name_rank(pair.command) for pair in pairs)
         shortlist: dict[Channel, Pair] = {}
-        for pair in (pair for pair in pairs if standing(pair.command) == top):
+        for pair in (pair for pair in pairs if name_rank(pair.command) == top_rank):
             shortlist.setdefault(pair.response, pair)
         choices = []
-        for pair in list(shortlist.values())[:SHORTLIST]:
-            body = body_of(pair.response)
-            second = next((p for p in pairs if _is_other_axis(pair, p, body)), None)
-            choices.append(Choice([pair, second] if second else [pair], body))
+        for pair in list(shortlist.values())[:SHORTLIST_LENGTH]:
+            pose = pose_of(pair.response)
+            second = next((p for p in pairs if _is_other_axis(pair, p, pose)), None)
+            choices.append(_Choice([pair, second] if second else [pair], pose))
         best = max(choices, key=lambda choice: choice.score)
         command, response = best.pairs[0].command, best.pairs[0].response
-        if response.family.kind == "unnamed" and not best.body:
+        if response.family.kind == "unnamed" and not best.pose:
             candidates.reject(command, UNCONFIRMED)
             continue
-        # The position moves with the true tilt, and only later than its command.
-        own = None if top else body_of(command)
-        if not own or own.agreement < (best.body.agreement if best.body else 0.0):
+        # The acceleration matches a measured tilt better than it matches the command, which leads.
+        command_pose = None if top_rank else pose_of(command)
+        if not command_pose or command_pose.correlation < (
+            best.pose.correlation if best.pose else 0.0
+        ):
             return best
         candidates.reject(command, "the position moves with it at once, so it is measured")
     return None
 
 
 def _with_siblings(chosen: list[Channel], channels: Sequence[Channel]) -> list[Channel]:
-    """Return some channels, and then the others that their names put beside them."""
+    """Return the chosen channels, and then the others of their family if it is named."""
     family = chosen[0].family
     named = [c for c in channels if c.family is family and family.kind != "unnamed"]
     return chosen + [channel for channel in named if channel not in chosen]
 
 
-def _keeps_near(position: Family, target: Family) -> bool:
+def _tracks_target(position: Family, target: Family) -> bool:
     columns = position.group.columns
-    place, wanted = (
+    actual, wanted = (
         columns[f.fields["x"]] + 1j * columns[f.fields["y"]] for f in (position, target)
     )
-    known = np.isfinite(place + wanted)
+    known = np.isfinite(actual + wanted)
     return bool(
-        known.any() and (place - wanted)[known].std() < MAX_TRACKING_ERROR * wanted[known].std()
+        known.any() and (actual - wanted)[known].std() < MAX_TRACKING_ERROR * wanted[known].std()
     )
 
 
-def _target(body: Body, families: Sequence[Family]) -> dict[str, Section]:
-    """Return the section of a target position, if the position keeps near to one."""
-    frame = body.attitude.family.frame
+def _reference_section(pose: PoseMatch, families: Sequence[Family]) -> dict[str, Section]:
+    """Return the section `reference`, if the position tracks a logged target."""
+    frame = pose.attitude.family.frame
     for family in families if frame != "y-up" else ():
         is_target = family.kind == "position" and family.name.is_command
-        is_beside = family.group is body.position.group and family.fields.keys() >= {"x", "y"}
-        if is_target and is_beside and _keeps_near(body.position, family):
+        is_beside = family.group is pose.position.group and family.fields.keys() >= {"x", "y"}
+        if is_target and is_beside and _tracks_target(pose.position, family):
             why = "by its name, and the position keeps near to it; a target guards against bias"
             lines = {
-                axis: Line(signal_of(family.fields[axis], unit=body.unit), why) for axis in "xy"
+                axis: Line(signal_of(family.fields[axis], unit=pose.unit), why) for axis in "xy"
             }
             return {
-                "reference": opening(family.group)
+                "reference": topic_and_clock(family.group)
                 | {"frame": Line(frame, "as the position's")}
                 | lines
             }
@@ -185,26 +198,30 @@ def _target(body: Body, families: Sequence[Family]) -> dict[str, Section]:
 
 def _without_command(
     responses: Sequence[Channel], families: Sequence[Family], grid: Grid
-) -> Inferred:
+) -> _Inferred:
     """Return the response alone, if the names or a position leave no doubt about it."""
     named = sorted(
-        (c for c in responses if c.family.kind != "unnamed"), key=response_hint, reverse=True
+        (c for c in responses if c.family.kind != "unnamed"), key=response_bonus, reverse=True
     )
-    # Any four columns may have a length of 1.
-    if not named or (named[0].family.is_guess and not QUATERNION_NAME.search(str(named[0].name))):
-        return Inferred()
-    body = find_body(named[0], families, grid)
+    # Any four columns may happen to have unit norm.
+    if not named or (
+        named[0].family.is_order_guessed and not QUATERNION_NAME.search(str(named[0].name))
+    ):
+        return _Inferred()
+    pose = match_pose(named[0], families, grid)
     # A quaternion may be upright in both orders of its parts.
     tilts = {
-        (c.name.family, c.family.fields.get("qw")): c for c in named if c.family.kind in TILT_KINDS
+        (c.name.stem, c.family.fields.get("qw")): c for c in named if c.family.kind in TILT_KINDS
     }
-    if not body and (len(tilts) > 1 or named[0].name.role is Role.CONTROLLER):
+    if not pose and (len(tilts) > 1 or named[0].name.role is Role.CONTROLLER):
         names = "; ".join(list(dict.fromkeys(map(str, tilts.values())))[:LISTED_CANDIDATES])
-        return Inferred({}, [f"The response is left open. It may be: {names}."])
-    return Inferred(measured_by(_with_siblings(named[:1], responses), body, grid).sections)
+        return _Inferred({}, [f"The response is left open. It may be: {names}."])
+    return _Inferred(map_response(_with_siblings(named[:1], responses), pose, grid).sections)
 
 
-def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: Grid) -> Inferred:
+def _infer_from_families(
+    of_commands: Sequence[Family], of_responses: Sequence[Family], grid: Grid
+) -> _Inferred:
     """Return the mapping's sections, as far as the data and the names tell them."""
     by_family = {
         family: channels_of(family, grid) for family in dict.fromkeys((*of_commands, *of_responses))
@@ -216,19 +233,24 @@ def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: G
     choice = _best_choice(candidates, of_responses, grid)
     if choice is None:
         inferred = _without_command(responses, of_responses, grid)
-        return Inferred(inferred.sections, [NO_COMMAND, *candidates.listing(), *inferred.remarks])
-    pairs, body = choice.pairs, choice.body
-    sent, seen = [pair.command for pair in pairs], [pair.response for pair in pairs]
-    measured = measured_by(_with_siblings(seen, responses), body, grid)
-    inferred = Inferred(measured.sections | (_target(body, of_commands) if body else {}))
-    if candidates.rivals(pairs):
+        return _Inferred(inferred.sections, [NO_COMMAND, *candidates.listing(), *inferred.remarks])
+    pairs, pose = choice.pairs, choice.pose
+    command_channels, response_channels = (
+        [pair.command for pair in pairs],
+        [pair.response for pair in pairs],
+    )
+    measured = map_response(_with_siblings(response_channels, responses), pose, grid)
+    inferred = _Inferred(
+        measured.sections | (_reference_section(pose, of_commands) if pose else {})
+    )
+    if candidates.competing_pairs(pairs):
         inferred.remarks += [SEVERAL_COMMANDS, *candidates.listing()]
         return inferred
-    channels = _with_siblings(sent, by_family[sent[0].family])
+    channels = _with_siblings(command_channels, by_family[command_channels[0].family])
     try:
-        section, nose = commanded_by(pairs, channels, measured, seen[0].family.group)
-    except Unsettled as why:
-        for command in sent:
+        section, nose = map_command(pairs, channels, measured, response_channels[0].family.group)
+    except NotACommand as why:
+        for command in command_channels:
             candidates.reject(command, str(why))
         inferred.remarks += [NO_COMMAND, *candidates.listing()]
         return inferred
@@ -238,14 +260,14 @@ def infer(of_commands: Sequence[Family], of_responses: Sequence[Family], grid: G
 
 
 # --------------------------------------------------------------------------------------------------
-# What `--inspect` prints and writes.
+# The listing and the proposed mapping
 # --------------------------------------------------------------------------------------------------
 
 HOW_TO_READ = (
     "Each line has its evidence. Check those that say assumed, likely or by its name. A signal is "
     "a field, or field x scale in a unit."
 )
-OPEN_SIGNAL = (
+PLACEHOLDER_ADVICE = (
     "see above; write it as {field: NAME, unit: deg, scale: -1}, or as far as that applies"
 )
 TOO_SHORT = "No table has enough rows to compare its signals."
@@ -254,19 +276,20 @@ ATTITUDE_KEYS = ("roll", "pitch", "qx", "qy", "qz", "qw")
 
 @dataclass(frozen=True)
 class Proposal:
-    """The listing of a file, and the text of its mapping if one could be of use."""
+    """The listing of a file, and its mapping as YAML. That is None if no mapping could help."""
 
     lines: list[str]
     mapping: str | None
 
 
-def _listing(path: Path, opened: Opened, tables: Sequence[Table]) -> list[str]:
+def _listing(path: Path, opened: OpenedFile, tables: Sequence[Table]) -> list[str]:
+    """Return the lines that list a file's topics and fields."""
     lines = []
     for table in tables:
         count = "" if table.rows is None else f" ({table.rows} rows)"
         lines.append(f"{table.topic or path.name}{count}")
         fields = ", ".join(filter(None, table.fields))
-        lines += textwrap.wrap(fields, WIDTH, initial_indent="    ", subsequent_indent="    ")
+        lines += textwrap.wrap(fields, LINE_WIDTH, initial_indent="    ", subsequent_indent="    ")
         if table.problem:
             lines.append(f"!   This topic cannot be read: the bag {table.problem}.")
     return [*lines, f"Bodies: {', '.join(opened.bodies)}"] if opened.bodies else lines
@@ -276,60 +299,69 @@ def _known_attitude(source: Source, section: dict[str, Any], offset_s: float = 0
     """Return the attitude of a section that is already mapped."""
     keys = {key: value for key, value in section.items() if key in Response.model_fields}
     series = with_euler_angles(read_stream(source, validate(Response, keys)))
-    clock = FoundClock({}, "", series.times_s + offset_s)
+    clock = DetectedClock({}, "", series.times_s + offset_s)
     angles: dict[str, Floats] = {
         name: series.values[name] for name in ("roll", "pitch") if name in series.values
     }
     rate_hz = 1 / float(np.median(np.diff(series.times_s)))
-    group = Group(None, clock, rate_hz, angles, dict.fromkeys(angles, "rad"))
+    group = SignalGroup(None, clock, rate_hz, angles, dict.fromkeys(angles, "rad"))
     return Family("angle", group, {name: name for name in angles}, mapping=section)
 
 
-def _following(sent: Family, seen: Family) -> str:
-    """Return what the data says of an autopilot's own mapping."""
+def _response_evidence(command: Family, response: Family) -> str:
+    """Return the evidence that the response of a built-in mapping follows its command."""
     # Under equal names, `find_pairs` would take the two attitudes for one signal.
-    columns = {f"cmd_{name}": values for name, values in sent.group.columns.items()}
-    group = replace(sent.group, columns=columns)
-    sent = replace(sent, group=group, fields={name: f"cmd_{name}" for name in sent.fields})
-    grid = Grid.over([sent.group, seen.group], None, None)
-    pairs = find_pairs(channels_of(sent, grid), channels_of(seen, grid))
-    own = [pair.evidence for pair in pairs if pair.command.quantity == pair.response.quantity]
-    return ", and ".join(f"the measured {text}" for text in own) or "nothing is seen to follow it"
+    columns = {f"cmd_{name}": values for name, values in command.group.columns.items()}
+    group = replace(command.group, columns=columns)
+    command = replace(command, group=group, fields={name: f"cmd_{name}" for name in command.fields})
+    grid = Grid.over([command.group, response.group], None, None)
+    pairs = find_pairs(channels_of(command, grid), channels_of(response, grid))
+    same_axis = [pair.evidence for pair in pairs if pair.command.quantity == pair.response.quantity]
+    return (
+        ", and ".join(f"the measured {text}" for text in same_axis)
+        or "nothing is seen to follow it"
+    )
 
 
-def _standard_text(source: Source, of_commands: Source, standard: Standard, offset_s: float) -> str:
-    own = f"as {standard.autopilot} logs it"
+def _builtin_text(source: Source, of_commands: Source, builtin: Standard, offset_s: float) -> str:
+    """Return an autopilot's built-in mapping as YAML, with evidence."""
+    as_logged = f"as {builtin.autopilot} logs it"
     following = "it could not be checked against the data"
     with suppress(InputError):
-        sent = _known_attitude(of_commands, standard.mapping["command"])
-        following = _following(
-            sent, _known_attitude(source, standard.mapping["response"], offset_s)
+        sent = _known_attitude(of_commands, builtin.mapping["command"])
+        following = _response_evidence(
+            sent, _known_attitude(source, builtin.mapping["response"], offset_s)
         )
     sections: dict[str, Section] = {}
-    for name, content in standard.mapping.items():
+    for name, content in builtin.mapping.items():
         is_derived = content.get("topic", "").startswith(DERIVED_PREFIX)
-        evidence = "worked out from the log's events and modes" if is_derived else own
+        evidence = "worked out from the log's events and modes" if is_derived else as_logged
         sections[name] = {key: Line(value, evidence) for key, value in content.items()}
     for key in sections["command"].keys() & ATTITUDE_KEYS:
-        sections["command"][key] = Line(sections["command"][key].value, f"{own}; {following}")
-    heading = [f"This is the mapping that a log of {standard.autopilot} gets without --map."]
-    note = " ".join(standard.notes + standard.doubts)
-    return mapping_text(heading, sections, autopilot=standard.autopilot, note=note)
+        sections["command"][key] = Line(sections["command"][key].value, f"{as_logged}; {following}")
+    heading = [f"This is the mapping that a log of {builtin.autopilot} gets without --map."]
+    note = " ".join(builtin.notes + builtin.warnings)
+    return mapping_text(heading, sections, autopilot=builtin.autopilot, note=note)
 
 
-def _shifted(group: Group, offset_s: float) -> Group:
+def _shifted(group: SignalGroup, offset_s: float) -> SignalGroup:
     return replace(group, clock=replace(group.clock, times_s=group.clock.times_s + offset_s))
 
 
-def _open_section(groups: Sequence[Group], has_topics: bool) -> Section:
+def _placeholder_section(groups: Sequence[SignalGroup], has_topics: bool) -> Section:
+    """Return a section of placeholders for the user to fill in."""
     keys = ["topic", "time"] if has_topics else ["time"]
     section = dict.fromkeys(keys, Line(OPEN_VALUE, "see above"))
-    section |= dict.fromkeys(("pitch", "roll"), Line(OPEN_VALUE, OPEN_SIGNAL))
-    return section | (opening(groups[0]) if len(groups) == 1 else {})
+    section |= dict.fromkeys(("pitch", "roll"), Line(OPEN_VALUE, PLACEHOLDER_ADVICE))
+    return section | (topic_and_clock(groups[0]) if len(groups) == 1 else {})
 
 
-def _landed(tables: Sequence[Table], response: Section) -> dict[str, Section]:
-    """A land detector is logged too seldom to have a clock that could be found."""
+def _status_section(tables: Sequence[Table], response: Section) -> dict[str, Section]:
+    """Return the section `status`, if some table has a field `landed`.
+
+    It takes the response's clock field, since a land detector has too few rows for a clock to be
+    detected.
+    """
     clock = response["time"].value
     for table in tables:
         if isinstance(clock, dict) and {"landed", clock["field"]} <= set(table.fields):
@@ -344,20 +376,25 @@ def _landed(tables: Sequence[Table], response: Section) -> dict[str, Section]:
     return {}
 
 
-def _infer(
-    command_groups: Sequence[Group], groups: Sequence[Group], body: Family | None, grid: Grid
-) -> Inferred:
+def _infer_from_groups(
+    command_groups: Sequence[SignalGroup],
+    groups: Sequence[SignalGroup],
+    body: Family | None,
+    grid: Grid,
+) -> _Inferred:
+    """Infer the sections from groups. `body` is the attitude of a motion-capture export."""
     if len(grid.times_s) < 2:
-        return Inferred({}, [TOO_SHORT])
+        return _Inferred({}, [TOO_SHORT])
     families = {group: families_of(group) for group in dict.fromkeys((*command_groups, *groups))}
     commands = [family for group in command_groups for family in families[group]]
     responses = [body] if body else [family for group in groups for family in families[group]]
-    return infer(commands, responses, grid)
+    return _infer_from_families(commands, responses, grid)
 
 
 def _inferred_text(
-    path: Path, opened: Opened, commands: Opened | None, options: ImportOptions
+    path: Path, opened: OpenedFile, commands: OpenedFile | None, options: ImportOptions
 ) -> str:
+    """Return the inferred mapping as YAML, with placeholders where the data does not tell."""
     tables = opened.source.contents()
     offset_s, body = options.offset_s or 0.0, None
     if opened.bodies:
@@ -370,12 +407,12 @@ def _inferred_text(
     if commands:
         command_groups = survey(commands.source, commands.source.contents())
     grid = Grid.over([*groups, *command_groups], options.start, options.end)
-    found = _infer(command_groups, groups, body, grid)
+    found = _infer_from_groups(command_groups, groups, body, grid)
     sections = {
-        "command": _open_section(command_groups, not (commands or opened).is_table),
-        "response": _open_section(groups, not opened.is_table),
+        "command": _placeholder_section(command_groups, not (commands or opened).is_table),
+        "response": _placeholder_section(groups, not opened.is_table),
     } | found.sections
-    sections |= _landed(tables, sections["response"])
+    sections |= _status_section(tables, sections["response"])
     if options.full_stick_deg and "full_stick_deg" in sections["command"]:
         sections["command"]["full_stick_deg"] = Line(
             options.full_stick_deg, "from --full-stick-deg"
@@ -389,7 +426,7 @@ def _inferred_text(
 
 @one_thread
 def propose(path: Path, options: ImportOptions) -> Proposal:
-    """List a file, and work out its mapping."""
+    """List a file's topics and fields, and propose a mapping for it."""
     opened = open_file(path, ())
     tables = opened.source.contents()
     lines, commands = _listing(path, opened, tables), None
@@ -398,17 +435,17 @@ def propose(path: Path, options: ImportOptions) -> Proposal:
         lines += _listing(options.commands, commands, commands.source.contents())
     try:
         # Only a table can have its autopilot's commands in a second file.
-        is_own = opened.is_table or not commands
-        standard = standard_of(path, opened, commands) if is_own else None
-    except Unusable as reason:
+        may_be_autopilot = opened.is_table or not commands
+        builtin = autopilot_mapping(path, opened, commands) if may_be_autopilot else None
+    except UnusableLog as reason:
         return Proposal([*lines, "", f"! {reason}"], None)
-    except InputError as lack:
-        lines, standard = [*lines, "", f"! {lack}"], None
-    if standard:
+    except InputError as error:
+        lines, builtin = [*lines, "", f"! {error}"], None
+    if builtin:
         sources = opened.source, (commands or opened).source
-        return Proposal(lines, _standard_text(*sources, standard, options.offset_s or 0.0))
+        return Proposal(lines, _builtin_text(*sources, builtin, options.offset_s or 0.0))
     if not commands and (name := fitting_mapping(tables)):
         lines += ["", f"It also fits the shipped mapping {name}, which is used without --map."]
-    # A file may hold any numbers at all.
+    # A file may hold any numbers, so overflow and division by zero are expected.
     with np.errstate(all="ignore"):
         return Proposal(lines, _inferred_text(path, opened, commands, options))

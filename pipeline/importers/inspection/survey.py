@@ -1,4 +1,7 @@
-"""Reads all that a file holds as groups of signals with one clock, and puts them on a grid."""
+"""Reads all numeric fields of a file, finds their clocks, and prepares them for correlation.
+
+The thresholds were tuned on public logs; see the notes of this package.
+"""
 
 import re
 from collections import defaultdict
@@ -15,39 +18,39 @@ from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.inspection.names import Name
 from pipeline.importers.mapping import OPEN_VALUE
-from pipeline.importers.readers.source import RECEIVE_TIME, SECONDS, Column, Source, Table
+from pipeline.importers.readers.source import BAG_TIME, SECONDS_PER_UNIT, Column, Source, Table
 from pipeline.importers.streams import (
+    MAX_GUESSED_PERIOD_S,
     MAX_LATENCY_S,
+    MAX_STREAM_PERIOD_S,
     MAX_VALUE,
     ROW_NUMBER,
-    SLOWEST_PERIOD_S,
-    SLOWEST_STREAM_S,
     stated_unit,
     unit_of_clock,
 )
 
 # --------------------------------------------------------------------------------------------------
-# Finds the field of a table that is its clock.
+# Clock detection
 # --------------------------------------------------------------------------------------------------
 
-# From the best to the worst. A field that has none of these names is tried last.
+# Names of clocks, the most reliable first. A field with none of these names is tried last.
 CLOCK_NAMES = (
     r"header\.stamp$",
     r"(?<!bag_)(?<!log_)(?<![a-z])(t|time|timestamp|time_?[mun]?s|secs?)($|[ (\[])",
     r"time|stamp|tick|clock|(?<![a-z])d?t(?![a-z])",
 )
-# In so many of its rows, a clock has a value and that value is a new one.
+# The share of its rows in which a clock must have a value, and of its steps in which it must rise.
 MIN_KNOWN_SHARE, MIN_RISING_SHARE, MIN_RISING_SHARE_IF_NAMED = 0.5, 0.9, 0.5
-# Of a clock's steps, the middle half lies within this factor of the median.
+# The quartiles of a clock's steps must lie within this factor of their median.
 MAX_UNEVENNESS = 3.0
 SHORTEST_DURATION_S = 0.001
-# To compare the signals of a table without a clock.
+# The rate that is assumed for a table without a clock.
 ASSUMED_RATE_HZ = 25.0
 
 
 @dataclass(frozen=True)
-class FoundClock:
-    """A clock's line of the mapping, the evidence for it, and its times."""
+class DetectedClock:
+    """A clock's entry in the mapping, the evidence for it, and its times."""
 
     signal: dict[str, Any]
     evidence: str
@@ -64,21 +67,25 @@ def _name_rank(field: str) -> int:
     return next(found, len(CLOCK_NAMES))
 
 
-def _as_durations(field: str, values: Floats, stride: int) -> FoundClock | None:
+def _as_durations(field: str, values: Floats, stride: int) -> DetectedClock | None:
+    """Return the clock if the field could hold the length of each step in s."""
     is_rising = np.mean(np.diff(values) > 0) > MIN_RISING_SHARE
     if is_rising or not np.all(values >= 0) or not _is_even(values):
         return None
-    if not SHORTEST_DURATION_S < np.median(values) < SLOWEST_PERIOD_S:
+    if not SHORTEST_DURATION_S < np.median(values) < MAX_GUESSED_PERIOD_S:
         return None
     evidence = f"it holds the length of each step, about {np.median(values):.3f} s"
-    return FoundClock({"field": field, "kind": "durations"}, evidence, stride * np.cumsum(values))
+    return DetectedClock(
+        {"field": field, "kind": "durations"}, evidence, stride * np.cumsum(values)
+    )
 
 
-def _as_stamps(field: str, column: Column, stride: int, is_named: bool) -> FoundClock | None:
+def _as_stamps(field: str, column: Column, stride: int, is_named: bool) -> DetectedClock | None:
+    """Return the clock if the field could hold time stamps."""
     known = column.values[np.isfinite(column.values)]
     if len(known) < MIN_KNOWN_SHARE * len(column.values):
         return None
-    # Under a name that says time, the rows may be in any order.
+    # If the field is named as a clock, its rows may be in any order.
     steps = np.diff(np.sort(known) if is_named else known) / stride
     rising = steps[steps > 0]
     if len(rising) <= len(steps) * (MIN_RISING_SHARE_IF_NAMED if is_named else MIN_RISING_SHARE):
@@ -88,20 +95,23 @@ def _as_stamps(field: str, column: Column, stride: int, is_named: bool) -> Found
         return None
     unit, why = unit_of_clock(field, column, stride)
     evidence = f"it rises by about {np.median(rising):.6g} a row, in {unit}: {why}"
-    return FoundClock({"field": field, "unit": unit}, evidence, column.values * SECONDS[unit])
+    return DetectedClock(
+        {"field": field, "unit": unit}, evidence, column.values * SECONDS_PER_UNIT[unit]
+    )
 
 
-def _unevenness(clock: FoundClock) -> float:
+def _unevenness(clock: DetectedClock) -> float:
+    """Return the median relative deviation of a clock's steps from their mean."""
     steps_s = np.diff(clock.times_s[np.isfinite(clock.times_s)])
     return round(float(np.median(np.abs(steps_s / np.abs(steps_s).mean() - 1))), 2)
 
 
-def find_clock(columns: dict[str, Column], stride: int, needs_name: bool) -> FoundClock | None:
+def _find_clock(columns: dict[str, Column], stride: int, needs_name: bool) -> DetectedClock | None:
     """Return the best clock: by its name, or else the one that runs most evenly.
 
     The columns hold every `stride`-th row of their table.
     """
-    received = columns.get(RECEIVE_TIME)
+    received = columns.get(BAG_TIME)
     for rank in range(len(CLOCK_NAMES) + (not needs_name)):
         is_named, clocks = rank < len(CLOCK_NAMES), []
         for field in (field for field in columns if _name_rank(field) == rank):
@@ -114,33 +124,33 @@ def find_clock(columns: dict[str, Column], stride: int, needs_name: bool) -> Fou
     return None
 
 
-def counted_rows(count: int, stride: int) -> FoundClock:
-    """Return the clock of a table that has none. Only the user knows its rate."""
+def _row_number_clock(count: int, stride: int) -> DetectedClock:
+    """Return the row number as the clock of a table that has none. The user must give its rate."""
     evidence = (
         "no field is a clock, so give the seconds from row to row; the lags below assume the rate"
     )
     times_s = stride * np.arange(count) / ASSUMED_RATE_HZ
-    return FoundClock({"field": ROW_NUMBER, "scale": OPEN_VALUE}, evidence, times_s)
+    return DetectedClock({"field": ROW_NUMBER, "scale": OPEN_VALUE}, evidence, times_s)
 
 
 # --------------------------------------------------------------------------------------------------
-# Reads all that a file holds, as groups of signals that share a clock.
+# Groups of signals with one clock
 # --------------------------------------------------------------------------------------------------
 
 MIN_ROWS = 20
-# A longer table is thinned, and a wider file is cut, so that time and memory stay bounded.
+# A longer table is decimated, and a wider one is cut, so that time and memory stay bounded.
 MAX_ROWS, MAX_FIELDS, BATCH_FIELDS = 100_000, 500, 64
 MAX_KEPT_NUMBERS = 50_000_000
-# If that limit is reached, these topics are in.
+# These topics are read first, in case that limit is reached.
 LIKELY_TOPIC = re.compile("att|ang|pos|odom|imu|cmd|setpoint|target", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class SignalGroup:
     """Fields that share a clock, in the file's order. Their rows are sorted by time."""
 
     topic: str | None
-    clock: FoundClock
+    clock: DetectedClock
     rate_hz: float
     columns: dict[str, Floats]
     units: dict[str, str]
@@ -162,16 +172,17 @@ class _Rows:
     def count(self) -> int:
         return min(len(column.values) for column in self.columns.values())
 
-    def grouped(self, clock: FoundClock) -> Group | None:
+    def grouped(self, clock: DetectedClock) -> SignalGroup | None:
+        """Return the rows sorted by a clock, or None if their rate is too low."""
         times_s, rows = np.unique(clock.times_s, return_index=True)
         times_s, rows = times_s[np.isfinite(times_s)], rows[np.isfinite(times_s)]
         period_s = float(np.median(np.diff(times_s))) / self.stride
         signals = {f: column for f, column in self.columns.items() if f != clock.signal["field"]}
-        if period_s > SLOWEST_STREAM_S:
+        if period_s > MAX_STREAM_PERIOD_S:
             return None
-        return Group(
+        return SignalGroup(
             self.topic,
-            FoundClock(clock.signal, f"{clock.evidence} ({1 / period_s:.3g} Hz)", times_s),
+            DetectedClock(clock.signal, f"{clock.evidence} ({1 / period_s:.3g} Hz)", times_s),
             1 / period_s,
             {field: column.values[rows] for field, column in signals.items()},
             {field: stated_unit(column) for field, column in signals.items()},
@@ -179,7 +190,7 @@ class _Rows:
 
 
 def _read(source: Source, topic: str | None, fields: Sequence[str]) -> dict[str, Column]:
-    """Return those of the fields that hold numbers."""
+    """Return those of the fields that hold numbers. Unreadable ones are found by bisection."""
     with suppress(InputError):
         return dict(zip(fields, source.read(topic, fields), strict=True))
     if len(fields) == 1:
@@ -193,7 +204,7 @@ def _stride(length: int) -> int:
 
 
 def _rows_of(source: Source, table: Table) -> Iterator[_Rows]:
-    """A file of arrays has rows for each length. Lengths that differ by one go together."""
+    """Yield a table's columns, grouped by length. Lengths that differ by one go together."""
     wanted = (field for field in table.fields if field and field not in table.texts)
     fields = [field for field in dict.fromkeys(wanted) if "cov" not in field.lower()][:MAX_FIELDS]
     by_length: dict[int, dict[str, Column]] = defaultdict(dict)
@@ -214,36 +225,38 @@ def _rows_of(source: Source, table: Table) -> Iterator[_Rows]:
             yield _Rows(table.topic, alike, _stride(length))
 
 
-def survey(source: Source, tables: Sequence[Table]) -> list[Group]:
-    """Return each table that is logged often enough to hold a response."""
+def survey(source: Source, tables: Sequence[Table]) -> list[SignalGroup]:
+    """Return a group for each table whose rate is high enough to show a response."""
     found: list[_Rows] = []
     for table in sorted(tables, key=lambda table: not LIKELY_TOPIC.search(table.topic or "")):
         has_room = sum(rows.count * len(rows.columns) for rows in found) < MAX_KEPT_NUMBERS
         if has_room and (table.rows is None or table.rows >= MIN_ROWS):
             found += _rows_of(source, table)
-    # A format that names its topics names its clocks too, unless it is a workbook.
+    # In a format with topics, other than a workbook, a clock must be named as one.
     needs_name = any(table.topic and table.rows is not None for table in tables)
-    clocks = [find_clock(rows.columns, rows.stride, needs_name) for rows in found]
+    clocks = [_find_clock(rows.columns, rows.stride, needs_name) for rows in found]
     groups = [rows.grouped(clock) for rows, clock in zip(found, clocks, strict=True) if clock]
     if not any(groups):
-        groups = [rows.grouped(counted_rows(rows.count, rows.stride)) for rows in found]
+        groups = [rows.grouped(_row_number_clock(rows.count, rows.stride)) for rows in found]
     return list(filter(None, groups))
 
 
 # --------------------------------------------------------------------------------------------------
-# Puts signals on one slow grid, and makes them fit to compare.
+# Resampling and filtering
 # --------------------------------------------------------------------------------------------------
 
-STEP_S = 0.04
-# Of a longer file, this much around its middle is looked at.
+# The period of the grid: 25 Hz.
+GRID_PERIOD_S = 0.04
+# Of a longer file, only this much around its middle is used.
 MAX_SPAN_S = 600.0
 GAP_PERIODS, MIN_GAP_S = 3.0, 0.3
-GLITCH_SAMPLES, SMOOTHING_SAMPLES, DRIFT_SAMPLES, LOUDNESS_SAMPLES = 5, 5, 125, 50
-# No stretch counts for more than one that is this lively, so a crash cannot outweigh a flight.
-LOUDNESS_QUANTILE = 0.8
-# A stretch this much quieter than the loudest is rest, and does not count in that quantile.
-REST_SHARE, LOUDEST_QUANTILE = 0.02, 0.97
-# Real numbers, or the complex ones that stand for both horizontal axes.
+# Window lengths: of the median filter, the low-pass, the high-pass and the moving RMS.
+GLITCH_SAMPLES, SMOOTHING_SAMPLES, DRIFT_SAMPLES, RMS_SAMPLES = 5, 5, 125, 50
+# The moving RMS is capped at this quantile, so that a crash cannot outweigh the flight.
+RMS_CAP_QUANTILE = 0.8
+# That quantile leaves out rest, in which the moving RMS is below REST_SHARE of its peak.
+REST_SHARE, PEAK_RMS_QUANTILE = 0.02, 0.97
+# Real values, or complex ones x + iy for both horizontal axes.
 Values = NDArray[Any]
 
 
@@ -254,8 +267,14 @@ class Grid:
     times_s: Floats
 
     @classmethod
-    def over(cls, groups: Sequence[Group], start_s: float | None, end_s: float | None) -> "Grid":
-        """Span the groups that are on the usual clock. The limits count from their start."""
+    def over(
+        cls, groups: Sequence[SignalGroup], start_s: float | None, end_s: float | None
+    ) -> "Grid":
+        """Return the grid over the groups that share the main clock.
+
+        Those are the groups whose span contains the median of all groups' middle times. `start_s`
+        and `end_s` count from their first sample.
+        """
         spans = [(group.clock.times_s[0], group.clock.times_s[-1]) for group in groups]
         if not spans:
             return cls(np.zeros(0))
@@ -266,10 +285,10 @@ class Grid:
         low_s, high_s = first_s + (start_s or 0.0), min(near.max(), first_s + (end_s or np.inf))
         if high_s - low_s > MAX_SPAN_S:
             low_s = np.clip(middle_s - MAX_SPAN_S / 2, low_s, high_s - MAX_SPAN_S)
-        count = int(max(0.0, min(MAX_SPAN_S, high_s - low_s)) / STEP_S)
-        return cls(low_s + STEP_S * np.arange(count))
+        count = int(max(0.0, min(MAX_SPAN_S, high_s - low_s)) / GRID_PERIOD_S)
+        return cls(low_s + GRID_PERIOD_S * np.arange(count))
 
-    def sample(self, group: Group, values: Floats) -> Floats:
+    def sample(self, group: SignalGroup, values: Floats) -> Floats:
         """Return a group's values at the grid's times, and NaN in its gaps."""
         known = np.isfinite(values)
         times_s = group.clock.times_s[known]
@@ -281,7 +300,8 @@ class Grid:
         return np.where(is_gap, np.nan, np.interp(self.times_s, times_s, values[known]))
 
 
-def _mean_around(values: Floats, size: int) -> Floats:
+def _moving_mean(values: Floats, size: int) -> Floats:
+    """Return the centred moving mean over `size` samples, ignoring NaN."""
     known = np.isfinite(values)
     share = ndimage.uniform_filter1d(known.astype(np.float64), size)
     return np.asarray(
@@ -290,38 +310,40 @@ def _mean_around(values: Floats, size: int) -> Floats:
 
 
 def band_passed(values: Floats) -> Floats:
-    """Return what a vehicle could follow of a signal: no glitch, drift or noise. Gaps are zero."""
+    """Return a signal without glitches, noise and drift. Its gaps become zero.
+
+    A median filter removes the glitches. The band-pass is a short moving mean minus a long one.
+    """
     known = np.isfinite(values)
     if not known.any():
         return np.zeros(len(values))
     centred = np.where(known, values - np.median(values[known]), 0.0)
-    steady = np.where(known, ndimage.median_filter(centred, GLITCH_SAMPLES), np.nan)
-    smooth = _mean_around(steady, SMOOTHING_SAMPLES)
-    return np.where(known, smooth - _mean_around(steady, DRIFT_SAMPLES), 0.0)
+    deglitched = np.where(known, ndimage.median_filter(centred, GLITCH_SAMPLES), np.nan)
+    smooth = _moving_mean(deglitched, SMOOTHING_SAMPLES)
+    return np.where(known, smooth - _moving_mean(deglitched, DRIFT_SAMPLES), 0.0)
 
 
-def loudness(values: Values) -> Floats:
-    """Return the RMS around each sample of a band-passed signal."""
-    return np.asarray(
-        np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(values) ** 2, LOUDNESS_SAMPLES)))
-    )
+def moving_rms(values: Values) -> Floats:
+    """Return the centred moving RMS of a band-passed signal."""
+    return np.asarray(np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(values) ** 2, RMS_SAMPLES))))
 
 
-def levelled(values: Values) -> Values:
-    """Return a band-passed signal with its wildest stretches turned down, at a length of 1."""
-    level = loudness(values)
-    lively = (
-        level[level > REST_SHARE * np.quantile(level, LOUDEST_QUANTILE)] if len(level) else level
-    )
-    if not len(lively):
+def normalised(values: Values) -> Values:
+    """Return a band-passed signal with its moving RMS capped, scaled to unit norm.
+
+    The inner product of two such signals is a correlation that violent stretches cannot dominate.
+    """
+    rms = moving_rms(values)
+    active_rms = rms[rms > REST_SHARE * np.quantile(rms, PEAK_RMS_QUANTILE)] if len(rms) else rms
+    if not len(active_rms):
         return np.zeros_like(values)
-    even = values / np.maximum(level, np.quantile(lively, LOUDNESS_QUANTILE))
-    return np.asarray(even / np.linalg.norm(even))
+    capped = values / np.maximum(rms, np.quantile(active_rms, RMS_CAP_QUANTILE))
+    return np.asarray(capped / np.linalg.norm(capped))
 
 
-def second_derivative(grid: Grid, group: Group, position: Floats) -> Floats:
-    """Return it on the grid, over 0.16 s; NaN near a gap or an end."""
-    # A table repeats a slower position from row to row.
+def second_derivative(grid: Grid, group: SignalGroup, position: Floats) -> Floats:
+    """Return a position's central second difference over 0.16 s; NaN near a gap or an end."""
+    # A table repeats a position that is updated less often than its rows. Skip the repeats.
     values = grid.sample(group, np.where(np.diff(position, prepend=np.nan) == 0, np.nan, position))
     padded = np.pad(values, 2, constant_values=np.nan)
-    return np.asarray((padded[4:] - 2 * values + padded[:-4]) / (2 * STEP_S) ** 2)
+    return np.asarray((padded[4:] - 2 * values + padded[:-4]) / (2 * GRID_PERIOD_S) ** 2)

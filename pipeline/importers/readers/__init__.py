@@ -1,3 +1,3 @@
-"""A module for each file format. `formats` picks one, and each gives a `Source`."""
+"""A reader for each file format. `formats.open_file` picks one, and each is a `source.Source`."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""Files of named arrays, as NumPy and MATLAB save them."""
+"""Files of named arrays: NumPy (.npy, .npz) and MATLAB (.mat, with version 7.3 in HDF5)."""
 
 import math
 import re
@@ -21,18 +21,20 @@ from pipeline.importers.readers.source import (
     MAX_SAMPLES,
     Column,
     Table,
-    unknown,
+    unknown_name_error,
 )
 from pipeline.system.workers import isolated
-
-# --------------------------------------------------------------------------------------------------
-# Files of named arrays, as MATLAB and NumPy save them.
-# --------------------------------------------------------------------------------------------------
 
 FIELD = re.compile(r"([^\[]+)(?:\[(\d+),:\]|\[:,(\d+)\])?")
 MAX_ELEMENTS = 4 * MAX_SAMPLES
 MAX_VARIABLES, LISTED_SERIES = 100_000, 40
 NUMBER_KINDS = "biuf"
+
+# The name of the one array in an .npy file.
+ONLY_ARRAY = "data"
+
+# The timeout for reading a MATLAB file, which grows by as much again for each 100 MB.
+TIMEOUT_S, TIMEOUT_BYTES = 30.0, 100e6
 
 
 class ArraySource(ABC):
@@ -85,7 +87,7 @@ class ArraySource(ABC):
 
     def _array(self, name: str) -> Any:
         if name not in self._shapes:
-            raise unknown(self._path, "numeric variable", name, self._shapes)
+            raise unknown_name_error(self._path, "numeric variable", name, self._shapes)
         if name not in self._arrays:
             self._check_size(name, self._shapes[name])
             with self._reading():
@@ -101,7 +103,7 @@ class ArraySource(ABC):
         shape, index = values.shape, row or column
         if index and values.ndim == 2:
             rows = values if row else values.T
-            # Far more samples than signals: the other way round is a transposed matrix.
+            # Time must be the longer side. Otherwise the field has rows and columns swapped.
             values = rows[int(index)] if int(index) < len(rows) <= rows.shape[1] else values
         elif index and int(index) > 0:
             values = values[None]
@@ -113,14 +115,6 @@ class ArraySource(ABC):
         return Column(values.astype(np.float64))
 
 
-# --------------------------------------------------------------------------------------------------
-# NumPy's .npz and .npy files. Pickled objects are never loaded, since they can run code.
-# --------------------------------------------------------------------------------------------------
-
-# The name of the one array in an .npy file.
-ONLY_ARRAY = "data"
-
-
 def _shape_and_type(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
     is_first_version = np.lib.format.read_magic(file) == (1, 0)
     formats = np.lib.format
@@ -130,7 +124,10 @@ def _shape_and_type(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
 
 
 class NumpySource(ArraySource):
-    """The numeric arrays of a file. A field of a structured array is `name.field`."""
+    """The numeric arrays of a NumPy file. A field of a structured array is `name.field`.
+
+    Pickled objects are never loaded, since they can run code.
+    """
 
     def __init__(self, path: Path, members: list[str]) -> None:
         super().__init__(path, "NumPy")
@@ -172,34 +169,27 @@ class NumpySource(ArraySource):
         return values[field] if field else values
 
 
-# --------------------------------------------------------------------------------------------------
-# MATLAB files, version 7.3 (HDF5) included.
-#
-# Both libraries can crash or hang on a damaged file, so they run in a process of their own.
-# --------------------------------------------------------------------------------------------------
-
-# Reading may take this long, and as long again for each 100 MB.
-PATIENCE_S, PATIENCE_BYTES = 30.0, 100e6
-
-
 def _read_dataset(path: Path, name: str) -> Any:
     with h5py.File(path) as file:
         return file[name.replace(".", "/")][()].T
 
 
 class MatSource(ArraySource):
-    """The numeric variables of a file, and of its structs."""
+    """The numeric variables of a MATLAB file, and of its structs.
+
+    scipy and h5py can crash or hang on a damaged file, so they run in a separate process.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "MATLAB")
         # The other process may have another working directory.
         self._file = path.absolute()
-        self._patience_s = PATIENCE_S * (1 + path.stat().st_size / PATIENCE_BYTES)
+        self._timeout_s = TIMEOUT_S * (1 + path.stat().st_size / TIMEOUT_BYTES)
         with self._reading():
-            self._arrays, self._shapes = isolated(self._list, self._patience_s)
+            self._arrays, self._shapes = isolated(self._list, self._timeout_s)
 
     def _load(self, name: str) -> Any:
-        return isolated(partial(_read_dataset, self._file, name), self._patience_s)
+        return isolated(partial(_read_dataset, self._file, name), self._timeout_s)
 
     def _list(self) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
         if h5py.is_hdf5(self._file):

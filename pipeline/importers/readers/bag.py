@@ -1,4 +1,8 @@
-"""ROS 1 and ROS 2 bags, read without ROS."""
+"""ROS 1 and ROS 2 bags, read without ROS.
+
+A custom message type can be read only if the bag defines it. SQLite bags carry message definitions
+only from ROS 2 Iron on.
+"""
 
 import re
 from array import array
@@ -15,14 +19,14 @@ from rosbags.typesys import Stores, get_typestore
 
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
+    BAG_TIME,
     LISTED_ELEMENTS,
     MAX_NESTING,
     MAX_SAMPLES,
-    RECEIVE_TIME,
     Column,
     Table,
     find_topic,
-    unknown,
+    unknown_name_error,
 )
 
 METADATA = "metadata.yaml"
@@ -32,17 +36,18 @@ NO_DEFINITION = (
 )
 
 
-def _leaves(value: Any, path: str, depth: int = 0) -> Iterator[str]:
+def _numeric_fields(value: Any, path: str, depth: int = 0) -> Iterator[str]:
+    """Yield the path of each number and each time stamp in a message."""
     if hasattr(value, "nanosec") or isinstance(value, int | float | np.number):
         yield path
     elif depth < MAX_NESTING and isinstance(value, list | np.ndarray):
         for index, element in enumerate(value[:LISTED_ELEMENTS]):
-            yield from _leaves(element, f"{path}[{index}]", depth + 1)
+            yield from _numeric_fields(element, f"{path}[{index}]", depth + 1)
     elif depth < MAX_NESTING:
         for name, member in getattr(value, "__dict__", {}).items():
             # Constants are in upper case.
             if not name.startswith("_") and not name.isupper():
-                yield from _leaves(member, f"{path}.{name}".lstrip("."), depth + 1)
+                yield from _numeric_fields(member, f"{path}.{name}".lstrip("."), depth + 1)
 
 
 def _with_storage_named(bag: Path, scratch: Path) -> Path:
@@ -81,11 +86,11 @@ class BagSource:
                 problem = ""
                 for connection, _, raw in bag.messages(info.connections) if info.msgcount else ():
                     if connection.msgtype in bag.typestore.types:
-                        fields += _leaves(bag.deserialize(raw, connection.msgtype), "")
+                        fields += _numeric_fields(bag.deserialize(raw, connection.msgtype), "")
                     else:
                         problem = NO_DEFINITION.format(connection.msgtype)
                     break
-                tables.append(Table(topic, info.msgcount, [RECEIVE_TIME, *fields], problem))
+                tables.append(Table(topic, info.msgcount, [BAG_TIME, *fields], problem))
         return tables
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
@@ -135,7 +140,8 @@ class BagSource:
 
 
 def _value(message: Any, steps: list[str], received_ns: int, topic: str) -> float:
-    if steps == [RECEIVE_TIME]:
+    """Return the number at a path in a message. A time stamp is in s."""
+    if steps == [BAG_TIME]:
         return received_ns / 1e9
     value = message
     try:
@@ -148,5 +154,5 @@ def _value(message: Any, steps: list[str], received_ns: int, topic: str) -> floa
     except IndexError:
         return np.nan
     except (KeyError, TypeError, ValueError):
-        names = list(_leaves(message, ""))
-        raise unknown(f"The topic {topic}", "number", ".".join(steps), names) from None
+        names = list(_numeric_fields(message, ""))
+        raise unknown_name_error(f"The topic {topic}", "number", ".".join(steps), names) from None

@@ -1,4 +1,4 @@
-"""The cells and the headings of a table, however they are written."""
+"""Parses the cells and headings of tables: numbers in any locale, times, lists and units."""
 
 import math
 import re
@@ -12,26 +12,27 @@ import numpy as np
 
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.readers.source import LISTED_ELEMENTS, unknown
-
-# --------------------------------------------------------------------------------------------------
-# Turns the cells of a text table into numbers.
-# --------------------------------------------------------------------------------------------------
+from pipeline.importers.readers.source import LISTED_ELEMENTS, unknown_name_error
 
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 BOOLEANS = {"true": 1.0, "false": 0.0}
 # Spreadsheets pad, group and quote numbers with these.
-NOISE = str.maketrans({"\u2212": "-"} | dict.fromkeys(" \t\u00a0\u202f\u200b\ufeff'\u2019"))
+NUMBER_CLEANUP = str.maketrans(
+    {"\u2212": "-"} | dict.fromkeys(" \t\u00a0\u202f\u200b\ufeff'\u2019")
+)
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
-GROUPED = {
+# A number whose thousands are separated by a given mark.
+WITH_THOUSANDS = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
     for mark, other in (",.", ".,")
 }
 
-# As Python, NumPy and ROS print one: [1, 2], (1, 2), [1 2], array([1, 2]) or array('f', [1, 2]).
+# A list as Python, NumPy or ROS prints it: [1, 2], (1, 2), [1 2] or array('f', [1, 2]).
 LIST = re.compile(r"(?:array\((?:'\w', ?)?)?[\[({](.*?)[\])}](?:, ?dtype=\w+)?\)?", re.DOTALL)
 NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 ELEMENT = re.compile(r"(.+)\[(\d{1,6})\]")
+
+NAME_WITH_UNIT = re.compile(r"(.+?) ?[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]")
 
 
 class BadCell(ValueError):
@@ -42,15 +43,15 @@ class BadCell(ValueError):
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return the mark of the first cell that shows it; None if all could be thousands."""
+    """Return the decimal mark of the first unambiguous cell; None if commas could be either."""
     comma_seen = False
     for raw in cells:
-        cell = raw.translate(NOISE)
+        cell = raw.translate(NUMBER_CLEANUP)
         last = max(cell.rfind("."), cell.rfind(","))
         if last < 0 or not cell[-1].isdigit() or ISO_TIME.match(raw.strip()):
             continue
         mark = cell[last]
-        if not GROUPED[mark].fullmatch(cell):
+        if not WITH_THOUSANDS[mark].fullmatch(cell):
             return mark
         comma_seen |= mark == ","
     return None if comma_seen else "."
@@ -58,7 +59,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def parse_cell(raw: str, decimal: str) -> float:
     """Return a number, or an ISO time in Unix seconds. Raises `ValueError` for anything else."""
-    cell = NUMPY_SCALAR.sub(r"\1", raw).translate(NOISE)
+    cell = NUMPY_SCALAR.sub(r"\1", raw).translate(NUMBER_CLEANUP)
     if cell.lower() in MISSING:
         return math.nan
     if cell.lower() in BOOLEANS:
@@ -68,7 +69,7 @@ def parse_cell(raw: str, decimal: str) -> float:
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     thousands = "." if decimal == "," else ","
     if thousands in cell:
-        if not GROUPED[thousands].fullmatch(cell):
+        if not WITH_THOUSANDS[thousands].fullmatch(cell):
             raise ValueError(raw)
         cell = cell.replace(thousands, "")
     return float(cell.replace(",", "."))
@@ -105,7 +106,10 @@ def list_items(cell: str) -> list[str] | None:
 
 
 def element_of(cell: str, index: int) -> str:
-    """Return one element of a list: nothing if the list is shorter, and the cell if it is none."""
+    """Return one element of a list. If the cell is no list, return text that fails to parse.
+
+    A missing value is returned as it is, and a list that is too short gives an empty cell.
+    """
     items = list_items(cell)
     if items is None:
         return cell if cell.strip().lower() in MISSING else f"{cell} (no list)"
@@ -122,13 +126,6 @@ def is_number(cell: str) -> bool:
     return False
 
 
-# --------------------------------------------------------------------------------------------------
-# Column headings, whatever their letter case, spacing and units.
-# --------------------------------------------------------------------------------------------------
-
-NAME_WITH_UNIT = re.compile(r"(.+?) ?[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]")
-
-
 def name_and_unit(heading: str) -> tuple[str, str | None]:
     """Return a heading's name in a standard form, and the unit in its brackets."""
     text = unicodedata.normalize("NFKC", heading[:200]).replace("\u200b", "").strip("#% \t'\"")
@@ -137,18 +134,18 @@ def name_and_unit(heading: str) -> tuple[str, str | None]:
 
 
 def key_of(heading: str) -> str:
-    """Return what two spellings of one heading have in common."""
+    """Return a heading's name without its unit, case and spacing, for comparison."""
     return name_and_unit(heading)[0]
 
 
 def find_heading(path: Path, headings: Sequence[str], field: str) -> int:
-    """Return the index of the one column that a field names, or numbers from 0."""
+    """Return the index of the column that a field gives by name, or by number from 0."""
     matches = [index for index, heading in enumerate(headings) if key_of(heading) == key_of(field)]
     matches = [index for index in matches if headings[index].strip() == field] or matches
     if not matches and field.isdecimal() and len(field) < 7 and int(field) < len(headings):
         return int(field)
     if not matches:
-        raise unknown(path, "column", field, [heading[:80] for heading in headings])
+        raise unknown_name_error(path, "column", field, [heading[:80] for heading in headings])
     if len(matches) > 1:
         raise InputError(f"{path} has several columns {field!r}; rename all but one.")
     return matches[0]
@@ -163,7 +160,7 @@ def find_element(path: Path, headings: Sequence[str], field: str) -> tuple[int, 
 
 
 def with_elements(heading: str, length: int | None) -> list[str]:
-    """Return the fields of a column whose cells are lists of some length, or are no lists."""
+    """Return a column's fields: one for each element of its lists, or else its heading."""
     if length is None:
         return [heading]
     return [f"{heading}[{index}]" for index in range(min(length, LISTED_ELEMENTS))]

@@ -20,14 +20,14 @@ from flight.conventions import Floats, Integers
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
     NUMBER_TYPES,
-    SKIPPED_DAMAGE,
+    SKIPPED_DAMAGE_NOTE,
     Column,
     Table,
     find_topic,
     gather,
-    map_file,
-    unknown,
-    without_strays,
+    memory_map,
+    unknown_name_error,
+    without_outlier_stamps,
 )
 
 SYNC, HEADER_BYTES = b"\xa3\x95", 3
@@ -95,7 +95,7 @@ class DataFlashSource(ABC):
         return letters.get(str(layout.type), "")[layout.colhash[field] :][:1]
 
     def rows_before(self, name: str, other: str) -> Integers:
-        """Return, for each message of one name, the row of another that was logged last."""
+        """Return, for each `name` message, the row of the last `other` message before it."""
         return np.maximum(0, np.searchsorted(self._records[other], self._records[name]) - 1)
 
     def _count(self, name: str) -> int:
@@ -103,7 +103,7 @@ class DataFlashSource(ABC):
 
     @cached_property
     def _topics(self) -> dict[str, tuple[str, Any]]:
-        """The message of each topic, and its rows if it has only some."""
+        """Each topic's message name, and its rows if it is one of several instances."""
         units = dict(
             zip(self.texts("FMTU", "FmtType"), self.texts("FMTU", "UnitIds"), strict=False)
         )
@@ -129,28 +129,32 @@ class DataFlashSource(ABC):
 
     def _column(self, name: str, field: str) -> Column:
         if field not in self._fields(name):
-            raise unknown(f"The message {name}", "field", field, self._fields(name))
+            raise unknown_name_error(f"The message {name}", "field", field, self._fields(name))
         values = self._numbers(name, self._formats[name].colhash[field])
         if unit := CLOCK_UNITS.get(field):
-            return Column(without_strays(values, unit), unit)
+            return Column(without_outlier_stamps(values, unit), unit)
         return Column(values)
 
 
 class BinaryDataFlash(DataFlashSource):
-    """A message counts only if another follows where it ends, which a damaged one seldom passes."""
+    """A binary DataFlash log.
+
+    It has no checksums. So a message is accepted only if the next one starts where it ends, which
+    is seldom true after damage.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._content = map_file(path)
+        self._content = memory_map(path)
         self._lengths = {FORMAT_TYPE: HEADER_BYTES + FORMAT_LAYOUT.size}
         self._records_by_type: dict[int, array[int]] = {}
         if self._find_messages() > 0:
-            self.notes.append(SKIPPED_DAMAGE)
+            self.notes.append(SKIPPED_DAMAGE_NOTE)
         if not self._formats:
             raise InputError(f"{path} is a DataFlash log without its header; download it again.")
 
     def _find_messages(self) -> int:
-        """Note where each message starts. Return how many damaged places were skipped."""
+        """Index the start of each message. Return how many damaged places were skipped."""
         content, size, at, damaged = self._content, len(self._content), 0, 0
         while 0 <= at <= size - HEADER_BYTES:
             kind = content[at + len(SYNC)]
@@ -168,6 +172,7 @@ class BinaryDataFlash(DataFlashSource):
         return damaged
 
     def _define(self, kind: int, length: int, *texts: bytes) -> None:
+        """Register the format that an FMT message defines, unless it is damaged."""
         layout = _format_of(kind, length, *map(null_term, texts))
         if kind == FORMAT_TYPE or length < HEADER_BYTES:
             return
@@ -178,17 +183,17 @@ class BinaryDataFlash(DataFlashSource):
         if self._formats.setdefault(layout.name, layout).format == layout.format:
             self._records_by_type[kind] = self._records.setdefault(layout.name, array("q"))
 
-    def _place(self, name: str, index: int) -> tuple[int, str]:
+    def _offset_and_type(self, name: str, index: int) -> tuple[int, str]:
         """Return a field's offset in its message, and its type for `struct`."""
         types = [FORMAT_TO_STRUCT[letter][0] for letter in self._formats[name].format]
         return HEADER_BYTES + struct.calcsize("<" + "".join(types[:index])), types[index]
 
     def _numbers(self, name: str, index: int) -> Floats:
-        values = gather(self._content, self._records[name], *self._place(name, index))
+        values = gather(self._content, self._records[name], *self._offset_and_type(name, index))
         return values * float(self._formats[name].msg_mults[index] or 1)
 
     def _texts(self, name: str, index: int) -> list[str]:
-        offset, kind = self._place(name, index)
+        offset, kind = self._offset_and_type(name, index)
         cells = (
             struct.unpack_from(f"<{kind}", self._content, record + offset)[0]
             for record in self._records[name]
@@ -204,7 +209,7 @@ def _number_or_nan(cell: str) -> float:
 
 
 class TextDataFlash(DataFlashSource):
-    """The form that Mission Planner converts to, and that the oldest boards print."""
+    """A text DataFlash log, as Mission Planner converts it and the oldest boards print it."""
 
     def __init__(self, path: Path, lines: Sequence[str]) -> None:
         super().__init__(path)
@@ -220,7 +225,7 @@ class TextDataFlash(DataFlashSource):
         self._drop_cut_off_line()
 
     def _drop_cut_off_line(self) -> None:
-        """A last line without a newline is cut off if it ends shorter than those like it."""
+        """Drop a last line without a newline if its last cell is shorter than in earlier rows."""
         for records in self._records.values():
             if records and records[-1] == len(self._lines) - 1:
                 ends = (self._lines[n].rpartition(",")[2] for n in records[-COMPARED_LINES:])

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flight.errors import InputError, check_readable
-from pipeline.importers.readers.source import BLACKBOX_LOG, MAX_FILE_BYTES, Source, Unusable
-from pipeline.importers.readers.text import CsvSource, find_header, recognise
+from pipeline.importers.readers.source import BLACKBOX_LOG, MAX_FILE_BYTES, Source, UnusableLog
+from pipeline.importers.readers.text import CsvSource, find_header, recognise_mocap_export
 from pipeline.system.files import NotText, read_text
 
 # Each format is known by its usual suffix. The micro-SD deck gives its logs none.
 MICRO_SD, BLACKBOX, TEXT_DATAFLASH = ".usd", ".bbl", ".log"
-FIRST_BYTES = {
+MAGIC_BYTES = {
     rb"#ROSBAG": ".bag",
     rb"\x89MCAP": ".mcap",
     rb"SQLite format": ".db3",
@@ -31,14 +31,15 @@ FIRST_BYTES = {
 }
 HEAD_BYTES = 65_536
 DATAFLASH_LINE = re.compile(r"^FMT, ?\d+, ?\d+, ?\w+,", re.MULTILINE)
-# In a folder, these are flights by their names. A .bin, a .log or a bare name may be anything.
+# A folder's import takes these by their suffix. A .bin, a .log or a file without one may be
+# anything, so those are judged by their content.
 SUFFIXES = {".bag", ".mcap", ".db3", ".mat", ".ulg", ".parquet", ".csv", ".tsv"}
 SUFFIXES |= {".tlog", ".xlsx", ".npz"}
 FLIGHTS_BY_CONTENT = (".bin", ".tlog", TEXT_DATAFLASH, MICRO_SD, BLACKBOX)
 
 
-class Opened(NamedTuple):
-    """A file, and what its format tells of how to map it."""
+class OpenedFile(NamedTuple):
+    """An open file, and what its format implies. `kind` is the usual suffix of the format."""
 
     source: Source
     kind: str
@@ -46,7 +47,7 @@ class Opened(NamedTuple):
     bodies: dict[str, dict[str, Any]] | None = None
     """The mapping of each body in a motion-capture export."""
     notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def is_ros2_bag(path: Path) -> bool:
@@ -58,14 +59,14 @@ def _format_by_content(path: Path) -> str | None:
     check_readable(path)
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
-    for pattern, kind in FIRST_BYTES.items():
+    for pattern, kind in MAGIC_BYTES.items():
         if re.match(pattern, head, re.DOTALL):
             return kind
     return TEXT_DATAFLASH if DATAFLASH_LINE.search(head.decode("latin-1")) else None
 
 
 def looks_like_flight(path: Path) -> bool:
-    """Whether a folder's import takes this path."""
+    """Whether the import of a folder should include this path."""
     if path.is_dir():
         return is_ros2_bag(path)
     # Excel keeps a lock file beside an open workbook.
@@ -77,19 +78,21 @@ def looks_like_flight(path: Path) -> bool:
         return False
 
 
-def _open_lines(path: Path, lines: list[str], expected_fields: Sequence[str]) -> Opened:
-    export = recognise(path, lines)
+def _open_lines(path: Path, lines: list[str], expected_fields: Sequence[str]) -> OpenedFile:
+    export = recognise_mocap_export(path, lines)
     header = export.header if export else find_header(lines, expected_fields)
-    return Opened(CsvSource(path, lines, header), ".csv", True, export.bodies if export else None)
+    return OpenedFile(
+        CsvSource(path, lines, header), ".csv", True, export.bodies if export else None
+    )
 
 
-def _open_text_dataflash(path: Path, text: str) -> Opened:
+def _open_text_dataflash(path: Path, text: str) -> OpenedFile:
     from pipeline.importers.readers.dataflash import TextDataFlash
 
-    return Opened(TextDataFlash(path, re.split(r"\r\n?|\n", text)), ".bin")
+    return OpenedFile(TextDataFlash(path, re.split(r"\r\n?|\n", text)), ".bin")
 
 
-def _open_text(path: Path, expected_fields: Sequence[str]) -> Opened:
+def _open_text(path: Path, expected_fields: Sequence[str]) -> OpenedFile:
     try:
         text = read_text(path, MAX_FILE_BYTES, legacy_code_page=True)
     except NotText:
@@ -102,11 +105,11 @@ def _open_text(path: Path, expected_fields: Sequence[str]) -> Opened:
     return _open_lines(path, text.split("\n"), expected_fields)
 
 
-def _packed(path: Path) -> InputError:
+def _archive_error(path: Path) -> InputError:
     return InputError(f"{path} is an archive or an old workbook; unpack it, or save it as CSV.")
 
 
-def _open_zip(path: Path, expected_fields: Sequence[str]) -> Opened:
+def _open_zip(path: Path, expected_fields: Sequence[str]) -> OpenedFile:
     check_readable(path, MAX_FILE_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -120,9 +123,9 @@ def _open_zip(path: Path, expected_fields: Sequence[str]) -> Opened:
     if sizes and all(name.endswith(".npy") for name in sizes):
         from pipeline.importers.readers.arrays import NumpySource
 
-        return Opened(NumpySource(path, list(sizes)), ".npz", is_table=True)
+        return OpenedFile(NumpySource(path, list(sizes)), ".npz", is_table=True)
     if "xl/workbook.xml" not in sizes:
-        raise _packed(path)
+        raise _archive_error(path)
     from pipeline.importers.readers.workbook import WorkbookSource, read_sheets
 
     sheets = {
@@ -131,32 +134,32 @@ def _open_zip(path: Path, expected_fields: Sequence[str]) -> Opened:
     if len(sheets) == 1:
         return next(iter(sheets.values()))
     source = WorkbookSource(path, {name: sheet.source for name, sheet in sheets.items()})
-    return Opened(source, ".xlsx", is_table=True)
+    return OpenedFile(source, ".xlsx", is_table=True)
 
 
-def _open_autopilot_log(path: Path, kind: str) -> Opened:
+def _open_autopilot_log(path: Path, kind: str) -> OpenedFile:
     if kind == ".ulg":
         from pipeline.importers.readers.ulog import UlogSource
 
         ulog = UlogSource(path)
-        return Opened(ulog, kind, notes=ulog.notes)
+        return OpenedFile(ulog, kind, notes=ulog.notes)
     if kind == ".bin":
         from pipeline.importers.readers.dataflash import BinaryDataFlash
 
         dataflash = BinaryDataFlash(path)
-        return Opened(dataflash, kind, notes=dataflash.notes)
+        return OpenedFile(dataflash, kind, notes=dataflash.notes)
     if kind == ".tlog":
         from pipeline.importers.readers.tlog import TlogSource
 
         tlog = TlogSource(path)
-        return Opened(tlog, kind, notes=tlog.notes)
+        return OpenedFile(tlog, kind, notes=tlog.notes)
     from pipeline.importers.readers.micro_sd import MicroSdSource
 
     card = MicroSdSource(path)
-    return Opened(card, kind, notes=card.notes, doubts=card.doubts)
+    return OpenedFile(card, kind, notes=card.notes, warnings=card.warnings)
 
 
-def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
+def open_file(path: Path, expected_fields: Sequence[str]) -> OpenedFile:
     """Open a file. In a text table, the expected fields help to find the header."""
     by_name = path.suffix.lower() if path.suffix.lower() in SUFFIXES else ""
     kind = ".db3" if is_ros2_bag(path) else _format_by_content(path) or by_name
@@ -165,28 +168,28 @@ def open_file(path: Path, expected_fields: Sequence[str]) -> Opened:
     if kind in (".bag", ".mcap", ".db3"):
         from pipeline.importers.readers.bag import BagSource
 
-        return Opened(BagSource(path, kind), ".bag")
+        return OpenedFile(BagSource(path, kind), ".bag")
     if kind == ".mat":
         from pipeline.importers.readers.arrays import MatSource
 
-        return Opened(MatSource(path), kind, is_table=True)
+        return OpenedFile(MatSource(path), kind, is_table=True)
     if kind == ".npy":
         from pipeline.importers.readers.arrays import NumpySource
 
-        return Opened(NumpySource(path, []), ".npz", is_table=True)
+        return OpenedFile(NumpySource(path, []), ".npz", is_table=True)
     if kind == ".parquet":
         from pipeline.importers.readers.parquet import ParquetSource
 
-        return Opened(ParquetSource(path), kind, is_table=True)
+        return OpenedFile(ParquetSource(path), kind, is_table=True)
     if kind == ".zip":
         return _open_zip(path, expected_fields)
     if kind == ".gz":
-        raise _packed(path)
+        raise _archive_error(path)
     if kind == TEXT_DATAFLASH:
         # What was captured from a serial port may hold any bytes.
         check_readable(path, MAX_FILE_BYTES)
         text = path.read_bytes().decode("utf-8-sig", errors="replace")
         return _open_text_dataflash(path, text.replace("\0", ""))
     if kind == BLACKBOX:
-        raise Unusable(f"{path} is {BLACKBOX_LOG}")
+        raise UnusableLog(f"{path} is {BLACKBOX_LOG}")
     return _open_text(path, expected_fields)

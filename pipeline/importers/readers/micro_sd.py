@@ -11,14 +11,14 @@ from pathlib import Path
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
     NUMBER_TYPES,
-    SKIPPED_DAMAGE,
+    SKIPPED_DAMAGE_NOTE,
     Column,
     Table,
     find_topic,
     gather,
-    map_file,
-    unknown,
-    without_strays,
+    memory_map,
+    unknown_name_error,
+    without_outlier_stamps,
 )
 
 MAGIC, ID_BYTES, CRC_BYTES = 0xBC, 2, 4
@@ -49,14 +49,14 @@ class Event:
 
 
 class MicroSdSource:
-    """A topic is an event, most often `fixedFrequency`. A cut-off file is read that far."""
+    """A topic is an event, most often `fixedFrequency`. A truncated file is read up to its end."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._content, self._at = path, map_file(path), 0
+        self._path, self._content, self._offset = path, memory_map(path), 0
         self._events: dict[str, Event] = {}
         self._clock_units = {OLD_CLOCK: "ms"}
         self.notes: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         try:
             if self._content[:1] == bytes([MAGIC]):
                 self._find_records(self._read_header())
@@ -81,39 +81,39 @@ class MicroSdSource:
         event, columns = self._events[topic], []
         for name in fields:
             if name not in event.fields:
-                raise unknown(f"The event {topic}", "field", name, event.fields)
+                raise unknown_name_error(f"The event {topic}", "field", name, event.fields)
             values = gather(self._content, event.records, *event.fields[name])
             unit = self._clock_units.get(name)
-            columns.append(Column(without_strays(values, unit) if unit else values, unit))
+            columns.append(Column(without_outlier_stamps(values, unit) if unit else values, unit))
         return columns
 
-    def _number(self, letter: str) -> int:
-        (number,) = struct.unpack_from(f"<{letter}", self._content, self._at)
-        self._at += struct.calcsize(f"<{letter}")
+    def _read_number(self, letter: str) -> int:
+        (number,) = struct.unpack_from(f"<{letter}", self._content, self._offset)
+        self._offset += struct.calcsize(f"<{letter}")
         return int(number)
 
-    def _text(self, end: bytes) -> str:
-        head = self._content[self._at : self._at + MAX_NAME_BYTES]
+    def _read_text(self, end: bytes) -> str:
+        head = self._content[self._offset : self._offset + MAX_NAME_BYTES]
         text = head[: head.index(end)]
-        self._at += len(text) + 1
+        self._offset += len(text) + 1
         return text.decode()
 
     def _read_header(self) -> dict[bytes, Event]:
         """Return the events by their ids."""
-        _, version, count = self._number("B"), self._number("H"), self._number("H")
+        _, version, count = self._read_number("B"), self._read_number("H"), self._read_number("H")
         letter, self._clock_units["timestamp"] = CLOCKS[version]
         by_id = {}
         for _ in range(count):
-            event, identity = Event(ID_BYTES), self._number("H").to_bytes(ID_BYTES, "little")
-            by_id[identity] = self._events[self._text(b"\0")] = event
+            event, identity = Event(ID_BYTES), self._read_number("H").to_bytes(ID_BYTES, "little")
+            by_id[identity] = self._events[self._read_text(b"\0")] = event
             event.add(f"timestamp({letter})")
-            for _ in range(self._number("H")):
-                event.add(self._text(b"\0"))
+            for _ in range(self._read_number("H")):
+                event.add(self._read_text(b"\0"))
         return by_id
 
     def _find_records(self, by_id: dict[bytes, Event]) -> None:
-        """A record counts only if another follows it, or the file ends."""
-        content, size, at = self._content, len(self._content), self._at
+        """Index the records. One is accepted only if another follows it, or the file ends."""
+        content, size, at = self._content, len(self._content), self._offset
         any_id = re.compile(b"|".join(map(re.escape, by_id)) or b"(?!)")
         is_damaged = False
         while found := any_id.search(content, at):
@@ -132,21 +132,22 @@ class MicroSdSource:
                 zlib.crc32(whole[:-CRC_BYTES]).to_bytes(CRC_BYTES, "little") == whole[-CRC_BYTES:]
             )
         if is_damaged and not is_intact:
-            self.notes.append(SKIPPED_DAMAGE)
+            self.notes.append(SKIPPED_DAMAGE_NOTE)
         if not is_intact:
-            self.doubts.append(
+            self.warnings.append(
                 "The file's checksum is wrong: the logging was cut off, or some values are damaged."
             )
 
     def _find_old_blocks(self) -> None:
+        """Index the records of the format before 2021, skipping blocks with a wrong checksum."""
         event = self._events[OLD_TOPIC] = Event()
-        for _ in range(self._number("B")):
-            event.add(self._text(b","))
-        at, size = self._at + CRC_BYTES, len(self._content)
+        for _ in range(self._read_number("B")):
+            event.add(self._read_text(b","))
+        at, size = self._offset + CRC_BYTES, len(self._content)
         while at < size and event.size:
             end = at + 1 + self._content[at] * event.size
             if zlib.crc32(self._content[at : end + CRC_BYTES]) == OLD_RESIDUE:
                 event.records.extend(range(at + 1, end, event.size))
             elif end + CRC_BYTES <= size:
-                self.notes = [SKIPPED_DAMAGE]
+                self.notes = [SKIPPED_DAMAGE_NOTE]
             at = end + CRC_BYTES

@@ -22,9 +22,7 @@ from pipeline.importers.readers.cells import (
     parse_column,
     with_elements,
 )
-from pipeline.importers.readers.source import MAX_NESTING, MAX_SAMPLES, Column, Table
-
-SAMPLED_ROWS = 50
+from pipeline.importers.readers.source import MAX_NESTING, MAX_SAMPLES, SAMPLED_ROWS, Column, Table
 
 
 def _is_list(kind: Any) -> bool:
@@ -32,7 +30,7 @@ def _is_list(kind: Any) -> bool:
 
 
 def _element(column: Any, index: int | None) -> Any:
-    """Return one element of each list, be the lists Parquet's own or text."""
+    """Return one element of each list in a column. The lists may be Parquet's own, or text."""
     if index is None:
         return column
     if _is_list(column.type):

@@ -1,4 +1,7 @@
-"""What every format's reader gives, and what the readers of binary logs share."""
+"""`Source`, the interface of every format's reader, and helpers that the readers share.
+
+A binary log is memory-mapped, and only the fields that are asked for are read.
+"""
 
 import mmap
 from collections.abc import Collection, Sequence
@@ -13,27 +16,33 @@ from flight.conventions import Floats
 from flight.errors import InputError, check_readable, nearest
 from flight.settings import MAX_DURATION_S
 
-# --------------------------------------------------------------------------------------------------
-# What every format's reader gives.
-# --------------------------------------------------------------------------------------------------
-
 MAX_FILE_BYTES = 2_000_000_000
 # Twelve hours at 1 kHz.
 MAX_SAMPLES = 50_000_000
 MAX_NESTING = 20
-# Of a list in a message or a cell, this many elements are listed. Any can be mapped.
+# Only this many elements of a list are listed, though any element can be mapped.
 LISTED_ELEMENTS = 12
+# So many rows of a table are examined to tell which columns hold lists or text.
+SAMPLED_ROWS = 50
 # In a bag, every topic has this field: when the recorder got the message.
-RECEIVE_TIME = "bag_time"
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+BAG_TIME = "bag_time"
+SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 BLACKBOX_LOG = (
     "a Blackbox log of Betaflight or a relative. Those record rotation rates and their setpoints, "
     "and no attitude; log the commanded and the measured tilt, such as by motion capture."
 )
 
+# The `struct` letters of numbers. In little-endian order, numpy sizes them alike but for l and L.
+NUMBER_TYPES = {letter: f"<{letter}" for letter in "bBhHiIqQefd"} | {"l": "<i4", "L": "<u4"}
+# A stamp is an outlier if it is this far from the median of this many. Chosen by judgement.
+OUTLIER_WINDOW, OUTLIER_S = 9, 1.0
+# A topic with a larger share of long steps holds bursts of events, and is not a periodic stream.
+MAX_PAUSE_SHARE = 0.03
+SKIPPED_DAMAGE_NOTE = "Damaged parts of the file were skipped."
 
-class Unusable(InputError):
-    """A file is known for what it is, and no mapping would make it a multirotor's flight."""
+
+class UnusableLog(InputError):
+    """The file is recognised, and no mapping could make it a multirotor's flight."""
 
 
 class Column(NamedTuple):
@@ -59,14 +68,17 @@ class Source(Protocol):
     """An open file."""
 
     def contents(self) -> list[Table]:
-        """Return what can be mapped."""
+        """Return the topics and their fields."""
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
         """Return the fields, or raise `InputError`."""
 
 
 def matching_topics(wanted: str, topics: Collection[str]) -> list[str]:
-    """A `*` stands for any namespace. Of choices between `|`, the first that matches counts."""
+    """Return the topics that match a pattern.
+
+    A `*` stands for any namespace. Of alternatives separated by `|`, the first that matches counts.
+    """
     if wanted in topics:
         return [wanted]
     for choice in wanted.split("|"):
@@ -90,11 +102,13 @@ def find_topic(path: Path, wanted: str | None, topics: Collection[str]) -> str:
             "a copy of the mapping."
         )
     if not found:
-        raise unknown(path, "topic", wanted, topics)
+        raise unknown_name_error(path, "topic", wanted, topics)
     return found[0]
 
 
-def unknown(path: Path | str, kind: str, name: str, names: Collection[str]) -> InputError:
+def unknown_name_error(
+    path: Path | str, kind: str, name: str, names: Collection[str]
+) -> InputError:
     """Return the error for a name that a file lacks."""
     return InputError(
         f"{path} has no {kind} {name!r} (the nearest: {nearest(name, names, 3) or 'none'}); check "
@@ -102,48 +116,36 @@ def unknown(path: Path | str, kind: str, name: str, names: Collection[str]) -> I
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# What the readers of binary logs share. A file stays on disk, and only asked fields are read.
-# --------------------------------------------------------------------------------------------------
-
-# The `struct` letters of numbers. In little-endian order, numpy sizes them alike but for l and L.
-NUMBER_TYPES = {letter: f"<{letter}" for letter in "bBhHiIqQefd"} | {"l": "<i4", "L": "<u4"}
-STRAY_NEIGHBOURS, STRAY_S = 9, 1.0
-# Events may come in bursts, but then more of their steps than this are pauses.
-MAX_PAUSE_SHARE = 0.03
-SKIPPED_DAMAGE = "Damaged parts of the file were skipped."
-
-
-def map_file(path: Path) -> mmap.mmap:
-    """Return the bytes of a file within the limit, without reading them."""
+def memory_map(path: Path) -> mmap.mmap:
+    """Memory-map a file, after checking its size."""
     check_readable(path, MAX_FILE_BYTES)
     with path.open("rb") as file:
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def gather(content: mmap.mmap, records: Sequence[int], offset: int, letter: str) -> Floats:
-    """Return the number that lies `offset` bytes into each record."""
+    """Return the number of `struct` type `letter` that lies `offset` bytes into each record."""
     if len(records) > MAX_SAMPLES:
         raise InputError(f"A topic has over {MAX_SAMPLES} rows; split the log.")
     kind = np.dtype(NUMBER_TYPES[letter])
     # An array whose element n starts at byte n.
-    everywhere = np.ndarray((len(content) - kind.itemsize + 1,), kind, content, strides=(1,))
+    at_each_byte = np.ndarray((len(content) - kind.itemsize + 1,), kind, content, strides=(1,))
     with np.errstate(invalid="ignore"):
-        return everywhere[np.asarray(records, dtype=np.int64) + offset].astype(np.float64)
+        return at_each_byte[np.asarray(records, dtype=np.int64) + offset].astype(np.float64)
 
 
-def without_strays(stamps: Floats, unit: str) -> Floats:
-    """Return rising stamps, with NaN for the lone ones that a damaged byte has moved."""
-    times_s = stamps * SECONDS[unit]
+def without_outlier_stamps(stamps: Floats, unit: str) -> Floats:
+    """Return the stamps with NaN for isolated outliers, such as a damaged byte causes."""
+    times_s = stamps * SECONDS_PER_UNIT[unit]
     known = np.isfinite(times_s)
     if not known.any():
         return stamps
-    # Of rare events, the first and the last may well lie far from their neighbours.
+    # If a topic holds rare events, its first and last may rightly lie far from their neighbours.
     steps_s = np.diff(times_s[known])
-    is_stream = len(steps_s) > STRAY_NEIGHBOURS and 0 < np.median(steps_s) < STRAY_S / 2
-    is_stream = is_stream and np.mean(steps_s > STRAY_S) < MAX_PAUSE_SHARE
+    is_stream = len(steps_s) > OUTLIER_WINDOW and 0 < np.median(steps_s) < OUTLIER_S / 2
+    is_stream = is_stream and np.mean(steps_s > OUTLIER_S) < MAX_PAUSE_SHARE
     edges = "mirror" if is_stream else "nearest"
-    usual_s = median_filter(np.nan_to_num(times_s), STRAY_NEIGHBOURS, mode=edges)
-    stray = np.abs(times_s - usual_s) > STRAY_S
-    stray |= np.abs(times_s - np.median(times_s[known])) > MAX_DURATION_S
-    return np.where(stray, np.nan, stamps)
+    median_s = median_filter(np.nan_to_num(times_s), OUTLIER_WINDOW, mode=edges)
+    is_outlier = np.abs(times_s - median_s) > OUTLIER_S
+    is_outlier |= np.abs(times_s - np.median(times_s[known])) > MAX_DURATION_S
+    return np.where(is_outlier, np.nan, stamps)

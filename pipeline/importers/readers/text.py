@@ -1,4 +1,7 @@
-"""Text tables, as loggers, spreadsheets and motion-capture programs save them."""
+"""Text tables, as loggers, spreadsheets and motion-capture programs save them.
+
+The delimiter, the header line and the decimal mark are detected. What is ambiguous is refused.
+"""
 
 import csv
 import re
@@ -23,10 +26,10 @@ from pipeline.importers.readers.cells import (
     parse_column,
     with_elements,
 )
-from pipeline.importers.readers.source import Column, Table
+from pipeline.importers.readers.source import SAMPLED_ROWS, Column, Table
 
 # --------------------------------------------------------------------------------------------------
-# Finds where a text table starts, its delimiter and its headings.
+# Header detection
 # --------------------------------------------------------------------------------------------------
 
 DELIMITERS = ",;\t| "
@@ -34,12 +37,15 @@ DELIMITERS = ",;\t| "
 DELIMITERS_OF_NUMBERS = "\t;| ,"
 MAX_TITLE_LINES = 100
 MAX_HEADER_CHARACTERS = 100_000
-# A row of data is followed by this many more of its width.
+# The first row of data must be followed by this many rows of the same width.
 CONFIRMING_ROWS = 2
 
 
 class Header(NamedTuple):
-    """Where a table starts. With `ends_at_title`, a lone word after it starts another table."""
+    """The line at which a table starts, its delimiter and its headings.
+
+    With `ends_at_title`, the table ends at a row of one word, which is the title of another.
+    """
 
     line_index: int
     delimiter: str
@@ -47,14 +53,14 @@ class Header(NamedTuple):
     ends_at_title: bool = False
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    """Return the cells of one early line."""
+def _split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line that may be the header."""
     text = line[:MAX_HEADER_CHARACTERS]
     return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
 
 
-def with_whole_lists(cells: Sequence[str], delimiter: str) -> list[str]:
-    """Join the cells into which a list fell because nobody quoted it."""
+def _with_whole_lists(cells: Sequence[str], delimiter: str) -> list[str]:
+    """Rejoin the cells of an unquoted list that was split at the delimiter."""
     joined: list[str] = []
     depth = 0
     for cell in cells:
@@ -68,14 +74,14 @@ def with_whole_lists(cells: Sequence[str], delimiter: str) -> list[str]:
 
 def _data_cells(line: str, delimiter: str) -> tuple[list[str], float]:
     """Return a line's cells, and the share of the filled ones that hold numbers."""
-    cells = with_whole_lists(split_line(line.rstrip(" "), delimiter), delimiter)
+    cells = _with_whole_lists(_split_line(line.rstrip(" "), delimiter), delimiter)
     filled = [cell for cell in cells if cell.strip()]
     numbers = sum(is_number(cell) or bool(list_items(cell)) for cell in filled)
     return cells, numbers / len(filled) if numbers > 1 and not line.startswith("#") else 0.0
 
 
 def _first_data_row(lines: Sequence[str]) -> Header | None:
-    """Return the first line that is mostly numbers and starts a run of like ones."""
+    """Return the first line that is mostly numbers, and is followed by rows of its width."""
     filled = [(index, line) for index, line in enumerate(lines) if line.strip(DELIMITERS)]
     for place, (index, line) in enumerate(filled[:MAX_TITLE_LINES]):
         delimiter = max(DELIMITERS_OF_NUMBERS, key=lambda mark: _data_cells(line, mark)[1])
@@ -92,7 +98,7 @@ def _header_above(lines: Sequence[str], data: Header) -> Header:
     numbers = [str(number) for number in range(width)]
     candidates = []
     for index, line in enumerate(lines[: data.line_index]):
-        cells = split_line(line.lstrip("#% ").rstrip(" "), data.delimiter)
+        cells = _split_line(line.lstrip("#% ").rstrip(" "), data.delimiter)
         names = {cell for cell in cells if cell.strip("% ")[:1].isalpha()}
         if abs(len(cells) - width) <= 1 and 2 * len(names) > width:
             candidates.append((len(names), Header(index, data.delimiter, cells)))
@@ -105,38 +111,37 @@ def _header_above(lines: Sequence[str], data: Header) -> Header:
 
 
 def find_header(lines: Sequence[str], expected_fields: Sequence[str]) -> Header:
-    """Return the early line that names most of the expected fields, or else heads the numbers."""
+    """Return the line with the most expected fields, or else the header above the first numbers."""
     expected = {
         key_of(field.partition("[")[0]) for field in expected_fields if not is_number(field)
     }
 
-    def merit(header: Header) -> tuple[int, int]:
+    def score(header: Header) -> tuple[int, int]:
         cells = header.headings
         names = 0 if header.delimiter == " " else sum(cell[:1].isalpha() for cell in cells)
         return len(expected.intersection(key_of(cell.partition("[")[0]) for cell in cells)), names
 
     early = lines[: 2 * MAX_TITLE_LINES]
     candidates = (
-        Header(index, delimiter, split_line(line.lstrip("# "), delimiter))
+        Header(index, delimiter, _split_line(line.lstrip("# "), delimiter))
         for index, line in enumerate(early[:MAX_TITLE_LINES])
         for delimiter in DELIMITERS
     )
-    named = max(candidates, key=merit)
-    data = None if merit(named)[0] > 1 else _first_data_row(early)
+    named = max(candidates, key=score)
+    data = None if score(named)[0] > 1 else _first_data_row(early)
     if data is None:
         return named
     above = _header_above(early, data)
     # Rows of mostly text may stand between a header and the first row of numbers.
     is_as_wide = (named.delimiter, len(named.headings)) == (data.delimiter, len(data.headings))
-    return named if is_as_wide and merit(named) > merit(above) and merit(named)[0] else above
+    return named if is_as_wide and score(named) > score(above) and score(named)[0] else above
 
 
 # --------------------------------------------------------------------------------------------------
-# Delimited text, as loggers and spreadsheets save it.
+# Delimited text
 # --------------------------------------------------------------------------------------------------
 
-# The rows that tell which columns hold lists, and which hold text.
-SAMPLED_ROWS = 50
+# So many rows under the header may hold text, such as units, in a column of numbers.
 MAX_UNIT_ROWS = 2
 
 
@@ -145,7 +150,7 @@ def _has_number(cells: Sequence[str]) -> bool:
 
 
 class CsvSource:
-    """The table under a header."""
+    """A delimited text table. A field is a heading, a column number, or `heading[0]` of a list."""
 
     def __init__(self, path: Path, lines: list[str], header: Header) -> None:
         self._path, self._lines = path, lines
@@ -180,7 +185,7 @@ class CsvSource:
         columns: list[list[str]] = [[] for _ in indices]
         for number, row in self._rows():
             cells = [row[index] if index < len(row) else "" for index in indices]
-            # Whichever columns are asked for, their rows must be the same ones.
+            # Rows of units are skipped. Every choice of columns must skip the same rows.
             if not numbers and not _has_number(cells if "".join(cells).strip() else row):
                 units = [old or new.strip("[]() ") for old, new in zip(units, cells, strict=True)]
                 continue
@@ -194,7 +199,7 @@ class CsvSource:
                 column.append(cell)
         if not numbers:
             raise InputError(f"{self._path} has a header but no rows of numbers; check the export.")
-        # A clock of 5,020 leaves the mark open, and other columns may show it.
+        # A value such as 5,020 is ambiguous, so other columns help to tell the decimal mark.
         early = (cell for _, row in islice(self._rows(), SAMPLED_ROWS) for cell in row)
         plain = (column for place, column in enumerate(columns) if place not in in_lists)
         decimal = decimal_mark(chain(*plain, filter(is_number, early)))
@@ -216,7 +221,7 @@ class CsvSource:
         return parsed
 
     def _is_cut_off(self, row: list[str], cells: list[str], last_cells: Sequence[str]) -> bool:
-        """Judge a last line that has no newline, given how the lines before it ended."""
+        """Whether a last line without a newline is truncated, compared with the lines before it."""
         shortest = min((len(cell.strip(" -")) for cell in last_cells), default=0)
         short = len(row) < len(self._header) or len(row[-1].strip(" -")) < shortest
         return short or not all(map(is_number, filter(None, cells)))
@@ -229,7 +234,7 @@ class CsvSource:
         try:
             for cells in reader:
                 is_split = len(cells) > len(self._header)
-                row = with_whole_lists(cells, self._delimiter) if is_split else cells
+                row = _with_whole_lists(cells, self._delimiter) if is_split else cells
                 number = first + reader.line_num
                 if not "".join(row).strip() or row == self._header or row[0].startswith("#"):
                     continue
@@ -248,21 +253,21 @@ class CsvSource:
 
 
 # --------------------------------------------------------------------------------------------------
-# Motion capture as Motive, Vicon Tracker and `rostopic echo -p` export it.
+# Exports of Motive, Vicon Tracker and `rostopic echo -p`
 # --------------------------------------------------------------------------------------------------
 
 MOTIVE_UNITS = {"meters": "m", "centimeters": "cm", "millimeters": "mm"}
-ROSTOPIC_TURN = re.compile(r"(field\.(?:.*\.)?)(orientation|rotation)\.w")
+ROSTOPIC_ROTATION = re.compile(r"(field\.(?:.*\.)?)(orientation|rotation)\.w")
 
 
-class Export(NamedTuple):
+class MocapExport(NamedTuple):
     """A recognised export: its table, and the mapping of each body's pose."""
 
     header: Header
     bodies: dict[str, dict[str, Any]]
 
 
-def _motive(path: Path, rows: list[list[str]], delimiter: str, start: int) -> Export:
+def _motive(path: Path, rows: list[list[str]], delimiter: str, start: int) -> MocapExport:
     facts = dict(zip(map(key_of, rows[start][::2]), rows[start][1::2], strict=False))
     last = next((n for n, row in enumerate(rows) if row[:1] and key_of(row[0]) == "frame"), 0)
     labelled = {key_of(row[1]): row for row in rows[start + 1 : last] if len(row) > 1}
@@ -283,10 +288,10 @@ def _motive(path: Path, rows: list[list[str]], delimiter: str, start: int) -> Ex
         | {f"q{part}": f"{name} Rotation {part.upper()}" for part in "xyzw"}
         for name in names
     }
-    return Export(Header(last, delimiter, headings), bodies)
+    return MocapExport(Header(last, delimiter, headings), bodies)
 
 
-def _vicon(path: Path, rows: list[list[str]], delimiter: str, start: int) -> Export:
+def _vicon(path: Path, rows: list[list[str]], delimiter: str, start: int) -> MocapExport:
     try:
         (rate, *_), objects, parts = [row for row in rows[start + 1 :] if any(row)][:3]
         period_s = 1 / parse_cell(rate, decimal_mark([rate]) or ".")
@@ -302,37 +307,37 @@ def _vicon(path: Path, rows: list[list[str]], delimiter: str, start: int) -> Exp
     headings = [f"{name} {part.strip()}".strip() for name, part in zip(names, parts, strict=False)]
     keys, bodies = set(map(key_of, headings)), {}
     for name in filter(None, names):
-        turn = {f"r{axis}": f"{name} R{axis.upper()}" for axis in "xyz"}
+        rotation = {f"r{axis}": f"{name} R{axis.upper()}" for axis in "xyz"}
         if key_of(f"{name} RW") in keys:
-            turn = {f"q{part}": f"{name} R{part.upper()}" for part in "xyzw"}
+            rotation = {f"q{part}": f"{name} R{part.upper()}" for part in "xyzw"}
         clock = {"field": headings[0], "scale": period_s, "offset_s": -period_s}
-        bodies[name] = {"time": clock, **{a: f"{name} T{a.upper()}" for a in "xyz"}, **turn}
-    return Export(Header(rows.index(parts), delimiter, headings, ends_at_title=True), bodies)
+        bodies[name] = {"time": clock, **{a: f"{name} T{a.upper()}" for a in "xyz"}, **rotation}
+    return MocapExport(Header(rows.index(parts), delimiter, headings, ends_at_title=True), bodies)
 
 
-def _rostopic(rows: list[list[str]], delimiter: str, start: int) -> Export:
+def _rostopic(rows: list[list[str]], delimiter: str, start: int) -> MocapExport:
     keys, bodies = list(map(key_of, rows[start])), {}
     first = dict(zip(keys, next((row for row in rows[start + 1 :] if any(row)), []), strict=False))
     # The header's stamp is when the pose was measured; %time is when it arrived.
     stamped = first.get("field.header.stamp", "").strip(" 0.,")
     clock = {"field": "field.header.stamp" if stamped else "%time", "unit": "ns"}
-    for match in filter(None, map(ROSTOPIC_TURN.fullmatch, keys)):
-        prefix, turn = match.groups()
-        place = prefix + ("position" if turn == "orientation" else "translation")
+    for match in filter(None, map(ROSTOPIC_ROTATION.fullmatch, keys)):
+        prefix, rotation = match.groups()
+        position = prefix + ("position" if rotation == "orientation" else "translation")
         bodies[prefix.rstrip(".")] = (
             {"time": clock}
-            | {f"q{part}": f"{prefix}{turn}.{part}" for part in "xyzw"}
-            | {axis: f"{place}.{axis}" for axis in "xyz" if f"{place}.x" in keys}
+            | {f"q{part}": f"{prefix}{rotation}.{part}" for part in "xyzw"}
+            | {axis: f"{position}.{axis}" for axis in "xyz" if f"{position}.x" in keys}
         )
-    return Export(Header(start, delimiter, rows[start]), bodies)
+    return MocapExport(Header(start, delimiter, rows[start]), bodies)
 
 
-def recognise(path: Path, lines: Sequence[str]) -> Export | None:
-    """Return the export that these lines are, if they are one."""
+def recognise_mocap_export(path: Path, lines: Sequence[str]) -> MocapExport | None:
+    """Return the motion-capture export in these lines, or None for any other table."""
     head = lines[:MAX_TITLE_LINES]
     # Commas come last, since they may mark decimals.
     delimiter = next((mark for mark in "\t;" if sum(mark in line for line in head[:12]) > 2), ",")
-    rows = [split_line(line, delimiter) for line in head]
+    rows = [_split_line(line, delimiter) for line in head]
     for start, row in enumerate(rows[:10]):
         first, second = map(key_of, [*row, "", ""][:2])
         if first == "format_version":

@@ -1,4 +1,4 @@
-"""MAVLink telemetry logs (.tlog): each packet behind the time at which it was received."""
+"""MAVLink telemetry logs (.tlog), in which each packet follows its time of receipt."""
 
 import re
 from array import array
@@ -18,13 +18,13 @@ from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
     LISTED_ELEMENTS,
-    SKIPPED_DAMAGE,
+    SKIPPED_DAMAGE_NOTE,
     Column,
     Table,
     find_topic,
-    map_file,
-    unknown,
-    without_strays,
+    memory_map,
+    unknown_name_error,
+    without_outlier_stamps,
 )
 
 STAMP_BYTES, CHECKSUM_BYTES, SIGNATURE_BYTES = 8, 2, 13
@@ -37,7 +37,7 @@ PACKET_STARTS: dict[Literal["big", "little"], re.Pattern[bytes]] = {
     "little": re.compile(rb".{6}[\x01-\x07]\x00[\xfd\xfe]", re.DOTALL),
 }
 PADDED_RECORD_BYTES, COMPARED_BYTES = STAMP_BYTES + 263, 65_536
-RECEIVE_TIME, VEHICLE_TIME, BOOT_TIME = "log_time", "vehicle_time", "time_boot_ms"
+LOG_TIME, VEHICLE_TIME, BOOT_TIME = "log_time", "vehicle_time", "time_boot_ms"
 SENT_ATTITUDE, SENT_POSITION = "SET_ATTITUDE_TARGET", "SET_POSITION_TARGET_LOCAL_NED"
 SENT_TO_VEHICLE = (SENT_ATTITUDE, SENT_POSITION)
 # These have a heartbeat and may have an attitude, but do not fly by themselves.
@@ -48,16 +48,17 @@ ACCESSORIES = (
     mavlink.MAV_TYPE_GIMBAL,
     mavlink.MAV_TYPE_CAMERA,
 )
-# A clock that gains or loses this much at once against the ground station's has started again.
+# A vehicle has rebooted if its clock jumps by this much against the ground station's. This and the
+# next were chosen by judgement.
 RESTART_S = 5.0
-# The radio's jitter is taken out by a median over this many attitudes.
+# The radio's jitter is removed by a median filter over this many ATTITUDE messages.
 JITTER_SAMPLES = 21
 Sender = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class _VehicleClock:
-    """The vehicle's clock, at each time at which the ground station got an attitude.
+    """The vehicle's clock against the ground station's, at the receipt of each ATTITUDE.
 
     The two clocks drift apart, most of all in a simulator, so no single offset relates them.
     """
@@ -66,11 +67,11 @@ class _VehicleClock:
     ahead_s: Floats
     """How far the vehicle's clock is ahead of the ground station's."""
     boot_s: Floats
-    """When the vehicle last started, on its own clock."""
+    """The time of the latest boot on this clock. Adding it to a stamp gives the clock's time."""
 
     @classmethod
     def of(cls, received_s: Floats, stamps_s: Floats) -> "_VehicleClock":
-        """Return the clock that goes on across restarts, and is set by the ground station's."""
+        """Return a clock that starts at the ground station's time, and continues across reboots."""
         offsets_s = received_s - stamps_s
         restarts = 1 + np.flatnonzero(np.abs(np.diff(offsets_s)) > RESTART_S)
         ahead_s, boot_s = np.zeros(len(offsets_s)), np.zeros(len(offsets_s))
@@ -83,7 +84,7 @@ class _VehicleClock:
         return cls(np.maximum.accumulate(received_s), ahead_s, boot_s)
 
     def at(self, received_s: Floats) -> Floats:
-        """Return what the clock showed when the ground station's showed these times."""
+        """Convert times of the ground station's clock to the vehicle's."""
         return np.asarray(received_s + np.interp(received_s, self.received_s, self.ahead_s))
 
     def of_stamps(self, received_s: Floats, stamps_s: Floats) -> Floats:
@@ -93,7 +94,7 @@ class _VehicleClock:
         is_new = np.diff(stamps_s, prepend=stamps_s[:1]) != 0
         if not is_on_time[is_new].sum() > is_new.sum() / 2:
             return self.at(received_s)
-        # What comes long after its stamp is old news, and must not pass for news.
+        # A message that arrives long after its stamp is stale, and is dropped.
         return np.where(is_on_time, times_s, np.nan)
 
 
@@ -105,10 +106,10 @@ class TlogSource:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._content = path, map_file(path)
+        self._path, self._content = path, memory_map(path)
         self._decoder = mavlink.MAVLink(None)
         self.notes: list[str] = []
-        self._read: dict[str, dict[str, Floats]] = defaultdict(dict)
+        self._cache: dict[str, dict[str, Floats]] = defaultdict(dict)
         head = self._content[:COMPARED_BYTES]
         self._byte_order = max(PACKET_STARTS, key=lambda o: len(PACKET_STARTS[o].findall(head)))
         packets = self._find_packets()
@@ -142,14 +143,14 @@ class TlogSource:
         known = self._fields(name)
         for field in fields:
             if field not in known:
-                raise unknown(f"The message {name}", "field", field, known)
+                raise unknown_name_error(f"The message {name}", "field", field, known)
         # Decoding is slow, and the clocks are asked for again and again.
-        values = self._read[name]
+        values = self._cache[name]
         if missing := set(fields) - values.keys():
-            wanted = {BOOT_TIME, *missing} & set(known) - {RECEIVE_TIME, VEHICLE_TIME}
+            wanted = {BOOT_TIME, *missing} & set(known) - {LOG_TIME, VEHICLE_TIME}
             values |= self._numbers(name, sorted(wanted))
             values[VEHICLE_TIME] = self._vehicle_time(name, values)
-        units = {RECEIVE_TIME: "s", VEHICLE_TIME: "s", BOOT_TIME: "ms"}
+        units = {LOG_TIME: "s", VEHICLE_TIME: "s", BOOT_TIME: "ms"}
         return [Column(values[field], units.get(field)) for field in fields]
 
     def status_texts(self) -> list[str]:
@@ -168,6 +169,7 @@ class TlogSource:
         return end, (head[5], head[6]), int.from_bytes(head[7:], "little")
 
     def _find_packets(self) -> dict[tuple[Sender, str], "array[int]"]:
+        """Index the start of each packet, by its sender and its message name."""
         packets: dict[tuple[Sender, str], array[int]] = defaultdict(lambda: array("q"))
         content, size, pattern = self._content, len(self._content), PACKET_STARTS[self._byte_order]
         found, is_damaged, is_padded = pattern.search(content), False, self._is_padded()
@@ -182,10 +184,11 @@ class TlogSource:
             elif end <= size and number in mavlink.mavlink_map:
                 packets[sender, mavlink.mavlink_map[number].msgname].append(start)
         if is_damaged:
-            self.notes.append(SKIPPED_DAMAGE)
+            self.notes.append(SKIPPED_DAMAGE_NOTE)
         return packets
 
     def _is_padded(self) -> bool:
+        """Whether each record is padded to one length, as by old versions of QGroundControl."""
         starts = range(0, min(len(self._content), COMPARED_BYTES), PADDED_RECORD_BYTES)
         found = [PACKET_STARTS[self._byte_order].match(self._content, at) for at in starts]
         return len(found) > 1 and sum(map(bool, found)) > len(found) / 2
@@ -217,7 +220,7 @@ class TlogSource:
 
     def _fields(self, name: str) -> list[str]:
         _, message = next(self._decoded(self._packets[name]), (0, None))
-        fields = [RECEIVE_TIME, VEHICLE_TIME]
+        fields = [LOG_TIME, VEHICLE_TIME]
         for field in message.get_fieldnames() if message else ():
             value = getattr(message, field)
             if isinstance(value, list):
@@ -235,7 +238,7 @@ class TlogSource:
                 value = getattr(message, field)
                 values.append(value[int(index)] if index else value)
         received, *columns = np.array(values).reshape(-1, 1 + len(fields)).T
-        clock = {RECEIVE_TIME: without_strays(received, "s")}
+        clock = {LOG_TIME: without_outlier_stamps(received, "s")}
         return clock | dict(zip(fields, columns, strict=True))
 
     @cached_property
@@ -243,15 +246,15 @@ class TlogSource:
         if BOOT_TIME not in (self._fields("ATTITUDE") if "ATTITUDE" in self._packets else ()):
             return None
         values = self._numbers("ATTITUDE", [BOOT_TIME])
-        known = np.isfinite(values[RECEIVE_TIME])
+        known = np.isfinite(values[LOG_TIME])
         if len(np.unique(values[BOOT_TIME][known])) < 2:
             return None
-        return _VehicleClock.of(values[RECEIVE_TIME][known], values[BOOT_TIME][known] / 1e3)
+        return _VehicleClock.of(values[LOG_TIME][known], values[BOOT_TIME][known] / 1e3)
 
     def _vehicle_time(self, name: str, values: dict[str, Floats]) -> Floats:
         if self._clock is None:
-            return values[RECEIVE_TIME]
+            return values[LOG_TIME]
         # What was sent to the vehicle bears the sender's stamp.
         if BOOT_TIME not in values or name in SENT_TO_VEHICLE:
-            return self._clock.at(values[RECEIVE_TIME])
-        return self._clock.of_stamps(values[RECEIVE_TIME], values[BOOT_TIME] / 1e3)
+            return self._clock.at(values[LOG_TIME])
+        return self._clock.of_stamps(values[LOG_TIME], values[BOOT_TIME] / 1e3)

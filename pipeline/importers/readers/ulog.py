@@ -1,4 +1,4 @@
-"""PX4's ULog."""
+"""PX4's ULog files, read with pyulog."""
 
 import io
 from collections.abc import Sequence
@@ -13,21 +13,21 @@ from flight.errors import InputError, check_readable
 from flight.settings import MAX_DURATION_S
 from pipeline.importers.readers.source import (
     MAX_FILE_BYTES,
-    SKIPPED_DAMAGE,
+    SKIPPED_DAMAGE_NOTE,
     Column,
     Table,
     find_topic,
-    unknown,
+    unknown_name_error,
 )
 
 MAX_REWINDS = 10
 
 
 class _NoEndlessRewind(io.BufferedReader):
-    """A file that stops going back from its end.
+    """A file that limits how often a reader can seek backwards from its end.
 
-    After a damaged message that the file's end cuts short, pyulog goes back by more than it read,
-    and so would come to the same message for ever.
+    If the file ends inside a damaged message, pyulog seeks back by more than it read. It would then
+    meet the same message for ever.
     """
 
     def __init__(self, path: Path) -> None:
@@ -42,7 +42,7 @@ class _NoEndlessRewind(io.BufferedReader):
 
 
 class UlogSource:
-    """A topic's later instances are `name/1` and so on. A cut-off file is read that far."""
+    """A topic's later instances are `name/1` and so on. A truncated file is read up to its end."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -57,7 +57,7 @@ class UlogSource:
             for data in log.data_list
         }
         self.parameters: dict[str, float] = log.initial_parameters
-        self.notes = [SKIPPED_DAMAGE] if log.file_corruption else []
+        self.notes = [SKIPPED_DAMAGE_NOTE] if log.file_corruption else []
         if log.dropouts:
             lost_s = sum(dropout.duration for dropout in log.dropouts) / 1e3
             self.notes.append(f"PX4's logger dropped {lost_s:.2f} s in {len(log.dropouts)} places.")
@@ -76,7 +76,7 @@ class UlogSource:
 
     def _column(self, topic: str, field: str) -> Column:
         if field not in self._topics[topic]:
-            raise unknown(f"The topic {topic}", "field", field, self._topics[topic])
+            raise unknown_name_error(f"The topic {topic}", "field", field, self._topics[topic])
         with np.errstate(invalid="ignore"):
             values = self._topics[topic][field].astype(np.float64)
         if not field.startswith("timestamp"):

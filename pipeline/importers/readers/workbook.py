@@ -49,7 +49,7 @@ def read_sheets(path: Path) -> dict[str, list[str]]:
             warnings.simplefilter("ignore")
             workbook = load_workbook(file, read_only=True, data_only=True, keep_links=False)
             for sheet in workbook.worksheets:
-                # Some programs write wrong ones.
+                # Some programs store wrong dimensions.
                 sheet.reset_dimensions()
                 sheets[sheet.title] = _lines_of(sheet.iter_rows(values_only=True), path)
     except InputError:

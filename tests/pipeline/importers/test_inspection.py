@@ -24,7 +24,7 @@ SPANS_S = {"ardupilot_copter_3.3.bin": {"end": 205}}
 @pytest.fixture
 def inspected(tmp_path, monkeypatch):
     """Return a file's mapping as text and as keys, and the log that it gives."""
-    monkeypatch.setattr(proposal, "standard_of", lambda *_: None)
+    monkeypatch.setattr(proposal, "autopilot_mapping", lambda *_: None)
     monkeypatch.setattr(proposal, "fitting_mapping", lambda _: None)
 
     def inspect(path, full_stick_deg=None, **options):

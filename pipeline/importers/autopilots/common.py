@@ -1,6 +1,12 @@
-"""What is known of an autopilot's log without a mapping: its airframe, and what was sent to it."""
+"""What the autopilots' built-in mappings share: flags, airframes, and the choice of the command.
+
+A companion computer is one that flies the vehicle through the autopilot. Its controller sees all
+the lag after its own command, and so must the model. So what it sent is preferred to the
+autopilot's own target.
+"""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,24 +18,25 @@ import numpy as np
 from analysis.signals.segments import MIN_COMMAND_STD_M_S2, MIN_TOTAL_S, latest_values
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
-from pipeline.importers.mapping import PUSH_M_S2, Command
+from pipeline.importers.mapping import ACCELERATION_PER_UNIT, Command
 from pipeline.importers.poses import with_euler_angles
 from pipeline.importers.readers.cells import key_of
-from pipeline.importers.readers.source import Column, Source, Table, Unusable, unknown
-from pipeline.importers.streams import SLOWEST_STREAM_S, read_stream
+from pipeline.importers.readers.source import Column, Source, Table, UnusableLog, unknown_name_error
+from pipeline.importers.streams import MAX_STREAM_PERIOD_S, read_stream, unit_of_clock
 from pipeline.options.config import validate
 
 # --------------------------------------------------------------------------------------------------
-# What is known of an autopilot's log without a mapping.
+# Built-in mappings and their flags
 # --------------------------------------------------------------------------------------------------
 
-# Topics that we work out from a log's events. Their clock `t` is in s.
+# The prefix of topics that are computed from a log's events. Their clock `t` is in s.
 DERIVED_PREFIX = "derived/"
-# Shorter than any step of an autopilot's loop.
-STEP_S = 1e-4
-Steps = tuple[Floats, Floats]
-"""The times in s at which a flag takes a value, and those values. The first holds before, too."""
-ARDUPILOT, PX4, CRAZYFLIE, ANY_AUTOPILOT = "ArduPilot", "PX4", "Crazyflie", "MAVLink"
+# A time shorter than any step of an autopilot's loop, to mark the moment before an event.
+INSTANT_S = 1e-4
+StepSignal = tuple[Floats, Floats]
+"""A piecewise-constant signal: times in s, and the value from each. The first also holds before."""
+ARDUPILOT, PX4, CRAZYFLIE, UNKNOWN_AUTOPILOT = "ArduPilot", "PX4", "Crazyflie", "MAVLink"
+CLOCK_FIELDS = ("TimeUS", "TimeMS", "timestamp", "tick", "time", "t")
 
 
 @dataclass(frozen=True)
@@ -38,32 +45,36 @@ class LoggedCommand:
 
     name: str
     section: dict[str, Any]
-    ignored: Sequence[Steps] = ()
+    ignored: Sequence[StepSignal] = ()
     notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 @dataclass
 class Standard:
-    """The mapping of an autopilot's log, and what a reader of the report must know of it."""
+    """The built-in mapping of an autopilot's log, with notes and warnings for the report.
+
+    `derived` holds the columns of the topics that the mapping names, but the file does not have.
+    """
 
     autopilot: str
     mapping: dict[str, Any]
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     derived: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     def add_command(
         self,
         command: LoggedCommand,
-        uncommanded: Sequence[Steps] = (),
-        forward_flight: Sequence[Steps] = (),
+        uncommanded: Sequence[StepSignal] = (),
+        forward_flight: Sequence[StepSignal] = (),
     ) -> None:
-        """Map the command, and the times at which the vehicle did not follow it in hover."""
+        """Map the command, and the times at which the vehicle ignored it or flew on its wings."""
         self.mapping = {"command": command.section} | self.mapping
         self.notes += command.notes
-        self.doubts += command.doubts
-        # A user's mapping may take another command, so the modes alone stay a field of their own.
+        self.warnings += command.warnings
+        # `ignored` holds for this command only. The modes alone stay in the field `uncommanded`,
+        # for a user's mapping that takes another command.
         ignored = [*command.ignored, *uncommanded] if command.ignored else []
         self.add_flags(
             "mode", uncommanded=uncommanded, ignored=ignored, forward_flight=forward_flight
@@ -77,9 +88,9 @@ class Standard:
         self.derived[topic] = {"t": times_s, **signals}
         self.mapping[section] = {"topic": topic, "time": "t", **{name: name for name in signals}}
 
-    def add_flags(self, section: str, **flags: Sequence[Steps]) -> None:
-        """Map a section of flags. Each is set wherever any of its steps are."""
-        known = {name: [_timed(one) for one in steps] for name, steps in flags.items()}
+    def add_flags(self, section: str, **flags: Sequence[StepSignal]) -> None:
+        """Map a section of flags. Each flag is the logical OR of its signals."""
+        known = {name: [_sorted_by_time(one) for one in steps] for name, steps in flags.items()}
         known = {name: [one for one in steps if len(one[0])] for name, steps in known.items()}
         clocks = [times_s for steps in known.values() for times_s, _ in steps]
         if clocks:
@@ -92,31 +103,32 @@ class Standard:
             self.add_section(section, times_s, **signals)
 
 
-def _timed(steps: Steps) -> Steps:
+def _sorted_by_time(steps: StepSignal) -> StepSignal:
+    """Return a signal sorted by time, without the rows that have no time."""
     times_s, values = steps
     rows = np.flatnonzero(np.isfinite(times_s))
     rows = rows[np.argsort(times_s[rows], kind="stable")]
     return times_s[rows], np.asarray(values, dtype=np.float64)[rows]
 
 
-def since(times_s: Floats, is_set: Floats) -> Steps:
-    """Return the steps of events. Before the first of them, the opposite held."""
-    return np.r_[times_s[:1] - STEP_S, times_s], np.r_[1 - is_set[:1], is_set]
+def flag_from_events(times_s: Floats, is_set: Floats) -> StepSignal:
+    """Return the flag that events set and clear. Before the first, it has the opposite value."""
+    return np.r_[times_s[:1] - INSTANT_S, times_s], np.r_[1 - is_set[:1], is_set]
 
 
-def held(steps: Steps, times_s: Floats) -> Floats:
-    """Return the latest value at each time."""
-    known_s, values = _timed(steps)
+def value_at(steps: StepSignal, times_s: Floats) -> Floats:
+    """Return a signal's latest value at each time (a zero-order hold); zero if it is empty."""
+    known_s, values = _sorted_by_time(steps)
     return latest_values(known_s, values, times_s) if len(values) else np.zeros(len(times_s))
 
 
-def quaternion_of(name: str) -> dict[str, str]:
-    """Return the signals of a list that starts with the scalar part, as MAVLink's and PX4's do."""
+def quaternion_fields(name: str) -> dict[str, str]:
+    """Return the fields of a scalar-first quaternion array, as in MAVLink and PX4."""
     return {f"q{part}": f"{name}[{index}]" for index, part in enumerate("wxyz")}
 
 
 class Topics:
-    """A source's topics, for a quick look at what was logged."""
+    """Looks up a source's topics and fields. A table without topics has an empty name."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -131,11 +143,11 @@ class Topics:
         return set(map(key, fields)) <= set(map(key, self.tables[topic].fields))
 
     def rows(self, topic: str | None) -> int:
-        """Return how often a topic was logged."""
+        """Return the number of rows of a topic; zero if it was not logged."""
         return self.tables[topic].rows or 0 if topic in self.tables else 0
 
     def values(self, topic: str | None, name: str) -> Floats:
-        """Return a field, or nothing if it was not logged."""
+        """Return a field, or an empty array if it was not logged."""
         if not self.has(topic, name):
             return np.zeros(0)
         return self.columns(topic, name)[0]
@@ -145,40 +157,67 @@ class Topics:
         return [column.values for column in self.source.read(topic or None, names)]
 
 
-class WithDerived:
-    """A source, and the topics that are derived from it once they are asked for."""
+class Fields:
+    """Looks up a table's fields in any case, with any separators, and after optional prefixes."""
 
-    def __init__(self, path: Path, source: Source, standard: Callable[[], Standard | None]) -> None:
-        self._path, self._source, self._standard = path, source, standard
+    def __init__(self, table: Table, *prefixes: str) -> None:
+        self._table, self._prefixes = table, ("", *prefixes)
+        self._by_key = {self._key(field): field for field in table.fields}
+
+    @staticmethod
+    def _key(field: str) -> str:
+        return re.sub(r"[._/]", "", key_of(field))
+
+    def get(self, name: str) -> str | None:
+        """Return the field that has a name, if there is one."""
+        keys = (self._key(prefix + name) for prefix in self._prefixes)
+        return next((self._by_key[key] for key in keys if key in self._by_key), None)
+
+    def clock(self, topics: Topics) -> tuple[dict[str, str], str] | None:
+        """Return the clock's entry for a mapping, and a note if its unit had to be guessed."""
+        field = next(filter(None, map(self.get, CLOCK_FIELDS)), None)
+        if field is None:
+            return None
+        (column,) = topics.source.read(self._table.topic, [field])
+        unit, evidence = unit_of_clock(field, column)
+        note = "" if column.unit else f" The clock {field} is taken to be in {unit}: {evidence}."
+        return {"field": field, "unit": unit}, note
+
+
+class SourceWithDerivedTopics:
+    """A source that can also read the derived topics. They are computed when first asked for."""
+
+    def __init__(self, path: Path, source: Source, builtin: Callable[[], Standard | None]) -> None:
+        self._path, self._source, self._builtin = path, source, builtin
 
     @cached_property
     def _derived(self) -> Mapping[str, Mapping[str, Floats]]:
-        standard = self._standard()
-        return standard.derived if standard else {}
+        builtin = self._builtin()
+        return builtin.derived if builtin else {}
 
     def contents(self) -> list[Table]:
         """Return the file's own topics."""
         return self._source.contents()
 
     def read(self, topic: str | None, fields: Sequence[str]) -> list[Column]:
-        """Return the fields of a topic of either kind."""
+        """Return the fields of a derived topic, or of one of the file's own."""
         if not topic or not topic.startswith(DERIVED_PREFIX) or topic not in self._derived:
             return self._source.read(topic, fields)
         table = self._derived[topic]
         for name in fields:
             if name not in table:
-                raise unknown(self._path, f"field of {topic} named", name, table)
+                raise unknown_name_error(self._path, f"field of {topic} named", name, table)
         return [Column(table[name], "s" if name == "t" else None) for name in fields]
 
 
 # --------------------------------------------------------------------------------------------------
-# Which vehicles fly as multirotors, by MAVLink's MAV_TYPE.
+# Airframes, by MAVLink's MAV_TYPE
 # --------------------------------------------------------------------------------------------------
 
 AEROPLANE, HELICOPTER, AIRSHIP, ROVER, SUBMARINE, TRACKER, TAILSITTER = 1, 4, 7, 10, 12, 5, 23
 # These hover level on their rotors, and also fly on their wings.
 VTOLS = (21, 22, 24, 25)
-NO_MULTIROTORS = {
+UNSUPPORTED_AIRFRAMES = {
     AEROPLANE: "an aeroplane",
     TRACKER: "an antenna tracker",
     AIRSHIP: "an airship",
@@ -187,7 +226,7 @@ NO_MULTIROTORS = {
     SUBMARINE: "a submarine",
     **dict.fromkeys((19, 20, TAILSITTER), "a tailsitter"),
 }
-HELICOPTER_DOUBT = (
+HELICOPTER_WARNING = (
     "This is a helicopter and not a multirotor. Its rotor tilts against its body, so the body's "
     "tilt gives its acceleration only roughly."
 )
@@ -195,47 +234,48 @@ VTOL_NOTE = "This vehicle also flies on wings; only its hover is used."
 
 
 def check_airframe(path: Path, mav_type: int | None) -> list[str]:
-    """Refuse a vehicle that does not accelerate by tilting its thrust. Return lesser doubts."""
-    if mav_type in NO_MULTIROTORS:
-        raise Unusable(
-            f"{path} is the log of {NO_MULTIROTORS[mav_type]}, not a multirotor; lipflight needs "
-            "a vehicle that hovers level and accelerates by tilting."
+    """Refuse a vehicle that does not accelerate by tilting its thrust. Return any warnings."""
+    if mav_type in UNSUPPORTED_AIRFRAMES:
+        raise UnusableLog(
+            f"{path} is the log of {UNSUPPORTED_AIRFRAMES[mav_type]}, not a multirotor; "
+            "lipflight needs a vehicle that hovers level and accelerates by tilting."
         )
-    return [HELICOPTER_DOUBT] if mav_type == HELICOPTER else []
+    return [HELICOPTER_WARNING] if mav_type == HELICOPTER else []
 
 
 # --------------------------------------------------------------------------------------------------
-# What another computer sent to an autopilot, which is preferred to the autopilot's own target.
-#
-# A controller on that computer sees all that lies behind its command, and so must the model.
+# Commands from a companion computer
 # --------------------------------------------------------------------------------------------------
 
-# A logger that looks at a command more seldom than this misses what happens in between.
-SLOWEST_SAMPLED_S = 0.12
+# A command that is sampled with a longer period is too coarse to use. Chosen by judgement: PX4's
+# trajectory_setpoint, at its default of 5 Hz, is too coarse.
+MAX_SAMPLED_PERIOD_S = 0.12
 # The bits of MAVLink's masks, each of which tells the autopilot to ignore something.
-NO_THRUST, NO_ATTITUDE = 1 << 6, 1 << 7
-NO_X, NO_VX, NO_AX, NO_AY, NO_AZ, IS_FORCE = (1 << bit for bit in (0, 3, 6, 7, 8, 9))
+IGNORE_THRUST, IGNORE_ATTITUDE = 1 << 6, 1 << 7
+IGNORE_X, IGNORE_VX, IGNORE_AX, IGNORE_AY, IGNORE_AZ, IS_FORCE = (
+    1 << bit for bit in (0, 3, 6, 7, 8, 9)
+)
 # MAV_FRAME_LOCAL_NED and its offset form; then the same for the body.
 WORLD_FRAMES, BODY_FRAMES = (1, 7), (8, 9)
 # ArduCopter refuses a quaternion whose squared length is further than this from 1.
-UNIT_TOLERANCE = 1e-3
+UNIT_NORM_TOLERANCE = 1e-3
 
 
-def _has(masks: Floats, bits: int) -> Flags:
+def _has_any_bit(masks: Floats, bits: int) -> Flags:
     return np.asarray(np.nan_to_num(masks).astype(np.int64) & bits != 0)
 
 
 def sent_attitudes(
     section: dict[str, Any], times_s: Floats, fields: Sequence[Floats], autopilot: str
 ) -> LoggedCommand:
-    """Return a stream of SET_ATTITUDE_TARGET, given its mask and its quaternion's four parts."""
+    """Return SET_ATTITUDE_TARGET as a command. `fields` are its mask and its quaternion."""
     masks, *quaternion = fields
-    ignored = _has(masks, NO_ATTITUDE)
-    if autopilot != ANY_AUTOPILOT:
-        # ArduCopter then brakes, and PX4 falls.
-        ignored |= _has(masks, NO_THRUST)
+    ignored = _has_any_bit(masks, IGNORE_ATTITUDE)
+    if autopilot != UNKNOWN_AUTOPILOT:
+        # With that bit set, ArduCopter brakes and PX4 falls.
+        ignored |= _has_any_bit(masks, IGNORE_THRUST)
     if autopilot == ARDUPILOT:
-        ignored |= np.abs(np.sum(np.square(quaternion), axis=0) - 1) > UNIT_TOLERANCE
+        ignored |= np.abs(np.sum(np.square(quaternion), axis=0) - 1) > UNIT_NORM_TOLERANCE
     name = f"the attitude targets in {section['topic']}"
     return LoggedCommand(name, section, [(times_s, 1.0 * ignored)])
 
@@ -243,15 +283,17 @@ def sent_attitudes(
 def sent_accelerations(
     section: dict[str, Any], times_s: Floats, fields: Sequence[Floats], autopilot: str
 ) -> LoggedCommand:
-    """Return a stream of SET_POSITION_TARGET_LOCAL_NED, given its mask, frame, x and vx.
+    """Return SET_POSITION_TARGET_LOCAL_NED as a command. `fields` are its mask, frame, x and vx.
 
-    Beside a position or a velocity, an acceleration is only a feedforward, and not the command.
+    With a position or a velocity, an acceleration is only a feedforward, and not the command.
     """
     masks, frames, x, vx = fields
-    is_alone = (_has(masks, NO_X) | np.isnan(x)) & (_has(masks, NO_VX) | np.isnan(vx))
+    is_alone = (_has_any_bit(masks, IGNORE_X) | np.isnan(x)) & (
+        _has_any_bit(masks, IGNORE_VX) | np.isnan(vx)
+    )
     # ArduCopter takes all three accelerations, or none.
-    spoilers = NO_AX | NO_AY | IS_FORCE | (NO_AZ if autopilot == ARDUPILOT else 0)
-    is_taken = is_alone & ~_has(masks, spoilers)
+    excluding_bits = IGNORE_AX | IGNORE_AY | IS_FORCE | (IGNORE_AZ if autopilot == ARDUPILOT else 0)
+    is_taken = is_alone & ~_has_any_bit(masks, excluding_bits)
     in_world, in_body = (is_taken & np.isin(frames, kind) for kind in (WORLD_FRAMES, BODY_FRAMES))
     frame, is_taken = (
         ("heading", in_body) if in_body.sum() > in_world.sum() else ("world", in_world)
@@ -262,40 +304,50 @@ def sent_accelerations(
     )
 
 
-def outside_mode(times_s: Floats, is_in_mode: Flags) -> Steps:
-    """Return when a vehicle may have been outside a mode that it reports only now and then."""
+def outside_mode(times_s: Floats, is_in_mode: Flags) -> StepSignal:
+    """Flag when a vehicle may have been outside a mode that it reports only periodically.
+
+    An interval counts as inside only if the reports at both its ends say so.
+    """
     return times_s, 1.0 * ~(is_in_mode & np.r_[is_in_mode[1:], is_in_mode[-1:]])
 
 
-def _followed(source: Source, command: LoggedCommand) -> tuple[float, bool]:
-    """Return for how many seconds a command counted, and whether that is enough for a model."""
+def _time_followed(source: Source, command: LoggedCommand) -> tuple[float, bool]:
+    """Return for how long the vehicle followed a command, and whether that suffices for a model."""
     try:
         series = with_euler_angles(read_stream(source, validate(Command, command.section)))
     except InputError:
         return 0.0, False
-    pushes = np.array(
-        [size * series.values[n] for n, size in PUSH_M_S2.items() if n in series.values]
+    accelerations = np.array(
+        [
+            factor * series.values[n]
+            for n, factor in ACCELERATION_PER_UNIT.items()
+            if n in series.values
+        ]
     )
     steps_s = np.diff(series.times_s, append=math.inf)
-    counts = np.isfinite(pushes).all(axis=0) & (steps_s < SLOWEST_STREAM_S)
+    is_followed = np.isfinite(accelerations).all(axis=0) & (steps_s < MAX_STREAM_PERIOD_S)
     for steps in command.ignored:
-        counts &= held(steps, series.times_s) == 0
-    if not counts.any():
+        is_followed &= value_at(steps, series.times_s) == 0
+    if not is_followed.any():
         return 0.0, False
-    followed_s = float(steps_s[counts].sum())
-    is_blurred = command.section.get("sampled") and np.median(steps_s[counts]) > SLOWEST_SAMPLED_S
-    is_lively = pushes[:, counts].std(axis=1).max() >= MIN_COMMAND_STD_M_S2
-    return followed_s, bool(followed_s >= MIN_TOTAL_S and is_lively and not is_blurred)
+    followed_s = float(steps_s[is_followed].sum())
+    is_too_coarse = (
+        command.section.get("sampled") and np.median(steps_s[is_followed]) > MAX_SAMPLED_PERIOD_S
+    )
+    is_excited = accelerations[:, is_followed].std(axis=1).max() >= MIN_COMMAND_STD_M_S2
+    return followed_s, bool(followed_s >= MIN_TOTAL_S and is_excited and not is_too_coarse)
 
 
 def preferred_command(
     source: Source, sent: Sequence[LoggedCommand], own: LoggedCommand | None
 ) -> LoggedCommand | None:
-    """Return what was sent for the longest time, or else the autopilot's own target.
+    """Return the sent command that was followed longest, or else the autopilot's own target.
 
-    The first of its notes says which signal it is.
+    A sent command is preferred only if it suffices for a model. The first note of the result says
+    which signal it is.
     """
-    judged = [(*_followed(source, command), command) for command in sent]
+    judged = [(*_time_followed(source, command), command) for command in sent]
     if judged:
         followed_s, is_enough, best = max(judged, key=lambda one: (one[1], one[0]))
         if is_enough or (followed_s and own is None):
