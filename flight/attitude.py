@@ -1,4 +1,7 @@
-"""Between horizontal acceleration and tilt, in the heading frame (x forward, y left, z up)."""
+"""Converts between horizontal acceleration and tilt, for a vehicle that holds its height.
+
+Accelerations are in the heading frame (x forward, y left, z up), and angles are ZYX Euler angles.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,12 +18,16 @@ class TiltCommand(NamedTuple):
 
 
 LEVEL = TiltCommand(0, 0)
-# A body is most often defined a right angle off, so an error this near to one is taken as one.
+# A tracked body that is defined wrongly is most often off by a right angle. So a measured angle
+# this near to one is taken as exactly that. The margin was chosen by judgement.
 SNAP_DEG = 10.0
 
 
 def tilt_for(acceleration_m_s2: Planar) -> tuple[float, float]:
-    """Return the paper's roll = atan(−u_y/√(u_x² + g²)) and pitch = atan(u_x/g), in rad."""
+    """Return the (roll, pitch) in rad that gives an acceleration u [Zhou2022, section VI-A].
+
+    They are roll = atan(−u_y/√(u_x² + g²)) and pitch = atan(u_x/g).
+    """
     forward, left = acceleration_m_s2.real, acceleration_m_s2.imag
     return math.atan2(-left, math.hypot(forward, GRAVITY_M_S2)), math.atan2(forward, GRAVITY_M_S2)
 
@@ -31,7 +38,7 @@ def acceleration_of(roll_rad: float, pitch_rad: float) -> Planar:
 
 
 def snapped_deg(nose_deg: float, within_deg: float = SNAP_DEG) -> int:
-    """Return an angle from −179 to 180, as a multiple of a right angle if it is near to one."""
+    """Return the angle in whole degrees from −179 to 180, snapped to a near multiple of 90."""
     right_angle_deg = 90 * round(nose_deg / 90)
     nose_deg = right_angle_deg if abs(nose_deg - right_angle_deg) <= within_deg else nose_deg
     return round(180 - (180 - nose_deg) % 360)
@@ -39,7 +46,7 @@ def snapped_deg(nose_deg: float, within_deg: float = SNAP_DEG) -> int:
 
 @dataclass(frozen=True)
 class TiltLimit:
-    """The limit and the rounding of a Bebop's piloting command."""
+    """The largest tilt. Commands are whole percents of it, as a Bebop's are."""
 
     max_tilt_deg: float
 
@@ -50,7 +57,7 @@ class TiltLimit:
 
     @property
     def max_acceleration_m_s2(self) -> float:
-        """That of a 100 % command on one axis."""
+        """The acceleration of a 100 % command on one axis."""
         return GRAVITY_M_S2 * math.tan(math.radians(self.max_tilt_deg))
 
     def command(self, acceleration_m_s2: Planar) -> TiltCommand:

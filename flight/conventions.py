@@ -1,4 +1,8 @@
-"""Constants, array types and random streams that every package shares."""
+"""Constants, types and random streams that every package shares.
+
+The *world frame* has z up. The *heading frame* is level and turns with the vehicle: x is forward
+and y is left. A quantity's name ends in its unit, as `velocity_m_s` does.
+"""
 
 from enum import IntEnum
 from typing import Any
@@ -6,15 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# --------------------------------------------------------------------------------------------------
-# Constants and array types that every package shares.
-# --------------------------------------------------------------------------------------------------
-
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.inexact[Any]]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
-# A horizontal vector is x + iy, so that a turn by the heading is one multiplication.
+# A horizontal vector is the complex number x + iy, so that a rotation is one multiplication.
 Planar = complex
 UNKNOWN = complex("nan+nanj")
 
@@ -22,6 +22,8 @@ GRAVITY_M_S2 = 9.81
 RATE_HZ = 50
 PERIOD_S = 1 / RATE_HZ
 AXES = ("x", "y")
+# A larger acceleration is treated as a bad number, since its square could lead to an overflow.
+MAX_VALID_M_S2 = 1e6
 
 
 def to_samples(duration_s: float) -> int:
@@ -29,13 +31,11 @@ def to_samples(duration_s: float) -> int:
     return round(duration_s * RATE_HZ)
 
 
-# --------------------------------------------------------------------------------------------------
-# Independent random streams from one seed, so that a setting changes only its own draws.
-# --------------------------------------------------------------------------------------------------
-
-
 class Stream(IntEnum):
-    """The numbers are part of what a seed means: never change one."""
+    """Independent random streams from one seed, so that a setting changes only its own draws.
+
+    Never change a number: a stored seed would then give another flight.
+    """
 
     WEIGHTS = 0
     EXCITATION = 1

@@ -1,4 +1,4 @@
-"""The error for input that the user can mend."""
+"""The error for bad input, and helpers for its messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

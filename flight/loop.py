@@ -1,4 +1,4 @@
-"""The one 50 Hz loop."""
+"""The 50 Hz control loop, which is the same for simulated and real vehicles."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from itertools import count
 
 from flight.attitude import TiltLimit
 from flight.autopilot_estimator import AutopilotEstimator
-from flight.control.planar import PlanarController
+from flight.control.planar import ENGAGEMENT_FADE_S, PlanarController
 from flight.conventions import PERIOD_S, RATE_HZ
 from flight.estimator import Estimate, StateEstimator
 from flight.log.journal import Sample, sample_of
@@ -15,8 +15,6 @@ from flight.pacing import Pacer
 from flight.supervisor import FlightAborted, Supervisor
 from flight.tasks.task import Task
 from flight.vehicles.vehicle import Observation, Vehicle
-
-SWITCH_FADE_S = 0.5
 
 
 class AdaptationSwitch:
@@ -30,9 +28,9 @@ class AdaptationSwitch:
         self._is_on = False
 
     def step(self) -> float:
-        """Return the share of δu for this tick."""
+        """Return the engagement for this tick: the share of δu to apply, from 0 to 1."""
         if not self._is_on:
-            self._engagement = max(0.0, self._engagement - PERIOD_S / SWITCH_FADE_S)
+            self._engagement = max(0.0, self._engagement - PERIOD_S / ENGAGEMENT_FADE_S)
         return self._engagement
 
 
@@ -66,8 +64,8 @@ class Loop:
         except KeyboardInterrupt:
             reason = "it was interrupted by Ctrl-C"
         finally:
-            landing_trouble = self.vehicle.land()
-        return "; ".join(filter(None, (reason, landing_trouble))) or None
+            landing_fault = self.vehicle.land()
+        return "; ".join(filter(None, (reason, landing_fault))) or None
 
     def _sense(self, late_s: float) -> tuple[Observation, Estimate]:
         # A simulation waits for a late tick, so only a real clock makes lateness a danger.

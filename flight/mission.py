@@ -1,4 +1,4 @@
-"""From settings to a flown log."""
+"""Builds the parts of a flight from its settings, runs the loop, and returns the log."""
 
 from collections.abc import Callable, Mapping
 
@@ -38,21 +38,32 @@ def fly(
     extra_timing: Callable[[], dict[str, float]] = dict,
     switch: AdaptationSwitch | None = None,
 ) -> FlightLog:
-    """Fly once. An aborted flight returns its log too.
+    """Fly once, and return the log. An aborted flight returns its log too.
 
-    Without a vehicle, the simulator flies. The other parts follow from the settings unless they are
-    given. `on_sample` runs on the control thread, and `extra_config` is recorded with the settings.
-    `extra_timing` is called after the landing, and what it returns joins the log's timing.
+    Args:
+        settings: The flight's settings. The parts that are not given follow from them.
+        vehicle: What flies; by default the simulator.
+        recorder: Keeps the samples; by default in memory.
+        supervisor: Ends the flight at a limit. Pass one to be able to stop the flight from outside.
+        on_sample: Gets each sample. It runs on the control thread, and must not block.
+        extra_config: Is recorded with the settings.
+        task: The outer loop; by default the built-in task that the settings name.
+        weights: The weights to start from; by default those of the seed.
+        extra_timing: Is called after the landing. What it returns joins the log's timing.
+        switch: Lets an operator switch adaptation off in flight.
+
+    Raises:
+        ValueError: The settings are for a real vehicle, and none is given.
     """
     if vehicle is None and settings.vehicle != "sim":
         raise ValueError(f"the settings are for a {settings.vehicle}, so pass one as the vehicle")
     vehicle = vehicle or Simulator(plant_named(settings.plant), settings)
-    keeper = recorder or MemoryRecorder()
+    active_recorder = recorder or MemoryRecorder()
     weights = seeded_weights(settings) if weights is None else weights
     realtime = settings.realtime or vehicle.origin != "simulated"
 
     def record(sample: Sample) -> None:
-        keeper.add(sample)
+        active_recorder.add(sample)
         on_sample(sample)
 
     loop = Loop(
@@ -73,8 +84,8 @@ def fly(
         initial_weights=weights_to_lists(weights),
     )
     compile_kernels(settings)
-    keeper.begin(metadata)
-    # A task that was given may be timed, and must not be blamed for the garbage collector.
+    active_recorder.begin(metadata)
+    # A lab's own task has a deadline even in simulation, which garbage collection could break.
     with no_long_pauses(realtime or task is not None):
         abort_reason = loop.run()
     ending = {
@@ -82,4 +93,4 @@ def fly(
         "timing": extra_timing(),
         "final_weights": weights_to_lists(loop.controller.weights),
     }
-    return keeper.finish(metadata.model_copy(update=ending))
+    return active_recorder.finish(metadata.model_copy(update=ending))

@@ -1,4 +1,4 @@
-"""When the loop's ticks happen."""
+"""Real-time pacing: keeps the loop's ticks on the wall clock."""
 
 import gc
 import sys
@@ -8,15 +8,16 @@ from contextlib import contextmanager
 
 from flight.conventions import PERIOD_S
 
+# How long a busy Python thread may keep a waiting one from running: 1 % of a period.
 SWITCH_INTERVAL_S = 2e-4
 
 
 @contextmanager
 def no_long_pauses(wanted: bool = True) -> Iterator[None]:
-    """Keep the interpreter from holding up a thread that is due.
+    """Keep the Python interpreter from delaying a real-time thread.
 
-    The garbage collector would take several periods to walk all that exists, and a busy thread
-    would keep its turn for 5 ms.
+    A full garbage collection would take several periods, so existing objects are exempted from it.
+    Threads also switch sooner than after the default 5 ms.
     """
     interval_s = sys.getswitchinterval()
     if wanted:

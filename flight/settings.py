@@ -27,6 +27,7 @@ PLANT_NAMES = (*BEBOP_PLANTS, *ROTORPY_PLANTS)
 PENDULUM_TASKS = ("pendulum-hover", "pendulum-circle")
 TASK_NAMES = ("excite", "track", *PENDULUM_TASKS)
 GUARD_KEYS = ("guard", "guard_model")
+# The annotations of fields that are on or off.
 SWITCH_TYPES = (bool, bool | None)
 NETWORK_CONNECTION = re.compile(
     r"(?P<kind>udpin|udpout|udp|tcpin|tcp):(?P<address>[\w.-]+:(?P<port>\d{1,5}))", re.ASCII
@@ -34,7 +35,7 @@ NETWORK_CONNECTION = re.compile(
 SERIAL_CONNECTION = re.compile(r"(/[^,]+|COM\d+)(,[1-9]\d{2,7})?", re.ASCII)
 
 
-def _numbers(value: Any, example: str) -> Any:
+def _split_numbers(value: Any, example: str) -> Any:
     """Split a flag's text into as many parts as the example has."""
     parts = value.strip("[]() ").split(",") if isinstance(value, str) else value
     count = example.count(",") + 1
@@ -44,7 +45,7 @@ def _numbers(value: Any, example: str) -> Any:
 
 
 class Settings(BaseModel):
-    """Frozen, finite, and with no unknown keys."""
+    """The base of all settings: immutable, with finite numbers and no unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -62,7 +63,7 @@ class Settings(BaseModel):
 class ControllerSettings(Settings):
     """The adaptive controller of both horizontal axes.
 
-    Each field is a flag of docs/commands.md. Only `delay_s` has a unit.
+    Each field is a flag of `lipflight fly`. Only `delay_s` has a unit.
 
     Raises:
         ValueError: A value is out of its range, or a key is unknown.
@@ -72,30 +73,42 @@ class ControllerSettings(Settings):
         False
     """
 
+    # L, λ, depth, width and the reference model default to those of the experiments in [Zhou2022].
+    # The default delay is a Bebop 2's, from real logs.
     adapt: Literal["lipnet", "hybrid", "linear", "observer", "nnet", "none"] = Field(
         "lipnet",
         description="The paper's LipNet, our hybrid of it and linear terms, linear MRAC, a "
-        "disturbance observer, the tanh network, or no adaptation.",
+        "disturbance observer, the tanh network, or no adaptation. Only lipnet and hybrid have a "
+        "certificate.",
     )
     lipschitz: float = Field(0.8, gt=0, le=1e3, description="The LipNet's Lipschitz constant L.")
     learning_rate: float = Field(0.8, ge=0, le=1e9, description="The learning rate λ.")
     depth: int = Field(3, ge=1, le=10, description="Layers of weights.")
     width: int = Field(20, ge=1, le=128, description="Units in a hidden layer.")
-    group_size: int = Field(0, ge=0, description="Units that GroupSort sorts; 0 is FullSort.")
+    group_size: int = Field(
+        0, ge=0, description="Units that GroupSort sorts together; 0 is a whole layer."
+    )
     weight_norm: Literal["free", "fixed"] = Field(
-        "free", description="Let the LipNet's raw weights grow, or keep learning quick."
+        "free",
+        description="If free, the LipNet's raw weights grow and learning slows; fixed stops that.",
     )
     reference: tuple[float, float, float, float] = Field(
         (0.35, 0.65, 0.35, 0.65),
         description="αx,βx,αy,βy of the reference model a[k+1] = β·a[k] + α·u[k].",
     )
-    delay_s: float = Field(0.08, ge=0, le=1, description="The vehicle's pure delay, in s.")
-    forward_model: Literal["blr", "none"] = Field(
-        "blr", description="Predict the error with BLR, or wait and measure it."
+    delay_s: float = Field(
+        0.08, ge=0, le=1, description="The vehicle's pure delay, in s; it is rounded to 20 ms."
     )
-    window_samples: int = Field(100, ge=5, le=10_000, description="The BLR's sliding window.")
+    forward_model: Literal["blr", "none"] = Field(
+        "blr",
+        description="Predict the error by Bayesian linear regression (BLR), or wait to measure it.",
+    )
+    window_samples: int = Field(
+        100, ge=5, le=10_000, description="The sliding window of the BLR forward model."
+    )
     input_gain: Literal["folded", "estimated"] = Field(
-        "folded", description="H in the update: folded into λ (H = 1), or estimated by the BLR."
+        "folded",
+        description="The vehicle's input gain H: folded into λ (H = 1), or estimated by the BLR.",
     )
     seed: int = Field(
         0,
@@ -117,27 +130,27 @@ class ControllerSettings(Settings):
 
     @property
     def is_guarded(self) -> bool:
-        """Whether the guard is on, and has something to guard. A log without the key had none."""
+        """Whether the guard is on, and a law adapts. A log without the key had no guard."""
         return bool(self.guard) and self.adapt != "none"
 
     @property
     def is_bounded(self) -> bool:
-        """Whether `lipschitz` bounds the feedback in the adjustment, as a certificate needs."""
+        """Whether, at fixed weights, `lipschitz` bounds δu's slope in the measurement."""
         return self.adapt in (*CERTIFIED_LAWS, "none")
 
     @field_validator("reference", mode="before")
     @classmethod
     def _four_numbers(cls, value: Any) -> Any:
-        return _numbers(value, "0.35,0.65,0.35,0.65")
+        return _split_numbers(value, "0.35,0.65,0.35,0.65")
 
     @field_validator("guard_model", mode="before")
     @classmethod
     def _four_numbers_or_none(cls, value: Any) -> Any:
-        return value if value is None else _numbers(value, "0.95,14,0.7,0.08")
+        return value if value is None else _split_numbers(value, "0.95,14,0.7,0.08")
 
     @field_validator("guard_model")
     @classmethod
-    def _a_vehicle(cls, model: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    def _guard_model_in_range(cls, model: tuple[float, ...] | None) -> tuple[float, ...] | None:
         if model and not (all(0 < value <= 100 for value in model[:3]) and 0 <= model[3] <= 1):
             raise ValueError("the first three must be in (0, 100], and the delay in [0, 1]")
         return model
@@ -159,42 +172,57 @@ class ControllerSettings(Settings):
 
 
 class WorldSettings(Settings):
-    """The simulated plant, and what is done to it. Times count from the start of the flight."""
+    """The simulated plant, and its disturbances. Times count from the start of the flight."""
 
     plant: str = Field(
         "bebop2",
         min_length=1,
         description=f"{', '.join(PLANT_NAMES)}; or a log or a run id, to fly its vehicle's twin.",
     )
-    pendulum_length_m: float = Field(0.565, ge=0.1, le=3, description="To the centre of mass.")
+    pendulum_length_m: float = Field(
+        0.565, ge=0.1, le=3, description="From the vehicle to the pendulum's centre of mass."
+    )
     wind_m_s: float = Field(0.0, ge=-15, le=15, description="Steady wind along x.")
     gust_m_s: float = Field(0.0, ge=0, le=10, description="The gusts' RMS on each axis.")
     tap_m_s: float = Field(0.0, ge=0, le=5, description="The speed that a tap gives the pendulum.")
     tap_interval_s: float = Field(
         5.0, ge=0.1, le=MAX_DURATION_S, description="The time between taps."
     )
-    gain_change: float = Field(1.0, gt=0, le=5, description="A factor on the plant's gain.")
-    gain_change_at_s: float = Field(30.0, ge=0, description="When the gain starts to change.")
-    gain_change_over_s: float = Field(0.0, ge=0, description="How long the change takes.")
+    gain_change: float = Field(
+        1.0, gt=0, le=5, description="The factor by which the plant's gain changes."
+    )
+    gain_change_at_s: float = Field(
+        30.0, ge=0, description="When the gain starts to change, from the flight's start."
+    )
+    gain_change_over_s: float = Field(
+        0.0, ge=0, description="How long the change takes: 0 for a payload, minutes for a battery."
+    )
 
 
 SIMULATOR_ONLY = set(WorldSettings.model_fields) - {"pendulum_length_m"}
 
 
 class RealVehicleSettings(Settings):
-    """What holds for any vehicle at the other end of a link."""
+    """The settings of any vehicle that is flown over a link."""
 
     connect_timeout_s: float = Field(
-        45.0, ge=1, le=600, description="How long to wait for a drone that is busy or silent."
+        45.0,
+        ge=1,
+        le=600,
+        description="How long to wait for a drone that is busy, silent or without a position.",
     )
-    min_battery_percent: float = Field(20.0, ge=5, le=90, description="The flight ends below it.")
+    min_battery_percent: float = Field(
+        20.0, ge=5, le=90, description="The flight ends below this charge."
+    )
 
 
 class MavlinkSettings(RealVehicleSettings):
     """How to reach a PX4 or an ArduCopter, and who takes off."""
 
     connection: str | None = Field(
-        None, description="A pymavlink address, such as udpin:127.0.0.1:14540, or PORT[,BAUD]."
+        None,
+        description="udpin:, udpout:, tcp: or tcpin: with HOST:PORT, such as "
+        "udpin:127.0.0.1:14540; or a serial PORT[,BAUD], by default at 921600 baud.",
     )
     take_off: bool = Field(False, description="Arm, climb and land without a pilot.")
 
@@ -224,12 +252,21 @@ class ParrotSettings(RealVehicleSettings):
         None, description="The motion-capture system."
     )
     mocap_host: str | None = Field(None, description="The computer that streams the poses.")
-    mocap_port: int | None = Field(None, ge=1, lt=65536, description="If not the system's usual.")
-    mocap_up: Literal["z", "y"] | None = Field(None, description="The stream's up axis.")
-    nose_deg: float = Field(
-        0.0, ge=-360, le=360, description="Where the nose points in the tracked body."
+    mocap_port: int | None = Field(
+        None, ge=1, lt=65536, description="The port of motion capture, if not the usual one."
     )
-    mocap_latency_s: float = Field(0.0, ge=0, le=0.1, description="From exposure to arrival.")
+    mocap_up: Literal["z", "y"] | None = Field(
+        None, description="The up axis of the poses; it has no default."
+    )
+    nose_deg: float = Field(
+        0.0, ge=-360, le=360, description="Where the nose points in the tracked rigid body."
+    )
+    mocap_latency_s: float = Field(
+        0.0,
+        ge=0,
+        le=0.1,
+        description="From exposure to a pose's arrival; the estimator predicts across it.",
+    )
     drone_body: str = Field("bebop", description="The drone's rigid body; anafi for an ANAFI.")
     pendulum_body: str = Field("pendulum", description="The pendulum's rigid body.")
 
@@ -249,8 +286,14 @@ class ParrotSettings(RealVehicleSettings):
 class RoomSettings(Settings):
     """The fence, and the height to fly at."""
 
-    room_radius_m: float = Field(2.0, ge=0.5, le=100, description="The radius of the fence.")
-    room_centre: tuple[float, float] = Field((0.0, 0.0), description="x,y of the fence's centre.")
+    room_radius_m: float = Field(
+        2.0, ge=0.5, le=100, description="The radius of the fence, which is a cylinder."
+    )
+    room_centre: tuple[float, float] = Field(
+        (0.0, 0.0),
+        description="x,y of the fence's centre in the motion-capture frame. With an autopilot, the "
+        "fence is centred on the place of the hand-over.",
+    )
     ceiling_m: float = Field(2.5, ge=1, le=100, description="The top of the fence.")
     height_m: float = Field(1.0, ge=0.5, le=50, description="The height to fly at.")
 
@@ -262,7 +305,7 @@ class RoomSettings(Settings):
     @field_validator("room_centre", mode="before")
     @classmethod
     def _two_numbers(cls, value: Any) -> Any:
-        return _numbers(value, "0,1.5")
+        return _split_numbers(value, "0,1.5")
 
     @model_validator(mode="after")
     def _below_the_ceiling(self) -> Self:
@@ -275,7 +318,10 @@ class TaskSettings(RoomSettings):
     """How long and how hard a task is, and the limits that end it."""
 
     duration: float = Field(
-        60.0, ge=1, le=MAX_DURATION_S, description="Seconds of the task, after any warm-up."
+        60.0,
+        ge=1,
+        le=MAX_DURATION_S,
+        description="Seconds of the task, after any warm-up; at most 12 hours.",
     )
     max_tilt_deg: float = Field(25.0, ge=1, le=35, description="The tilt of a 100 % command.")
     excite_rms_m_s2: float = Field(
@@ -284,10 +330,20 @@ class TaskSettings(RoomSettings):
     excite_max_hz: float = Field(2.0, ge=0.5, le=10, description="The multisine's top frequency.")
     max_speed_m_s: float = Field(4.0, ge=0.1, le=100, description="The speed limit.")
     omega: float = Field(
-        1.25, ge=-20, le=20, description="The circle's or the eight's rate, in rad/s."
+        1.25,
+        ge=-20,
+        le=20,
+        description="The circle's or the eight's rate, in rad/s; a lap takes 2π/omega s.",
     )
-    eight_m: float = Field(0.75, gt=0, le=50, description="Half the length of track's eight.")
-    warm_up_s: float = Field(10.0, ge=0, le=600, description="Multisine before the release.")
+    eight_m: float = Field(
+        0.75,
+        gt=0,
+        le=50,
+        description="Half the length of the eight in track; it is half as wide as long.",
+    )
+    warm_up_s: float = Field(
+        10.0, ge=0, le=600, description="Seconds of multisine before the pendulum is released."
+    )
     lqr_drag_per_s: float = Field(0.0, ge=0, le=2, description="Drag in the LQR's design model.")
 
 
@@ -301,7 +357,7 @@ KEYS_BY_VEHICLE = {
 class FlightSettings(
     TaskSettings, MavlinkSettings, ParrotSettings, WorldSettings, ControllerSettings
 ):
-    """One flight."""
+    """All settings of one flight."""
 
     vehicle: Literal["sim", "bebop", "anafi", "mavlink"] = Field(
         "sim", description="What flies; mavlink is for PX4 and ArduCopter."
@@ -318,13 +374,13 @@ class FlightSettings(
 
     @property
     def has_pendulum(self) -> bool:
-        """Whether the task balances one."""
+        """Whether the task balances a pendulum."""
         return self.task in PENDULUM_TASKS
 
     def recorded(self) -> dict[str, Any]:
         """Return the settings that apply to this vehicle and task, for the log."""
         unused = set().union(*KEYS_BY_VEHICLE.values()) - KEYS_BY_VEHICLE[self.vehicle]
-        # It names a port of this computer.
+        # The connection names a port of this computer, and is no fact of the flight.
         unused.add("connection")
         if self.task != "track":
             unused.add("eight_m")
@@ -332,7 +388,7 @@ class FlightSettings(
 
     @field_validator("task")
     @classmethod
-    def _named(cls, task: str) -> str:
+    def _known_task(cls, task: str) -> str:
         file, _, name = task.rpartition(":")
         if task not in TASK_NAMES and not (file and name):
             raise ValueError(f"give one of {', '.join(TASK_NAMES)}, or FILE.py:NAME")

@@ -1,4 +1,4 @@
-"""Decides when a flight must end early."""
+"""The safety limits of a flight: fence, speed, tilt, battery, tracking and the loop's timing."""
 
 import cmath
 import math
@@ -10,12 +10,19 @@ from flight.estimator import Estimate
 from flight.settings import FlightSettings
 from flight.vehicles.vehicle import Observation
 
+# These limits were chosen by judgement, and no physical vehicle has tested them.
+
+# The longest loss of tracking that a flight survives.
 MAX_BLIND_S = 0.2
+# The model of braking: the vehicle reacts after this time, and then decelerates with this share of
+# the acceleration at the tilt limit. `lipflight commission` compares it with a real drone.
 REACTION_S = 0.3
-# A vehicle may reach only part of the tilt that it is sent.
 BRAKING_SHARE = 0.5
+# How far the measured tilt may pass the limit on the commanded one.
 TILT_ALLOWANCE_DEG = 10.0
+# The lowest height, once the vehicle has climbed.
 FLOOR_M = 0.25
+# The latest that one tick may start, and how many of 50 may start over half a period late.
 MAX_LATE_S = 0.2
 MAX_MISSED_PER_SECOND = 10
 
@@ -25,7 +32,7 @@ class FlightAborted(Exception):
 
 
 def stopping_reach_m(velocity_m_s: Any, max_tilt_deg: float) -> Any:
-    """Return the way to rest from a velocity, or from each of an array of them."""
+    """Return the displacement until rest, for a planar velocity or for an array of them."""
     braking_m_s2 = BRAKING_SHARE * GRAVITY_M_S2 * math.tan(math.radians(max_tilt_deg))
     return velocity_m_s * (REACTION_S + abs(velocity_m_s) / (2 * braking_m_s2))
 
@@ -40,7 +47,7 @@ class Supervisor:
 
     def __init__(self, settings: FlightSettings) -> None:
         self._settings = settings
-        self._blind_samples = 0
+        self._untracked_samples = 0
         self._missed: deque[bool] = deque(maxlen=RATE_HZ)
         self._stop_reason: str | None = None
 
@@ -67,10 +74,10 @@ class Supervisor:
             return
         if battery is not None and battery < settings.min_battery_percent:
             raise FlightAborted(f"the battery is low, at {battery:g} %")
-        self._blind_samples = 0 if estimate.valid else self._blind_samples + 1
+        self._untracked_samples = 0 if estimate.valid else self._untracked_samples + 1
         if cmath.isnan(pose.position_m):
             raise FlightAborted("motion capture does not see the vehicle")
-        if self._blind_samples > to_samples(MAX_BLIND_S):
+        if self._untracked_samples > to_samples(MAX_BLIND_S):
             raise FlightAborted(f"tracking was lost for more than {MAX_BLIND_S} s")
         tilt_deg = math.degrees(max(abs(pose.roll_rad), abs(pose.pitch_rad)))
         if tilt_deg > settings.max_tilt_deg + TILT_ALLOWANCE_DEG:

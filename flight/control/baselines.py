@@ -1,4 +1,7 @@
-"""The laws to compare with: an ordinary network, linear MRAC and a disturbance observer."""
+"""The baseline laws: a tanh network, linear MRAC and a disturbance observer.
+
+The Lipschitz constant L bounds none of them, so no certificate covers them.
+"""
 
 import math
 from collections import deque
@@ -11,13 +14,14 @@ from flight.control.lipnet import add_if_finite
 from flight.control.mrac import FirstOrderReference, checked_inputs, checked_weights
 from flight.conventions import PERIOD_S, Floats, Integers
 
-# --------------------------------------------------------------------------------------------------
-# The paper's baseline: an ordinary network, with no bound on its gain.
-# --------------------------------------------------------------------------------------------------
+# The observer's bandwidth for each unit of λ, so 50 rad/s at the default λ. It was tuned on the
+# built-in plants: lower values did worse, and at 200 rad/s RotorPy's Hummingbird is unstable.
+BANDWIDTH_RAD_S = 62.5
 
 
 @compiled
 def _forward(shapes: Integers, weights: Floats, inputs: Floats, activations: Floats) -> float:
+    """Return the network's output, and keep each layer's input in `activations`."""
     for k in range(len(inputs)):
         activations[0, k] = inputs[k]
     depth = len(shapes)
@@ -33,7 +37,8 @@ def _forward(shapes: Integers, weights: Floats, inputs: Floats, activations: Flo
 
 @compiled
 def _backward(shapes: Integers, weights: Floats, activations: Floats, gradients: Floats) -> None:
-    # A bias's gradient is the gradient at its unit, so the bias column carries the recursion.
+    """Fill `gradients` by backpropagation, for the input that `_forward` saw last."""
+    # A bias's gradient equals that of its unit's input sum, so the next layer down reads it there.
     depth = len(shapes)
     for layer in range(depth - 1, -1, -1):
         bias = shapes[layer, 1] - 1
@@ -51,7 +56,9 @@ def _backward(shapes: Integers, weights: Floats, activations: Floats, gradients:
 
 
 class TanhNet:
-    """Linear layers with tanh between them. No certificate covers it.
+    """The paper's baseline network: linear layers with tanh between them [Zhou2022, eq. 5].
+
+    Its gain has no bound, so no certificate covers it.
 
     Args:
         weights: One matrix a layer (outputs × (inputs + 1)), whose last column is the bias.
@@ -94,15 +101,10 @@ class TanhNet:
         ]
 
 
-# --------------------------------------------------------------------------------------------------
-# Classical linear MRAC, as a baseline.
-# --------------------------------------------------------------------------------------------------
-
-
 class LinearLaw:
-    """δu = θᵀξ, learned by the normalised gradient rule Δθ = step·ξ/(1 + ξᵀξ).
+    """Linear MRAC: δu = θᵀξ, learned by the normalised gradient rule [Ioannou1996].
 
-    Nothing bounds θ, so no certificate covers it.
+    It takes the network's place in `Mrac`, and its update is Δθ = step·ξ/(1 + ξᵀξ).
     """
 
     def __init__(self, weights: Sequence[Floats]) -> None:
@@ -131,20 +133,16 @@ class LinearLaw:
         return [np.array([self._gains])]
 
 
-# --------------------------------------------------------------------------------------------------
-# A disturbance observer, or incremental inversion, as a baseline.
-# --------------------------------------------------------------------------------------------------
-
-# For each unit of λ. The default λ gives 50 rad/s: less does worse, and 200 can be unstable.
-BANDWIDTH_RAD_S = 62.5
-
-
 class DisturbanceObserver:
-    """Takes the vehicle to be the reference model plus a disturbance, and cancels that.
+    """A disturbance observer [Chen2016], also known as incremental inversion.
 
-    The model's inverse gives the command that would explain the measured acceleration. δu is what
-    was really sent less that, through a low-pass filter. The filter is in a loop with the vehicle,
-    so no certificate covers it. A lost measurement leaves δu as it is.
+    It treats the vehicle as the reference model with a disturbance at its input, and cancels that:
+
+        δu = Q·(sent[k−d−1] − (a[k] − β·a[k−1])/α)
+
+    The second term is the command under which the model would give the measured acceleration. Q is
+    a first-order low-pass filter. Like the other laws, the observer is given no identified model.
+    A lost measurement leaves δu as it is.
     """
 
     def __init__(
@@ -152,23 +150,23 @@ class DisturbanceObserver:
     ) -> None:
         self._reference = reference
         step = BANDWIDTH_RAD_S * learning_rate * PERIOD_S
-        self._renewal = step / (1 + step)
+        self._filter_weight = step / (1 + step)
         self._sent = deque([0.0] * (delay_samples + 1), maxlen=delay_samples + 1)
-        self._measured_before = math.nan
+        self._last_measured = math.nan
         self._adjustment = self._command = 0.0
 
     @property
     def weights(self) -> list[Floats]:
-        """None: it keeps nothing from one flight to the next."""
+        """An empty list: the observer keeps nothing from one flight to the next."""
         return []
 
     def adjust(self, measured_m_s2: float, command_m_s2: float) -> float:
         """Return δu for this sample."""
         alpha, beta = self._reference.alpha, self._reference.beta
-        missing = self._sent[0] - (measured_m_s2 - beta * self._measured_before) / alpha
-        self._measured_before = measured_m_s2
-        if math.isfinite(missing):
-            self._adjustment += self._renewal * (missing - self._adjustment)
+        correction = self._sent[0] - (measured_m_s2 - beta * self._last_measured) / alpha
+        self._last_measured = measured_m_s2
+        if math.isfinite(correction):
+            self._adjustment += self._filter_weight * (correction - self._adjustment)
         self._command = command_m_s2 if math.isfinite(command_m_s2) else 0.0
         return self._adjustment if math.isfinite(command_m_s2) else 0.0
 

@@ -1,4 +1,13 @@
-"""How numba compiles our kernels, and the vector operations that they share."""
+"""The numba decorators, and the vector (SIMD) operations that the real-time kernels share.
+
+The vector operations work on four doubles at a time, each in its own *lane* of a register. They
+are written out because the compiler's own vectorised loops spend longer checking a row of 20
+numbers for overlap than working on it. Each lane rounds as scalar arithmetic does, so results are
+the same on every processor.
+
+Arrays must be contiguous, and nothing checks bounds. An offset, such as `first_at`, counts
+elements from the start of an array.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -11,11 +20,10 @@ from numba.extending import intrinsic, models, register_model
 
 from flight.conventions import Floats
 
-# --------------------------------------------------------------------------------------------------
-# How numba compiles our kernels.
-# --------------------------------------------------------------------------------------------------
-
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+LANES = 4
+_LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def _cached(function: Function, **options: Any) -> Function:
@@ -30,14 +38,14 @@ def compiled(function: Function) -> Function:
     """Compile real-time code with numba, and cache the result.
 
     Kernels use neither fast-math nor BLAS. Both round differently from one processor to the
-    next, and a log should replay on any machine. Without numba's runtime they cannot allocate, and
-    count no references.
+    next, and a log should replay on any machine. Kernels run without numba's runtime, which saves
+    the reference counting. So they cannot allocate, and take their scratch space as arguments.
     """
     return _cached(function, _nrt=False)
 
 
 def vectorised(function: Function) -> Function:
-    """Compile code of the analysis. It may allocate, and reorder sums as BLAS does."""
+    """Compile code for the analysis. It may allocate, and reorder sums as BLAS does."""
     return _cached(function, fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True)
 
 
@@ -46,66 +54,54 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
 
 
-# --------------------------------------------------------------------------------------------------
-# Operations on rows of doubles, four at a time.
-#
-# Left to itself, the compiler spends longer checking a row of 20 numbers for overlap than working
-# on it. Each lane rounds as plain arithmetic does, so the results are the same on every processor.
-# Arrays must be contiguous, and an offset counts elements from an array's start.
-# --------------------------------------------------------------------------------------------------
-
-LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+class _Vector(types.Type):  # type: ignore[misc]
+    """The numba type of four doubles in a register."""
 
 
-class _Four(types.Type):  # type: ignore[misc]
-    """numba's name for four doubles in a register."""
+_VECTOR_TYPE = _Vector("four doubles")
 
 
-_FOUR = _Four("four doubles")
-
-
-@register_model(_Four)
-class _FourModel(models.PrimitiveModel):  # type: ignore[misc]
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _LLVM_VECTOR)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _LLVM_VECTOR.as_pointer())
 
 
 def _load(_: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments), align=8)
 
-    return _FOUR(array, types.intp), emit
+    return _VECTOR_TYPE(array, types.intp), emit
 
 
 def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
 
-    return types.void(array, types.intp, _FOUR), emit
+    return types.void(array, types.intp, _VECTOR_TYPE), emit
 
 
-def _spread(_: Any, value: Any) -> Any:
+def _broadcast(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_VECTOR, None)
+        vector = ir.Constant(_LLVM_VECTOR, None)
         for lane in range(LANES):
             vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
         return vector
 
-    return _FOUR(types.float64), emit
+    return _VECTOR_TYPE(types.float64), emit
 
 
-def _total(_: Any, vector: Any) -> Any:
+def _lane_sum(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b, c, d = (builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(4))
         return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
 
-    return types.float64(_FOUR), emit
+    return types.float64(_VECTOR_TYPE), emit
 
 
 def _arithmetic(instruction: str) -> Any:
@@ -113,38 +109,42 @@ def _arithmetic(instruction: str) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments)
 
-        return _FOUR(_FOUR, _FOUR), emit
+        return _VECTOR_TYPE(_VECTOR_TYPE, _VECTOR_TYPE), emit
 
     return intrinsic(define)
 
 
-def _root(_: Any, square: Any, sign: Any) -> Any:
+def _signed_root(_: Any, square: Any, sign: Any) -> Any:
+    """Define √square with the sign of `sign`, lane by lane."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def call(name: str, *values: Any) -> Any:
-            kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+            kind = ir.FunctionType(_LLVM_VECTOR, [_LLVM_VECTOR] * len(values))
             function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64")
             return builder.call(function, values)
 
         return call("copysign", call("sqrt", arguments[0]), arguments[1])
 
-    return _FOUR(_FOUR, _FOUR), emit
+    return _VECTOR_TYPE(_VECTOR_TYPE, _VECTOR_TYPE), emit
 
 
-load, store, spread, total, signed_root = map(intrinsic, (_load, _store, _spread, _total, _root))
-plus, minus, times, over = map(_arithmetic, ("fadd", "fsub", "fmul", "fdiv"))
+load, store, broadcast, lane_sum, signed_root = map(
+    intrinsic, (_load, _store, _broadcast, _lane_sum, _signed_root)
+)
+plus, minus, times, divide = map(_arithmetic, ("fadd", "fsub", "fmul", "fdiv"))
 
 
 @inlined
 def dot(first: Floats, first_at: int, second: Floats, second_at: int, length: int) -> float:
     """Return the inner product of two rows, whose length is a multiple of four."""
-    sums = spread(0.0)
+    sums = broadcast(0.0)
     for k in range(0, length, LANES):
         sums = plus(sums, times(load(first, first_at + k), load(second, second_at + k)))
-    return float(total(sums))
+    return float(lane_sum(sums))
 
 
 @inlined
-def combine(
+def weighted_row_sum(
     target: Floats,
     target_at: int,
     weights: Floats,
@@ -156,34 +156,38 @@ def combine(
     """Set a row to the weighted sum of `count` rows, the first of which starts at `rows_at`."""
     stride = rows.shape[1]
     for k in range(0, length, LANES):
-        # Two sums, so that one addition need not wait for the last.
-        even = odd = spread(0.0)
+        # Two sums, so that an addition need not wait for the one before.
+        even = odd = broadcast(0.0)
         for pair in range(count // 2):
             at = rows_at + 2 * pair * stride + k
-            even = plus(even, times(spread(weights[2 * pair]), load(rows, at)))
-            odd = plus(odd, times(spread(weights[2 * pair + 1]), load(rows, at + stride)))
+            even = plus(even, times(broadcast(weights[2 * pair]), load(rows, at)))
+            odd = plus(odd, times(broadcast(weights[2 * pair + 1]), load(rows, at + stride)))
         if count % 2:
             at = rows_at + (count - 1) * stride + k
-            even = plus(even, times(spread(weights[count - 1]), load(rows, at)))
+            even = plus(even, times(broadcast(weights[count - 1]), load(rows, at)))
         store(target, target_at + k, plus(even, odd))
 
 
 @inlined
 def jacobi_angles(products: Floats, gaps: Floats, count: int) -> None:
-    """Turn pairs' inner products into tangents, and half their gaps in |·|² into cosines."""
-    one, tiny = spread(1.0), spread(1e-300)
+    """Compute the Jacobi rotations that make `count` pairs of vectors (p, q) orthogonal.
+
+    On entry, `products` holds p·q and `gaps` holds (|q|² − |p|²)/2. On return, they hold the
+    tangent and the cosine of each rotation's angle.
+    """
+    one, tiny = broadcast(1.0), broadcast(1e-300)
     for k in range(0, count, LANES):
         product, gap = load(products, k), load(gaps, k)
         radius = signed_root(plus(plus(times(gap, gap), tiny), times(product, product)), gap)
-        tangent = over(product, plus(gap, radius))
+        tangent = divide(product, plus(gap, radius))
         store(products, k, tangent)
-        store(gaps, k, over(one, signed_root(plus(one, times(tangent, tangent)), one)))
+        store(gaps, k, divide(one, signed_root(plus(one, times(tangent, tangent)), one)))
 
 
 @inlined
 def rotate(rows: Floats, first: int, second: int, cosine: float, sine: float) -> None:
-    """Turn two whole rows of a matrix in their plane."""
-    length, c, s = rows.shape[1], spread(cosine), spread(sine)
+    """Apply a plane (Givens) rotation to two whole rows of a matrix."""
+    length, c, s = rows.shape[1], broadcast(cosine), broadcast(sine)
     for block in range(length // LANES):
         at, other = first * length + LANES * block, second * length + LANES * block
         x, y = load(rows, at), load(rows, other)

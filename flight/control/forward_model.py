@@ -1,4 +1,9 @@
-"""The online forward model: Bayesian linear regression on a sliding window."""
+"""The online forward model: Bayesian linear regression (BLR) on a sliding window.
+
+It predicts the vehicle's output, so that the adaptive law need not wait to measure its error
+[Zhou2022, remark 1]. With a Gaussian prior and Gaussian noise, the posterior mean is a ridge
+regression about the prior mean [Bishop2006, section 3.3]. Only that mean is computed.
+"""
 
 import math
 
@@ -33,20 +38,23 @@ def _posterior_mean(
 
 
 @compiled
-def _record(
-    history: Floats, row: Floats, delay: int, lead: int, state: Floats, output: float, sent: float
+def _push_sample(
+    history: Floats, row: Floats, delay: int, degree: int, state: Floats, output: float, sent: float
 ) -> None:
-    """Push (x, u) onto `history`, newest first, and fill `row` with the pair that y completes."""
+    """Push (x[k], u[k]) onto `history`, newest first, and fill `row` with a training sample.
+
+    The sample is the regressors (x[k−r], u[k−r−d], 1), and then the targets (x[k−r+1], y[k]).
+    """
     size = len(state)
     for age in range(len(history) - 1, 0, -1):
         for k in range(size + 1):
             history[age, k] = history[age - 1, k]
     for k in range(size):
         history[0, k] = state[k]
-        row[k] = history[lead, k]
-        row[size + 2 + k] = history[lead - 1, k]
+        row[k] = history[degree, k]
+        row[size + 2 + k] = history[degree - 1, k]
     history[0, size] = sent
-    row[size], row[size + 1], row[-1] = history[lead + delay, size], 1.0, output
+    row[size], row[size + 1], row[-1] = history[degree + delay, size], 1.0, output
     total = 0.0
     for value in row:
         total += value * value
@@ -58,6 +66,7 @@ def _record(
 
 @compiled
 def _predict(history: Floats, mean: Floats, delay: int, scratch: Floats) -> float:
+    """Return y[k+d+r], by stepping the model through the queued commands."""
     size = history.shape[1] - 1
     state, following = scratch[0], scratch[1]
     for k in range(size):
@@ -83,21 +92,23 @@ def _step(
     scratch: Floats,
     slot: int,
     delay: int,
-    lead: int,
+    degree: int,
     state: Floats,
     output: float,
     sent: float,
 ) -> float:
-    _record(history, window[:, slot], delay, lead, state, output, sent)
+    _push_sample(history, window[:, slot], delay, degree, state, output, sent)
     _posterior_mean(window, prior_mean, ridge, normal, mean)
     return _predict(history, mean, delay, scratch)
 
 
 class ForwardModel:
-    """A local affine model from (x[k], u[k−d], 1) to (x[k+1], y[k+r]).
+    """A local affine model from (x[k], u[k−d], 1) to (x[k+1], y[k+r]), learned by BLR.
 
-    The part for x predicts through the d commands that are still queued. The part for y is the
-    paper's input-output equation, and its slope in u is H.
+    Here u is the command that the vehicle was sent, after limits and rounding. The model of x
+    steps through the d commands that have not acted yet. The model of y is the input-output
+    equation of [Zhou2022, eq. 6], and its slope in u is the input gain H. Until it has data, the
+    model is its prior mean. In a flight, that is the reference model.
 
     Args:
         state_size: n, the length of x.
@@ -105,7 +116,8 @@ class ForwardModel:
         delay_samples: d.
         window_samples: How many of the latest samples the regression sees.
         prior_mean: Shape (n + 2, n + 1): rows for x, u and 1; columns for x and y. If None, zero.
-        noise_to_prior_ratio: The noise's standard deviation over that of the prior.
+        noise_to_prior_ratio: The noise's standard deviation over that of the prior. The default
+            was chosen by judgement.
 
     Examples:
         >>> model, state = ForwardModel(1), 0.0

@@ -1,7 +1,13 @@
-"""Notices in flight that adaptation does harm, and takes it out. docs/rehearsal.md explains it.
+"""The guard: a monitor that fades δu out in flight when adaptation makes the vehicle oscillate.
 
-An unstable law can upset a vehicle within half a second, which leaves no time to be sure. So the
-guard first holds δu back for a moment, and trips for good only if it has to do so again and again.
+It compares the error e = x_m − a with e + P·δu, an estimate of the error without adaptation. P is
+a model of the vehicle. Both errors are high-pass filtered, so a steady offset does not count. The
+*power* of a signal is its running mean square.
+
+A *swing* is a large acceleration together with a large error. An unstable law can upset a vehicle
+within half a second, which leaves no time to be sure of the cause. So at a swing the guard only
+*holds* δu at zero for a moment. After three holds close together it *trips*: δu stays zero for
+the rest of the flight. docs/rehearsal.md says what the guard does not catch.
 """
 
 import cmath
@@ -9,30 +15,47 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from flight.conventions import PERIOD_S, Planar, to_samples
+from flight.conventions import MAX_VALID_M_S2, PERIOD_S, Planar, to_samples
 
-# All of these were tuned on random simulated vehicles, and then measured on others.
-# A signal's quick part is what a lag of the first time leaves. Powers are means over the second.
-QUICK_S, POWER_S = 0.15, 0.06
-# A swing is the geometric mean of the acceleration's RMS and of the quick error's.
-MAX_SWING_M_S2, MAX_FORESEEN_SWING_M_S2 = 1.6, 1.7
-# The limit rises with the quick δu of the last seconds, since what has lasted is no runaway.
-USUAL_ACTIVITY_M_S2, USUAL_S = 0.5, 1.5
-# A swing is adaptation's doing only if the quick δu is above the first, and the error's power is
-# above this share of what it would have been without δu.
-MIN_ACTIVITY_M_S2, MIN_HARM_RATIO = 0.2, 0.5
-# With a model, an error that stays this many times that without δu, and above the floor, trips too.
-LASTING_HARM_RATIO, LASTING_FLOOR_M_S2, LASTING_S = 3.0, 1.0, 4.0
+# These constants were tuned on simulated vehicles from the random family of
+# tests/vehicle_family.py. benchmarks/rehearsal.py measures the guard on other draws. No physical
+# vehicle has tested them.
+
+# The time constants of the high-pass filter and of the running mean squares.
+HIGH_PASS_S, AVERAGING_S = 0.15, 0.06
+
+# The limit on √(RMS of a · RMS of the error): as measured, and as predicted one delay ahead.
+MAX_SWING_M_S2, MAX_PREDICTED_SWING_M_S2 = 1.6, 1.7
+# A δu that has been large for some time is not diverging, so it raises that limit. At this RMS of
+# the high-passed δu, the limit's fourth power doubles.
+SUSTAINED_ADJUSTMENT_M_S2 = 0.5
+SUSTAINED_AVERAGING_S = 1.5
+# A swing counts only if the high-passed δu has at least this RMS.
+MIN_ADJUSTMENT_M_S2 = 0.2
+# It also needs the error to have at least this share of the power that it would have without δu.
+MIN_ERROR_POWER_RATIO = 0.5
+
+# A hold lasts HOLD_S, which includes its fade-out. The fade-in follows.
 FADE_OUT_S, HOLD_S, FADE_IN_S = 0.06, 0.5, 1.0
-# Each hold is a strike, which is forgotten over this time. Beyond the first figure, δu comes back
-# only in part. Beyond the second, which three holds close together reach, the guard trips.
-STRIKE_MEMORY_S, FREE_STRIKES, MAX_STRIKES = 10.0, 0.5, 2.5
-# No vehicle does this. Its square could overflow.
-ABSURD_M_S2 = 1e6
+# Each hold adds one to a count, which decays with this time constant.
+HOLD_COUNT_DECAY_S = 10.0
+# Above this count, δu comes back only in part.
+FULL_SHARE_HOLD_COUNT = 0.5
+# Above this count, the guard trips.
+MAX_HOLD_COUNT = 2.5
+
+# With a model, a lasting vibration trips the guard too. That is an error whose RMS is this many
+# times the RMS without δu, and is also above MIN_VIBRATION_M_S2.
+VIBRATION_RMS_RATIO = 3.0
+MIN_VIBRATION_M_S2 = 1.0
+VIBRATION_AVERAGING_S = 4.0
 
 
 class GuardModel(NamedTuple):
-    """A vehicle as a second-order system behind a delay."""
+    """A vehicle as a second-order system behind a delay: K·ω²/(s² + 2·ζ·ω·s + ω²).
+
+    The fields are K, ω in rad/s, ζ, and the delay in s.
+    """
 
     gain: float
     rad_s: float
@@ -50,47 +73,51 @@ class GuardModel(NamedTuple):
         return self.gain * (1 - first - second), first, second
 
 
-# A lag of 0.1 s, behind the delay that the law was given.
-ROUGH_MODEL = GuardModel(gain=1.0, rad_s=24.0, damping=1.2, delay_s=0.0)
+# Used if no model is given: a lag of about 0.1 s, behind the delay that the law was given.
+DEFAULT_MODEL = GuardModel(gain=1.0, rad_s=24.0, damping=1.2, delay_s=0.0)
 
 
-def _history(samples: int) -> deque[Planar]:
+def _delay_line(samples: int) -> deque[Planar]:
     return deque([0j] * (samples + 1), maxlen=samples + 1)
 
 
-class _Response:
-    """The model's response to a command. `coming[0]` is at this sample; the rest is to come."""
+class _ModelResponse:
+    """The model's response. `outputs[n]` is n samples from now, up to the model's delay."""
 
     def __init__(self, model: GuardModel) -> None:
-        self._input, self._first, self._second = model.coefficients
-        self.coming, self._before = _history(to_samples(model.delay_s)), 0j
+        self._b, self._c1, self._c2 = model.coefficients
+        self.outputs, self._second_last = _delay_line(to_samples(model.delay_s)), 0j
 
     def step(self, command_m_s2: Planar) -> None:
-        last = self.coming[-1]
-        known = command_m_s2 if abs(command_m_s2) < ABSURD_M_S2 else 0j
-        self.coming.append(self._input * known + self._first * last + self._second * self._before)
-        self._before = last
+        last = self.outputs[-1]
+        valid_command = command_m_s2 if abs(command_m_s2) < MAX_VALID_M_S2 else 0j
+        self.outputs.append(
+            self._b * valid_command + self._c1 * last + self._c2 * self._second_last
+        )
+        self._second_last = last
 
 
-class _Power:
-    """A running mean square; if `quick`, of the signal's quick part."""
+class _MeanSquare:
+    """An exponential moving average of a signal's square, by default after a high-pass filter."""
 
-    def __init__(self, time_s: float = POWER_S, quick: bool = True) -> None:
-        self._renewal = -math.expm1(-PERIOD_S / time_s)
-        self._slow_renewal = -math.expm1(-PERIOD_S / QUICK_S) if quick else 0.0
-        self._slow, self._power = 0j, 0.0
+    def __init__(self, time_s: float = AVERAGING_S, high_pass: bool = True) -> None:
+        self._weight = -math.expm1(-PERIOD_S / time_s)
+        self._low_pass_weight = -math.expm1(-PERIOD_S / HIGH_PASS_S) if high_pass else 0.0
+        self._low_passed, self._mean_square = 0j, 0.0
 
     def add(self, value: Planar) -> float:
-        self._slow += self._slow_renewal * (value - self._slow)
-        self._power += self._renewal * (abs(value - self._slow) ** 2 - self._power)
-        return self._power
+        self._low_passed += self._low_pass_weight * (value - self._low_passed)
+        self._mean_square += self._weight * (abs(value - self._low_passed) ** 2 - self._mean_square)
+        return self._mean_square
 
 
 class Guard:
-    """Call `watch` before each sample's δu, and `note` with what was then sent.
+    """Call `monitor` before each sample's δu is applied, and `record_sent` with what was then sent.
 
-    It compares the error e = x_m − a with e + P·δu, the error that no adaptation would have left.
-    Given a model P, it also looks one delay ahead, at what the commands on their way will do.
+    Args:
+        delay_samples: The delay that the law was given.
+        model: P. Given one, the guard predicts a delay ahead, from the commands that have not acted
+            yet. It then also trips on a lasting vibration.
 
     Attributes:
         share: The share of δu to apply, from 0 to 1.
@@ -100,56 +127,67 @@ class Guard:
     def __init__(self, delay_samples: int, model: GuardModel | None = None) -> None:
         self.share, self.has_tripped = 1.0, False
         self._has_model = model is not None
-        model = model or ROUGH_MODEL._replace(delay_s=delay_samples * PERIOD_S)
-        self._to_sent, self._to_added = _Response(model), _Response(model)
-        self._ahead = min(delay_samples, to_samples(model.delay_s)) if self._has_model else 0
-        self._wanted, self._added = _history(delay_samples), 0j
-        self._size, self._activity, self._usual = _Power(quick=False), _Power(), _Power(USUAL_S)
-        self._error, self._error_without = _Power(), _Power()
-        self._lasting, self._lasting_without = _Power(LASTING_S), _Power(LASTING_S)
-        self._held_samples, self._strikes = 0, 0.0
+        model = model or DEFAULT_MODEL._replace(delay_s=delay_samples * PERIOD_S)
+        self._sent_response = _ModelResponse(model)
+        self._adjustment_response = _ModelResponse(model)
+        self._horizon = min(delay_samples, to_samples(model.delay_s)) if self._has_model else 0
+        self._references, self._adjustment = _delay_line(delay_samples), 0j
+        self._acceleration_power = _MeanSquare(high_pass=False)
+        self._adjustment_power = _MeanSquare()
+        self._sustained_power = _MeanSquare(SUSTAINED_AVERAGING_S)
+        self._error_power, self._unadapted_power = _MeanSquare(), _MeanSquare()
+        self._vibration = _MeanSquare(VIBRATION_AVERAGING_S)
+        self._unadapted_vibration = _MeanSquare(VIBRATION_AVERAGING_S)
+        self._held_samples, self._hold_count = 0, 0.0
 
     @property
     def columns(self) -> dict[str, float]:
-        """What a log keeps of this sample."""
+        """The guard's columns of the log, for this sample."""
         return {"guard_share": self.share, "guard_tripped": self.has_tripped}
 
-    def watch(self, measured_m_s2: Planar, model_m_s2: Planar) -> None:
-        """Judge this sample, and set `share`. A lost measurement says nothing."""
-        self._wanted.append(model_m_s2)
-        if abs(self._wanted[self._ahead] - measured_m_s2) < ABSURD_M_S2 and not self.has_tripped:
-            self._judge(measured_m_s2)
-        self._strikes *= 1 - PERIOD_S / STRIKE_MEMORY_S
+    def monitor(self, measured_m_s2: Planar, model_m_s2: Planar) -> None:
+        """Test this sample, and update `share`. A lost measurement is not tested."""
+        self._references.append(model_m_s2)
+        is_valid = abs(self._references[self._horizon] - measured_m_s2) < MAX_VALID_M_S2
+        if is_valid and not self.has_tripped:
+            self._detect(measured_m_s2)
+        self._hold_count *= 1 - PERIOD_S / HOLD_COUNT_DECAY_S
         if self.has_tripped or self._held_samples:
             self._held_samples = max(0, self._held_samples - 1)
             self.share = max(0.0, self.share - PERIOD_S / FADE_OUT_S)
         else:
-            most = 1 / (1 + max(0.0, self._strikes - FREE_STRIKES))
-            self.share = min(most, self.share + PERIOD_S / FADE_IN_S)
+            max_share = 1 / (1 + max(0.0, self._hold_count - FULL_SHARE_HOLD_COUNT))
+            self.share = min(max_share, self.share + PERIOD_S / FADE_IN_S)
 
-    def note(self, command_m_s2: Planar, sent_m_s2: Planar) -> None:
+    def record_sent(self, command_m_s2: Planar, sent_m_s2: Planar) -> None:
         """Finish the sample, given the outer loop's command and what the vehicle was sent."""
-        added = sent_m_s2 - command_m_s2
-        self._added = added if abs(added) < ABSURD_M_S2 else 0j
-        self._to_added.step(self._added)
+        adjustment = sent_m_s2 - command_m_s2
+        self._adjustment = adjustment if abs(adjustment) < MAX_VALID_M_S2 else 0j
+        self._adjustment_response.step(self._adjustment)
         if self._has_model:
-            self._to_sent.step(sent_m_s2)
+            self._sent_response.step(sent_m_s2)
 
-    def _judge(self, measured_m_s2: Planar) -> None:
-        ahead, coming = self._ahead, self._to_sent.coming
-        acceleration = measured_m_s2 + coming[ahead] - coming[0]
-        error = self._wanted[ahead] - acceleration
-        without = error + self._to_added.coming[ahead]
-        power, power_without = self._error.add(error), self._error_without.add(without)
-        activity, usual = self._activity.add(self._added), self._usual.add(self._added)
-        limit_m_s2 = MAX_FORESEEN_SWING_M_S2 if ahead else MAX_SWING_M_S2
-        allowed = limit_m_s2**4 * (1 + usual / USUAL_ACTIVITY_M_S2**2)
-        swings = power * self._size.add(acceleration) > allowed
-        is_to_blame = activity > MIN_ACTIVITY_M_S2**2 and power > MIN_HARM_RATIO * power_without
-        if swings and is_to_blame and not self._held_samples:
+    def _detect(self, measured_m_s2: Planar) -> None:
+        """Start a hold at a swing that adaptation caused, and trip if that is due."""
+        horizon, outputs = self._horizon, self._sent_response.outputs
+        acceleration = measured_m_s2 + outputs[horizon] - outputs[0]
+        error = self._references[horizon] - acceleration
+        unadapted_error = error + self._adjustment_response.outputs[horizon]
+        error_power = self._error_power.add(error)
+        unadapted_power = self._unadapted_power.add(unadapted_error)
+        adjustment_power = self._adjustment_power.add(self._adjustment)
+        sustained_power = self._sustained_power.add(self._adjustment)
+        limit_m_s2 = MAX_PREDICTED_SWING_M_S2 if horizon else MAX_SWING_M_S2
+        allowed = limit_m_s2**4 * (1 + sustained_power / SUSTAINED_ADJUSTMENT_M_S2**2)
+        is_swing = error_power * self._acceleration_power.add(acceleration) > allowed
+        is_from_adaptation = (
+            adjustment_power > MIN_ADJUSTMENT_M_S2**2
+            and error_power > MIN_ERROR_POWER_RATIO * unadapted_power
+        )
+        if is_swing and is_from_adaptation and not self._held_samples:
             self._held_samples = to_samples(HOLD_S)
-            self._strikes += 1
-            self.has_tripped = self._strikes > MAX_STRIKES
+            self._hold_count += 1
+            self.has_tripped = self._hold_count > MAX_HOLD_COUNT
         if self._has_model:
-            bearable = LASTING_HARM_RATIO**2 * self._lasting_without.add(without)
-            self.has_tripped |= self._lasting.add(error) > max(bearable, LASTING_FLOOR_M_S2**2)
+            max_power = VIBRATION_RMS_RATIO**2 * self._unadapted_vibration.add(unadapted_error)
+            self.has_tripped |= self._vibration.add(error) > max(max_power, MIN_VIBRATION_M_S2**2)

@@ -1,46 +1,69 @@
-"""The Lipschitz network that flies, with its compiled kernels."""
+"""The Lipschitz network (LipNet) of [Anil2019] and [Zhou2022], with its compiled kernels.
+
+Each layer multiplies by an orthonormal matrix, and the activation is GroupSort, which only
+permutes its inputs. Neither can increase the distance between two inputs, so the network is
+1-Lipschitz. Its output is then scaled by L.
+
+A layer keeps raw weights W = U·diag(s)·Vᵀ, and uses their polar factor Q = U·Vᵀ, the nearest
+orthonormal matrix. The paper finds Q by Björck's iteration [Bjorck1971]. The kernels find the same
+Q by a one-sided Jacobi SVD that starts from the last one, and have its gradient in closed form. A
+singular value that counts as zero gets uᵢ = 0, as in Björck's iteration, so ‖Q‖ ≤ 1 still holds.
+
+The kernels take each W as a tall matrix of shape (long, short); a wide one is transposed. Columns
+are stored as rows, so that inner loops run over adjacent memory, and are padded with zeros to
+whole lanes. With `split = columns.shape[1]`:
+
+- `columns[i, :long]` is column i of W;
+- `factors[i, :long]` is uᵢ, and `factors[i, split:split + short]` is vᵢ;
+- `singular[i]` is sᵢ.
+
+In the passes through all layers, each array has the layer as one more index in front. A row of
+`shapes` is (short, long, whether the layer is wide).
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from flight.control.compiled import LANES, combine, compiled, dot, inlined, jacobi_angles, rotate
+from flight.control.compiled import (
+    LANES,
+    compiled,
+    dot,
+    inlined,
+    jacobi_angles,
+    rotate,
+    weighted_row_sum,
+)
 from flight.control.mrac import checked_inputs, checked_weights
 from flight.conventions import Floats, Integers
 
 # --------------------------------------------------------------------------------------------------
-# The polar factor Q = U·Vᵀ of a tall matrix W = U·diag(s)·Vᵀ, and its gradient.
-#
-# Every array holds columns as rows, so inner loops run over adjacent memory. It may be larger than
-# the matrix, and is padded with zeros to whole lanes. For W of shape (long, short), and with
-# `split = columns.shape[1]`:
-#
-# - `columns[i, :long]` is column i of W;
-# - `factors[i, :long]` is uᵢ and `factors[i, split:split + short]` is vᵢ.
-#
-# A singular value that counts as zero gets uᵢ = 0. Q is then the partial isometry that Björck's
-# iteration converges to, and its norm is still at most one.
+# The polar factor of one layer
 # --------------------------------------------------------------------------------------------------
 
+# These tolerances follow from double precision. Two columns are orthogonal below this cosine.
 ORTHOGONAL_COSINE = 1e-14
-# After a sweep that met no larger cosine or turn than this, what is left is about its square.
+# Jacobi's method converges quadratically. So a sweep that meets no larger cosine or angle than this
+# is the last one needed.
 LAST_SWEEP_COSINE = 1e-7
+# A singular value below this share of W's Frobenius norm counts as zero.
 ZERO_SINGULAR_RATIO = 1e-12
 MAX_SWEEPS = 60
 
 
 @inlined
-def padded(length: int) -> int:
+def _padded(length: int) -> int:
     """Return a length rounded up to whole lanes."""
     return (length + LANES - 1) // LANES * LANES
 
 
 @inlined
-def _measure(factors: Floats, squares: Floats, short: int, long: int) -> None:
+def _squared_norms(factors: Floats, squares: Floats, short: int, long: int) -> None:
+    """Fill `squares` with each column's squared norm, or with zero if that is negligible."""
     total, stride = 0.0, factors.shape[1]
     for i in range(short):
-        squares[i] = dot(factors, i * stride, factors, i * stride, padded(long))
+        squares[i] = dot(factors, i * stride, factors, i * stride, _padded(long))
         total += squares[i]
     for i in range(short):
         if squares[i] <= ZERO_SINGULAR_RATIO**2 * total:
@@ -49,27 +72,28 @@ def _measure(factors: Floats, squares: Floats, short: int, long: int) -> None:
 
 @inlined
 def _pair(index_sum: int, pair: int, below: int, short: int) -> tuple[int, int]:
+    """Return the columns (i, j) of one of the pairs whose i + j is `index_sum` modulo `short`."""
     i = pair if pair < below else index_sum + 1 + pair - below
     return i, (index_sum - i if pair < below else index_sum + short - i)
 
 
 @compiled
-def _sweep(factors: Floats, squares: Floats, short: int, long: int, scratch: Floats) -> bool:
-    """Rotate each pair of columns of W·V to a right angle; return whether another sweep is due."""
+def _jacobi_sweep(factors: Floats, squares: Floats, short: int, long: int, scratch: Floats) -> bool:
+    """Make each pair of columns of W·V orthogonal in turn; return whether another sweep is due."""
     products, tangents, cosines = scratch[0], scratch[1], scratch[2]
     stride, again = factors.shape[1], False
-    # Pairs with the same i + j modulo `short` share no column, so their work overlaps.
+    # Pairs with the same i + j modulo `short` share no column, so they are computed together.
     for index_sum in range(short):
         below = (index_sum + 1) // 2
         count = below + (short - index_sum - 1) // 2
         for pair in range(count):
             i, j = _pair(index_sum, pair, below, short)
-            product = dot(factors, i * stride, factors, j * stride, padded(long))
+            product = dot(factors, i * stride, factors, j * stride, _padded(long))
             size = squares[i] * squares[j]
-            skew = (size > 0.0) & (product * product > ORTHOGONAL_COSINE**2 * size)
-            again |= skew & (product * product > LAST_SWEEP_COSINE**2 * size)
+            is_oblique = (size > 0.0) & (product * product > ORTHOGONAL_COSINE**2 * size)
+            again |= is_oblique & (product * product > LAST_SWEEP_COSINE**2 * size)
             products[pair] = product
-            tangents[pair] = product if skew else 0.0
+            tangents[pair] = product if is_oblique else 0.0
             cosines[pair] = 0.5 * (squares[j] - squares[i])
         jacobi_angles(tangents, cosines, count)
         for pair in range(count):
@@ -84,7 +108,7 @@ def _sweep(factors: Floats, squares: Floats, short: int, long: int, scratch: Flo
 
 
 @compiled
-def polar_decompose(
+def _polar_decompose(
     columns: Floats,
     factors: Floats,
     singular: Floats,
@@ -93,7 +117,7 @@ def polar_decompose(
     warm: bool,
     scratch: Floats,
 ) -> None:
-    """Fill `factors` and `singular` by one-sided Jacobi rotations.
+    """Fill `factors` and `singular` with the SVD of W, by one-sided Jacobi rotations.
 
     A warm start begins at the V already in `factors`. One learning step changes W little, so
     few sweeps are left to do.
@@ -105,22 +129,22 @@ def polar_decompose(
         for k in range(long):
             size = max(size, abs(columns[i, k]))
         largest = max(largest, size)
-    # Scaled, so that squares neither overflow nor vanish.
+    # Scaled, so that squares neither overflow nor underflow.
     shrink = 1.0 / largest
     for i in range(short):
         for j in range(short):
             if not warm:
                 factors[i, split + j] = 1.0 if i == j else 0.0
             weights[j] = factors[i, split + j] * shrink
-        combine(factors, i * stride, weights, short, columns, 0, padded(long))
+        weighted_row_sum(factors, i * stride, weights, short, columns, 0, _padded(long))
     again = True
     for _ in range(MAX_SWEEPS):
-        _measure(factors, singular, short, long)
+        _squared_norms(factors, singular, short, long)
         if not again:
             break
-        again = _sweep(factors, singular, short, long, scratch)
+        again = _jacobi_sweep(factors, singular, short, long, scratch)
     for i in range(short):
-        # Columns that are not orthogonal would break the bound; Q = 0 keeps it.
+        # If the sweeps did not converge, Q could break the Lipschitz bound. Q = 0 keeps it.
         norm = 0.0 if again else math.sqrt(singular[i])
         inverse = 1.0 / norm if norm > 0.0 else 0.0
         for k in range(long):
@@ -129,7 +153,7 @@ def polar_decompose(
 
 
 @compiled
-def polar_multiply(
+def _polar_multiply(
     factors: Floats,
     short: int,
     long: int,
@@ -143,12 +167,12 @@ def polar_multiply(
     source, source_length = (0, long) if transpose else (split, short)
     target, target_length = (split, short) if transpose else (0, long)
     for i in range(short):
-        weights[i] = dot(factors, i * stride + source, vector, 0, padded(source_length))
-    combine(result, 0, weights, short, factors, target, padded(target_length))
+        weights[i] = dot(factors, i * stride + source, vector, 0, _padded(source_length))
+    weighted_row_sum(result, 0, weights, short, factors, target, _padded(target_length))
 
 
 @compiled
-def bilinear_gradient(
+def _polar_gradient(
     factors: Floats,
     singular: Floats,
     short: int,
@@ -156,48 +180,45 @@ def bilinear_gradient(
     left: Floats,
     right: Floats,
     gradient: Floats,
-    turned: Floats,
+    gradient_v: Floats,
     scratch: Floats,
 ) -> None:
     """Set `gradient`, laid out like `columns`, to ∂(leftᵀ·Q·right)/∂W.
 
     With G = left·rightᵀ and M = UᵀGV it is U·K·Vᵀ + (GV − UM)·diag(1/s)·Vᵀ, where
-    Kᵢⱼ = (Mᵢⱼ − Mⱼᵢ)/(sᵢ + sⱼ). `turned` has the gradient's shape, and takes gradient·V.
+    Kᵢⱼ = (Mᵢⱼ − Mⱼᵢ)/(sᵢ + sⱼ). `gradient_v` is scratch space, for gradient·V.
     """
     along_u, along_v, outside, weights = scratch[0], scratch[1], scratch[2], scratch[3]
     split, stride = gradient.shape[1], factors.shape[1]
     for i in range(short):
-        along_u[i] = dot(factors, i * stride, left, 0, padded(long))
-        along_v[i] = dot(factors, i * stride + split, right, 0, padded(short))
-    combine(outside, 0, along_u, short, factors, 0, padded(long))
+        along_u[i] = dot(factors, i * stride, left, 0, _padded(long))
+        along_v[i] = dot(factors, i * stride + split, right, 0, _padded(short))
+    weighted_row_sum(outside, 0, along_u, short, factors, 0, _padded(long))
     for j in range(short):
         u_part, v_part, size = along_u[j], along_v[j], singular[j]
         for i in range(short):
             pair = singular[i] + size
             weights[i] = (along_u[i] * v_part - u_part * along_v[i]) / pair if pair > 0.0 else 0.0
-        combine(turned, j * split, weights, short, factors, 0, padded(long))
+        weighted_row_sum(gradient_v, j * split, weights, short, factors, 0, _padded(long))
         weight = v_part / size if size > 0.0 else 0.0
         for k in range(long):
-            turned[j, k] += weight * (left[k] - outside[k])
+            gradient_v[j, k] += weight * (left[k] - outside[k])
     for i in range(short):
         for j in range(short):
             weights[j] = factors[j, split + i]
-        combine(gradient, i * split, weights, short, turned, 0, padded(long))
+        weighted_row_sum(gradient, i * split, weights, short, gradient_v, 0, _padded(long))
 
 
 # --------------------------------------------------------------------------------------------------
-# The LipNet's forward pass, gradient and update, compiled.
-#
-# The first index of every array is the layer. A row of `shapes` is (short side, long side, wide);
-# a wide matrix is stored as its transpose, in the layout of `flight.control.lipnet`.
+# The passes through all layers
 # --------------------------------------------------------------------------------------------------
 
-# `scratch` has these rows, and then room for one layer.
+# `scratch` has this many rows for vectors, and then room for one layer's matrix.
 SCRATCH_ROWS = 6
 
 
 @compiled
-def decompose_layers(
+def _decompose_layers(
     shapes: Integers,
     columns: Floats,
     factors: Floats,
@@ -208,28 +229,31 @@ def decompose_layers(
     """Bring every layer's polar factor up to date with its raw weights."""
     for layer in range(len(shapes)):
         short, long = shapes[layer, 0], shapes[layer, 1]
-        polar_decompose(columns[layer], factors[layer], singular[layer], short, long, warm, scratch)
+        _polar_decompose(
+            columns[layer], factors[layer], singular[layer], short, long, warm, scratch
+        )
 
 
 @compiled
-def _group_sort(values: Floats, origin: Integers, width: int, group_size: int) -> None:
+def _group_sort(values: Floats, permutation: Integers, width: int, group_size: int) -> None:
+    """Apply GroupSort in place, by insertion sort. `permutation` gets each value's old index."""
     for start in range(0, width, group_size):
         for unit in range(start, start + group_size):
             value, place = values[unit], unit
             while place > start and values[place - 1] > value:
-                values[place], origin[place] = values[place - 1], origin[place - 1]
+                values[place], permutation[place] = values[place - 1], permutation[place - 1]
                 place -= 1
-            values[place], origin[place] = value, unit
+            values[place], permutation[place] = value, unit
 
 
 @compiled
-def forward_pass(
+def _forward_pass(
     shapes: Integers,
     factors: Floats,
     group_size: int,
     inputs: Floats,
     activations: Floats,
-    origins: Integers,
+    permutations: Integers,
     scratch: Floats,
 ) -> float:
     """Return the 1-Lipschitz output, keeping each layer's input and sort order."""
@@ -239,30 +263,30 @@ def forward_pass(
     for layer in range(depth):
         short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
         result = activations[layer + 1]
-        polar_multiply(factors[layer], short, long, wide, activations[layer], result, scratch[0])
+        _polar_multiply(factors[layer], short, long, wide, activations[layer], result, scratch[0])
         if layer < depth - 1:
-            _group_sort(result, origins[layer], short if wide else long, group_size)
+            _group_sort(result, permutations[layer], short if wide else long, group_size)
     return float(activations[depth, 0])
 
 
 @compiled
-def backward_pass(
+def _backward_pass(
     shapes: Integers,
     factors: Floats,
     singular: Floats,
     activations: Floats,
-    origins: Integers,
+    permutations: Integers,
     gradients: Floats,
     scratch: Floats,
 ) -> None:
-    """Fill `gradients` for the input that `forward_pass` saw last."""
-    upstream, downstream, turned = scratch[4], scratch[5], scratch[SCRATCH_ROWS:]
+    """Fill `gradients` by backpropagation, for the input that `_forward_pass` saw last."""
+    upstream, downstream, gradient_v = scratch[4], scratch[5], scratch[SCRATCH_ROWS:]
     for k in range(len(upstream)):
         upstream[k] = k == 0
     for layer in range(len(shapes) - 1, -1, -1):
         short, long, wide = shapes[layer, 0], shapes[layer, 1], shapes[layer, 2] == 1
         left, right = (activations[layer], upstream) if wide else (upstream, activations[layer])
-        bilinear_gradient(
+        _polar_gradient(
             factors[layer],
             singular[layer],
             short,
@@ -270,13 +294,13 @@ def backward_pass(
             left,
             right,
             gradients[layer],
-            turned,
+            gradient_v,
             scratch,
         )
         if layer > 0:
-            polar_multiply(factors[layer], short, long, not wide, upstream, downstream, scratch[0])
+            _polar_multiply(factors[layer], short, long, not wide, upstream, downstream, scratch[0])
             for place in range(long if wide else short):
-                upstream[origins[layer - 1, place]] = downstream[place]
+                upstream[permutations[layer - 1, place]] = downstream[place]
 
 
 @compiled
@@ -292,13 +316,13 @@ def add_if_finite(weights: Floats, gradients: Floats, step: float) -> bool:
 
 
 @compiled
-def update_weights(
+def _update_weights(
     shapes: Integers,
     factors: Floats,
     group_size: int,
     inputs: Floats,
     activations: Floats,
-    origins: Integers,
+    permutations: Integers,
     scratch: Floats,
     columns: Floats,
     singular: Floats,
@@ -307,36 +331,41 @@ def update_weights(
     warm: bool,
 ) -> bool:
     """Add step·gradient to the raw weights, unless any of them would stop being finite."""
-    forward_pass(shapes, factors, group_size, inputs, activations, origins, scratch)
-    backward_pass(shapes, factors, singular, activations, origins, gradients, scratch)
+    _forward_pass(shapes, factors, group_size, inputs, activations, permutations, scratch)
+    _backward_pass(shapes, factors, singular, activations, permutations, gradients, scratch)
     if not add_if_finite(columns.reshape(columns.size), gradients.reshape(columns.size), step):
         return False
-    decompose_layers(shapes, columns, factors, singular, warm, scratch)
+    _decompose_layers(shapes, columns, factors, singular, warm, scratch)
     return True
 
 
 # --------------------------------------------------------------------------------------------------
-# The Lipschitz network that flies.
+# The network
 # --------------------------------------------------------------------------------------------------
 
-# Rounding in V builds up over warm starts; a cold start clears it.
+# Both intervals were chosen by judgement. Rounding error in V builds up over warm starts of the
+# SVD, and a cold start clears it.
 UPDATES_PER_COLD_START = 500
+# With `fixed_norm`, the raw weights are scaled back this often.
 UPDATES_PER_RESCALING = 25
 
 
 class LipNet:
     """T(ξ) = L·Q_M·sort(… sort(Q_1·ξ)), where Q_l is the polar factor of the raw weights W_l.
 
-    It has no biases, so |T(ξ)| ≤ L·‖ξ‖ whatever the weights are. Learning changes W and
-    differentiates through the polar factor. `flight.control.lipnet_torch` defines the same
-    function in torch.
+    This is the network of [Zhou2022, eq. 5], with orthonormal layers and the GroupSort activation
+    of [Anil2019]. It has no biases, so |T(ξ)| ≤ L·‖ξ‖ whatever the weights are.
+    `flight.control.lipnet_torch` defines the same function in torch.
+
+    Learning differentiates through the polar factor, and changes W. W itself is not made
+    orthonormal after an update: the error would then grow with λ, unlike in the paper.
 
     Args:
         weights: Raw matrices (outputs × inputs), first layer first; the last has one row.
         lipschitz: L.
         group_size: Units that GroupSort sorts together. None sorts a whole layer (FullSort).
-        fixed_norm: Scale each W back to its first size from time to time. Every step is at right
-            angles to W, so W grows and later steps turn Q less. Scaling W leaves Q as it is.
+        fixed_norm: Scale each W back to its initial norm from time to time, which leaves Q as it
+            is. Otherwise W grows, since every step is orthogonal to it, and learning slows.
 
     Examples:
         >>> network = LipNet([np.array([[3.0, 4.0]])], lipschitz=0.5)
@@ -376,7 +405,7 @@ class LipNet:
         self._factors = np.zeros((depth, short, long + short + -short % LANES))
         self._singular = np.zeros((depth, short))
         self._activations = np.zeros((depth + 1, long))
-        self._origins = np.zeros((depth, long), np.int64)
+        self._permutations = np.zeros((depth, long), np.int64)
         self._scratch = np.zeros((SCRATCH_ROWS + short, long))
         self._updates = 0
         self._fixed_norms = self._norms() if fixed_norm else []
@@ -385,13 +414,13 @@ class LipNet:
     def evaluate(self, inputs: Floats) -> float:
         """Return T(ξ)."""
         inputs = checked_inputs(inputs, self._input_size)
-        return self._lipschitz * forward_pass(
+        return self._lipschitz * _forward_pass(
             self._shapes,
             self._factors,
             self._group_size,
             inputs,
             self._activations,
-            self._origins,
+            self._permutations,
             self._scratch,
         )
 
@@ -403,13 +432,13 @@ class LipNet:
 
     def update(self, inputs: Floats, step: float) -> None:
         """Add step·∂T(ξ)/∂W to the raw weights, unless that would leave one non-finite."""
-        changed = update_weights(
+        changed = _update_weights(
             self._shapes,
             self._factors,
             self._group_size,
             checked_inputs(inputs, self._input_size),
             self._activations,
-            self._origins,
+            self._permutations,
             self._scratch,
             self._columns,
             self._singular,
@@ -433,19 +462,19 @@ class LipNet:
         return [math.hypot(*layer.ravel().tolist()) for layer in self._columns]
 
     def _backward(self) -> None:
-        backward_pass(
+        _backward_pass(
             self._shapes,
             self._factors,
             self._singular,
             self._activations,
-            self._origins,
+            self._permutations,
             self._gradients,
             self._scratch,
         )
 
     def _decompose(self) -> None:
         warm = self._updates % UPDATES_PER_COLD_START != 0
-        decompose_layers(
+        _decompose_layers(
             self._shapes, self._columns, self._factors, self._singular, warm, self._scratch
         )
 

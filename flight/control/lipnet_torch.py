@@ -1,24 +1,25 @@
-"""The LipNet and the hybrid law's adjustment, defined in torch. Needs the extra `torch`."""
+"""The LipNet and the hybrid law's adjustment, defined in torch. Needs the extra `torch`.
+
+Flights use the compiled kernels of `lipnet` and `hybrid`. These definitions serve offline
+training, and the tests hold the kernels to their values and gradients.
+"""
 
 from collections.abc import Sequence
 
 import torch
 
-from flight.control.hybrid import HIGHEST, LOWEST, Features, emphasised_command
+from flight.control.hybrid import LOWER_BOUNDS, UPPER_BOUNDS, Features, scaled_command
 from flight.control.mrac import checked_weights
 from flight.conventions import Floats
 
 __all__ = ["TorchLipNet"]
 
-# --------------------------------------------------------------------------------------------------
-# The LipNet's definition, in torch. Needs the extra `torch`.
-# --------------------------------------------------------------------------------------------------
 
 MAX_BJORCK_ITERATIONS = 100
 
 
 def orthonormalise(weight: torch.Tensor) -> torch.Tensor:
-    """Return the polar factor by Björck's iteration, Q ← 1.5·Q − 0.5·Q·Qᵀ·Q.
+    """Return the polar factor by Björck's iteration, Q ← 1.5·Q − 0.5·Q·Qᵀ·Q [Bjorck1971].
 
     Unlike an SVD, it has a gradient where singular values coincide.
     """
@@ -60,15 +61,10 @@ class TorchLipNet(torch.nn.Module):
         return self.lipschitz * (inputs @ orthonormalise(last).T).squeeze(-1)
 
 
-# --------------------------------------------------------------------------------------------------
-# The hybrid law's adjustment, defined in torch. Needs the extra `torch`.
-# --------------------------------------------------------------------------------------------------
-
-
 def command_features(command_m_s2: Floats, beta: float) -> torch.Tensor:
     """Return a row for each of a flight's commands: φ, and then the LipNet's last input."""
     rows = map(Features(beta).step, command_m_s2.tolist())
-    return torch.tensor([(*row, emphasised_command(row)) for row in rows], dtype=torch.float64)
+    return torch.tensor([(*row, scaled_command(row)) for row in rows], dtype=torch.float64)
 
 
 class TorchHybrid(torch.nn.Module):
@@ -87,6 +83,8 @@ class TorchHybrid(torch.nn.Module):
         return features[..., :-1] @ self.gains, self.network(inputs)
 
     def project(self) -> None:
-        """Put θ back into its box."""
+        """Project θ into its box."""
         with torch.no_grad():
-            self.gains.clamp_(self.gains.new_tensor(LOWEST), self.gains.new_tensor(HIGHEST))
+            self.gains.clamp_(
+                self.gains.new_tensor(LOWER_BOUNDS), self.gains.new_tensor(UPPER_BOUNDS)
+            )

@@ -1,4 +1,10 @@
-"""The LQR on the paper's extended system, with its lead compensator."""
+"""The linear-quadratic regulator (LQR) of the built-in tasks, with delay compensation.
+
+It is the discrete-time, infinite-horizon LQR [Anderson1990]. It is designed on the extended system
+of [Zhou2022, eq. 17]: the mechanics of vehicle and pendulum, driven by the reference model. For
+one axis, x is the vehicle's position, a its acceleration, and r the offset of the pendulum's centre
+of mass from the vehicle. ℓ is the pendulum's length.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -8,7 +14,8 @@ from scipy import linalg
 
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, Floats
 
-# On (x, ẋ, r, ṙ, a), with a weight of 1 on u.
+# The pendulum task's cost on (x, ẋ, r, ṙ, a), with a weight of 1 on u. The paper gives no weights;
+# these were chosen by judgement.
 STATE_WEIGHTS = (1.0, 0.0, 10.0, 0.0, 0.0)
 
 
@@ -16,8 +23,9 @@ STATE_WEIGHTS = (1.0, 0.0, 10.0, 0.0, 0.0)
 class ExtendedSystem:
     """One axis, ξ[k+1] = A·ξ[k] + B·u[k], for ξ = (x, ẋ, r, ṙ, a).
 
-    The mechanics are ẍ = a and r̈ = (g/ℓ)·r − a, with a linear between samples:
-    z[k+1] = `mechanics`·z[k] + `from_now`·a[k] + `from_next`·a[k+1] for z = (x, ẋ, r, ṙ).
+    The mechanics, linearised about upright, are ẍ = a and r̈ = (g/ℓ)·r − a. They are discretised
+    with a first-order hold on a. For z = (x, ẋ, r, ṙ), that gives
+    z[k+1] = `mechanics`·z[k] + `from_now`·a[k] + `from_next`·a[k+1].
     """
 
     state_matrix: Floats
@@ -46,7 +54,7 @@ def extended_system(
 
 
 def translation_system(alpha: float, beta: float, drag_per_s: float = 0.0) -> ExtendedSystem:
-    """Return the same for ξ = (x, ẋ, a). The pendulum does not move the vehicle."""
+    """Return the extended system without the pendulum, for ξ = (x, ẋ, a)."""
     whole = extended_system(alpha, beta, 1.0, drag_per_s)
     kept = [0, 1, 4]
     return ExtendedSystem(
@@ -59,10 +67,11 @@ def translation_system(alpha: float, beta: float, drag_per_s: float = 0.0) -> Ex
 
 
 class LeadLqr:
-    """u[k] = −K·ξ̂[k+d], where ξ̂ is the state once the d queued commands have acted.
+    """An LQR with predictor feedback: u[k] = −K·ξ̂[k+d], where K is `gains`.
 
-    That prediction is the lead compensator: on the model, it takes the delay out of the loop.
-    It folds into u[k] = −`state_gains`·ξ[k] − `queue_gains`·(u[k−1], …, u[k−d]).
+    ξ̂ is the predicted state once the d queued commands have acted. This is our form of the paper's
+    lead compensator. On the model, it takes the delay out of the loop. Written out, it is
+    u[k] = −`state_gains`·ξ[k] − `queue_gains`·(u[k−1], …, u[k−d]).
     """
 
     def __init__(

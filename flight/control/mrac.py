@@ -1,4 +1,9 @@
-"""Model reference adaptive control (MRAC) of one input and one output."""
+"""Model reference adaptive control (MRAC) of one input and one output, as in [Zhou2022].
+
+The plant (subscript a) should behave as a reference model (subscript m) does under the same
+command u. The plant is sent u + δu, where δu is the output of a network T_θ that learns online.
+x is a state and y an output. r is the relative degree, and d the plant's pure delay in samples.
+"""
 
 import math
 from collections import deque
@@ -13,7 +18,7 @@ from flight.control.forward_model import ForwardModel
 from flight.conventions import Floats
 
 # --------------------------------------------------------------------------------------------------
-# What the adaptive law asks of a network, and the weights that a network starts from.
+# Networks
 # --------------------------------------------------------------------------------------------------
 
 
@@ -64,7 +69,7 @@ def checked_weights(weights: Sequence[Floats], *, bias: bool) -> list[Floats]:
 
 
 def checked_inputs(inputs: Floats, size: int) -> Floats:
-    """Return ξ as the kernels need it; they check no bounds themselves."""
+    """Return ξ as a contiguous vector of the right size, since the kernels check no bounds."""
     vector = np.ascontiguousarray(inputs, dtype=np.float64)
     if vector.shape != (size,):
         raise ValueError(f"the network takes {size} inputs, not an array of shape {vector.shape}")
@@ -72,12 +77,14 @@ def checked_inputs(inputs: Floats, size: int) -> Floats:
 
 
 # --------------------------------------------------------------------------------------------------
-# Reference models: how the vehicle should behave.
+# Reference models
 # --------------------------------------------------------------------------------------------------
 
 
 class ReferenceModel:
     """A control-affine model, x[k+1] = f(x) + g(x)·u and y = h(x), that starts at x = 0.
+
+    This is the reference model of [Zhou2022, eq. 2].
 
     Args:
         drift: f.
@@ -123,7 +130,7 @@ class ReferenceModel:
 
 
 class FirstOrderReference(ReferenceModel):
-    """y[k+1] = β·y[k] + α·u[k], without the cost of matrices."""
+    """One axis of [Zhou2022, eq. 18], y[k+1] = β·y[k] + α·u[k], in scalar arithmetic for speed."""
 
     def __init__(self, alpha: float, beta: float) -> None:
         super().__init__(lambda x: beta * x, lambda _: np.array([alpha]), lambda x: x[0], 1)
@@ -144,6 +151,8 @@ def linear_reference(
     state_matrix: ArrayLike, input_vector: ArrayLike, output_vector: ArrayLike
 ) -> ReferenceModel:
     """Return the stable model x[k+1] = A·x + B·u, y = C·x, with its relative degree worked out.
+
+    This is the reference model of [Zhou2022, eq. 3].
 
     Raises:
         ValueError: The model is not stable, or its input never reaches its output.
@@ -167,15 +176,18 @@ def linear_reference(
 
 
 # --------------------------------------------------------------------------------------------------
-# Model reference adaptation of one input and one output.
+# The adaptive law
 # --------------------------------------------------------------------------------------------------
 
 
 class Mrac:
     """δu = T_θ(x_a, x_m, u), learned by Δθ = λ·H·G·E with E = y_m[k+r] − y_a[k+d+r].
 
+    These are eq. 10 and 12 of [Zhou2022], with a delay d added. The update is gradient descent on
+    E²/2. G is the gradient ∇_θ T_θ, and H is the plant's input gain ∂y_a[k+d+r]/∂u[k].
+
     Each sample, call `adjust`, send u + δu to the vehicle, and call `learn` with what was sent.
-    A sample that is not finite gets δu = 0 and teaches nothing.
+    A sample that is not finite gets δu = 0, and nothing is learned from it.
 
     Args:
         network: T_θ.
@@ -222,7 +234,7 @@ class Mrac:
         self._learning_rate = learning_rate
         self._forward_model = forward_model
         self._estimate_input_gain = estimate_input_gain
-        self._awaited: deque[tuple[Floats | None, float]] = deque(maxlen=sum(timing) + 1)
+        self._pending: deque[tuple[Floats | None, float]] = deque(maxlen=sum(timing) + 1)
         self._sample: tuple[Floats, float, float, Floats | None] | None = None
 
     def adjust(self, state: Floats | Sequence[float], output: float, command: float) -> float:
@@ -236,7 +248,7 @@ class Mrac:
     def learn(self, sent: float, frozen: bool = False) -> None:
         """Update the network, given what the vehicle was sent, and advance the reference model.
 
-        If `frozen`, the network stays as it is, and this sample never teaches it.
+        If `frozen`, the network stays as it is, and does not learn from this sample later either.
         """
         if self._sample is None:
             raise RuntimeError("call adjust before each learn")
@@ -244,10 +256,10 @@ class Mrac:
         target = self._reference.step(command if math.isfinite(command) else 0.0)
         input_gain, inputs = 1.0, None if frozen else inputs
         if self._forward_model is None:
-            self._awaited.append((inputs, target))
-            if len(self._awaited) != self._awaited.maxlen:
+            self._pending.append((inputs, target))
+            if len(self._pending) != self._pending.maxlen:
                 return
-            inputs, target = self._awaited[0]
+            inputs, target = self._pending[0]
         else:
             output = self._forward_model.step(state, output, sent)
             if self._estimate_input_gain:

@@ -1,4 +1,7 @@
-"""The controller of a quadrotor: one adaptive law for each horizontal axis."""
+"""The controller of a quadrotor: one adaptive law for each horizontal axis, and the guard.
+
+Accelerations are in m/s², in the heading frame (x forward, y left).
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,19 +12,25 @@ import numpy as np
 from flight.control.baselines import DisturbanceObserver, LinearLaw, TanhNet
 from flight.control.forward_model import ForwardModel
 from flight.control.guard import Guard, GuardModel
-from flight.control.hybrid import HybridLaw, cold_weights
+from flight.control.hybrid import HybridLaw, cold_start_weights
 from flight.control.lipnet import LipNet
 from flight.control.mrac import FirstOrderReference, Mrac, Network, draw_weights
 from flight.conventions import AXES, Floats, Planar, Stream, random_stream, to_samples
 from flight.settings import ControllerSettings
 
-# --------------------------------------------------------------------------------------------------
-# The adaptive laws of one axis, behind one protocol.
-# --------------------------------------------------------------------------------------------------
+# By axis, one matrix for each layer. The hybrid law's last is θ.
+Weights = Mapping[str, Sequence[Floats]]
+# ξ = (measured acceleration, the reference model's acceleration, u)
+NETWORK_INPUTS = 3
+# Enough for every kernel to run once. The hybrid's LipNet learns only after some excitation.
+COMPILATION_SAMPLES = 25
+# The engagement is the share of δu that an operator or a lab's own loop lets through. It takes this
+# long to go between 0 and 1, a time that was chosen by judgement.
+ENGAGEMENT_FADE_S = 0.5
 
 
 class AxisLaw(Protocol):
-    """Makes one axis's acceleration follow a[k+1] = β·a[k] + α·u[k], a delay later."""
+    """An adaptive law: it makes one axis follow a[k+1] = β·a[k] + α·u[k], a delay later."""
 
     @property
     def weights(self) -> list[Floats]:
@@ -38,6 +47,8 @@ class AxisLaw(Protocol):
 
 
 class _NoAdaptation:
+    """δu = 0. It only advances the reference model."""
+
     def __init__(self, reference: FirstOrderReference) -> None:
         self._reference, self._command = reference, 0.0
 
@@ -53,7 +64,7 @@ class _NoAdaptation:
         self._reference.step(self._command)
 
 
-class _PapersRule:
+class _MracLaw:
     """The paper's MRAC, around the LipNet or one of the networks that it is compared with."""
 
     def __init__(
@@ -65,6 +76,7 @@ class _PapersRule:
     ) -> None:
         self._network = _network(settings, weights)
         alpha, beta = reference.alpha, reference.beta
+        # The prior mean is the reference model.
         forward_model = ForwardModel(
             1,
             delay_samples=delay_samples,
@@ -113,18 +125,7 @@ def axis_law(
         return DisturbanceObserver(reference, settings.learning_rate, delay_samples)
     if settings.adapt == "hybrid":
         return HybridLaw(settings, reference, weights, delay_samples)
-    return _PapersRule(settings, reference, weights, delay_samples)
-
-
-# --------------------------------------------------------------------------------------------------
-# The planar
-# --------------------------------------------------------------------------------------------------
-
-Weights = Mapping[str, Sequence[Floats]]
-# ξ = (measured acceleration, the reference model's acceleration, u)
-NETWORK_INPUTS = 3
-# The hybrid's LipNet learns only once the command has been lively for a while.
-COMPILING_SAMPLES = 25
+    return _MracLaw(settings, reference, weights, delay_samples)
 
 
 def reference_coefficients(settings: ControllerSettings, axis: str) -> tuple[float, float]:
@@ -144,7 +145,7 @@ def inverse_reference(settings: ControllerSettings, now: Planar, following: Plan
 
 def reference_trajectory(settings: ControllerSettings, axis: str, command: Floats) -> Floats:
     """Return the reference model's output for a whole flight's commands; NaN counts as zero."""
-    # A flight does not need it, and it takes a second to load.
+    # scipy.signal takes a second to load, and a flight does not need it.
     from scipy.signal import lfilter
 
     alpha, beta = reference_coefficients(settings, axis)
@@ -164,12 +165,14 @@ def seeded_weights(settings: ControllerSettings) -> Weights:
         for axis in AXES
     }
     if settings.adapt == "hybrid":
-        return {axis: cold_weights(layers) for axis, layers in drawn.items()}
+        return {axis: cold_start_weights(layers) for axis, layers in drawn.items()}
     return drawn
 
 
 class PlanarController:
     """Both axes, which the paper takes as decoupled. Flights and replays all step this class.
+
+    Each sample, call `adjust`, send u + δu to the vehicle, and call `learn` with what was sent.
 
     Args:
         settings: The controller's settings.
@@ -217,13 +220,13 @@ class PlanarController:
         if self.guard is None:
             return adjustment
         self._command_m_s2 = command_m_s2
-        self.guard.watch(measured_m_s2, self.model_m_s2)
+        self.guard.monitor(measured_m_s2, self.model_m_s2)
         return self.guard.share * adjustment if self.guard.share else 0j
 
     def learn(self, sent_m_s2: Planar, frozen: bool = False) -> None:
         """Finish the sample, given what the vehicle was sent. If `frozen`, no weight changes."""
         if self.guard:
-            self.guard.note(self._command_m_s2, sent_m_s2)
+            self.guard.record_sent(self._command_m_s2, sent_m_s2)
             frozen = frozen or self.guard.has_tripped
         self._x.learn(sent_m_s2.real, frozen)
         self._y.learn(sent_m_s2.imag, frozen)
@@ -231,9 +234,9 @@ class PlanarController:
 
 def compile_kernels(settings: ControllerSettings) -> None:
     """Step a spare controller, so that nothing is left to compile once the vehicle flies."""
-    # A slow reference model would keep the command quiet for longer.
+    # A slow reference model would take longer to excite the hybrid's LipNet.
     quick = settings.model_copy(update={"reference": ControllerSettings().reference, "guard": None})
     spare = PlanarController(quick, seeded_weights(settings))
-    for _ in range(to_samples(settings.delay_s) + COMPILING_SAMPLES):
+    for _ in range(to_samples(settings.delay_s) + COMPILATION_SAMPLES):
         spare.adjust(0j, 1 + 1j)
         spare.learn(1 + 1j)

@@ -1,4 +1,8 @@
-"""Reads and writes a log as a Parquet file."""
+"""Reads and writes a log as a Parquet file.
+
+Reading checks the file, and says why if it is not a log. Writing is whole or not at all, and never
+overwrites a file.
+"""
 
 import json
 import os
@@ -19,11 +23,7 @@ from flight.log.journal import journal_of, read_journal
 from flight.log.schema import CORE_COLUMNS, FORMAT_VERSION, METADATA_KEY, FlightLog, LogMetadata
 from flight.settings import MAX_DURATION_S
 
-# --------------------------------------------------------------------------------------------------
-# Reads a log, or says why the file is not one.
-# --------------------------------------------------------------------------------------------------
-
-# A task adds its warm-up and its waiting to the longest duration.
+# The longest duration, and 900 s for a task's warm-up and waiting.
 MAX_ROWS = MAX_DURATION_S * RATE_HZ + 900 * RATE_HZ
 
 
@@ -92,11 +92,6 @@ def _check_samples(path: Path, samples: pd.DataFrame) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# Writes a log whole or not at all, and never over another file.
-# --------------------------------------------------------------------------------------------------
-
-
 def check_destination(path: Path) -> None:
     """Create the folder, and refuse a path that is taken or cannot be written."""
     if os.path.lexists(path):
@@ -116,7 +111,7 @@ def check_destination(path: Path) -> None:
 
 
 def publish(draft: Path, path: Path) -> None:
-    """Give a finished file its name. Raises `FileExistsError` if that is taken."""
+    """Link or copy a finished draft to its path. Raises `FileExistsError` if that is taken."""
     try:
         os.link(draft, path)
     except FileExistsError:

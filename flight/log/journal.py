@@ -1,4 +1,15 @@
-"""Records a flight row by row, in memory and in a journal that survives a crash."""
+"""Records a flight row by row, in memory or in a journal that survives a crash.
+
+A Parquet file cannot be read until its footer is written. So a flight first goes into an
+append-only journal, and becomes a Parquet file after the landing.
+
+A journal is `MAGIC` followed by records of (length u32, CRC-32 u32, kind byte, payload). It is read
+up to the first record that is not whole. There are three kinds of record:
+
+- the metadata as JSON, before take-off and again after the landing;
+- the column names as JSON, once;
+- a sample: its values as little-endian doubles, and then its phase as text.
+"""
 
 import json
 import math
@@ -22,17 +33,17 @@ from filelock import FileLock, Timeout
 from flight.conventions import PERIOD_S, RATE_HZ, UNKNOWN
 from flight.errors import InputError
 from flight.estimator import Estimate
-from flight.log.schema import CORE_COLUMNS, UNITS, FlightLog, LogMetadata, completed
+from flight.log.schema import CORE_COLUMNS, UNITS, FlightLog, LogMetadata, finish_own_loop_table
 from flight.tasks.task import Demand
 from flight.vehicles.vehicle import Observation
 
 # --------------------------------------------------------------------------------------------------
-# One row of a log, as the loop hands it over.
+# Rows
 # --------------------------------------------------------------------------------------------------
 
 
 class Sample(NamedTuple):
-    """Every sample of a flight has the same keys, in the same order."""
+    """One row of a log. Every sample of a flight has the same keys, in the same order."""
 
     phase: str
     values: dict[str, float]
@@ -74,14 +85,14 @@ def sample_of(
 
 
 # --------------------------------------------------------------------------------------------------
-# Collects the loop's samples in memory, and turns them into a log.
+# Recording in memory
 # --------------------------------------------------------------------------------------------------
 
 WALL_CLOCK_COLUMNS = ["tick_compute_s", "tick_late_s"]
 
 
 class Recorder(Protocol):
-    """Keeps one flight."""
+    """Collects the samples of one flight, and makes a log of them."""
 
     def begin(self, metadata: LogMetadata) -> None:
         """Take what is known before take-off."""
@@ -94,7 +105,7 @@ class Recorder(Protocol):
 
 
 class MemoryRecorder:
-    """A `Recorder` for flights that can simply be simulated again."""
+    """A `Recorder` in memory, for flights that can be simulated again after a crash."""
 
     def __init__(self) -> None:
         self._names: list[str] = []
@@ -102,7 +113,7 @@ class MemoryRecorder:
         self._phases: list[str] = []
 
     def begin(self, metadata: LogMetadata) -> None:
-        """Do nothing: `finish` is given it all again."""
+        """Do nothing: `finish` gets all the metadata."""
 
     def add(self, sample: Sample) -> None:
         """Append a sample."""
@@ -120,7 +131,7 @@ class MemoryRecorder:
         table = pd.DataFrame(np.array(self._values).reshape(-1, len(names)), columns=names)
         table["phase"] = pd.Series(self._phases, dtype="str")
         if metadata.is_own_loop:
-            table, timing = completed(table), metadata.timing
+            table, timing = finish_own_loop_table(table), metadata.timing
         else:
             realtime = metadata.config["realtime"]
             timing = {} if table.empty else metadata.timing | _timing(table, realtime)
@@ -144,17 +155,13 @@ def _timing(table: pd.DataFrame, realtime: bool) -> dict[str, float]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Records a flight so that it survives a crash, which Parquet without its footer does not.
-#
-# A journal is `MAGIC` and then records of (length u32, CRC-32 u32, kind byte, payload). It is read
-# up to the first record that is not whole. The kinds are the metadata as JSON (again at the end of
-# the flight), the column names as JSON, and a sample: its values as little-endian doubles, then its
-# phase.
+# Recording on disk
 # --------------------------------------------------------------------------------------------------
 
 MAGIC = b"lipflight journal 1\n"
 HEADER = struct.Struct("<II")
 METADATA, COLUMNS, SAMPLE = b"M", b"C", b"S"
+# A killed process loses up to one write interval, and a power cut about one sync interval.
 WRITE_INTERVAL_S, SYNC_INTERVAL_S = 0.1, 1.0
 BYTES_PER_SECOND = RATE_HZ * (8 * len(UNITS) + 32)
 CUT_SHORT = "its recording stopped without warning, so the log is incomplete"
@@ -169,11 +176,11 @@ def _lock_of(journal: Path) -> FileLock:
     return FileLock(journal.with_name(f".{journal.name}.lock"), timeout=0)
 
 
-def _record(kind: bytes, payload: bytes) -> bytes:
+def _packed_record(kind: bytes, payload: bytes) -> bytes:
     return HEADER.pack(len(payload) + 1, zlib.crc32(kind + payload)) + kind + payload
 
 
-def _records(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+def _read_records(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
     while len(header := file.read(HEADER.size)) == HEADER.size:
         length, checksum = HEADER.unpack(header)
         content = file.read(min(length, 1 << 28))
@@ -182,10 +189,11 @@ def _records(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
         yield content[:1], content[1:]
 
 
-def _replay(file: BinaryIO, path: Path) -> FlightLog:
+def _parse_journal(file: BinaryIO, path: Path) -> FlightLog:
+    """Return the flight in an open journal. Without its last record, it is marked incomplete."""
     recorder, stored = MemoryRecorder(), []
     names: list[str] = []
-    for kind, payload in _records(file) if file.read(len(MAGIC)) == MAGIC else ():
+    for kind, payload in _read_records(file) if file.read(len(MAGIC)) == MAGIC else ():
         if kind == METADATA:
             stored.append(LogMetadata.model_validate_json(payload))
         elif kind == COLUMNS:
@@ -214,7 +222,7 @@ def read_journal(path: Path) -> FlightLog:
     except OSError:
         pass
     with path.open("rb") as file:
-        return _replay(file, path)
+        return _parse_journal(file, path)
 
 
 def discard_journal(path: Path) -> None:
@@ -226,8 +234,8 @@ def discard_journal(path: Path) -> None:
 class Journal:
     """A `Recorder` that writes from a thread of its own. Use it as a context manager.
 
-    The whole flight's space is reserved before take-off. If a write fails all the same, the samples
-    wait in memory and are tried again; otherwise memory stays flat.
+    The whole flight's space is reserved before take-off. If a write still fails, the samples wait
+    in memory and are tried again. Otherwise, memory use does not grow with the flight.
     """
 
     def __init__(self, path: Path, longest_s: float) -> None:
@@ -261,7 +269,7 @@ class Journal:
 
     def begin(self, metadata: LogMetadata) -> None:
         """Reserve the space, write the metadata, and start the thread."""
-        self._unwritten += _record(METADATA, metadata.model_dump_json().encode())
+        self._unwritten += _packed_record(METADATA, metadata.model_dump_json().encode())
         if hasattr(os, "posix_fallocate"):
             with suppress(OSError):
                 size = 3 * len(self._unwritten) + int(self._longest_s * BYTES_PER_SECOND)
@@ -274,13 +282,13 @@ class Journal:
         self._queue.append(sample)
 
     def finish(self, metadata: LogMetadata) -> FlightLog:
-        """Return the whole flight, including anything that the disk refused."""
+        """Return the whole flight, including any samples that could not be written."""
         self._stop()
-        self._unwritten += _record(METADATA, metadata.model_dump_json().encode())
+        self._unwritten += _packed_record(METADATA, metadata.model_dump_json().encode())
         self._write()
         with self.path.open("rb") as file:
             whole = BytesIO(file.read(self._written) + self._unwritten) if self._unwritten else file
-            return _replay(whole, self.path)
+            return _parse_journal(whole, self.path)
 
     def _stop(self) -> None:
         self._finished.set()
@@ -293,7 +301,7 @@ class Journal:
         syncing = threading.Thread()
         while not self._finished.wait(WRITE_INTERVAL_S):
             self._write()
-            # Against a power cut. A slow disk must not hold up the next write.
+            # fsync guards against a power cut. It has its own thread, since a disk may be slow.
             if time.monotonic() - synced_s > SYNC_INTERVAL_S and not syncing.is_alive():
                 synced_s, syncing = time.monotonic(), threading.Thread(target=self._sync)
                 syncing.start()
@@ -307,9 +315,9 @@ class Journal:
             phase, values = self._queue.popleft()
             if not self._has_columns:
                 self._has_columns = True
-                self._unwritten += _record(COLUMNS, json.dumps(list(values)).encode())
+                self._unwritten += _packed_record(COLUMNS, json.dumps(list(values)).encode())
             packed = struct.pack(f"<{len(values)}d", *values.values())
-            self._unwritten += _record(SAMPLE, packed + phase.encode())
+            self._unwritten += _packed_record(SAMPLE, packed + phase.encode())
         with suppress(OSError):
             while self._unwritten:
                 count = os.write(self._file.fileno(), self._unwritten[: 1 << 20])

@@ -1,4 +1,4 @@
-"""What a log holds."""
+"""The format of a log: its columns with their units, and its metadata."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,24 +12,24 @@ from flight.conventions import PERIOD_S, RATE_HZ, Floats
 from flight.settings import ControllerSettings
 from flight.version import code_version
 
-# --------------------------------------------------------------------------------------------------
-# The schema
-# --------------------------------------------------------------------------------------------------
-
 FORMAT_VERSION = 1
 METADATA_KEY = b"lipflight"
-# In the config of a twin's flight: its source log, and what had to be assumed.
+# Keys in the config of a twin's flight: its source log, and what had to be assumed.
 TWIN_SHA256_KEY, TWIN_CAVEATS_KEY = "plant_sha256", "plant_caveats"
-# In the config of a flight that a lab's own loop flew, through `lipflight.Controller`.
+# The key in the config of a flight that a lab's own loop flew, through `lipflight.Controller`.
 OWN_LOOP_KEY = "own_loop"
-# How the keys of a config begin that hold the parameters of a lab's own task.
+# The prefix of the keys in a config that hold the parameters of a lab's own task.
 TASK_PREFIX = "task."
 
 CORE_COLUMNS = (
     *("t", "u_x", "u_y", "du_x", "du_y", "cmd_ax", "cmd_ay"),
     *("ax", "ay", "model_ax", "model_ay", "valid"),
 )
-# In the order of the file. A column outside the core is absent if nothing measured it.
+# The columns, in the order of the file. One outside the core is absent if nothing measured it.
+# - du_* is δu as it was applied, so it includes the factors engagement and guard_share.
+# - pendulum_* is null while the pendulum is unseen.
+# - pose_age_s includes the latency of motion capture.
+# - tick_* exist only in real-time flights.
 UNITS = {
     "t": "s",
     **dict.fromkeys(CORE_COLUMNS[1:-1], "m/s^2"),
@@ -52,9 +52,19 @@ UNITS = {
 }
 
 LogOrigin = Literal["simulated", "emulated", "hardware", "imported", "own-loop"]
-# Only a flight that is known to be simulated is not among these.
+# A flight counts as real unless it is known to be simulated.
 REAL_ORIGINS = ("hardware", "imported", "own-loop")
 WeightLists = dict[str, list[list[list[float]]]]
+
+# The phases in the log of a lab's own loop. It is paused where that loop made no call.
+RUNNING, PAUSED = "own-loop", "pause"
+POSITION, TARGET = ["x", "y"], ["target_x", "target_y"]
+# To tell latitude and longitude from metres. This span is about 1 km in degrees, and in metres it
+# is less than any flight moves.
+DEGREES_SPAN = 0.01
+# Within this many degrees of latitude and longitude (0, 0) there is only sea.
+OPEN_SEA_DEG = 4.5
+MAX_LATITUDE_DEG, MAX_LONGITUDE_DEG = 90, 180
 
 
 class StreamTiming(BaseModel):
@@ -85,7 +95,7 @@ class ImportSource(BaseModel):
     """Unusable time, by cause."""
     # Left out if empty, so that a log without it keeps its SHA-256 when it is written again.
     left_out_s: dict[str, list[tuple[float, float]]] = Field({}, exclude_if=lambda spans: not spans)
-    """When that was: each stretch's start and end."""
+    """The start and end of each unusable stretch, by cause."""
 
 
 class LogMetadata(BaseModel):
@@ -128,7 +138,7 @@ class FlightLog:
     """One flight: a row of `samples` every 20 ms, and what is needed to replay it.
 
     Attributes:
-        samples: A DataFrame in SI units. docs/logs.md lists its columns.
+        samples: A DataFrame in SI units. docs/logs.md explains its columns.
         metadata: Among others `origin`, `config`, `abort_reason`, and `units` by column.
 
     Examples:
@@ -184,19 +194,6 @@ def weights_from_lists(stored: WeightLists) -> dict[str, list[Floats]]:
     return {axis: [np.array(matrix) for matrix in layers] for axis, layers in stored.items()}
 
 
-# --------------------------------------------------------------------------------------------------
-# What sets apart the log of a lab's own loop: pauses, and columns that it may not have filled.
-# --------------------------------------------------------------------------------------------------
-
-RUNNING, PAUSED = "own-loop", "pause"
-POSITION, TARGET = ["x", "y"], ["target_x", "target_y"]
-# Read as degrees this is about 1 km, and read as metres it is less than any flight moves.
-DEGREES_SPAN = 0.01
-# Within this many degrees of (0, 0) there is only sea.
-OPEN_SEA_DEG = 4.5
-MAX_LATITUDE_DEG, MAX_LONGITUDE_DEG = 90, 180
-
-
 def _looks_like_degrees(points: pd.DataFrame) -> bool:
     """Whether the points stay at one spot, whose numbers could be a latitude and a longitude."""
     points = points.dropna()
@@ -209,11 +206,11 @@ def _looks_like_degrees(points: pd.DataFrame) -> bool:
     )
 
 
-def completed(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the law's samples with an empty row for each that a pause skipped.
+def finish_own_loop_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the samples of a lab's own loop, with an empty row for each that a pause skipped.
 
-    Those rows are made only now, so that a pause costs the loop nothing. Columns that were never
-    filled are dropped, and so are positions that seem to be on the globe.
+    Those rows are made after the flight, so that a pause costs the loop no time. Columns that were
+    never filled are dropped, and so are positions that look like a latitude and a longitude.
     """
     if table.empty:
         return table[list(CORE_COLUMNS)]

@@ -1,4 +1,8 @@
-"""What another program hands over, put into the controller's numbers, time and frame."""
+"""Converts the arguments, time stamps and frames of a lab's own loop to the controller's.
+
+In flight, a bad number must not raise an exception. It becomes NaN, which the controller counts as
+missing. The thresholds in this module were chosen by judgement, for loops of 20 to 500 Hz.
+"""
 
 import cmath
 import copy
@@ -17,11 +21,11 @@ from flight.estimator import StateEstimator
 from flight.vehicles.vehicle import Observation, Pose
 
 # --------------------------------------------------------------------------------------------------
-# Reads what another program hands over. A bad number becomes NaN.
+# Arguments
 # --------------------------------------------------------------------------------------------------
 
 
-def number_of(value: Any, name: str) -> float:
+def _number_of(value: Any, name: str) -> float:
     """Return a finite float, or NaN. Raises `InputError` unless it is a number or None."""
     try:
         number = math.nan if value is None else float(value)
@@ -32,7 +36,7 @@ def number_of(value: Any, name: str) -> float:
     return number if math.isfinite(number) else math.nan
 
 
-def numbers_of(value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
+def _numbers_of(value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
     """Return finite floats or NaNs. None, or a lone NaN, stands for the first of `sizes` NaNs.
 
     Raises:
@@ -41,9 +45,9 @@ def numbers_of(value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
     try:
         items = value.ravel().tolist() if isinstance(value, np.ndarray) else value
         if len(items) in sizes:
-            return [number_of(item, name) for item in items]
+            return [_number_of(item, name) for item in items]
     except TypeError:
-        if value is None or (isinstance(value, Real) and math.isnan(number_of(value, name))):
+        if value is None or (isinstance(value, Real) and math.isnan(_number_of(value, name))):
             return [math.nan] * sizes[0]
     raise InputError(
         f"{name} takes {' or '.join(map(str, sizes))} numbers; give a tuple, a list or an array."
@@ -51,7 +55,9 @@ def numbers_of(value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
 
 
 class Reader:
-    """Reads a loop's arguments. A mistake in the program shows in its first call, on the ground.
+    """Converts a loop's arguments to floats.
+
+    It is strict at first, so that a programming mistake shows in the first call, on the ground.
 
     Attributes:
         is_strict: Whether a wrong type or size raises `InputError`, or is read as NaN.
@@ -76,7 +82,7 @@ class Reader:
 
     def _numbers(self, value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
         try:
-            return numbers_of(value, name, sizes)
+            return _numbers_of(value, name, sizes)
         except InputError:
             if self.is_strict:
                 raise
@@ -94,28 +100,30 @@ def within(vector: Planar, limit: float) -> Planar:
 
 
 # --------------------------------------------------------------------------------------------------
-# Turns a loop's stamps, whatever they do, into a time that starts at zero and never goes back.
+# Time stamps
 # --------------------------------------------------------------------------------------------------
 
-# A longer silence is a pause. It also bounds the work that one call has to catch up on.
+# A longer time between calls is a pause. This also bounds the samples that one call catches up on.
 PAUSE_S = 0.21
-# A longer pause is more likely a clock that was set, and counts as a short one.
+# A pause over LONGEST_PAUSE_S is more likely a reset of the clock, and counts as SHORT_PAUSE_S.
 LONGEST_PAUSE_S, SHORT_PAUSE_S = 60.0, 1.0
-# Stamps in Unix time are rounded to 0.24 µs. Within this of a sample's time, they mean that time.
+# A stamp within this of a sample's time is snapped to it. A double holds Unix time only to 0.24 µs.
 SNAP_S = 2e-6
 AVERAGED_INTERVALS = 50
 
 
 class LoopClock:
-    """Call `tick` with each stamp. Where a stamp is of no use, the usual interval has passed.
+    """Turns a loop's time stamps into a time that starts at zero and never goes back.
+
+    Call `tick` with each stamp. If a stamp is unusable, the mean interval is taken to have passed.
 
     Attributes:
         now_s: The time since the first call.
         interval_s: The recent mean time from one stamp to the next.
-        passed_s: What the last call took of the loop's own time, which leaves out a pause.
+        passed_s: The time from the call before to the last one. A pause counts as one call.
         paused: Whether the last call ended a pause.
         repeated: Whether the last call had the stamp of the one before.
-        counts: How often each fault has come.
+        counts: How often each fault has occurred.
     """
 
     def __init__(self) -> None:
@@ -125,14 +133,14 @@ class LoopClock:
         self.counts: Counter[str] = Counter()
         self._started = False
         self._stamp_s = self._origin_s = self._former_origin_s = math.nan
-        # Stamps may be coarser than the calls, so a call's time is kept apart from the interval.
+        # The mean time between calls. It is below `interval_s` if calls share a coarse stamp.
         self._call_s = PERIOD_S
         self._faults_in_a_row = self._repeats_in_a_row = 0
         self._intervals, self._sum_s, self._sum_of_squares_s2 = 0, 0.0, 0.0
 
     @property
     def lost(self) -> bool:
-        """Whether the stamps have long been of no use: stuck, not finite, or far apart."""
+        """Whether the stamps have been unusable for a while: stuck, not finite, or far apart."""
         return self._faults_in_a_row * self._call_s > PAUSE_S
 
     @property
@@ -173,7 +181,7 @@ class LoopClock:
 
     def _follow(self, stamp_s: float) -> str | None:
         """Move on to a new, finite stamp. Return its fault, if it has one."""
-        # After one wild stamp, the next is on the clock of those before.
+        # If the last stamp was a single outlier, return to the origin from before it.
         if 0 < stamp_s - self._former_origin_s - self.now_s <= PAUSE_S:
             self._origin_s, self._stamp_s = self._former_origin_s, math.nan
         self._former_origin_s = math.nan
@@ -205,11 +213,11 @@ class LoopClock:
 
 
 # --------------------------------------------------------------------------------------------------
-# Between a lab's own frames and the heading frame (x forward, y left) of the controller.
+# Frames and poses
 # --------------------------------------------------------------------------------------------------
 
-# A quaternion whose length is further from 1 is no attitude. Trackers send zeros for a lost body.
-LENGTH_TOLERANCE = 0.1
+# A quaternion whose norm is further from 1 is rejected. Trackers send zeros for a lost body.
+QUATERNION_NORM_TOLERANCE = 0.1
 # Beyond this tilt, no thrust holds the height.
 MAX_TILT_RAD = math.radians(80)
 # The estimator's gains are for poses that come about a period apart.
@@ -217,7 +225,7 @@ SHORTEST_UPDATE_S = 0.75 * PERIOD_S
 # An estimator that has accepted no pose for this long starts afresh.
 RESTART_S = 0.5
 # No local frame is this large.
-FARTHEST_M = 1e8
+MAX_POSITION_M = 1e8
 
 
 class Frames:
@@ -252,7 +260,7 @@ class Frames:
             raise InputError(f"axes cannot be {axes!r}; give 'z-up' (ENU) or 'z-down' (NED).")
         if quaternion not in ("xyzw", "wxyz"):
             raise InputError(f"quaternion cannot be {quaternion!r}; give 'xyzw' or 'wxyz'.")
-        # z-down is z-up turned half round x, which negates y, z, pitch and yaw.
+        # z-down is z-up rotated by 180° about x, which negates y, z, pitch and yaw.
         self._sign = 1.0 if axes == "z-up" else -1.0
         self._order = quaternion
 
@@ -284,7 +292,7 @@ class Frames:
 
     def quaternion(self, command_m_s2: ArrayLike, yaw_rad: float) -> Floats:
         """Return the attitude of that tilt at a heading."""
-        angles_rad = (*self.tilt_rad(command_m_s2).tolist(), number_of(yaw_rad, "yaw_rad"))
+        angles_rad = (*self.tilt_rad(command_m_s2).tolist(), _number_of(yaw_rad, "yaw_rad"))
         (cr, sr), (cp, sp), (cy, sy) = ((math.cos(a / 2), math.sin(a / 2)) for a in angles_rad)
         parts = {
             "w": cr * cp * cy + sr * sp * sy,
@@ -296,17 +304,17 @@ class Frames:
 
     @staticmethod
     def _command(command_m_s2: ArrayLike) -> Planar:
-        return complex(*numbers_of(command_m_s2, "command_m_s2", (2,)))
+        return complex(*_numbers_of(command_m_s2, "command_m_s2", (2,)))
 
     def _heading(self, yaw_rad: float) -> Planar:
-        return cmath.rect(1, self._sign * number_of(yaw_rad, "yaw_rad"))
+        return cmath.rect(1, self._sign * _number_of(yaw_rad, "yaw_rad"))
 
     def _z_up_vector(self, vector: ArrayLike | None, name: str) -> tuple[Planar, float]:
-        x, y, *height = numbers_of(vector, name, (2, 3))
+        x, y, *height = _numbers_of(vector, name, (2, 3))
         return complex(x, self._sign * y), self._sign * sum(height)
 
     def _z_up_angles(self, attitude: ArrayLike | None) -> tuple[float, float, float]:
-        parts = numbers_of(attitude, "attitude", (3, 4))
+        parts = _numbers_of(attitude, "attitude", (3, 4))
         roll, pitch, yaw = parts if len(parts) == 3 else self._euler_angles(parts)
         if not math.cos(roll) * math.cos(pitch) > math.cos(MAX_TILT_RAD):
             return math.nan, math.nan, math.nan
@@ -314,7 +322,7 @@ class Frames:
 
     def _euler_angles(self, parts: list[float]) -> list[float]:
         length = math.hypot(*parts)
-        if not abs(length - 1) < LENGTH_TOLERANCE:
+        if not abs(length - 1) < QUATERNION_NORM_TOLERANCE:
             return [math.nan] * 3
         w, x, y, z = (parts[self._order.index(name)] / length for name in "wxyz")
         return [
@@ -328,7 +336,7 @@ class PoseFilter:
     """The measured acceleration from poses at any rate, by the estimator of lipflight's flights.
 
     The tilt gives the thrust's part at once, and the position slowly corrects it for drag, wind and
-    trim. It is tuned for motion capture, and takes a jump of over 6 cm as a lost pose.
+    trim. It is meant for motion capture, and takes a jump of over 6 cm as a lost pose.
 
     Examples:
         >>> poses = PoseFilter(Frames("z-up", quaternion="xyzw"))
@@ -340,10 +348,10 @@ class PoseFilter:
 
     def __init__(self, frames: Frames) -> None:
         self._frames, self._clock = frames, LoopClock()
-        self._unused = StateEstimator()
+        self._fresh_estimator = StateEstimator()
         self._estimator: StateEstimator | None = None
         self._updated_s = self._accepted_s = 0.0
-        self._beyond_thrust_m_s2 = UNKNOWN
+        self._disturbance_m_s2 = UNKNOWN
 
     def update(
         self, time_s: float, position_m: ArrayLike | None, attitude: ArrayLike | None
@@ -357,8 +365,10 @@ class PoseFilter:
         """
         position, height_m = self._frames._z_up_vector(position_m, "position_m")
         pose = Pose(position, height_m, *self._frames._z_up_angles(attitude))
-        self._clock.tick(number_of(time_s, "time_s"))
-        if not all(abs(part) < FARTHEST_M for part in (position.real, position.imag, *pose[1:])):
+        self._clock.tick(_number_of(time_s, "time_s"))
+        if not all(
+            abs(part) < MAX_POSITION_M for part in (position.real, position.imag, *pose[1:])
+        ):
             return pair_of(UNKNOWN)
         thrust, heading = (
             acceleration_of(pose.roll_rad, pose.pitch_rad),
@@ -366,11 +376,12 @@ class PoseFilter:
         )
         now_s = self._clock.now_s
         if self._estimator is None or now_s - self._accepted_s > RESTART_S:
-            self._estimator, self._updated_s = copy.deepcopy(self._unused), now_s - PERIOD_S
+            self._estimator = copy.deepcopy(self._fresh_estimator)
+            self._updated_s = now_s - PERIOD_S
         if now_s - self._updated_s >= SHORTEST_UPDATE_S:
-            seen = Observation(pose, age_s=0.0, elapsed_s=now_s - self._updated_s)
-            estimate, self._updated_s = self._estimator.update(seen), now_s
-            self._beyond_thrust_m_s2 = (estimate.acceleration_m_s2 - thrust) * heading
+            observation = Observation(pose, age_s=0.0, elapsed_s=now_s - self._updated_s)
+            estimate, self._updated_s = self._estimator.update(observation), now_s
+            self._disturbance_m_s2 = (estimate.acceleration_m_s2 - thrust) * heading
             if estimate.valid:
                 self._accepted_s = now_s
-        return pair_of(thrust + self._beyond_thrust_m_s2 * heading.conjugate())
+        return pair_of(thrust + self._disturbance_m_s2 * heading.conjugate())

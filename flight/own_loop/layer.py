@@ -1,31 +1,36 @@
-"""Steps the 50 Hz law from a loop of any rate. docs/own-loop.md says how it behaves."""
+"""Steps the 50 Hz law from a loop of any rate. docs/own-loop.md says how it behaves.
+
+The resampling was tuned on three simulated vehicles, the weak, the second-order and the quick one
+of tests/own_loops.py. The limits on bad numbers were chosen by judgement.
+"""
 
 import cmath
 import math
 from typing import NamedTuple, Protocol
 
-from flight.control.planar import PlanarController, Weights
+from flight.control.planar import ENGAGEMENT_FADE_S, PlanarController, Weights
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, RATE_HZ, UNKNOWN, Planar, to_samples
 from flight.own_loop.frames import LoopClock, within
 from flight.settings import ControllerSettings
 
 # --------------------------------------------------------------------------------------------------
-# From values at uneven times to the value at a sample's time, with no delay.
+# Resampling
 # --------------------------------------------------------------------------------------------------
 
-# A value says nothing of a time further from it than one period of the slowest loop.
-REACH_S = 0.051
+# A value is not used further from its time than this: one period of the slowest loop, at 20 Hz.
+MAX_AGE_S = 0.051
 # A parabola through points whose spacings differ by more than this factor would magnify noise.
 EVEN_SPACING_RATIO = 2.5
-# A slope that is this many times its neighbour's is a jump, and no trend.
+# A slope that is this many times its neighbour's is a step, and is not extrapolated in full.
 JUMP_RATIO = 3.0
 
 
 class Interpolator:
-    """The parabola through the last three points or, if `linear`, the line through the last two.
+    """Interpolates values that come at uneven times, with no delay.
 
-    Beyond the last point it goes on for at most one spacing, and the parabola does not carry a
-    jump on. At a point's own time, it gives exactly that point.
+    It uses the parabola through the last three points or, if `linear`, the line through the last
+    two. It extrapolates by at most one spacing, and the parabola's slope is limited after a step.
+    At a point's own time, it gives exactly that point.
     """
 
     def __init__(self, linear: bool = False) -> None:
@@ -48,7 +53,7 @@ class Interpolator:
         self._spacing_s, self._time_s, self._value = spacing_s, time_s, value
 
     def at(self, time_s: float) -> Planar:
-        """Return the value at a time after the last point but one."""
+        """Return the value at a time after the second last point."""
         spacing_s = self._spacing_s
         if spacing_s == math.inf:
             return self._value
@@ -57,8 +62,8 @@ class Interpolator:
         if self._linear or self._spacing_before_s == math.inf:
             return self._value + ahead_s * slope
         if 1 / EVEN_SPACING_RATIO < self._spacing_before_s / spacing_s < EVEN_SPACING_RATIO:
-            bend = (slope - self._slope_before) / (spacing_s + self._spacing_before_s)
-            slope += (ahead_s + spacing_s) * bend
+            curvature = (slope - self._slope_before) / (spacing_s + self._spacing_before_s)
+            slope += (ahead_s + spacing_s) * curvature
         steepest = JUMP_RATIO * min(abs(self._slope), abs(self._slope_before))
         if ahead_s > 0 and abs(slope) > steepest:
             slope *= steepest / abs(slope)
@@ -67,16 +72,17 @@ class Interpolator:
     def near(self, time_s: float) -> Planar:
         """Return the value at a time, or `UNKNOWN` if no point is near."""
         ahead_s = time_s - self._time_s
-        is_near = abs(ahead_s) < REACH_S or abs(ahead_s + self._spacing_s) < REACH_S
+        is_near = abs(ahead_s) < MAX_AGE_S or abs(ahead_s + self._spacing_s) < MAX_AGE_S
         return self.at(time_s) if is_near else UNKNOWN
 
 
 class Decimator:
-    """Averages the values of each period, and follows the line through the last two means.
+    """Downsamples a quick loop's measurements to 50 Hz, with an anti-aliasing filter.
 
-    Picking one value in ten would fold a vibration at 50 or 100 Hz down to 0 Hz, where the law
-    would learn from it. The mean has its zeros just there, and the line takes out the mean's delay
-    of half a period. With one value a period or fewer, this is plain interpolation.
+    It averages the values of each period, and follows the line through the last two means. To pick
+    one value in ten would alias a vibration at 50 or 100 Hz to 0 Hz, where the law would learn from
+    it. The mean has its zeros at just those frequencies, and the line cancels the mean's delay of
+    half a period. With one value a period or fewer, this is linear interpolation.
     """
 
     def __init__(self) -> None:
@@ -103,31 +109,32 @@ class Decimator:
 
 
 # --------------------------------------------------------------------------------------------------
-# The layer
+# The adaptive layer
 # --------------------------------------------------------------------------------------------------
 
 FAULTS = (
     *("missing_measurements", "bad_commands", "bad_adjustments"),
     *("pauses", "clock_steps", "repeated_stamps", "bad_stamps"),
 )
-FADE_S = 0.5
-# Five times gravity: no multirotor measures that sideways, or can be asked for it.
-MAX_M_S2 = 50.0
-# Up to this, a command may be that of a plain tracker far from its target. Beyond, it is garbage.
-GARBAGE_M_S2 = 1e3
+# Five times gravity, which no multirotor reaches sideways. A larger measurement counts as missing,
+# and a larger command is scaled down.
+MAX_ACCELERATION_M_S2 = 50.0
+# A command beyond this is a bad number. Below, it may come from a PD tracker far from its target.
+MAX_COMMAND_M_S2 = 1e3
 # The last good command stands in for bad ones this long, and then the vehicle is levelled.
 COMMAND_HOLD_S = 0.1
-# After a pause the law's queues tell of another time. It learns again this long after its delay.
+# After a pause, the law's delay lines hold old samples. It learns again after its delay plus this.
 SETTLING_S = 0.3
 SLOWEST_INTERVAL_S = 0.05
-# Only the last samples of a call teach. More, between the same two measurements, only cost time.
-TEACHING_SAMPLES = 2
-# A loop this quick can hold δu for just its period. A call of it that has no measurement only
-# means that the sensor is slower.
+# The law learns only from the last samples of a call. More of them, between the same two
+# measurements, would only cost time.
+LEARNING_SAMPLES_PER_CALL = 2
+# A loop with a shorter interval is quick. It holds δu for one period of the law, with no
+# extrapolation. A call without a measurement then only means that the sensor is slower.
 QUICK_INTERVAL_S = 0.015
 
 
-class Step(NamedTuple):
+class LawSample(NamedTuple):
     """One sample of the law."""
 
     sample: int
@@ -141,14 +148,14 @@ class Step(NamedTuple):
     guard_columns: dict[str, float]
 
 
-class Observer(Protocol):
-    """Is told of each sample, and must not block."""
+class SampleListener(Protocol):
+    """Is told of each sample of the law, and must not block."""
 
-    def begin(self, step: Step) -> None:
-        """The law has given δu."""
+    def begin(self, step: LawSample) -> None:
+        """Take a sample whose δu has just been computed."""
 
-    def end(self, step: Step, sent_m_s2: Planar) -> None:
-        """The period is over. What was sent is u + δu on the grid, less what a limit cut off."""
+    def end(self, step: LawSample, sent_m_s2: Planar) -> None:
+        """Take a finished sample, and what was sent: its u + δu, less what a limit clipped."""
 
 
 def _clipped(value: float, limit: float) -> float:
@@ -159,9 +166,11 @@ class AdaptiveLayer:
     """Resamples u and a onto the law's grid, and its δu back onto the loop's ticks.
 
     The call nearest to a sample's time steps the law, so a loop near 50 Hz has one step a call.
-    The law takes the loop's hold as part of the vehicle, and so learns to make up for its delay.
-    Told the held command itself, the hybrid would put the difference down to a limit and leave it,
-    which triples its error at 30 Hz.
+
+    The law is told that u + δu on its own grid was sent. So it treats the loop's zero-order hold as
+    part of the vehicle, and learns to make up for that delay. If it were told the held command, the
+    hybrid law would take the difference for saturation and not correct it. That triples its error
+    at 30 Hz.
 
     Args:
         settings: The law.
@@ -180,74 +189,86 @@ class AdaptiveLayer:
         self.law, self.clock = PlanarController(settings, weights), LoopClock()
         self.engaged, self.engagement = engaged, float(engaged)
         self._adapts = settings.adapt != "none"
-        self.observer: Observer | None = None
-        self._slope = math.tan(math.radians(max_tilt_deg)) if max_tilt_deg else math.inf
+        self.observer: SampleListener | None = None
+        self._tan_max_tilt = math.tan(math.radians(max_tilt_deg)) if max_tilt_deg else math.inf
         self._settling_samples = to_samples(settings.delay_s + SETTLING_S)
         self._wanted, self._measured = Interpolator(), Decimator()
         self._next_sample = self._learns_from_sample = 0
-        self._open: Step | None = None
-        self._adjustment = self._trend = self._wanted_trend = self._good_wanted = 0j
+        self._pending: LawSample | None = None
+        self._adjustment = self._adjustment_change = 0j
+        self._wanted_change = self._last_good_wanted = 0j
         self._without_wanted_s = 0.0
-        self._returned = self._cut = self._cut_sum = 0j
-        self._cuts = 0
+        self._returned = self._clipping = self._clipping_sum = 0j
+        self._clipping_count = 0
 
     @property
     def counts(self) -> dict[str, int]:
-        """How often each of `FAULTS` has come."""
+        """How often each of `FAULTS` has occurred."""
         return {fault: self.clock.counts[fault] for fault in FAULTS}
 
     def step(self, wanted_m_s2: Planar, measured_m_s2: Planar) -> Planar:
         """Return the finite command for the time that `clock` has just ticked to."""
         clock, now_s = self.clock, self.clock.now_s
-        wanted, measured = self._usable_wanted(wanted_m_s2), within(measured_m_s2, MAX_M_S2)
+        wanted = self._usable_wanted(wanted_m_s2)
+        measured = within(measured_m_s2, MAX_ACCELERATION_M_S2)
         is_missing = cmath.isnan(measured)
         clock.counts["missing_measurements"] += is_missing
         direction = 1 if self.engaged and not clock.lost else -1
-        self.engagement = min(1.0, max(0.0, self.engagement + direction * clock.passed_s / FADE_S))
+        self.engagement = min(
+            1.0, max(0.0, self.engagement + direction * clock.passed_s / ENGAGEMENT_FADE_S)
+        )
         if not clock.repeated:
-            self._cut_sum += self._cut
-            self._cuts += 1
+            self._clipping_sum += self._clipping
+            self._clipping_count += 1
             due = int((now_s + min(clock.interval_s, PERIOD_S) / 2) * RATE_HZ)
             if clock.paused:
                 self._resume_at(due)
             self._wanted.add(now_s, wanted)
             if not is_missing:
                 self._measured.add(now_s, measured)
-            is_blind = is_missing and clock.interval_s > QUICK_INTERVAL_S
+            is_unmeasured = is_missing and clock.interval_s > QUICK_INTERVAL_S
             while self._next_sample <= due:
-                self._step_law(is_blind, may_teach=due - self._next_sample < TEACHING_SAMPLES)
-        self._cut = 0j
+                self._step_law(
+                    is_unmeasured, may_learn=due - self._next_sample < LEARNING_SAMPLES_PER_CALL
+                )
+        self._clipping = 0j
         self._returned = self._limited(wanted + self.engagement * self._adjustment_now())
         return self._returned
 
     def report_sent(self, sent_m_s2: Planar) -> None:
         """Take what the vehicle was sent in place of the last command."""
-        if cmath.isnan(within(sent_m_s2, MAX_M_S2)):
+        if cmath.isnan(within(sent_m_s2, MAX_ACCELERATION_M_S2)):
             self.clock.counts["bad_commands"] += 1
         else:
-            self._cut = sent_m_s2 - self._returned
+            self._clipping = sent_m_s2 - self._returned
 
     def _limited(self, command_m_s2: Planar) -> Planar:
-        """Return a command with its pitch, and then its roll, cut to the tilt limit."""
-        forward = _clipped(command_m_s2.real, min(MAX_M_S2, self._slope * GRAVITY_M_S2))
-        room = self._slope * math.hypot(forward, GRAVITY_M_S2)
-        return complex(forward, _clipped(command_m_s2.imag, min(MAX_M_S2, room)))
+        """Return a command with its pitch, and then its roll, clipped to the tilt limit."""
+        forward = _clipped(
+            command_m_s2.real, min(MAX_ACCELERATION_M_S2, self._tan_max_tilt * GRAVITY_M_S2)
+        )
+        max_left = self._tan_max_tilt * math.hypot(forward, GRAVITY_M_S2)
+        return complex(forward, _clipped(command_m_s2.imag, min(MAX_ACCELERATION_M_S2, max_left)))
 
     def finish(self) -> None:
         """End the last sample."""
-        self._cut_sum += self._cut
-        self._cuts += 1
+        self._clipping_sum += self._clipping
+        self._clipping_count += 1
         self._end_sample()
 
     def _usable_wanted(self, wanted_m_s2: Planar) -> Planar:
-        if cmath.isnan(within(wanted_m_s2, GARBAGE_M_S2)):
+        if cmath.isnan(within(wanted_m_s2, MAX_COMMAND_M_S2)):
             self.clock.counts["bad_commands"] += 1
             self._without_wanted_s += self.clock.passed_s
-            return self._good_wanted if self._without_wanted_s <= COMMAND_HOLD_S else 0j
+            return self._last_good_wanted if self._without_wanted_s <= COMMAND_HOLD_S else 0j
         size = abs(wanted_m_s2)
-        self._good_wanted = wanted_m_s2 if size <= MAX_M_S2 else wanted_m_s2 * (MAX_M_S2 / size)
+        self._last_good_wanted = (
+            wanted_m_s2
+            if size <= MAX_ACCELERATION_M_S2
+            else wanted_m_s2 * (MAX_ACCELERATION_M_S2 / size)
+        )
         self._without_wanted_s = 0.0
-        return self._good_wanted
+        return self._last_good_wanted
 
     def _resume_at(self, sample: int) -> None:
         """Skip the samples of a pause. What the vehicle did in it is not known."""
@@ -256,25 +277,25 @@ class AdaptiveLayer:
         self._measured.clear()
         self._next_sample, self._learns_from_sample = sample, sample + self._settling_samples
 
-    def _step_law(self, is_blind: bool, may_teach: bool) -> None:
-        before = self._open
+    def _step_law(self, is_unmeasured: bool, may_learn: bool) -> None:
+        before = self._pending
         self._end_sample()
         sample, time_s = self._next_sample, self._next_sample / RATE_HZ
         self._next_sample += 1
         wanted, measured = self._wanted.at(time_s), self._measured.near(time_s)
-        measured = UNKNOWN if is_blind else measured
+        measured = UNKNOWN if is_unmeasured else measured
         model, engagement = self.law.model_m_s2, self.engagement
-        adjustment = within(self.law.adjust(measured, wanted), GARBAGE_M_S2)
+        adjustment = within(self.law.adjust(measured, wanted), MAX_COMMAND_M_S2)
         if cmath.isnan(adjustment):
-            # Only a law that nothing bounds gets here.
+            # The law has diverged, which only one without a certificate can.
             self.clock.counts["bad_adjustments"] += 1
             adjustment, engagement, before = 0j, 0.0, None
-        self._trend = adjustment - self._adjustment if before else 0j
-        self._wanted_trend = wanted - before.wanted_m_s2 if before and self._adapts else 0j
+        self._adjustment_change = adjustment - self._adjustment if before else 0j
+        self._wanted_change = wanted - before.wanted_m_s2 if before and self._adapts else 0j
         self._adjustment = adjustment
-        learning = may_teach and engagement == 1 and sample >= self._learns_from_sample
+        learning = may_learn and engagement == 1 and sample >= self._learns_from_sample
         guard = self.law.guard
-        self._open = Step(
+        self._pending = LawSample(
             sample,
             wanted,
             measured,
@@ -285,29 +306,32 @@ class AdaptiveLayer:
             guard.columns if guard else {},
         )
         if self.observer:
-            self.observer.begin(self._open)
+            self.observer.begin(self._pending)
 
     def _end_sample(self) -> None:
-        """Learn from the open sample. That waits until now, as the loop may yet report a cut."""
-        step, self._open = self._open, None
-        cut = self._cut_sum / self._cuts if self._cuts else self._cut
-        self._cut_sum, self._cuts = 0j, 0
+        """Learn from the pending sample. Until now, the loop could still report clipping."""
+        step, self._pending = self._pending, None
+        clipping = (
+            self._clipping_sum / self._clipping_count if self._clipping_count else self._clipping
+        )
+        self._clipping_sum, self._clipping_count = 0j, 0
         if step is None:
             return
-        sent = self._limited(step.wanted_m_s2 + step.adjustment_m_s2) + cut
+        sent = self._limited(step.wanted_m_s2 + step.adjustment_m_s2) + clipping
         if self.observer:
             self.observer.end(step, sent)
         self.law.learn(sent, frozen=not step.learning)
 
     def _adjustment_now(self) -> Planar:
-        """Return δu for the middle of the coming hold. The law's is for that of its own period.
+        """Return δu, extrapolated to the middle of the time for which the loop will hold it.
 
-        A hold that is longer than a period delays u too, so δu makes up for that as well.
+        The law's own δu is for the middle of a 20 ms period. A longer hold also delays u, and δu
+        makes up for that too.
         """
         if self.clock.interval_s <= QUICK_INTERVAL_S:
             return self._adjustment
         hold_s = min(self.clock.interval_s, SLOWEST_INTERVAL_S)
         age_s = self.clock.now_s - (self._next_sample - 1) / RATE_HZ
         lead_s = (hold_s - PERIOD_S) / 2
-        change = (age_s + lead_s) * self._trend + max(0.0, lead_s) * self._wanted_trend
+        change = (age_s + lead_s) * self._adjustment_change + max(0.0, lead_s) * self._wanted_change
         return self._adjustment + change / PERIOD_S

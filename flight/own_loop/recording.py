@@ -1,4 +1,4 @@
-"""Makes a log's rows from the law's samples, and from what else the loop tells of itself."""
+"""Makes the log's rows for a lab's own loop, from the law's samples and the loop's positions."""
 
 import cmath
 import math
@@ -9,18 +9,18 @@ from flight.log.files import MAX_ROWS
 from flight.log.journal import Sample
 from flight.log.schema import RUNNING
 from flight.own_loop.frames import within
-from flight.own_loop.layer import GARBAGE_M_S2, Interpolator, Step
+from flight.own_loop.layer import MAX_COMMAND_M_S2, Interpolator, LawSample
 
-# A command that lost more than this was limited, and not just rounded.
+# A command that changed by more than this was clipped, and not just rounded. Chosen by judgement.
 SATURATED_M_S2 = 0.05
 
 
 class Rows:
-    """The layer's `Observer`. Call `note` before each step of the layer.
+    """The `SampleListener` that builds the rows. Call `note` before each step of the layer.
 
     Args:
         add: Gets each row, and must not block.
-        reach_m: A position further from the origin may be one on the globe, and is left out.
+        reach_m: A position further from the origin may be a global coordinate, and is left out.
 
     Attributes:
         is_full: Whether the flight has outlasted the longest log.
@@ -42,17 +42,17 @@ class Rows:
         yaw_rad: float,
         feedforward_m_s2: Planar,
     ) -> None:
-        """Take what the loop tells at one call. The points are (x, y, z); NaN is not known."""
-        for trace, (x, y, _) in ((self._position, position_m), (self._target, target_m)):
+        """Take one call's arguments for the log. The points are (x, y, z), with NaN if unknown."""
+        for interpolator, (x, y, _) in ((self._position, position_m), (self._target, target_m)):
             if not math.isnan(x):
                 self.was_given_places = True
-                trace.add(time_s, within(complex(x, y), self._reach_m))
+                interpolator.add(time_s, within(complex(x, y), self._reach_m))
         self._height.add(time_s, within(complex(position_m[2]), self._reach_m))
-        # As a direction, so that it may wrap.
+        # It is interpolated as a unit vector, since the angle may wrap around.
         self._heading.add(time_s, cmath.rect(1, yaw_rad))
-        self._feedforward.add(time_s, within(feedforward_m_s2, GARBAGE_M_S2))
+        self._feedforward.add(time_s, within(feedforward_m_s2, MAX_COMMAND_M_S2))
 
-    def begin(self, step: Step) -> None:
+    def begin(self, step: LawSample) -> None:
         """Start a row with what is known at its time."""
         time_s = step.sample / RATE_HZ
         position, target = self._position.near(time_s), self._target.near(time_s)
@@ -81,15 +81,15 @@ class Rows:
             **step.guard_columns,
         }
 
-    def end(self, step: Step, sent_m_s2: Planar) -> None:
+    def end(self, step: LawSample, sent_m_s2: Planar) -> None:
         """Finish the row, once its period is over."""
         values, self._values = self._values, {}
         self.is_full = step.sample >= MAX_ROWS
         # Ctrl-C may have come before the row began.
         if self.is_full or not values:
             return
-        cut = sent_m_s2 - step.wanted_m_s2 - step.adjustment_m_s2
+        clipping = sent_m_s2 - step.wanted_m_s2 - step.adjustment_m_s2
         values["cmd_ax"], values["cmd_ay"] = sent_m_s2.real, sent_m_s2.imag
-        values["saturated_x"] = abs(cut.real) > SATURATED_M_S2
-        values["saturated_y"] = abs(cut.imag) > SATURATED_M_S2
+        values["saturated_x"] = abs(clipping.real) > SATURATED_M_S2
+        values["saturated_y"] = abs(clipping.imag) > SATURATED_M_S2
         self._add(Sample(RUNNING, values))

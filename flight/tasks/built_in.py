@@ -37,7 +37,7 @@ def longest_flight_s(settings: FlightSettings) -> float:
 
 
 def planned_reach_m(settings: FlightSettings) -> float:
-    """Return how far from its start the task means to go; for a lab's own task, a guess."""
+    """Return how far from its start the task plans to go. For a lab's own task, it is a guess."""
     if settings.task == "track":
         return settings.eight_m
     if settings.task == "excite" or (settings.has_pendulum and settings.warm_up_s):

@@ -1,4 +1,9 @@
-"""A multisine on each axis, around the point where the task began."""
+"""The task `excite`: a multisine on each axis, to identify the vehicle.
+
+A multisine is a periodic sum of sines [Pintelon2012]; each of its frequencies is a *line*. Here it
+is the wanted acceleration. The vehicle follows its double integral, around the point where the task
+began.
+"""
 
 import cmath
 
@@ -10,23 +15,30 @@ from flight.estimator import Estimate
 from flight.settings import FlightSettings
 from flight.tasks.task import Demand, smooth_step
 
+# These constants were chosen by judgement.
+
+# The multisine's period. Its lines are harmonics of that.
 REPEAT_S = 20.0
+# A line's travel grows as 1/f², so lower ones would need too much room.
 LOWEST_HZ = 0.25
+# Above the corner, amplitudes fall as 1/f³, down to this share of the largest. A vehicle cannot
+# follow those lines, but they are enough to show its roll-off.
 CORNER_HZ = 0.6
-WEAKEST_LINE = 0.15
+MIN_LINE_AMPLITUDE = 0.15
 FADE_S = 3.0
+# Of this many sets of random phases, the one with the lowest crest factor is flown.
 PHASE_DRAWS = 30
-# Soft, so that the command stays close to the multisine.
+# Weak PD feedback, so that the command stays close to the multisine.
 POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S = 0.5, 1.0
+# The multisine is refused if it would use more than this share of the room's radius.
 USABLE_ROOM_SHARE = 0.6
 
 
 def _axis_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> Floats:
-    """Return one repeat of the position, with the drawn phases that give the least peak tilt."""
+    """Return one period of an axis's position in m, for an acceleration of this RMS."""
     frequency_hz = harmonics / REPEAT_S
     omega = 2 * np.pi * frequency_hz
-    # Fast lines fall off: a vehicle cannot follow them, but they must show its roll-off.
-    amplitude = np.clip((CORNER_HZ / frequency_hz) ** 3, WEAKEST_LINE, 1)
+    amplitude = np.clip((CORNER_HZ / frequency_hz) ** 3, MIN_LINE_AMPLITUDE, 1)
     amplitude *= rms_m_s2 / np.sqrt(np.sum(amplitude**2) / 2)
     waves = np.exp(1j * np.outer(np.arange(0, REPEAT_S, PERIOD_S), omega))
     draws = amplitude[:, None] * np.exp(2j * np.pi * rng.random((len(omega), PHASE_DRAWS)))
@@ -35,7 +47,7 @@ def _axis_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> 
 
 
 def multisine_path(settings: FlightSettings) -> list[Planar]:
-    """Return one repeat of the path, in m.
+    """Return one period of the path, in m.
 
     The axes use alternate harmonics, so one axis's motion is not mistaken for the other's response.
     """
@@ -53,7 +65,7 @@ def multisine_path(settings: FlightSettings) -> list[Planar]:
 
 
 class Excite:
-    """Follows a repeating path that fades in and out, with weak feedback to stay on it."""
+    """Follows a periodic path that fades in and out, with weak feedback to stay on it."""
 
     def __init__(self, path_m: list[Planar], duration_s: float) -> None:
         self._path = path_m

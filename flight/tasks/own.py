@@ -1,4 +1,8 @@
-"""The protocol of a lab's own outer loop, and how one is flown against a deadline."""
+"""A lab's own task: its protocol, and the adapter that lets the loop fly it.
+
+The adapter calls the task on another thread, with a deadline. If the task raises an exception,
+hangs or returns a bad value, the flight is aborted and the vehicle lands.
+"""
 
 import cmath
 import ctypes
@@ -21,26 +25,36 @@ from flight.attitude import TiltLimit
 from flight.conventions import PERIOD_S, RATE_HZ, Floats, Planar, to_samples
 from flight.errors import InputError
 from flight.estimator import Estimate
+from flight.own_loop.frames import pair_of
 from flight.settings import FlightSettings
 from flight.supervisor import MAX_MISSED_PER_SECOND, FlightAborted
 from flight.tasks.task import Demand
 
+# These time limits were chosen by judgement. In real time, no step may take longer than this.
+MAX_STEP_S = 0.1
+# A simulation that is not paced takes no harm if the computer stalls, so a step may take longer.
+MAX_UNPACED_STEP_S = 0.25
+# Its timeout on the wall clock is longer still, since waiting for a processor does not count.
+UNPACED_PATIENCE_S = 5.0
+MAX_MESSAGE_LENGTH = 200
+PHASE = "task"
+
 # --------------------------------------------------------------------------------------------------
-# Calls code on a thread of its own, so that the caller can stop waiting for it.
+# Calls with a timeout
 # --------------------------------------------------------------------------------------------------
 
 
-class Done(NamedTuple):
+class CallResult(NamedTuple):
     """What a call returned or raised."""
 
     value: Any
     error: BaseException | None
-    own_s: float
+    duration_s: float
     """How long it took, without the time for which other programs had the processor."""
 
 
 def _queued_s() -> float:
-    """Return how long this thread has waited for a processor. Only Linux tells."""
+    """Return how long this thread has waited for a processor. Only Linux reports it."""
     try:
         with open("/proc/thread-self/schedstat", "rb", buffering=0) as file:  # noqa: PTH123
             return 1e-9 * int(file.read().split()[1])
@@ -48,37 +62,40 @@ def _queued_s() -> float:
         return 0.0
 
 
-def _timed(function: Callable[[], Any]) -> Done:
+def _timed(function: Callable[[], Any]) -> CallResult:
     queued_s, started_s = _queued_s(), time.perf_counter()
     value, error = None, None
     try:
         value = function()
     except BaseException as raised:  # sys.exit too must end in a landing
         error = raised
-    return Done(value, error, time.perf_counter() - started_s - (_queued_s() - queued_s))
+    return CallResult(value, error, time.perf_counter() - started_s - (_queued_s() - queued_s))
 
 
 class DirectCalls:
-    """Calls on the caller's own thread, which is much quicker, and cannot stop waiting."""
+    """Makes calls on the caller's own thread. That is much quicker, but has no timeout."""
 
-    def call(self, function: Callable[[], Any], timeout_s: float | None) -> Done:
-        """Return the call's result. Its time is that for which it had the processor."""
+    def call(self, function: Callable[[], Any], timeout_s: float | None) -> CallResult:
+        """Return the call's result. Its duration is the processor time that it used."""
         started_s = thread_time()
         try:
-            return Done(function(), None, thread_time() - started_s)
+            return CallResult(function(), None, thread_time() - started_s)
         except (Exception, SystemExit) as raised:
-            return Done(None, raised, 0.0)
+            return CallResult(None, raised, 0.0)
 
     def close(self) -> None:
         """Do nothing: there is no thread."""
 
 
 class TimedCalls:
-    """One thread that takes one call at a time. After a timeout, wait on or close it."""
+    """Makes one call at a time on a worker thread, so that the caller can stop waiting for it.
+
+    After a timeout, call `wait` or `close`.
+    """
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
-        self._results: SimpleQueue[Done] = SimpleQueue()
+        self._results: SimpleQueue[CallResult] = SimpleQueue()
         self._is_busy = False
         # An executor's threads are joined at exit, so one that hangs would keep Python from ending.
         self._thread = threading.Thread(target=self._serve, name="lipflight task", daemon=True)
@@ -88,20 +105,20 @@ class TimedCalls:
         while function := self._calls.get():
             self._results.put(_timed(function))
 
-    def call(self, function: Callable[[], Any], timeout_s: float | None) -> Done | None:
+    def call(self, function: Callable[[], Any], timeout_s: float | None) -> CallResult | None:
         """Return the call's result, or None if it does not come in time."""
         self._is_busy = True
         self._calls.put(function)
         return self.wait(timeout_s)
 
-    def wait(self, timeout_s: float | None) -> Done | None:
-        """Do the same for the call that is running."""
+    def wait(self, timeout_s: float | None) -> CallResult | None:
+        """Return the running call's result, or None if it does not come in time."""
         try:
-            done = self._results.get(timeout=timeout_s)
+            result = self._results.get(timeout=timeout_s)
         except Empty:
             return None
         self._is_busy = False
-        return done
+        return result
 
     def close(self) -> None:
         """End the thread. A call that still runs is made to exit at its next line of Python."""
@@ -113,18 +130,8 @@ class TimedCalls:
 
 
 # --------------------------------------------------------------------------------------------------
-# The protocol of a lab's own outer loop, and the guard that flies one.
-#
-# The guard answers for whatever that code does: if it raises, hangs or returns nonsense, the
-# vehicle lands.
+# The protocol of a lab's own task
 # --------------------------------------------------------------------------------------------------
-
-MAX_STEP_S = 0.1
-# A simulation that is not paced takes no harm if the computer stalls. So it allows a step more,
-# and waits much longer to learn how much of the time was the step's own.
-MAX_UNPACED_STEP_S, UNPACED_PATIENCE_S = 0.25, 5.0
-MAX_MESSAGE_LENGTH = 200
-PHASE = "task"
 
 
 @dataclass(frozen=True)
@@ -221,10 +228,15 @@ class Task(Protocol):
         """
 
 
+# --------------------------------------------------------------------------------------------------
+# Flying a lab's own task
+# --------------------------------------------------------------------------------------------------
+
+
 def describe_error(error: BaseException) -> str:
     """Return an exception and the line that raised it, without this computer's paths."""
     frames = traceback.extract_tb(error.__traceback__)
-    # A library's innards say less than the caller's own line.
+    # A line of the lab's own code says more than one inside a library.
     own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
     place = f" in {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
     summary = " ".join(traceback.format_exception_only(error)[-1].split())
@@ -232,12 +244,8 @@ def describe_error(error: BaseException) -> str:
     return f"{printable[:MAX_MESSAGE_LENGTH]}{place}"
 
 
-def _vector(value: Planar) -> Floats:
-    return np.array([value.real, value.imag])
-
-
-def _checked(answer: Any) -> tuple[Planar, Planar]:
-    """Return a step's acceleration and target."""
+def _checked_answer(answer: Any) -> tuple[Planar, Planar]:
+    """Return a step's acceleration and target. Raises `FlightAborted` if they are unusable."""
     try:
         values = np.asarray(answer)
     except Exception:  # whatever the task's own objects raise
@@ -266,7 +274,9 @@ def _setup(settings: FlightSettings) -> Setup:
 
 
 class GuardedTask:
-    """Lets the loop fly a `Task`. Use it as a context manager, which starts the task.
+    """Adapts a lab's `Task` to the loop, and aborts the flight if the task fails or overruns.
+
+    Use it as a context manager, which calls the task's `start`.
 
     If `direct`, the task runs on the loop's own thread, and the caller must notice if it hangs.
 
@@ -295,22 +305,22 @@ class GuardedTask:
         self._calls.close()
 
     def _start(self) -> None:
-        done = self._calls.call(partial(self._task.start, _setup(self._settings)), timeout_s=None)
-        if done and done.error:
+        result = self._calls.call(partial(self._task.start, _setup(self._settings)), timeout_s=None)
+        if result and result.error:
             raise InputError(
-                f"The task's start raised {describe_error(done.error)}; mend it. Nothing flew."
-            ) from done.error
+                f"The task's start raised {describe_error(result.error)}; mend it. Nothing flew."
+            ) from result.error
 
     def step(self, time_s: float, estimate: Estimate) -> Demand | None:
         """Return this sample's demand, or None once the task is over."""
         if time_s > self._settings.duration - PERIOD_S / 2:
             return None
-        answer = self._answer(time_s, self._state(estimate))
+        answer = self._call_step(time_s, self._state(estimate))
         if answer is None and time_s == 0:
             raise FlightAborted("the task returned nothing at its first step")
         if answer is None:
             return None
-        acceleration_m_s2, target_m = _checked(answer)
+        acceleration_m_s2, target_m = _checked_answer(answer)
         return Demand(estimate.to_heading_frame(acceleration_m_s2), 0j, target_m, PHASE)
 
     def _state(self, estimate: Estimate) -> State:
@@ -318,26 +328,26 @@ class GuardedTask:
         if estimate.valid:
             self._acceleration_m_s2 = estimate.acceleration_m_s2 * cmath.rect(1, heading_rad)
         return State(
-            position_m=_vector(estimate.pose.position_m),
-            velocity_m_s=_vector(estimate.velocity_m_s),
-            acceleration_m_s2=_vector(self._acceleration_m_s2),
+            position_m=pair_of(estimate.pose.position_m),
+            velocity_m_s=pair_of(estimate.velocity_m_s),
+            acceleration_m_s2=pair_of(self._acceleration_m_s2),
             heading_rad=heading_rad,
             tracked=estimate.valid,
         )
 
-    def _answer(self, time_s: float, state: State) -> Any:
+    def _call_step(self, time_s: float, state: State) -> Any:
         self.steps += 1
         timeout_s = MAX_STEP_S if self._is_paced else UNPACED_PATIENCE_S
         limit_s = MAX_STEP_S if self._is_paced else MAX_UNPACED_STEP_S
-        done = self._calls.call(partial(self._step, time_s, state), timeout_s)
-        if done and done.error:
-            raise FlightAborted(f"the task raised {describe_error(done.error)}")
-        if done is None or done.own_s > limit_s:
+        result = self._calls.call(partial(self._step, time_s, state), timeout_s)
+        if result and result.error:
+            raise FlightAborted(f"the task raised {describe_error(result.error)}")
+        if result is None or result.duration_s > limit_s:
             raise FlightAborted(f"the task overran: one step took over {limit_s:g} s")
-        self._overruns.append(done.own_s > PERIOD_S)
+        self._overruns.append(result.duration_s > PERIOD_S)
         if sum(self._overruns) > MAX_MISSED_PER_SECOND:
             raise FlightAborted(
                 f"the task overran: more than {MAX_MISSED_PER_SECOND} of {RATE_HZ} steps missed "
                 f"their deadline of {1e3 * PERIOD_S:g} ms"
             )
-        return done.value
+        return result.value

@@ -1,4 +1,8 @@
-"""Balance an inverted pendulum, in hover or on a circle."""
+"""The pendulum tasks of [Zhou2022, section VI-C]: balance it in a hover, or on a circle.
+
+Each axis has the LQR of `flight.control.lqr`, designed as if the vehicle were the reference model.
+On the circle, a feedforward inverts that model.
+"""
 
 import cmath
 import math
@@ -13,14 +17,19 @@ from flight.supervisor import FlightAborted, stopping_point_m
 from flight.tasks.excite import Excite, multisine_path
 from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM, Demand, Motion, motion_at, smooth_step
 
+# The radius is the paper's. The other constants were chosen by judgement.
 CIRCLE_RADIUS_M = 0.25
 CIRCLE_FADE_S = 4.0
+# The shortest and the longest hover before the release, and the hover after a fall.
 SETTLE_S, MAX_WAIT_S, RECOVERY_S = 2.0, 60.0, 3.0
+# The pendulum is released within UPRIGHT_RAD of upright. It counts as fallen beyond FALLEN_RAD, or
+# when it has been unseen for MAX_UNSEEN_S.
 UPRIGHT_RAD, FALLEN_RAD = math.radians(5), math.radians(30)
 MAX_UNSEEN_S = 0.2
-# Give up early enough to stop within the fence and the speed limit, so that a fall is not also an
-# abort.
+# The task lets the pendulum fall at this share of the room's radius or of the speed limit. That is
+# early enough to stop within them, so that a fall is not also an abort.
 USABLE_ROOM_SHARE = 0.75
+# The PD gains of the hover before the release and after a fall.
 HOLD_POSITION_GAIN_PER_S2, HOLD_VELOCITY_GAIN_PER_S = 2.0, 2.5
 
 
@@ -32,7 +41,7 @@ def pendulum_lqr(settings: FlightSettings, axis: str) -> LeadLqr:
 
 
 class PendulumTask:
-    """Warms the adaptation up on a multisine, settles, has the pendulum released, and balances.
+    """Flies a multisine for the law to learn from, hovers, releases the pendulum, and balances it.
 
     If the pendulum falls, or saving it would take more room than there is, the vehicle brakes and
     hovers before the task ends.
@@ -63,7 +72,7 @@ class PendulumTask:
                 return self._hold(estimate, self._home_m, "settle")
             self._release()
             self._released_s = time_s
-        if self._ending is None and (phase := self._trouble(time_s, estimate)):
+        if self._ending is None and (phase := self._reason_to_stop(time_s, estimate)):
             self._ending = phase, time_s + RECOVERY_S
         if self._ending:
             phase, end_s = self._ending
@@ -79,8 +88,8 @@ class PendulumTask:
         pendulum = estimate.pendulum
         return waited_s >= SETTLE_S and pendulum.seen and abs(pendulum.offset_m) < upright_m
 
-    def _trouble(self, time_s: float, estimate: Estimate) -> str | None:
-        """Return why balancing must stop, as a phase."""
+    def _reason_to_stop(self, time_s: float, estimate: Estimate) -> str | None:
+        """Return the phase that says why balancing must stop, or None."""
         settings, pendulum = self._settings, estimate.pendulum
         if pendulum.seen:
             self._seen_s = time_s
@@ -111,18 +120,19 @@ class PendulumTask:
         position, velocity, acceleration = self._path(time_s)
         # On a steady circle r̈ = −ω²·r, so the pendulum must lean into the turn by this much.
         lean = acceleration / (GRAVITY_M_S2 / self._settings.pendulum_length_m + omega**2)
-        turn = estimate.to_heading_frame(1)
-        acceleration_error = estimate.acceleration_m_s2 - turn * acceleration
+        to_heading = estimate.to_heading_frame(1)
+        acceleration_error = estimate.acceleration_m_s2 - to_heading * acceleration
         errors = (
-            turn * (estimate.pose.position_m - home_m - position),
-            turn * (estimate.velocity_m_s - velocity),
-            turn * (estimate.pendulum.offset_m - lean),
-            turn * (estimate.pendulum.rate_m_s - 1j * omega * lean),
+            to_heading * (estimate.pose.position_m - home_m - position),
+            to_heading * (estimate.velocity_m_s - velocity),
+            to_heading * (estimate.pendulum.offset_m - lean),
+            to_heading * (estimate.pendulum.rate_m_s - 1j * omega * lean),
             acceleration_error if estimate.valid else 0j,
         )
-        # A command acts a delay later, so it inverts the model on the path that far ahead.
+        # A command acts a delay later, so the feedforward inverts the model that far ahead.
         now, following = (
-            turn * (ahead.acceleration_m_s2 + self._settings.lqr_drag_per_s * ahead.velocity_m_s)
+            to_heading
+            * (ahead.acceleration_m_s2 + self._settings.lqr_drag_per_s * ahead.velocity_m_s)
             for ahead in (self._path(time_s + self._lead_s + shift) for shift in (0, PERIOD_S))
         )
         feedforward = inverse_reference(self._settings, now, following)

@@ -1,4 +1,7 @@
-"""What the loop asks of a task. A lab's own follows the plainer protocol of `own`."""
+"""The protocol between the loop and a task, and helpers for smooth paths.
+
+A lab's own task follows the simpler protocol of `flight.tasks.own`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -11,7 +14,7 @@ BALANCE, FALLEN, OUT_OF_ROOM = "balance", "fallen", "out-of-room"
 
 
 class Demand(NamedTuple):
-    """What a task wants of one sample."""
+    """A task's output for one sample: its command, and its targets for the log."""
 
     command_m_s2: Planar
     """u, in the heading frame."""
@@ -25,13 +28,13 @@ class Demand(NamedTuple):
 
 
 def smooth_step(progress: float) -> float:
-    """Rise from 0 to 1 as `progress` does, with no jump in slope or curvature."""
+    """Return the minimum-jerk step, which rises from 0 to 1 as `progress` does."""
     share = max(0.0, min(1.0, progress))
     return share**3 * (10 - 15 * share + 6 * share**2)
 
 
 class Motion(NamedTuple):
-    """A path at one time."""
+    """A path's position, velocity and acceleration at one time."""
 
     position_m: Planar
     velocity_m_s: Planar

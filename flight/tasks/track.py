@@ -1,4 +1,8 @@
-"""Paths, and the task that tracks one with an LQR that is designed on the reference model."""
+"""The task `track`: follows a figure of eight or waypoints.
+
+Each axis has an LQR [Anderson1990] that is designed on the reference model, and a feedforward that
+inverts that model. So the task tracks well only as far as the vehicle behaves like the model.
+"""
 
 import cmath
 import math
@@ -17,17 +21,23 @@ from flight.settings import FlightSettings
 from flight.supervisor import stopping_reach_m
 from flight.tasks.task import Demand, Motion, motion_at, smooth_step
 
-# --------------------------------------------------------------------------------------------------
-# Paths to track: where the vehicle should be at each time.
-# --------------------------------------------------------------------------------------------------
+# These constants were chosen by judgement.
 
+# The time in which the eight grows to its full size, and in which it shrinks at the end.
 FADE_S = 4.0
-# What a path may use of the room, the speed and the tilt; the rest is for its errors.
+# The share of the room, the speed limit and the tilt limit that a path may use. The rest is left
+# for tracking errors.
 USABLE_SHARE = 0.8
+# The LQR's cost on (x, ẋ, a), with a weight of 1 on u. It gives a bandwidth of about 2.5 rad/s.
+STATE_WEIGHTS = (30.0, 1.0, 0.0)
+# The mean speed and the shortest time of the approach to a path that starts elsewhere.
+APPROACH_M_S, MIN_APPROACH_S = 0.4, 2.0
+# From this near there is no approach, and the feedback closes the gap.
+NEAR_M = 0.05
 
 
 class Trajectory(Protocol):
-    """A curve that starts at rest."""
+    """A position as a function of time. It starts at rest."""
 
     def position_m(self, time_s: float, start_m: Planar, heading_rad: float) -> Planar:
         """Return the point in the room, for a task that began at this position and heading."""
@@ -93,20 +103,8 @@ def check_path(path: Trajectory, settings: FlightSettings, remedy: str) -> None:
             )
 
 
-# --------------------------------------------------------------------------------------------------
-# Tracks a path with an LQR that is designed on the reference model.
-# --------------------------------------------------------------------------------------------------
-
-# On (x, ẋ, a), with a weight of 1 on u. The loop's bandwidth is about 2.5 rad/s.
-STATE_WEIGHTS = (30.0, 1.0, 0.0)
-# The mean speed on the way to a path that starts elsewhere.
-APPROACH_M_S, MIN_APPROACH_S = 0.4, 2.0
-# From this near, the feedback takes the vehicle there by itself.
-NEAR_M = 0.05
-
-
 def approach_s(distance_m: float) -> float:
-    """Return how long the way to the path's start takes, in whole seconds."""
+    """Return how long the approach to the path's start takes, in whole seconds."""
     if distance_m < NEAR_M:
         return 0.0
     return max(MIN_APPROACH_S, math.ceil(distance_m / APPROACH_M_S))
@@ -135,20 +133,21 @@ class Track:
             self._approach_s = approach_s(abs(self._on_path_m(0.0) - self._start_m))
         if time_s - self._approach_s > self._settings.duration - PERIOD_S / 2:
             return None
-        wanted, turn = motion_at(self._target_m, time_s), estimate.to_heading_frame(1)
-        acceleration_error = estimate.acceleration_m_s2 - turn * wanted.acceleration_m_s2
+        wanted, to_heading = motion_at(self._target_m, time_s), estimate.to_heading_frame(1)
+        acceleration_error = estimate.acceleration_m_s2 - to_heading * wanted.acceleration_m_s2
         errors = (
-            turn * (estimate.pose.position_m - wanted.position_m),
-            turn * (estimate.velocity_m_s - wanted.velocity_m_s),
+            to_heading * (estimate.pose.position_m - wanted.position_m),
+            to_heading * (estimate.velocity_m_s - wanted.velocity_m_s),
             acceleration_error if estimate.valid else 0j,
         )
         feedback = complex(
             self._lqrs[0].step(tuple(error.real for error in errors)),
             self._lqrs[1].step(tuple(error.imag for error in errors)),
         )
-        # A command acts a delay later, so it inverts the model on the path that far ahead.
+        # A command acts a delay later, so the feedforward inverts the model that far ahead.
         now, following = (
-            turn * self._thrust_m_s2(motion_at(self._target_m, time_s + self._lead_s + shift_s))
+            to_heading
+            * self._thrust_m_s2(motion_at(self._target_m, time_s + self._lead_s + shift_s))
             for shift_s in (0, PERIOD_S)
         )
         feedforward = inverse_reference(self._settings, now, following)

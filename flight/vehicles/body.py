@@ -10,26 +10,25 @@ from flight.control.compiled import compiled
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, Planar
 from flight.vehicles.vehicle import Observation, Pose
 
-# --------------------------------------------------------------------------------------------------
-# A point mass on a massless rod, on a base that moves horizontally, as in the paper.
-# --------------------------------------------------------------------------------------------------
-
-# Beyond this the rod has left the vehicle.
+# These constants are assumed values. Beyond this angle, the rod has fallen off the vehicle.
 DROPPED_RAD = math.radians(75)
 RELEASE_TILT_RAD = math.radians(1)
+# The standard deviations of simulated motion capture.
+POSITION_NOISE_M = 0.0005
+ATTITUDE_NOISE_RAD = math.radians(0.25)
 
 
 @compiled
-def _swing(offset: Planar, rate: Planar, base: Planar, length: float) -> Planar:
+def _pendulum_acceleration(offset: Planar, rate: Planar, base: Planar, length: float) -> Planar:
     """Return r̈ = −a + r·(a·r + g·ζ − |ṙ|² − ζ̇²)/ℓ², where ζ = √(ℓ² − |r|²) is the height."""
     height = math.sqrt(max(length**2 - abs(offset) ** 2, 1e-6))
     climb = (offset.conjugate() * rate).real / height
-    push = (offset.conjugate() * base).real + GRAVITY_M_S2 * height - abs(rate) ** 2 - climb**2
-    return -base + offset * push / length**2
+    rod_term = (offset.conjugate() * base).real + GRAVITY_M_S2 * height - abs(rate) ** 2 - climb**2
+    return -base + offset * rod_term / length**2
 
 
 @compiled
-def _advance(
+def _runge_kutta_step(
     offset: Planar,
     rate: Planar,
     start: Planar,
@@ -38,17 +37,24 @@ def _advance(
     length: float,
     dt: float,
 ) -> tuple[Planar, Planar]:
-    k1 = _swing(offset, rate, start, length)
-    k2 = _swing(offset + dt / 2 * rate, rate + dt / 2 * k1, middle, length)
-    k3 = _swing(offset + dt / 2 * rate + dt**2 / 4 * k1, rate + dt / 2 * k2, middle, length)
-    k4 = _swing(offset + dt * rate + dt**2 / 2 * k2, rate + dt * k3, end, length)
+    """Return the offset and its rate after `dt`, given the base's acceleration at three times."""
+    k1 = _pendulum_acceleration(offset, rate, start, length)
+    k2 = _pendulum_acceleration(offset + dt / 2 * rate, rate + dt / 2 * k1, middle, length)
+    k3 = _pendulum_acceleration(
+        offset + dt / 2 * rate + dt**2 / 4 * k1, rate + dt / 2 * k2, middle, length
+    )
+    k4 = _pendulum_acceleration(offset + dt * rate + dt**2 / 2 * k2, rate + dt * k3, end, length)
     return offset + dt * rate + dt**2 / 6 * (k1 + k2 + k3), rate + dt / 6 * (
         k1 + 2 * k2 + 2 * k3 + k4
     )
 
 
 class Pendulum:
-    """The centre of mass, relative to the base. It is too light to push the vehicle around."""
+    """A point mass on a massless rod, on a base that moves horizontally [Zhou2022, eq. 15].
+
+    Its state is the mass's horizontal offset r from the base, and the rate of r. The model is
+    nonlinear. The pendulum is too light to move the vehicle.
+    """
 
     def __init__(self, length_m: float, offset_m: Planar) -> None:
         self.length_m = length_m
@@ -56,7 +62,7 @@ class Pendulum:
         self.rate_m_s = 0j
         self.held = True
         # Compile now, and not at the moment of release.
-        _advance(0j, 0j, 0j, 0j, 0j, length_m, PERIOD_S)
+        _runge_kutta_step(0j, 0j, 0j, 0j, 0j, length_m, PERIOD_S)
 
     @property
     def dropped(self) -> bool:
@@ -66,9 +72,9 @@ class Pendulum:
     def advance(
         self, start_m_s2: Planar, middle_m_s2: Planar, end_m_s2: Planar, dt: float = PERIOD_S
     ) -> None:
-        """Swing for `dt` s by Runge-Kutta, given the base's acceleration at three instants."""
+        """Integrate over `dt` s by Runge-Kutta, given the base's acceleration at three instants."""
         if not self.held and not self.dropped:
-            self.offset_m, self.rate_m_s = _advance(
+            self.offset_m, self.rate_m_s = _runge_kutta_step(
                 self.offset_m, self.rate_m_s, start_m_s2, middle_m_s2, end_m_s2, self.length_m, dt
             )
 
@@ -78,14 +84,6 @@ def held_upright(length_m: float, rng: np.random.Generator) -> Pendulum:
     return Pendulum(
         length_m, length_m * cmath.rect(math.sin(RELEASE_TILT_RAD), rng.uniform(0, math.tau))
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# A simulated vehicle's true state, and what motion capture sees of it.
-# --------------------------------------------------------------------------------------------------
-
-POSITION_NOISE_M = 0.0005
-ATTITUDE_NOISE_RAD = math.radians(0.25)
 
 
 class Body(ABC):
@@ -104,10 +102,10 @@ class Body(ABC):
     def advance(self, roll_rad: float, pitch_rad: float, wind_m_s: Planar, dt: float) -> None:
         """Fly for `dt` seconds towards a tilt."""
 
-    def translate(self, pushes_m_s2: list[Planar], drag_per_s: float, dt: float) -> None:
-        """Integrate v̇ = push − drag·v by Runge-Kutta, given the push at start, middle and end."""
+    def translate(self, forcing_m_s2: list[Planar], drag_per_s: float, dt: float) -> None:
+        """Integrate v̇ = f − drag·v by Runge-Kutta, given f at the step's start, middle and end."""
         drag, velocity = drag_per_s, self.velocity_m_s
-        start, middle, end = pushes_m_s2
+        start, middle, end = forcing_m_s2
         k1 = start - drag * velocity
         k2 = middle - drag * (velocity + dt / 2 * k1)
         k3 = middle - drag * (velocity + dt / 2 * k2)
@@ -118,7 +116,7 @@ class Body(ABC):
             self.pendulum.advance(k1, (k2 + k3) / 2, k4, dt)
 
     def observed(self, noise: np.random.Generator) -> Observation:
-        """Return what the controller gets to know."""
+        """Return the observation that the loop gets."""
         return Observation(self.seen_pose(noise), 0.0)
 
     def seen_pose(self, noise: np.random.Generator) -> Pose:

@@ -1,4 +1,7 @@
-"""What the simulator can fly: the horizontal physics of a Bebop, and every plant by name."""
+"""The plants that the simulator can fly: their protocol, our model of a Bebop, and their names.
+
+docs/plants.md describes each. The emulator uses the same model of a Bebop.
+"""
 
 import cmath
 import math
@@ -11,14 +14,14 @@ from flight.errors import InputError
 from flight.settings import BEBOP_PLANTS, ROTORPY_PLANTS
 from flight.vehicles.body import Body
 
-# --------------------------------------------------------------------------------------------------
-# The horizontal physics of a Bebop, for the simulator and the emulator.
-# --------------------------------------------------------------------------------------------------
-
 
 @dataclass(frozen=True)
 class Plant:
-    """Tilt follows gain × command after a delay and a lag; a = g·tan(tilt) − drag·(v − wind)."""
+    """A Bebop's horizontal dynamics. The defaults were fitted to two labs' Bebop 2 logs.
+
+    The tilt follows gain × command after a delay and a first-order lag. The acceleration is
+    g·tan(tilt) − drag·(v − wind).
+    """
 
     gain: float
     lag_s: float = 0.11
@@ -39,6 +42,8 @@ class Plant:
         return Airframe(self, height_m, heading_rad, position_m)
 
 
+# The gain of bebop2 is from the same logs, and that of bebop-paper from [Zhou2022]. bebop-lopsided
+# is made up, to be nonlinear.
 BEBOPS = {
     "bebop2": Plant(gain=0.94),
     "bebop-paper": Plant(gain=0.68),
@@ -49,7 +54,7 @@ BEBOPS = {
 
 
 class Airframe(Body):
-    """The true state. The caller applies gain and delay, and moves height and heading."""
+    """A `Plant`'s true state. The caller applies gain and delay, and sets height and heading."""
 
     def __init__(
         self, plant: Plant, height_m: float, heading_rad: float, position_m: Planar = 0j
@@ -61,27 +66,22 @@ class Airframe(Body):
         """Fly for `dt` seconds towards a tilt: the lag exactly, the translation by Runge-Kutta."""
         drag = self.plant.drag_per_s
         share, heading = -math.expm1(-dt / 2 / self.plant.lag_s), cmath.rect(1, self.heading_rad)
-        pushes = []
+        forcing = []
         for step in (0.0, share, share):
             self.roll_rad += step * (roll_rad - self.roll_rad)
             self.pitch_rad += step * (pitch_rad - self.pitch_rad)
-            pushes.append(
+            forcing.append(
                 heading * acceleration_of(self.roll_rad, self.pitch_rad) + drag * wind_m_s
             )
-        self.translate(pushes, drag, dt)
-
-
-# --------------------------------------------------------------------------------------------------
-# What the simulator can fly, by name.
-# --------------------------------------------------------------------------------------------------
+        self.translate(forcing, drag, dt)
 
 
 class SimulatedPlant(Protocol):
-    """A kind of vehicle. The simulator delays each command, scales it, and hands it to the body."""
+    """A model of a vehicle. The simulator delays and scales each command for its body."""
 
     @property
     def delay_s(self) -> float:
-        """From sending a command to its first effect."""
+        """The time from sending a command to its first effect."""
 
     @property
     def gain(self) -> float:

@@ -1,4 +1,8 @@
-"""Quadrotors whose physics is RotorPy's, and not ours. Needs the extra `rotorpy`."""
+"""Plants whose physics is that of the simulator RotorPy [Folk2023]. Needs the extra `rotorpy`.
+
+They have RotorPy's rigid body, motors, aerodynamics and attitude controller. We add a delay, and a
+PD loop that holds the height.
+"""
 
 import importlib
 import math
@@ -17,8 +21,9 @@ from flight.vehicles.body import Body
 STEPS_PER_PERIOD = 4
 # One RK23 step is enough for so short a time; the tolerances only catch a blow-up.
 INTEGRATOR = {"method": "RK23", "first_step": PERIOD_S / STEPS_PER_PERIOD, "rtol": 0.1, "atol": 0.1}
+# The PD gains on the height, chosen by judgement: about 2.8 rad/s, with a damping of 0.9.
 HEIGHT_GAIN_PER_S2, CLIMB_GAIN_PER_S = 8.0, 5.0
-# Past 60° of tilt, more thrust no longer holds the height.
+# The thrust makes up for the tilt only as far as 60°.
 MIN_TILT_COSINE = 0.5
 
 

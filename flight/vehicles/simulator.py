@@ -1,4 +1,4 @@
-"""A simulated quadrotor in a disturbed world, seen through noisy motion capture."""
+"""The simulator: a plant in wind and other disturbances, seen through noisy motion capture."""
 
 import cmath
 import math
@@ -11,15 +11,15 @@ from flight.vehicles.body import held_upright
 from flight.vehicles.plants import SimulatedPlant
 from flight.vehicles.vehicle import Observation, Origin
 
-# --------------------------------------------------------------------------------------------------
-# What the simulated world does to a flight: wind, taps on the pendulum, and a change of gain.
-# --------------------------------------------------------------------------------------------------
-
+# The gusts' correlation time, an assumed value.
 GUST_CORRELATION_S = 1.0
 
 
 class Disturbances:
-    """Call `wind_m_s` and, while a pendulum is free, `tap_m_s`, once each period."""
+    """The simulated wind, taps on the pendulum, and change of the plant's gain.
+
+    Call `wind_m_s` once each period, and `tap_m_s` too while a pendulum is free.
+    """
 
     def __init__(self, settings: WorldSettings, seed: int) -> None:
         self._settings = settings
@@ -31,13 +31,13 @@ class Disturbances:
     def wind_m_s(self) -> Planar:
         """Return the air's velocity: steady along x, plus a Gauss-Markov gust on each axis."""
         if self._settings.gust_m_s:
-            memory = math.exp(-PERIOD_S / GUST_CORRELATION_S)
-            fresh = complex(*self._gusts.standard_normal(2).tolist()) * math.sqrt(1 - memory**2)
-            self._gust_m_s = memory * self._gust_m_s + self._settings.gust_m_s * fresh
+            pole = math.exp(-PERIOD_S / GUST_CORRELATION_S)
+            noise = complex(*self._gusts.standard_normal(2).tolist()) * math.sqrt(1 - pole**2)
+            self._gust_m_s = pole * self._gust_m_s + self._settings.gust_m_s * noise
         return self._settings.wind_m_s + self._gust_m_s
 
     def tap_m_s(self) -> Planar:
-        """Return the jump in the pendulum's velocity: a tap from a random side, or mostly zero."""
+        """Return the jump in the pendulum's velocity: zero, or a tap from a random side."""
         self._free_samples += 1
         if self._free_samples % to_samples(self._settings.tap_interval_s):
             return 0j
@@ -49,11 +49,6 @@ class Disturbances:
         elapsed_s = time_s - settings.gain_change_at_s + PERIOD_S
         share = min(1.0, max(0.0, elapsed_s / max(settings.gain_change_over_s, PERIOD_S)))
         return 1 + share * (settings.gain_change - 1)
-
-
-# --------------------------------------------------------------------------------------------------
-# A simulated quadrotor, seen through noisy motion capture.
-# --------------------------------------------------------------------------------------------------
 
 
 class Simulator:

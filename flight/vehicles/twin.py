@@ -1,4 +1,9 @@
-"""A twin: a simulated vehicle that responds as a logged one did."""
+"""A twin: a plant that responds as the vehicle of a log did. `analysis.twin` fits one.
+
+The command passes a static curve and a rate limit, and then a linear filter for both axes. That
+gives the thrust's acceleration. Drag acts on the airspeed. What the model did not explain of the
+log can be played back as a disturbance.
+"""
 
 import cmath
 import math
@@ -15,13 +20,10 @@ from flight.conventions import AXES, PERIOD_S, Complexes, Floats, Planar, to_sam
 from flight.vehicles.body import Body
 from flight.vehicles.vehicle import Observation, Pose
 
-# --------------------------------------------------------------------------------------------------
-# A linear filter for a closed loop, in which the next input depends on the last output.
-# --------------------------------------------------------------------------------------------------
-
 
 @compiled
-def _step(numerator: Floats, denominator: Floats, state: Floats, value: float) -> float:
+def _filter_step(numerator: Floats, denominator: Floats, state: Floats, value: float) -> float:
+    """Advance a filter in transposed direct form II, and return its output."""
     output = numerator[0] * value + state[0]
     for k in range(len(state) - 1):
         state[k] = state[k + 1] + numerator[k + 1] * value - denominator[k + 1] * output
@@ -29,7 +31,7 @@ def _step(numerator: Floats, denominator: Floats, state: Floats, value: float) -
 
 
 class SteppedFilter:
-    """`scipy.signal.lfilter`, one sample at a time, without the cost of calling it."""
+    """`scipy.signal.lfilter` for one sample at a time. The denominator must start with 1."""
 
     def __init__(
         self,
@@ -44,16 +46,15 @@ class SteppedFilter:
 
     def step(self, value: float) -> float:
         """Return the output for one more input."""
-        return _step(self._numerator, self._denominator, self._state, value)
-
-
-# --------------------------------------------------------------------------------------------------
-# The twin
-# --------------------------------------------------------------------------------------------------
+        return _filter_step(self._numerator, self._denominator, self._state, value)
 
 
 class Transfer(NamedTuple):
-    """B(q)/F(q)·u[k−d−1] + C(q)/F(q)·v[k−d−1], of an axis's own command u and the other's v."""
+    """One axis's response: B(q)/F(q)·u[k−d−1] + C(q)/F(q)·v[k−d−1].
+
+    u is the axis's own command, and v is the other axis's. B, F and C are `numerator`,
+    `denominator` and `cross_numerator`, as coefficients of rising powers of the delay q⁻¹.
+    """
 
     delay_samples: int = 0
     numerator: tuple[float, ...] = ()
@@ -89,15 +90,15 @@ class PlanarFilter:
 
 @dataclass(frozen=True)
 class Nonlinearity:
-    """A curve, such as a dead zone or a limit, and then a limit on the rate."""
+    """A static curve at the input, such as a dead zone or saturation, and then a rate limit."""
 
     commands_m_s2: tuple[float, ...] = ()
     obeyed_m_s2: tuple[float, ...] = ()
-    """The curve's value at each of those commands. Without any it is straight."""
+    """The curve's value at each of those commands. Without any, the curve is the identity."""
     rate_limit_m_s3: float = math.inf
 
     def obeyed(self, command_m_s2: float, before_m_s2: float) -> float:
-        """Return what the vehicle acts on, given what it acted on one period ago."""
+        """Return the output for a command, given the output of one period ago."""
         if self.commands_m_s2:
             command_m_s2 = float(np.interp(command_m_s2, self.commands_m_s2, self.obeyed_m_s2))
         step = self.rate_limit_m_s3 * PERIOD_S
@@ -106,10 +107,15 @@ class Nonlinearity:
 
 @dataclass(frozen=True)
 class TwinAxis:
-    """The first fields are a `Transfer` to the thrust. Drag takes drag·(v − wind) off that.
+    """One axis of a twin.
+
+    The three polynomials and the delay are the `Transfer` from the commands to the thrust's
+    acceleration. Drag subtracts drag·(v − wind) from that.
 
     A measured acceleration need not be the true one: an estimator sees a swinging load late. The
-    slips are what the logged velocity and position did beyond it, in m/s² and m/s.
+    *slips* model that mismatch, as responses to the commands. The velocity slip is the velocity's
+    rate less the measured acceleration, in m/s². The position slip is the position's rate less the
+    velocity, in m/s.
     """
 
     delay_samples: int
@@ -141,7 +147,7 @@ class TwinAxis:
 
 
 class Unexplained(NamedTuple):
-    """What a model left of a flight, sample by sample and in the heading frame. It repeats."""
+    """The model's residuals on a log, by sample and in the heading frame. They play in a loop."""
 
     push_m_s2: Complexes
     """Wind, gusts and the noise of the measured acceleration."""
@@ -152,10 +158,10 @@ class Unexplained(NamedTuple):
 
 @dataclass(frozen=True)
 class Twin:
-    """Two coupled axes, which hold the vehicle's gain themselves.
+    """A `SimulatedPlant` of two coupled axes. Their transfers include the vehicle's gain.
 
-    With `unexplained`, it reports its state as the logged vehicle's estimator did, noise and all.
-    Without, it is in calm air under the simulator's motion capture.
+    With residuals, it reports its state as the logged vehicle's estimator did, including the noise.
+    Without them, it flies in calm air under the simulator's motion capture.
     """
 
     axes: Mapping[str, TwinAxis]
@@ -164,7 +170,7 @@ class Twin:
 
     @property
     def delay_s(self) -> float:
-        """The delay that the axes share. The simulator applies it, and the body any rest."""
+        """The delay that the axes share. The simulator applies it, and the body the rest."""
         return PERIOD_S * min(axis.delay_samples for axis in self.axes.values())
 
     def effective_percent(self, stick_percent: float) -> float:
@@ -184,45 +190,45 @@ class _TwinBody(Body):
         self._thrust = PlanarFilter(x.thrust, y.thrust, applied)
         self._velocity_slip = PlanarFilter(x.velocity_slip, y.velocity_slip, applied)
         self._position_slip = PlanarFilter(x.position_slip, y.position_slip, applied)
-        self._reports_itself = twin.unexplained is not None
+        self._reports_estimates = twin.unexplained is not None
         self._unexplained = (
             cycle(zip(*(series.tolist() for series in twin.unexplained), strict=True))
             if twin.unexplained
             else repeat((0j, 0j, 0j, 0.0))
         )
-        self._obeyed_m_s2 = self._pushed_m_s2 = self._measured_m_s2 = 0j
+        self._effective_m_s2 = self._last_forcing_m_s2 = self._measured_m_s2 = 0j
 
     def advance(self, roll_rad: float, pitch_rad: float, wind_m_s: Planar, dt: float) -> None:
         """Fly one period, which `dt` must be. The thrust is linear between samples."""
-        push_m_s2, velocity_slip, position_slip, extra_delay_s = next(self._unexplained)
-        sent, before = acceleration_of(roll_rad, pitch_rad), self._obeyed_m_s2
-        self._obeyed_m_s2 = complex(
+        disturbance_m_s2, velocity_slip, position_slip, extra_delay_s = next(self._unexplained)
+        sent, before = acceleration_of(roll_rad, pitch_rad), self._effective_m_s2
+        self._effective_m_s2 = complex(
             self._x.nonlinearity.obeyed(sent.real, before.real),
             self._y.nonlinearity.obeyed(sent.imag, before.imag),
         )
-        # To first order, so that the delay's average stays that of the model.
-        command = self._obeyed_m_s2 - extra_delay_s / dt * (self._obeyed_m_s2 - before)
+        # The varying delay is applied to first order, so that its mean stays that of the model.
+        command = self._effective_m_s2 - extra_delay_s / dt * (self._effective_m_s2 - before)
         thrust_m_s2, heading = self._thrust.step(command), cmath.rect(1, self.heading_rad)
         self.roll_rad, self.pitch_rad = tilt_for(thrust_m_s2)
-        start, end = self._pushed_m_s2, thrust_m_s2 + push_m_s2
-        self._pushed_m_s2 = end
-        # The integrator takes one drag, that of x. What y has on top is held over the period.
+        start, end = self._last_forcing_m_s2, thrust_m_s2 + disturbance_m_s2
+        self._last_forcing_m_s2 = end
+        # The integrator takes one drag, that of x. The extra drag of y is held over the period.
         drag_per_s = self._x.drag_per_s
         sideways_m_s = ((self.velocity_m_s - wind_m_s) / heading).imag
         sideways_drag = -1j * (self._y.drag_per_s - drag_per_s) * sideways_m_s
         held = sideways_drag + velocity_slip + self._velocity_slip.step(command)
-        pushes = [
-            heading * (pushed + held) + drag_per_s * wind_m_s
-            for pushed in (start, (start + end) / 2, end)
+        forcing = [
+            heading * (value + held) + drag_per_s * wind_m_s
+            for value in (start, (start + end) / 2, end)
         ]
-        self.translate(pushes, drag_per_s, dt)
+        self.translate(forcing, drag_per_s, dt)
         self.position_m += dt * heading * (position_slip + self._position_slip.step(command))
         airspeed_m_s = (self.velocity_m_s - wind_m_s) / heading
         self._measured_m_s2 = end + sideways_drag - drag_per_s * airspeed_m_s
 
     def observed(self, noise: np.random.Generator) -> Observation:
-        """Return what the controller gets to know."""
-        if not self._reports_itself:
+        """Return the observation that the loop gets."""
+        if not self._reports_estimates:
             return super().observed(noise)
         pose = Pose(self.position_m, self.height_m, self.roll_rad, self.pitch_rad, self.heading_rad)
         return Observation(

@@ -28,16 +28,16 @@ class Observation(NamedTuple):
     """The pendulum's centre of mass, in the world frame."""
     pendulum_age_s: float = 0.0
     elapsed_s: float = PERIOD_S
-    """Since the observation before."""
+    """The time since the last observation."""
     battery_percent: float | None = None
     trouble: str | None = None
     """Why the vehicle cannot fly on."""
     velocity_m_s: Planar | None = None
     """In the world frame, if an autopilot estimates it."""
     waiting: bool = False
-    """Whether the vehicle is not ours yet, so that no limit applies to it."""
+    """Whether the vehicle has not been handed over yet, so that no limit applies to it."""
     acceleration_m_s2: Planar | None = None
-    """In the heading frame, from a vehicle whose pose and velocity are estimates already."""
+    """In the heading frame. With this and a velocity, the loop's estimator is bypassed."""
 
 
 class Vehicle(Protocol):
@@ -45,14 +45,14 @@ class Vehicle(Protocol):
 
     @property
     def origin(self) -> Origin:
-        """What its logs are labelled as."""
+        """The origin that its logs are labelled with."""
 
     @property
     def hovering(self) -> bool:
         """Whether it has taken off and reached its height."""
 
     def catch_up(self) -> None:
-        """Drop what has piled up unread. It is called before the first tick, and may wait."""
+        """Discard any unread measurements. It is called before the first tick, and may wait."""
 
     def climb(self) -> None:
         """Take off, or go on climbing. It is called once a period until the vehicle hovers."""

@@ -43,5 +43,6 @@ def test_the_kernels_compile_for_aarch64_and_round_as_here(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     is_vectorised = dict(line.split() for line in done.stdout.splitlines())
-    assert {"forward", "backward", "update", "_learn", "_posterior_mean"} <= is_vectorised.keys()
-    assert is_vectorised["_sweep"] == "True"
+    kernels = {"_forward_pass", "_backward_pass", "_update_weights", "_learn", "_posterior_mean"}
+    assert kernels <= is_vectorised.keys()
+    assert is_vectorised["_jacobi_sweep"] == "True"

@@ -100,8 +100,8 @@ def test_with_a_model_it_trips_on_a_lasting_vibration_too():
     response = signal.lfilter([0, scale], [1, -first, -second], added)
     for guard in (Guard(0), Guard(0, model)):
         for measured, sent in zip(response, added, strict=True):
-            guard.watch(complex(measured), 0j)
-            guard.note(0j, complex(sent))
+            guard.monitor(complex(measured), 0j)
+            guard.record_sent(0j, complex(sent))
         tripped.append(guard.has_tripped)
     assert tripped == [False, True]
 
@@ -110,12 +110,12 @@ def test_with_a_model_it_trips_on_a_lasting_vibration_too():
 def test_bad_numbers_neither_trip_it_nor_blind_it(bad):
     guard = Guard(4, GuardModel(1.16, 8.5, 0.17, 0.16))
     for _ in range(20):
-        guard.watch(complex(bad, 0), 0j)
-        guard.note(0j, complex(0, bad))
+        guard.monitor(complex(bad, 0), 0j)
+        guard.record_sent(0j, complex(0, bad))
     assert (guard.share, guard.has_tripped) == (1, False)
     for swing in 5 * np.sin(0.2 * np.arange(300)):
-        guard.watch(complex(swing), 0j)
-        guard.note(0j, complex(swing))
+        guard.monitor(complex(swing), 0j)
+        guard.record_sent(0j, complex(swing))
     assert guard.has_tripped
 
 

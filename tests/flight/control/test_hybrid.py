@@ -6,13 +6,14 @@ import torch
 from scipy import signal
 
 from flight.control.hybrid import (
-    HIGHEST,
-    LOWEST,
+    LOWER_BOUNDS,
     PRIOR_STD,
+    UPPER_BOUNDS,
     FilteredGradient,
-    GainFilter,
+    GainEstimate,
     HybridLaw,
     Terms,
+    measurement_update,
 )
 from flight.control.lipnet_torch import TorchHybrid, command_features
 from flight.control.mrac import FirstOrderReference
@@ -78,7 +79,7 @@ def test_the_adjustment_and_its_gradient_match_autograd_while_learning(width, de
             expected = sum(definition(*at))
             expected.backward()
             assert adjustment == pytest.approx(expected.item(), abs=1e-10)
-            np.testing.assert_allclose(law._row[:5], definition.gains.grad, atol=1e-12)
+            np.testing.assert_allclose(law._regressor[:5], definition.gains.grad, atol=1e-12)
             network = law._network
             ours = network._views(network.last_gradient().reshape(network._columns.shape))
             for layer, theirs in zip(ours, definition.network.weights, strict=True):
@@ -97,15 +98,16 @@ def test_the_gradient_goes_through_a_delay_and_a_lag(delay):
     np.testing.assert_allclose(seen, expected, atol=1e-14)
 
 
-def test_the_gain_filter_is_bayesian_linear_regression():
+def test_the_kalman_filter_is_bayesian_linear_regression():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((50, 5))
     targets = rows @ [0.3, 1.0, 0.2, 0.4, 0.05] + 0.1 * rng.standard_normal(50)
-    gains = GainFilter(Terms(0.0, 0.0, 0.0, 0.0, 0.0))
+    estimate = GainEstimate(Terms(0.0, 0.0, 0.0, 0.0, 0.0))
+    state = estimate.gains, estimate.covariance, estimate.cross_covariance
     for row, target in zip(rows, targets, strict=True):
-        gains.correct(row, target - row @ gains.gains, 0.5, 1.0)
+        measurement_update(*state, row, target - row @ estimate.gains, 0.5, 1.0)
     normal = rows.T @ rows / 0.5 + np.diag(1 / np.square(PRIOR_STD))
-    np.testing.assert_allclose(gains.gains, np.linalg.solve(normal, rows.T @ targets / 0.5))
+    np.testing.assert_allclose(estimate.gains, np.linalg.solve(normal, rows.T @ targets / 0.5))
 
 
 def test_it_learns_the_inverse_of_a_known_plant():
@@ -141,12 +143,12 @@ def test_the_bound_holds_for_any_weights_and_inputs(seed):
     seen = np.where(np.isnan(measured), np.r_[np.zeros(DELAY), model[:-DELAY]], measured)
     inputs = zip(seen, model, features[:, :2] @ [4, 8], strict=True)
     bounds = lipschitz * np.array([math.hypot(*row) for row in inputs])
-    bounds += np.abs(features) @ np.maximum(np.abs(LOWEST), HIGHEST)
+    bounds += np.abs(features) @ np.maximum(np.abs(LOWER_BOUNDS), UPPER_BOUNDS)
     for a, u, v, bound in zip(*np.array([measured, command, sent, bounds]).tolist(), strict=True):
         assert abs(law.adjust(a, u)) <= bound * (1 + 1e-9)
         law.learn(v)
         *layers, gains = law.weights
-        assert np.array_equal(gains[0], np.clip(gains[0], LOWEST, HIGHEST))
+        assert np.array_equal(gains[0], np.clip(gains[0], LOWER_BOUNDS, UPPER_BOUNDS))
         assert all(np.isfinite(layer).all() for layer in layers)
 
 
@@ -182,7 +184,9 @@ def test_a_plant_that_defeats_the_learning_stays_within_the_proofs_bound(rate):
     command, gamma = commands(3000), 1.2
     response, _ = close_loop(new_law(learning_rate=rate), command, gain=-gamma)
     features, norm = features_of(command, 0.65), np.linalg.norm
-    forward = norm(command) + norm(features, axis=0) @ np.maximum(np.abs(LOWEST), HIGHEST)
+    forward = norm(command) + norm(features, axis=0) @ np.maximum(
+        np.abs(LOWER_BOUNDS), UPPER_BOUNDS
+    )
     forward += 0.8 * (norm(model_of(command)) + norm(features[:, :2] @ [4, 8]))
     assert norm(response) <= gamma * forward / (1 - 0.8 * gamma)
 
