@@ -1,4 +1,4 @@
-"""Checks a vehicle with PX4 or ArduCopter before a flight. No parameter is ever changed."""
+"""Preflight checks of a vehicle with PX4 or ArduCopter. They never change a parameter."""
 
 import math
 import statistics
@@ -24,11 +24,12 @@ MULTIROTORS = (
     mavlink.MAV_TYPE_DODECAROTOR,
 )
 MEASURING_S = 2.0
-# These take as many bytes as a flight sends, so a link that is too narrow either way loses some.
+# These pings take as many bytes as a flight sends, so a link that is too slow loses some.
 PINGS_A_TICK = 3
+# The limits were chosen by judgement. Real firmware of both kinds sends at 50 Hz on request.
 MIN_RATE_HZ = 45
-MAX_ROUND_TRIP_S, NOTABLE_ROUND_TRIP_S = 0.1, 0.03
-FASTER_LINK = (
+MAX_ROUND_TRIP_S, WARN_ROUND_TRIP_S = 0.1, 0.03
+SLOW_LINK_REMEDY = (
     "use USB, Ethernet, Wi-Fi or a serial port at 460800 baud or more, and on PX4 set its "
     "MAV_n_RATE to 0. A telemetry radio is too slow"
 )
@@ -36,22 +37,22 @@ FASTER_LINK = (
 
 def check_autopilot_vehicle(vehicle: MavlinkVehicle, options: FlightSettings) -> list[Check]:
     """Run the checks on a vehicle that `connect` has just been called on."""
-    if problem := _why_not_flown(vehicle, options):
+    if problem := _connection_problem(vehicle, options):
         return [Check("link", False, problem)]
     link, autopilot = vehicle.link, vehicle.autopilot
-    # After a restart an estimator takes up to a minute, and ArduCopter tells no position till then.
+    # After a restart, the estimator needs up to a minute. Until then ArduCopter sends no position.
     link.wait_until(lambda: not autopilot.missing_estimates, options.connect_timeout_s)
     return [
-        _link(link, needs_position=not autopilot.missing_estimates),
-        _state(vehicle, options),
-        _estimator(vehicle),
-        _failsafe(vehicle, options),
-        _battery(vehicle, options),
-        _fence(options),
+        _check_link(link, needs_position=not autopilot.missing_estimates),
+        _check_state(vehicle, options),
+        _check_estimator(vehicle),
+        _check_failsafe(vehicle, options),
+        _check_battery(vehicle, options),
+        _describe_fence(options),
     ]
 
 
-def _why_not_flown(vehicle: MavlinkVehicle, options: FlightSettings) -> str | None:
+def _connection_problem(vehicle: MavlinkVehicle, options: FlightSettings) -> str | None:
     if vehicle.link.target is None:
         return (
             f"No autopilot is heard on {options.connection}; check the address or the baud rate, "
@@ -69,8 +70,8 @@ def _why_not_flown(vehicle: MavlinkVehicle, options: FlightSettings) -> str | No
     return None
 
 
-def _measure(link: Link) -> dict[str, float]:
-    """Return the rates of the state, and that of the ticks whose pings were answered."""
+def _measure_rates_hz(link: Link) -> dict[str, float]:
+    """Return the rates of attitude, position and answered pings, under a flight's load."""
     link.catch_up()
     link.round_trips_s.clear()
     counts: Counter[str] = Counter()
@@ -78,7 +79,7 @@ def _measure(link: Link) -> dict[str, float]:
     for tick in range(1, ticks + 1):
         for _ in range(PINGS_A_TICK):
             link.ping()
-        link.beat()
+        link.send_heartbeat()
         while time.monotonic() < started_s + tick * PERIOD_S:
             time.sleep(POLL_S)
             counts.update(message.get_type() for message in link.poll())
@@ -91,8 +92,8 @@ def _measure(link: Link) -> dict[str, float]:
     }
 
 
-def _link(link: Link, needs_position: bool) -> Check:
-    rates_hz = _measure(link)
+def _check_link(link: Link, needs_position: bool) -> Check:
+    rates_hz = _measure_rates_hz(link)
     if not needs_position:
         del rates_hz["position"]
     if len(link.autopilots) > 1:
@@ -105,8 +106,8 @@ def _link(link: Link, needs_position: bool) -> Check:
     if min(rates_hz.values()) < MIN_RATE_HZ or round_trip_s > MAX_ROUND_TRIP_S:
         needed = f"{MIN_RATE_HZ} Hz and {1e3 * MAX_ROUND_TRIP_S:.0f} ms"
         problem = f"The link is too slow for {RATE_HZ} Hz: {detail}, against {needed}"
-        return Check("link", False, f"{problem}; {FASTER_LINK}.")
-    if round_trip_s > NOTABLE_ROUND_TRIP_S:
+        return Check("link", False, f"{problem}; {SLOW_LINK_REMEDY}.")
+    if round_trip_s > WARN_ROUND_TRIP_S:
         warning = "The round trip adds to the vehicle's delay; measure --delay-s on this link."
         return Check("link", True, detail, (warning,))
     return Check("link", True, detail)
@@ -115,21 +116,21 @@ def _link(link: Link, needs_position: bool) -> Check:
 def _state_problem(vehicle: MavlinkVehicle, options: FlightSettings) -> str | None:
     link, autopilot, heartbeat = vehicle.link, vehicle.autopilot, vehicle.heartbeat
     states = ("HEARTBEAT", "EXTENDED_SYS_STATE")
-    untold = [kind for kind in states if link.age_s(kind) > MAX_STATUS_AGE_S]
-    untold += [] if "firmware" in autopilot.identity() else ["version"]
-    if untold := untold + autopilot.untold_gains:
+    unreported = [kind for kind in states if link.age_s(kind) > MAX_STATUS_AGE_S]
+    unreported += [] if "firmware" in autopilot.identity() else ["version"]
+    if unreported := unreported + autopilot.missing_gains:
         remedy = "mend the link, or update its firmware"
-        return f"The autopilot has not told its {', '.join(untold)}; {remedy}."
+        return f"The autopilot has not told its {', '.join(unreported)}; {remedy}."
     if options.take_off and is_armed(heartbeat):
         return "The vehicle is armed already; land and disarm it, or leave out --take-off."
-    # ArduCopter stays in a failsafe from our last leaving until we are back. PX4's may have
-    # interrupted an earlier flight, which our first setpoint would resume.
-    if in_failsafe(heartbeat) and is_armed(heartbeat) and autopilot.watched_system is None:
+    # ArduCopter's failsafe from an earlier flight ends with our heartbeats, so it is accepted.
+    # PX4's may have interrupted an earlier flight, which our first setpoint would resume.
+    if in_failsafe(heartbeat) and is_armed(heartbeat) and autopilot.gcs_system_id is None:
         return "The autopilot is in a failsafe; switch it to another mode, or land it."
     return None
 
 
-def _state(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
+def _check_state(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     if problem := _state_problem(vehicle, options):
         return Check("autopilot", False, problem)
     autopilot = vehicle.autopilot
@@ -142,7 +143,7 @@ def _state(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     return Check("autopilot", True, ", ".join(facts))
 
 
-def _estimator(vehicle: MavlinkVehicle) -> Check:
+def _check_estimator(vehicle: MavlinkVehicle) -> Check:
     autopilot = vehicle.autopilot
     if vehicle.link.age_s(autopilot.estimator_message) > MAX_STATUS_AGE_S:
         return Check("estimator", False, "It has not told its health; mend the link first.")
@@ -163,14 +164,14 @@ def _has_radio(link: Link) -> bool:
     return bool(working & mavlink.MAV_SYS_STATUS_SENSOR_RC_RECEIVER)
 
 
-def _failsafe(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
+def _check_failsafe(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     link, autopilot = vehicle.link, vehicle.autopilot
     if autopilot.missing_estimates and isinstance(autopilot, Px4):
         return Check("failsafe", False, "It depends on the estimator; mend that first.")
     changes = []
-    for name, value, otherwise in autopilot.requirements(options.max_tilt_deg):
+    for name, value, consequence in autopilot.required_changes(options.max_tilt_deg):
         now = f"is {link.parameters[name]:g}" if name in link.parameters else "was not told"
-        changes.append(f"{name} {now}, so {otherwise}; set it to {value:g}.")
+        changes.append(f"{name} {now}, so {consequence}; set it to {value:g}.")
     if autopilot.hold_mode == Px4.POSITION and not _has_radio(link):
         changes.append(
             "Without a place on the globe, PX4 holds its position only with a radio; switch one "
@@ -186,7 +187,7 @@ def _failsafe(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     return Check("failsafe", True, detail)
 
 
-def _battery(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
+def _check_battery(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     if vehicle.link.age_s("SYS_STATUS") > MAX_STATUS_AGE_S:
         return check_charge(None, options)
     if math.isnan(vehicle.battery_percent):
@@ -195,7 +196,7 @@ def _battery(vehicle: MavlinkVehicle, options: FlightSettings) -> Check:
     return check_charge(vehicle.battery_percent, options)
 
 
-def _fence(options: FlightSettings) -> Check:
+def _describe_fence(options: FlightSettings) -> Check:
     radius = f"{options.room_radius_m:g} m around"
     if options.take_off:
         return Check("fence", True, f"{radius} the take-off, up to {options.ceiling_m:g} m high")

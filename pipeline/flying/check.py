@@ -1,9 +1,10 @@
-"""The result of one check before take-off."""
+"""The result of one preflight check, and the battery check that all vehicles share."""
 
 from typing import NamedTuple
 
 from flight.settings import RealVehicleSettings
 
+# Needed above the level at which a flight is aborted. Chosen by judgement.
 BATTERY_RESERVE_PERCENT = 10
 
 
@@ -22,7 +23,7 @@ class Check(NamedTuple):
 
 
 def check_charge(percent: float | None, options: RealVehicleSettings) -> Check:
-    """Check that there is charge to spare. None stands for a report that never came."""
+    """Check that there is charge to spare. None means that the drone has not reported it."""
     needed = options.min_battery_percent + BATTERY_RESERVE_PERCENT
     if percent is None:
         return Check(

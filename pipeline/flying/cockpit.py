@@ -23,7 +23,7 @@ SIGNALS = {"SIGINT": "Ctrl-C", "SIGTERM": "SIGTERM", "SIGHUP": "a closed termina
 
 
 def adaptation_state(sample: Sample) -> str:
-    """Return what has become of adaptation, or nothing while it is fully on."""
+    """Return the status line's note on adaptation. It is empty while adaptation is fully on."""
     values = sample.values
     if values.get("guard_tripped"):
         return "GUARD: adaptation off"
@@ -64,7 +64,10 @@ def _has_keyboard() -> bool:
 
 @contextmanager
 def _off_key_needs_no_enter() -> Iterator[None]:
-    """Make that key end a line too. Unlike a raw mode, this leaves a usable terminal if we die."""
+    """Make `OFF_KEY` end a line of input, so that it is read without Enter.
+
+    Unlike raw mode, this leaves the terminal usable if the process dies.
+    """
     import termios
 
     file = sys.stdin.fileno()
@@ -80,7 +83,7 @@ def _off_key_needs_no_enter() -> Iterator[None]:
 
 
 class _Display(threading.Thread):
-    """Writes from its own thread, because a terminal can block."""
+    """Writes the status line and reads the keys, in its own thread since a terminal can block."""
 
     def __init__(self, vehicle: "RealVehicle | None", switch: AdaptationSwitch | None) -> None:
         super().__init__(daemon=True)
@@ -156,7 +159,7 @@ class Cockpit:
                 if number := getattr(signal, name, None):
                     self._previous[number] = signal.signal(number, self._interrupt)
         if self._switch and _has_keyboard():
-            # No trouble with the terminal may stop a flight. The key then needs Enter.
+            # A terminal error must not stop the flight. After one, the key needs Enter.
             with suppress(Exception):
                 self._terminal.enter_context(_off_key_needs_no_enter())
         self._display.start()
@@ -167,7 +170,7 @@ class Cockpit:
         self._display.join(1.0)
         self._terminal.close()
         for number, handler in self._previous.items():
-            # A handler that was set outside Python cannot be given back.
+            # A handler that was set outside Python cannot be restored.
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _interrupt(self, number: int, _: object) -> None:
@@ -175,8 +178,8 @@ class Cockpit:
         cause = SIGNALS[signal.Signals(number).name]
         self._supervisor.request_stop(f"it was interrupted by {cause}")
         if self._vehicle and not isinstance(self._vehicle, ParrotDrone):
-            self._vehicle.leave()
+            self._vehicle.stop_heartbeat()
 
     def show(self, sample: Sample) -> None:
-        """Take the newest sample."""
+        """Pass the newest sample to the display. This does not block."""
         self._display.sample = sample

@@ -1,4 +1,7 @@
-"""The steps of `lipflight commission`, which measure what lipflight otherwise only assumes."""
+"""The steps of `lipflight commission`, which test our assumptions on a lab's own Parrot drone.
+
+The timeouts and thresholds were chosen by judgement, and tried on our emulator, not on a drone.
+"""
 
 import cmath
 import math
@@ -25,9 +28,9 @@ from flight.supervisor import MAX_BLIND_S, stopping_reach_m
 from flight.tasks.excite import POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S
 from flight.tasks.task import Demand
 from flight.vehicles.parrot.drone import ParrotDrone
-from flight.vehicles.parrot.frame_checks import own_tilt_rad
+from flight.vehicles.parrot.frame_checks import onboard_tilt_rad
 from flight.vehicles.parrot.mocap import pose_of
-from flight.vehicles.parrot.protocol import CUT_ALONE_S, DOWN_STATES, Handling
+from flight.vehicles.parrot.protocol import CUT_TIMEOUT_S, DOWN_STATES, Handling
 from pipeline.flying.check import Check
 from pipeline.flying.parrot_checks import (
     MAX_GROUND_TILT_DEG,
@@ -36,9 +39,9 @@ from pipeline.flying.parrot_checks import (
     describe_stream,
     latency_warnings,
     lean_deg,
+    sample_tracking,
     stream_problem,
     wait_for_link,
-    watch,
 )
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.take_off import fly_plan
@@ -50,16 +53,16 @@ from pipeline.system.files import write_new
 from pipeline.system.log_file import destination
 
 # --------------------------------------------------------------------------------------------------
-# What the steps share: the drone, the person at the terminal, and what has been found.
+# State shared by the steps
 # --------------------------------------------------------------------------------------------------
 
 
 class StepFailed(Exception):
-    """The message says what is wrong, and how to mend it."""
+    """A step has failed. The message gives the cause and the remedy."""
 
 
 class Bench:
-    """One connection at a time. Close it when the steps are over."""
+    """The connection, the options and the results that the steps share. Close it after them."""
 
     def __init__(self, options: FlyOptions) -> None:
         self.options = options
@@ -75,12 +78,12 @@ class Bench:
         assert self._parrot is not None
         return self._parrot
 
-    def adopt(self, **settings: Any) -> None:
-        """Put settings into the config, and use them from the next connection on."""
+    def update_options(self, **settings: Any) -> None:
+        """Change options. They go into the config, and apply from the next connection on."""
         self.options = self.options.model_copy(update=settings)
 
     def connect(self, at_least_s: float = 0.0) -> ParrotDrone:
-        """Connect anew, waiting for `at_least_s` if that is longer than the options say."""
+        """Reconnect. The timeout is `at_least_s`, if that is longer than the options give."""
         self.close()
         timeout_s = max(at_least_s, self.options.connect_timeout_s)
         parrot = self._parrot = ParrotDrone(self.options)
@@ -114,49 +117,49 @@ class Bench:
 
 
 # --------------------------------------------------------------------------------------------------
-# The steps that try the link, with the drone on the floor.
+# The steps `link`, `hold` and `cut`
 # --------------------------------------------------------------------------------------------------
 
 LONGEST_HOLD_S, HOLD_RESERVE_S = 120.0, 15
 MOTOR_START_S, MOTORS_ON_S = 4.0, 1.0
-# Without propellers the drone only trembles.
+# Without propellers the drone only vibrates, so more movement means that they are still on.
 MOVED_M = 0.05
 
 
 def try_link(bench: Bench) -> Check:
-    """Connect, and check the drone and the stream as far as that needs no frame."""
+    """Connect, and run the checks of the drone and the stream that do not need the frame."""
     parrot, options = bench.connect(), bench.options
     bench.facts |= {"origin": parrot.origin, **Drone.reported_in(parrot.status).as_config()}
     link, drone = check_link(parrot, options), check_drone(parrot, options, still=None)
     if not drone.passed:
         raise StepFailed(drone.detail)
-    watched = watch(parrot, options)
-    if problem := stream_problem(parrot, options, watched):
+    sample = sample_tracking(parrot, options)
+    if problem := stream_problem(parrot, options, sample):
         raise StepFailed(problem)
-    bench.metrics |= watched.timing
-    if "mocap_latency_ms" in watched.timing and "mocap_latency_s" not in options.model_fields_set:
-        bench.adopt(mocap_latency_s=round(watched.timing["mocap_latency_ms"] / 1e3, 3))
-    detail = f"{link.detail}; {drone.detail}; poses at {describe_stream(watched.timing)}"
+    bench.metrics |= sample.timing
+    if "mocap_latency_ms" in sample.timing and "mocap_latency_s" not in options.model_fields_set:
+        bench.update_options(mocap_latency_s=round(sample.timing["mocap_latency_ms"] / 1e3, 3))
+    detail = f"{link.detail}; {drone.detail}; poses at {describe_stream(sample.timing)}"
     return Check(
-        "link", True, detail, drone.warnings + latency_warnings(watched.timing, bench.options)
+        "link", True, detail, drone.warnings + latency_warnings(sample.timing, bench.options)
     )
 
 
 def measure_hold(bench: Bench) -> Check:
-    """Time how long the drone keeps out the next controller, and land as after a crash."""
+    """Time how long the drone refuses a new controller, and test the rescue on the ground."""
     print("\nDisconnecting, and connecting again ...", file=sys.stderr)
     bench.close()
     closed_s = time.monotonic()
     parrot = bench.connect(at_least_s=LONGEST_HOLD_S)
     hold_s = bench.metrics["hold_s"] = parrot.status["accepted_s"] - closed_s
     if hold_s + HOLD_RESERVE_S > bench.options.connect_timeout_s:
-        bench.adopt(connect_timeout_s=float(math.ceil(hold_s) + HOLD_RESERVE_S))
+        bench.update_options(connect_timeout_s=float(math.ceil(hold_s) + HOLD_RESERVE_S))
     detail = f"the drone took a new controller after {hold_s:.0f} s"
     if not parrot.status["refusals"]:
         detail += ", and refused none"
     print("Killing the link's process, and going on without it ...", file=sys.stderr)
     killed_s = time.monotonic()
-    parrot.link.take_over()
+    parrot.link.start_rescue()
     if not parrot.wait_until(lambda: parrot.status["down"], LONGEST_HOLD_S):
         raise StepFailed(
             "The drone did not answer once the link's process was killed, so a crash of that "
@@ -174,13 +177,13 @@ def measure_hold(bench: Bench) -> Check:
 
 def _run_motors(parrot: ParrotDrone) -> None:
     """Take off without propellers, and return once the motors have run for a moment."""
-    start, pacer = parrot.mocap.trail[-1].streamed[:3], Pacer(realtime=True)
+    start, pacer = parrot.mocap.recent_poses[-1].streamed[:3], Pacer(realtime=True)
     asked_s, running_s = time.monotonic(), math.inf
     while time.monotonic() - running_s < MOTORS_ON_S:
         pacer.wait()
         if parrot.observe().age_s > MAX_BLIND_S:
             raise StepFailed("Motion capture lost the drone; uncover its markers.")
-        if math.dist(start, parrot.mocap.trail[-1].streamed[:3]) > MOVED_M:
+        if math.dist(start, parrot.mocap.recent_poses[-1].streamed[:3]) > MOVED_M:
             raise StepFailed(
                 "The drone moved, so it was landed and not cut; remove its propellers."
             )
@@ -204,20 +207,21 @@ def try_cut(bench: Bench) -> Check:
     parrot = bench.connect()
     bench.handle_emulated(Handling.REMOVE_PROPELLERS)
     bench.ask("Hands off the drone. Its motors will run for a second, and then be cut.", "cut")
-    if problem := stream_problem(parrot, bench.options, watch(parrot, bench.options)):
+    if problem := stream_problem(parrot, bench.options, sample_tracking(parrot, bench.options)):
         raise StepFailed(problem)
     try:
         _run_motors(parrot)
         cut_s = time.monotonic()
         parrot.cut_motors()
-        stopped = parrot.wait_until(lambda: parrot.status["state"] in DOWN_STATES, CUT_ALONE_S)
+        stopped = parrot.wait_until(lambda: parrot.status["state"] in DOWN_STATES, CUT_TIMEOUT_S)
         took_s = time.monotonic() - cut_s
     finally:
         landing_trouble = parrot.land()
         bench.handle_emulated(Handling.FIT_PROPELLERS)
     if not stopped:
         raise StepFailed(
-            f"The drone did not confirm the cut within {CUT_ALONE_S:g} s, so do not count on `cut`"
+            f"The drone did not confirm the cut within {CUT_TIMEOUT_S:g} s, so do not count on "
+            "`cut`"
             + (f". {landing_trouble}; take its battery out." if landing_trouble else "; it landed.")
         )
     bench.ask("Did all four motors stop at once?")
@@ -226,41 +230,50 @@ def try_cut(bench: Bench) -> Check:
 
 
 # --------------------------------------------------------------------------------------------------
-# Finds the up axis and the nose, while a person lifts the drone and tips it.
+# The step `frame`
 # --------------------------------------------------------------------------------------------------
 
 REST_TIMEOUT_S, TIP_TIMEOUT_S, HINT_INTERVAL_S = 10.0, 60.0, 10.0
-# The drone's reports come late by an unknown time, so only a steady attitude can be compared.
+# The drone's reports have an unknown delay, so only a steady attitude can be compared.
 STEADY_REPORTS, STEADY_RAD, FRESH_S = 4, math.radians(2.5), 0.1
 MIN_TIP_RAD, MAX_TIP_RAD = math.radians(15), math.radians(60)
 MIN_LIFT_M, MAX_LIFT_M = 0.2, 2.5
 TIP_TOLERANCE_SHARE = 0.25
-# The drone's own attitude is good to a degree or two, and so the nose to about this.
+# A nose this close to a multiple of 90° is rounded to it. That assumes that the drone's own
+# attitude is good to a degree or two.
 SNAP_DEG = 5.0
 
 
-class Held(NamedTuple):
-    """A steady attitude: the drone's own pitch − i·roll, and the stream's seven numbers."""
+class SteadyAttitude(NamedTuple):
+    """The drone's reported tilt (pitch − i·roll), and the streamed position and quaternion."""
 
-    own_tilt_rad: Planar
+    onboard_tilt_rad: Planar
     streamed: Sequence[float]
 
 
-class Frame(NamedTuple):
+class MocapAlignment(NamedTuple):
     """The stream's up axis, and the angle from the tracked body's x to the nose."""
 
     up_axis: str
     nose_deg: float
 
 
-def _downhill(roll_rad: float, pitch_rad: float) -> Planar:
+def _gravity_xy(roll_rad: float, pitch_rad: float) -> Planar:
     """Return gravity's direction in a body's own x and y. It does not depend on the heading."""
     return complex(math.sin(pitch_rad), -math.sin(roll_rad) * math.cos(pitch_rad))
 
 
-def solve_frame(rest: Held, tipped: Held) -> Frame:
-    """Return the frame in which the stream shows the lift, and the tip that the drone felt."""
-    own = [_downhill(-held.own_tilt_rad.imag, held.own_tilt_rad.real) for held in (rest, tipped)]
+def solve_frame(rest: SteadyAttitude, tipped: SteadyAttitude) -> MocapAlignment:
+    """Return the up axis and the nose's direction, from the drone at rest and lifted and tipped.
+
+    The up axis is the one along which the drone rose. Tipping changes the direction of gravity in
+    the body's x-y plane. The nose's angle is the rotation from that change as the drone measures it
+    to the same change as motion capture measures it.
+    """
+    onboard = [
+        _gravity_xy(-held.onboard_tilt_rad.imag, held.onboard_tilt_rad.real)
+        for held in (rest, tipped)
+    ]
     poses = {up: [pose_of(held.streamed, up) for held in (rest, tipped)] for up in ("z", "y")}
     lifts_m = {up: b.height_m - a.height_m for up, (a, b) in poses.items() if a and b}
     up_axis = max(lifts_m, key=lambda up: lifts_m[up])
@@ -279,49 +292,58 @@ def solve_frame(rest: Held, tipped: Held) -> Frame:
             f"With {up_axis} up, the drone's body is tilted by {tilt_deg:.0f}° on the floor; "
             "define the body again while the drone stands level."
         )
-    tracked = [_downhill(pose.roll_rad, pose.pitch_rad) for pose in (before, after)]
-    turn = (tracked[1] - tracked[0]) / (own[1] - own[0])
+    tracked = [_gravity_xy(pose.roll_rad, pose.pitch_rad) for pose in (before, after)]
+    turn = (tracked[1] - tracked[0]) / (onboard[1] - onboard[0])
     if abs(abs(turn) - 1) > TIP_TOLERANCE_SHARE:
         raise StepFailed(
             f"Motion capture saw {abs(turn):.0%} of the tip that the drone felt; check that "
             "--drone-body is this drone, and that its markers are fast."
         )
-    return Frame(up_axis, math.degrees(cmath.phase(turn)))
+    return MocapAlignment(up_axis, math.degrees(cmath.phase(turn)))
 
 
-class _SteadyHand:
-    """Watches for an attitude that has lasted, and that motion capture sees."""
+class _SteadyDetector:
+    """Detects when the drone is tracked, and its last few attitude reports agree."""
 
     def __init__(self, parrot: ParrotDrone) -> None:
         self._parrot = parrot
         self._tilts_rad: deque[Planar] = deque(maxlen=STEADY_REPORTS)
         self._reported_s = time.monotonic()
-        self.held: Held | None = None
+        self.held: SteadyAttitude | None = None
 
     def is_steady(self) -> bool:
-        """Take the newest report, and return whether `held` has just been found."""
-        status, trail = self._parrot.status, self._parrot.mocap.trail
-        if status["attitude_s"] <= self._reported_s or (tilt_rad := own_tilt_rad(status)) is None:
+        """Take the newest report. If it is new and steady, set `held` and return true."""
+        status, recent_poses = self._parrot.status, self._parrot.mocap.recent_poses
+        if (
+            status["attitude_s"] <= self._reported_s
+            or (tilt_rad := onboard_tilt_rad(status)) is None
+        ):
             return False
         self._reported_s = status["attitude_s"]
         self._tilts_rad.append(tilt_rad)
-        is_seen = bool(trail) and time.monotonic() - trail[-1].stamp_s < FRESH_S
+        is_seen = bool(recent_poses) and time.monotonic() - recent_poses[-1].stamp_s < FRESH_S
         steady = sum(abs(one - tilt_rad) < STEADY_RAD for one in self._tilts_rad)
         self.held = None
         if is_seen and steady == STEADY_REPORTS:
-            self.held = Held(tilt_rad, trail[-1].streamed)
+            self.held = SteadyAttitude(tilt_rad, recent_poses[-1].streamed)
         return self.held is not None
 
 
-def _wait_for_tip(bench: Bench, hand: _SteadyHand, rest: Held) -> Frame:
-    """Return the frame of the first tip that gives one. The person may get it right only later."""
+def _wait_for_tip(bench: Bench, detector: _SteadyDetector, rest: SteadyAttitude) -> MocapAlignment:
+    """Return the result of the first usable tip. After an unusable one, print a hint and wait."""
     failure = StepFailed("The drone was not seen tipped and held still; uncover its markers.")
     deadline_s, hinted_s = time.monotonic() + TIP_TIMEOUT_S, -math.inf
-    while bench.parrot.wait_until(hand.is_steady, deadline_s - time.monotonic()) and hand.held:
-        if not MIN_TIP_RAD < abs(hand.held.own_tilt_rad - rest.own_tilt_rad) < MAX_TIP_RAD:
+    while (
+        bench.parrot.wait_until(detector.is_steady, deadline_s - time.monotonic()) and detector.held
+    ):
+        if (
+            not MIN_TIP_RAD
+            < abs(detector.held.onboard_tilt_rad - rest.onboard_tilt_rad)
+            < MAX_TIP_RAD
+        ):
             continue
         try:
-            return solve_frame(rest, hand.held)
+            return solve_frame(rest, detector.held)
         except StepFailed as error:
             failure = error
         if time.monotonic() - hinted_s > HINT_INTERVAL_S:
@@ -331,11 +353,11 @@ def _wait_for_tip(bench: Bench, hand: _SteadyHand, rest: Held) -> Frame:
 
 
 def find_frame(bench: Bench) -> Check:
-    """Lead the person through the lift and the tip. The motors stay off."""
+    """Find the up axis and the nose, while a person lifts and tips the drone. No motor runs."""
     bench.ask("Stand the drone level on the floor, in view of the cameras. Its motors stay off.")
     parrot = bench.parrot
-    hand = _SteadyHand(parrot)
-    if not parrot.wait_until(hand.is_steady, REST_TIMEOUT_S) or (rest := hand.held) is None:
+    detector = _SteadyDetector(parrot)
+    if not parrot.wait_until(detector.is_steady, REST_TIMEOUT_S) or (rest := detector.held) is None:
         raise StepFailed("The drone was not seen at rest; let it stand, and uncover its markers.")
     print(
         "Lift it straight up by half a metre, tip its nose down by about 30°, and hold it still. "
@@ -344,20 +366,22 @@ def find_frame(bench: Bench) -> Check:
     )
     bench.handle_emulated(Handling.LIFT_AND_TIP)
     try:
-        frame = _wait_for_tip(bench, hand, rest)
+        frame = _wait_for_tip(bench, detector, rest)
     finally:
         print("Put the drone down.", file=sys.stderr)
         bench.handle_emulated(Handling.PUT_DOWN)
-    parrot.wait_until(lambda: abs(own_tilt_rad(parrot.status) or 0) < STEADY_RAD, REST_TIMEOUT_S)
+    parrot.wait_until(
+        lambda: abs(onboard_tilt_rad(parrot.status) or 0) < STEADY_RAD, REST_TIMEOUT_S
+    )
     nose_deg = snapped_deg(frame.nose_deg, SNAP_DEG)
     bench.metrics["measured_nose_deg"] = frame.nose_deg
-    bench.adopt(mocap_up=frame.up_axis, nose_deg=float(nose_deg))
+    bench.update_options(mocap_up=frame.up_axis, nose_deg=float(nose_deg))
     detail = f"{frame.up_axis} is up, and the nose is {nose_deg}° from the body's x"
     return Check("frame", True, detail)
 
 
 # --------------------------------------------------------------------------------------------------
-# A short flight: the pulses, a hover, and a slow dash that ends as an aborted flight does.
+# The step `flight`
 # --------------------------------------------------------------------------------------------------
 
 HOVER_S, LONGEST_DASH_S, COAST_S = 3.0, 2.0, 0.3
@@ -367,11 +391,16 @@ CENTRAL_M = 0.2
 # A drone that only levelled would need over twice the distance that the fence assumes.
 MAX_BRAKING_RATIO = 1.75
 MAX_HEIGHT_ERROR_M, MAX_HEADING_DRIFT_DEG = 0.25, 15.0
-FLIGHT = {"task": "lipflight:commission", "adapt": "none", "duration": 6, "max_speed_m_s": 1.2}
+FLIGHT_OPTIONS = {
+    "task": "lipflight:commission",
+    "adapt": "none",
+    "duration": 6,
+    "max_speed_m_s": 1.2,
+}
 
 
-class Release(NamedTuple):
-    """When and how the drone was left to brake."""
+class BrakingStart(NamedTuple):
+    """The time and the drone's state when the task ended, and the drone began to brake."""
 
     time_s: float
     position_m: Planar
@@ -379,13 +408,16 @@ class Release(NamedTuple):
 
 
 class BrakingTask:
-    """Hovers, speeds up towards the room's centre, coasts, and ends while still moving."""
+    """Hovers, accelerates towards the room's centre, coasts, and ends while still moving.
+
+    The drone then brakes as it does after an aborted flight.
+    """
 
     def __init__(self, centre_m: Planar) -> None:
         self._centre_m = centre_m
         self._home_m: Planar | None = None
         self._direction, self._coast_s = 0j, math.inf
-        self.release: Release | None = None
+        self.braking_start: BrakingStart | None = None
 
     def step(self, time_s: float, estimate: Estimate) -> Demand | None:
         """Return this sample's demand, or None once the drone is to brake."""
@@ -395,20 +427,21 @@ class BrakingTask:
             is_central = abs(inwards_m) < CENTRAL_M
             self._direction = cmath.rect(1, pose.yaw_rad if is_central else cmath.phase(inwards_m))
         if time_s < HOVER_S:
-            push = POSITION_GAIN_PER_S2 * (self._home_m - pose.position_m)
-            push -= VELOCITY_GAIN_PER_S * velocity_m_s
-            return Demand(estimate.to_heading_frame(push), 0j, self._home_m, "hover")
+            acceleration_m_s2 = POSITION_GAIN_PER_S2 * (self._home_m - pose.position_m)
+            acceleration_m_s2 -= VELOCITY_GAIN_PER_S * velocity_m_s
+            return Demand(estimate.to_heading_frame(acceleration_m_s2), 0j, self._home_m, "hover")
         if abs(velocity_m_s) > DASH_M_S or time_s > HOVER_S + LONGEST_DASH_S:
             self._coast_s = min(self._coast_s, time_s)
         if time_s - self._coast_s > COAST_S:
-            self.release = Release(time.monotonic(), pose.position_m, velocity_m_s)
+            self.braking_start = BrakingStart(time.monotonic(), pose.position_m, velocity_m_s)
             return None
-        push = estimate.to_heading_frame(DASH_M_S2 * self._direction)
-        command = push if time_s < self._coast_s else 0j
+        acceleration_m_s2 = estimate.to_heading_frame(DASH_M_S2 * self._direction)
+        command = acceleration_m_s2 if time_s < self._coast_s else 0j
         return Demand(command, command, pose.position_m, "dash")
 
 
-def _judge_holds(bench: Bench, log: FlightLog) -> str:
+def _check_holds(bench: Bench, log: FlightLog) -> str:
+    """Record and check the errors of the height and heading holds. Return a summary."""
     yaw_rad = np.unwrap(log.column("yaw"))
     height_error_m = float(np.abs(log.column("z") - bench.options.height_m).max())
     drift_deg = math.degrees(np.abs(yaw_rad - yaw_rad[0]).max())
@@ -422,15 +455,20 @@ def _judge_holds(bench: Bench, log: FlightLog) -> str:
     return held
 
 
-def _judge_braking(
-    bench: Bench, parrot: ParrotDrone, release: Release
+def _check_braking(
+    bench: Bench, parrot: ParrotDrone, braking_start: BrakingStart
 ) -> tuple[str, tuple[str, ...]]:
-    speed_m_s = abs(release.velocity_m_s)
-    after_m = [one.pose.position_m for one in parrot.mocap.trail if one.stamp_s > release.time_s]
+    """Compare the braking distance with what the fence assumes. Return a summary and warnings."""
+    speed_m_s = abs(braking_start.velocity_m_s)
+    after_m = [
+        one.pose.position_m
+        for one in parrot.mocap.recent_poses
+        if one.stamp_s > braking_start.time_s
+    ]
     if speed_m_s < MIN_BRAKING_M_S or not after_m:
         raise StepFailed("The drone was too slow, or unseen, to show its braking; fly this again.")
-    direction = release.velocity_m_s / speed_m_s
-    distance_m = max(((point_m - release.position_m) / direction).real for point_m in after_m)
+    direction = braking_start.velocity_m_s / speed_m_s
+    distance_m = max(((point_m - braking_start.position_m) / direction).real for point_m in after_m)
     assumed_m = stopping_reach_m(speed_m_s, bench.options.max_tilt_deg)
     bench.metrics |= {
         "braking_speed_m_s": speed_m_s,
@@ -466,29 +504,29 @@ def try_flight(bench: Bench) -> Check:
     except (InputError, JobFailed) as failure:
         raise StepFailed(str(failure)) from failure
     bench.log_path = flown.path
-    if flown.log.metadata.abort_reason or task.release is None:
+    if flown.log.metadata.abort_reason or task.braking_start is None:
         raise StepFailed(f"The flight was aborted: {flown.log.metadata.abort_reason}.")
     responses = parrot.frame_check.responses
     for axis, response in responses.items():
         bench.metrics[f"pulse_lag_s_{axis}"] = response.lag_s
         bench.metrics[f"pulse_heading_error_deg_{axis}"] = response.heading_error_deg
     lag_s = max(response.lag_s for response in responses.values())
-    held = _judge_holds(bench, flown.log)
-    braked, warnings = _judge_braking(bench, parrot, task.release)
+    held = _check_holds(bench, flown.log)
+    braked, warnings = _check_braking(bench, parrot, task.braking_start)
     return Check("flight", True, f"signs right, lag {lag_s:.2f} s; {held}; {braked}", warnings)
 
 
 # --------------------------------------------------------------------------------------------------
-# The lab's config, as commissioning writes it.
+# The lab's config file
 # --------------------------------------------------------------------------------------------------
 
 LAB_KEYS = ("vehicle", *ParrotSettings.model_fields, *RoomSettings.model_fields, "max_tilt_deg")
-# A reader should see these even at their defaults.
-ALWAYS = ("nose_deg", "room_centre", "room_radius_m", "ceiling_m")
+# These are written even at their defaults, so that the user sees them.
+ALWAYS_WRITTEN = ("nose_deg", "room_centre", "room_radius_m", "ceiling_m")
 
 
 def content_to_update(path: Path, given: Given) -> Mapping[str, Any] | None:
-    """Return the file's keys if it was given as a config, or None if it is new."""
+    """Return the content of a file that was also given as a config, or None if it is new."""
     if not os.path.lexists(path):
         return None
     for config, content in given.configs:
@@ -501,9 +539,9 @@ def content_to_update(path: Path, given: Given) -> Mapping[str, Any] | None:
 
 
 def lab_text(options: FlyOptions, others: Mapping[str, Any], comment: str) -> str:
-    """Return the lab's settings, and then the `others` that the file had."""
+    """Return the config as YAML: the lab's settings, then the `others` that the file had."""
     values = options.model_dump(mode="json")
-    keys = [key for key in LAB_KEYS if key in options.model_fields_set or key in ALWAYS]
+    keys = [key for key in LAB_KEYS if key in options.model_fields_set or key in ALWAYS_WRITTEN]
     content = {key: values[key] for key in keys if values[key] is not None}
     content |= {key: value for key, value in others.items() if key not in content}
     text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
@@ -511,7 +549,7 @@ def lab_text(options: FlyOptions, others: Mapping[str, Any], comment: str) -> st
 
 
 def write_lab_file(path: Path, text: str, is_update: bool) -> Path | None:
-    """Write the config. Return where the file that it updates was kept."""
+    """Write the config. For an update, return the path of the old file's backup."""
     kept = None
     if is_update:
         names = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))

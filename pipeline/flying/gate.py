@@ -1,4 +1,10 @@
-"""The take-off gate: a real vehicle adapts only with its own certificate, and a rehearsal."""
+"""The take-off gate, which decides whether a real vehicle may fly with adaptation.
+
+The certificate must be of this vehicle, and satisfy the small-gain condition L·γ_upper < 1
+[Khalil2002], [Zhou2022]. L is the controller's Lipschitz constant, and γ_upper is the upper bound
+on the vehicle's gain. That shows only that the acceleration stays bounded, so the flight is also
+rehearsed on twins of the vehicle, if a run is given to make them from.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,11 +25,11 @@ from pipeline.system.errors import JobFailed
 from pipeline.tracking.location import locate_store
 
 # --------------------------------------------------------------------------------------------------
-# Whether a certificate's flights were of the drone that is about to fly, set as it is now.
+# Matching a certificate to the drone
 # --------------------------------------------------------------------------------------------------
 
-# What changes the response that γ describes.
-BINDING = {
+# What must match between a certificate's flights and the drone, since it affects γ.
+MATCHED_SETTINGS = {
     "autopilot": "autopilot",
     "serial_sha256": "serial number",
     "firmware": "firmware",
@@ -31,41 +37,41 @@ BINDING = {
     "banked_turn": "BankedTurn",
     "attitude_gains": "attitude gains",
 }
-REMEDY = "fly this drone with --adapt none and these settings, and give that run"
+MISMATCH_REMEDY = "fly this drone with --adapt none and these settings, and give that run"
 
 
-def _settings(drone: Drone) -> dict[str, object]:
-    """Return what is known of the binding settings, by the names that a user knows."""
-    values = {name: getattr(drone, key) for key, name in BINDING.items()}
-    values |= dict(values.pop(BINDING["attitude_gains"]) or ())
+def _known_settings(drone: Drone) -> dict[str, object]:
+    """Return those of `MATCHED_SETTINGS` that are known, by the names that messages use."""
+    values = {name: getattr(drone, key) for key, name in MATCHED_SETTINGS.items()}
+    values |= dict(values.pop(MATCHED_SETTINGS["attitude_gains"]) or ())
     return {name: value for name, value in values.items() if value is not None}
 
 
-def drone_difference(flown: Sequence[Drone], drone: Drone) -> str | None:
-    """Return what completes "The run …", if one of its flights is known to differ."""
-    present = _settings(drone)
+def _setting_mismatch(flown: Sequence[Drone], drone: Drone) -> str | None:
+    """Return the end of a sentence "The run …", if a setting differs from the drone's."""
+    present = _known_settings(drone)
     for one in flown:
-        for name, then in _settings(one).items():
+        for name, then in _known_settings(one).items():
             if (now := present.get(name, then)) == then:
                 continue
-            if name == BINDING["serial_sha256"]:
-                return f"is of another drone; {REMEDY}"
-            return f"was flown with {name} {then}, and the drone now has {now}; {REMEDY}"
+            if name == MATCHED_SETTINGS["serial_sha256"]:
+                return f"is of another drone; {MISMATCH_REMEDY}"
+            return f"was flown with {name} {then}, and the drone now has {now}; {MISMATCH_REMEDY}"
     return None
 
 
-def other_kind_of_vehicle(kinds: Sequence[str], drone: Drone, vehicle: str) -> str | None:
-    """Return what completes "The run …", if its flights are known to be of another kind."""
+def _kind_mismatch(kinds: Sequence[str], drone: Drone, vehicle: str) -> str | None:
+    """Return the end of a sentence "The run …", if it is of another kind of vehicle."""
     present = (drone.autopilot,) if drone.autopilot else KINDS_BY_VEHICLE[vehicle]
     if not kinds or set(kinds) & set(present):
         return None
     flown, now = " or ".join(kinds), " or ".join(present)
-    return f"is of another kind of vehicle ({flown}, and this is {now}); {REMEDY}"
+    return f"is of another kind of vehicle ({flown}, and this is {now}); {MISMATCH_REMEDY}"
 
 
-def untold_setting(flown: Sequence[Drone], drone: Drone) -> str | None:
-    """Return what completes "The run …", if it has a setting that the drone has not told."""
-    names = {name for one in flown for name in _settings(one)} - _settings(drone).keys()
+def _unreported_setting(flown: Sequence[Drone], drone: Drone) -> str | None:
+    """Return the end of a sentence "The run …", if the drone did not report one of its settings."""
+    names = {name for one in flown for name in _known_settings(one)} - _known_settings(drone).keys()
     if not names:
         return None
     return (
@@ -74,12 +80,12 @@ def untold_setting(flown: Sequence[Drone], drone: Drone) -> str | None:
     )
 
 
-def drone_warnings(flown: Sequence[Drone], drone: Drone) -> list[str]:
-    """Return what completes "The run …" for all that cannot be compared, or matters less."""
+def _match_warnings(flown: Sequence[Drone], drone: Drone) -> list[str]:
+    """Return the ends of sentences "The run …", for unknown settings and another tilt limit."""
     found, drones = [], [*(flown or [Drone()]), drone]
     unknown = [
         name
-        for key, name in BINDING.items()
+        for key, name in MATCHED_SETTINGS.items()
         if drone.has(key) and any(getattr(one, key) is None for one in drones)
     ]
     if unknown:
@@ -93,14 +99,14 @@ def drone_warnings(flown: Sequence[Drone], drone: Drone) -> list[str]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Whether a controller may fly a real vehicle: L·γ_upper < 1.
+# The small-gain condition
 # --------------------------------------------------------------------------------------------------
 
-OVERRIDE = "or fly without a certificate by --uncertified"
+OVERRIDE_HINT = "or fly without a certificate by --uncertified"
 
 
 class NotCertified(Exception):
-    """The message says why not, and what to do."""
+    """The controller has no certificate. The message gives the reason and the remedy."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,7 @@ class Clearance:
 
 
 def _certificates(run_ids: Sequence[str], origin: Origin) -> dict[str, Certificate]:
+    """Return each run's certificate. Refuse a run that gives none, or a simulation for hardware."""
     from pipeline.tracking.certificates import certificate_of_run
     from pipeline.tracking.store import read_store
 
@@ -132,23 +139,27 @@ def _certificates(run_ids: Sequence[str], origin: Origin) -> dict[str, Certifica
     return found
 
 
-def _match(certificates: Mapping[str, Certificate], drone: Drone, vehicle: str) -> list[str]:
-    """Refuse a certificate of another drone or other settings, and return what stays in doubt."""
+def _match_drone(certificates: Mapping[str, Certificate], drone: Drone, vehicle: str) -> list[str]:
+    """Refuse a certificate of another drone or of other settings. Return the warnings."""
     warnings = []
     for run_id, certificate in certificates.items():
         flown = certificate.source.drones
         if problem := (
-            drone_difference(flown, drone)
-            or other_kind_of_vehicle(certificate.source.kinds, drone, vehicle)
-            or untold_setting(flown, drone)
+            _setting_mismatch(flown, drone)
+            or _kind_mismatch(certificate.source.kinds, drone, vehicle)
+            or _unreported_setting(flown, drone)
         ):
             raise NotCertified(f"The run {run_id} {problem}.")
-        warnings += [f"The run {run_id} {doubt}." for doubt in drone_warnings(flown, drone)]
+        warnings += [f"The run {run_id} {warning}." for warning in _match_warnings(flown, drone)]
     return warnings
 
 
 def _joint_bound(certificates: Sequence[Certificate]) -> float:
-    """Return the largest bound. Flights of one axis each give a column of the 2×2 response."""
+    """Return the largest bound on γ. The certificates must cover both axes between them.
+
+    A flight that excited one axis bounds one column of the 2×2 response. The spectral norm of the
+    matrix of those bounds then bounds both axes together.
+    """
     bounds, columns = [], np.zeros((2, 2))
     for certificate in certificates:
         assert certificate.gamma_upper is not None
@@ -165,52 +176,60 @@ def _joint_bound(certificates: Sequence[Certificate]) -> float:
                 f"--gamma-run has no γ for the {axis} axis; give the run of a `lipflight analyze` "
                 "whose flight excited it."
             )
-    # No matrix has a larger gain than that of its entries' sizes.
+    # A matrix's spectral norm is at most that of the matrix of its entries' absolute values.
     return max(*bounds, float(np.linalg.norm(columns, 2)))
 
 
-def clear(options: FlyOptions, origin: Origin, drone: Drone | None = None) -> Clearance:
-    """Return what certifies L, for this `drone` if one is given, or raise `NotCertified`."""
+def require_certificate(
+    options: FlyOptions, origin: Origin, drone: Drone | None = None
+) -> Clearance:
+    """Check L·γ_upper < 1, and return the bound with its certificates.
+
+    If a `drone` is given, the certificates must also match it.
+
+    Raises:
+        NotCertified: The condition fails, or no usable bound on γ was given.
+    """
     if not options.is_bounded:
         raise NotCertified(
-            f"--adapt {options.adapt} has no certificate; use lipnet or hybrid, {OVERRIDE}."
+            f"--adapt {options.adapt} has no certificate; use lipnet or hybrid, {OVERRIDE_HINT}."
         )
     bounds, certificates = [options.gamma_upper] if options.gamma_upper else [], []
     warnings = []
     if options.gamma_run:
         by_run = _certificates(options.gamma_runs, origin)
         certificates = list(by_run.values())
-        warnings = _match(by_run, drone, options.vehicle) if drone else []
+        warnings = _match_drone(by_run, drone, options.vehicle) if drone else []
         bounds.append(_joint_bound(certificates))
     if not bounds:
         raise NotCertified(
             "γ is not known; fly with --adapt none, analyse the log and give its run by "
-            f"--gamma-run, or give --gamma-upper, {OVERRIDE}."
+            f"--gamma-run, or give --gamma-upper, {OVERRIDE_HINT}."
         )
     gamma_upper = max(bounds)
     if not options.lipschitz * gamma_upper < 1:
         raise NotCertified(
             f"L·γ = {options.lipschitz:g} × {gamma_upper:.3f} is not below 1; choose --lipschitz "
             f"below {1 / gamma_upper:.3f}, such as {certified_lipschitz(1 / gamma_upper):g}, "
-            f"{OVERRIDE}."
+            f"{OVERRIDE_HINT}."
         )
     return Clearance(gamma_upper, certificates, tuple(warnings))
 
 
 def certify(options: FlyOptions, origin: Origin) -> float:
     """Return the upper bound on γ that certifies L, or raise `NotCertified`."""
-    return clear(options, origin).gamma_upper
+    return require_certificate(options, origin).gamma_upper
 
 
 # --------------------------------------------------------------------------------------------------
-# Rehearses the very flight that a real vehicle is asked for.
+# The rehearsal
 # --------------------------------------------------------------------------------------------------
 
-NAME = "rehearsal"
+REHEARSAL = "rehearsal"
 
 
 class Gated(NamedTuple):
-    """The plan as it is to fly, the checks, and what the log records of the rehearsal."""
+    """The plan with the rehearsed options, the checks, and what the log records of them."""
 
     plan: FlightPlan
     checks: list[Check]
@@ -218,10 +237,11 @@ class Gated(NamedTuple):
 
 
 def rehearse_for_gate(plan: FlightPlan) -> Gated:
-    """Refuse a flight that would abort, and warn of one that would be worse than no adaptation.
+    """Rehearse the plan, and return the result as a check.
 
-    Without a run there is no twin, and nothing to check. A run that cannot be used is for the
-    certificate's check to refuse.
+    The check fails if the flight would abort, and warns of any other no-go. Without `--gamma-run`
+    there is no twin, and no check. A run that cannot be used only gives a warning here: refusing it
+    is left to `require_certificate`.
     """
     options = plan.options
     if options.vehicle == "sim" or not options.gamma_run:
@@ -235,23 +255,23 @@ def rehearse_for_gate(plan: FlightPlan) -> Gated:
             source = TwinSource(subject_of_runs(store, options.gamma_runs))
         rehearsed = rehearse_plan(source, plan, WorkerOptions())
     except (InputError, JobFailed) as error:
-        check = Check(NAME, True, "NONE", (f"The flight could not be rehearsed. {error}",))
-        return Gated(plan, [check], {NAME: "not possible"})
-    # An unadapted flight is how a lab replaces a log that cannot be trusted.
-    is_remedy = options.adapt == "none" and source.distrust is not None
-    would_abort = rehearsed.prediction.would_abort and not is_remedy
+        check = Check(REHEARSAL, True, "NONE", (f"The flight could not be rehearsed. {error}",))
+        return Gated(plan, [check], {REHEARSAL: "not possible"})
+    # An unreliable log must not block an unadapted flight, which is how a lab replaces that log.
+    replaces_log = options.adapt == "none" and source.distrust is not None
+    would_abort = rehearsed.prediction.would_abort and not replaces_log
     if would_abort and not options.uncertified:
         detail = f"{rehearsed.verdict} To fly all the same, give --uncertified."
-        check, outcome = Check(NAME, False, detail), "refused"
+        check, outcome = Check(REHEARSAL, False, detail), "refused"
     elif would_abort:
-        check = Check(NAME, True, "NO GO, overridden by --uncertified", (rehearsed.verdict,))
+        check = Check(REHEARSAL, True, "NO GO, overridden by --uncertified", (rehearsed.verdict,))
         outcome = "overridden"
     elif rehearsed.is_cleared:
-        check, outcome = Check(NAME, True, rehearsed.figures_text), "cleared"
+        check, outcome = Check(REHEARSAL, True, rehearsed.figures_text), "cleared"
     else:
         check, outcome = (
-            Check(NAME, True, "NO GO, which stops no flight", (rehearsed.verdict,)),
+            Check(REHEARSAL, True, "NO GO, which stops no flight", (rehearsed.verdict,)),
             "warned",
         )
-    figures = {key: value for key, value in rehearsed.metrics.items() if key.startswith(NAME)}
-    return Gated(replace(plan, options=rehearsed.options), [check], {NAME: outcome, **figures})
+    figures = {key: value for key, value in rehearsed.metrics.items() if key.startswith(REHEARSAL)}
+    return Gated(replace(plan, options=rehearsed.options), [check], {REHEARSAL: outcome, **figures})

@@ -1,4 +1,8 @@
-"""Loads, names and copies a lab's own task. Only a flag or a call may lead here."""
+"""Loads a user's own task, finds its parameters for the log, and copies it for rehearsals.
+
+Loading runs the user's code. So a task must come only from a command-line flag or a Python call,
+and never from a config or a log.
+"""
 
 import ast
 import dis
@@ -28,27 +32,28 @@ from flight.tasks.own import describe_error
 from pipeline.system.files import read_text, sha256_of
 
 # --------------------------------------------------------------------------------------------------
-# Finds the plain parameters of a lab's own task, such as its gains, for the log to record.
+# Parameters for the log
 # --------------------------------------------------------------------------------------------------
 
+# Limits on what the log records, chosen by judgement.
 MAX_PARAMETERS, MAX_NUMBERS, MAX_TEXT_LENGTH = 50, 16, 60
 MAX_WHOLE_NUMBER = 1e15
 ASSIGNMENTS = ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
 CONSTRUCTORS = ("__init__", "__post_init__")
-NOT_PLAIN = object()
+NOT_RECORDED = object()
 
 
-def step_function(task: Any) -> Any:
+def _step_function(task: Any) -> Any:
     """Return the function that a step runs."""
     step = getattr(task, "step", task)
     step = getattr(step, "func", step)
     return inspect.unwrap(step if inspect.isroutine(step) else step.__call__)
 
 
-def _numbers(value: Any) -> Any:
-    """Return 4.0 as 4, so that the two are one setting, and as text what JSON cannot hold."""
+def _normalised(value: Any) -> Any:
+    """Return 4.0 as 4, so that both are logged alike, and NaN and ±∞ as text, for JSON."""
     if isinstance(value, list):
-        return list(map(_numbers, value))
+        return list(map(_normalised, value))
     if not isinstance(value, float):
         return value
     if not math.isfinite(value):
@@ -56,20 +61,23 @@ def _numbers(value: Any) -> Any:
     return int(value) if value.is_integer() and abs(value) < MAX_WHOLE_NUMBER else value
 
 
-def _plain(value: Any, is_declared: bool) -> Any:
-    """Return a value as JSON holds it. Text and lists are seldom settings, unless declared so."""
+def _json_value(value: Any, is_declared: bool) -> Any:
+    """Return a value in a form that JSON can hold, or `NOT_RECORDED`.
+
+    Strings and lists are seldom settings, so they are recorded only if declared as arguments.
+    """
     if isinstance(value, Enum):
         return value.name
     if isinstance(value, str):
         is_word = len(value) <= MAX_TEXT_LENGTH and not set(value) & set("/\\")
-        return value if is_declared and is_word and value.isprintable() else NOT_PLAIN
+        return value if is_declared and is_word and value.isprintable() else NOT_RECORDED
     kinds = (bool, int, float, tuple, np.generic, np.ndarray, *([list] if is_declared else []))
     if isinstance(value, kinds):
         with suppress(ValueError, TypeError):
             numbers = np.asarray(value)
             if numbers.dtype.kind in "biuf" and 0 < numbers.size <= MAX_NUMBERS:
-                return _numbers(numbers.tolist())
-    return NOT_PLAIN
+                return _normalised(numbers.tolist())
+    return NOT_RECORDED
 
 
 def _assigned_in(functions: Iterable[Any]) -> set[str]:
@@ -85,8 +93,8 @@ def _defaults(function: Any) -> dict[str, Any]:
     return {}
 
 
-def _of_object(task: Any) -> Iterator[tuple[str, Any, bool]]:
-    """Yield each attribute that is no state, and whether the constructor declares it."""
+def _object_attributes(task: Any) -> Iterator[tuple[str, Any, bool]]:
+    """Yield (name, value, is a constructor's argument) for each attribute that is not state."""
     members = {k: v for kind in reversed(type(task).__mro__[:-1]) for k, v in vars(kind).items()}
     methods = [v for k, v in members.items() if inspect.isfunction(v) and k not in CONSTRUCTORS]
     declared, state = _defaults(type(task)), _assigned_in(map(inspect.unwrap, methods))
@@ -102,7 +110,8 @@ def _of_object(task: Any) -> Iterator[tuple[str, Any, bool]]:
 
 
 def _candidates(task: Any) -> Iterator[tuple[str, Any, bool]]:
-    step, function = getattr(task, "step", task), step_function(task)
+    """Yield (name, value, is declared as an argument) for each possible parameter."""
+    step, function = getattr(task, "step", task), _step_function(task)
     owner = getattr(function, "__self__", None)
     code = getattr(function, "__func__", function)
     if inspect.isfunction(code):
@@ -116,22 +125,22 @@ def _candidates(task: Any) -> Iterator[tuple[str, Any, bool]]:
         given = zip(_defaults(step.func), step.args, strict=False)
         yield from ((name, value, True) for name, value in given)
     if owner is not None and not inspect.isclass(owner):
-        yield from _of_object(owner)
+        yield from _object_attributes(owner)
 
 
-def plain_parameters(task: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the task's numbers, switches and words by name. It was made with `arguments`."""
+def _plain_parameters(task: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the task's parameters, such as its gains, given the `arguments` it was made with."""
     candidates = [*_candidates(task), *((name, value, True) for name, value in arguments.items())]
-    # The last is the closest to what the user gave, so it wins, and is not cut off.
+    # Later candidates are closer to what the user gave, so they win and survive MAX_PARAMETERS.
     found: dict[str, Any] = {}
     for name, value, is_declared in reversed(candidates):
-        if name.isidentifier() and (plain := _plain(value, is_declared)) is not NOT_PLAIN:
+        if name.isidentifier() and (plain := _json_value(value, is_declared)) is not NOT_RECORDED:
             found.setdefault(name, plain)
     return dict(sorted(islice(found.items(), MAX_PARAMETERS)))
 
 
 # --------------------------------------------------------------------------------------------------
-# Loads a lab's own task, and names it for the log. Only a flag or a call may lead here.
+# Loading
 # --------------------------------------------------------------------------------------------------
 
 MAX_BYTES = 10_000_000
@@ -146,11 +155,11 @@ class OwnTask(NamedTuple):
     sha256: str
     parameters: Mapping[str, Any]
     reload: Callable[[], Any] | None = None
-    """Runs its file again, if it came from one."""
+    """Runs the task's file again and returns a fresh task. None if it came from no file."""
 
 
-def _arguments(call: str) -> dict[str, Any]:
-    """Return the values in a text such as "(kp=4, kd=3)". None of it is run."""
+def _parse_arguments(call: str) -> dict[str, Any]:
+    """Parse keyword arguments such as "(kp=4, kd=3)". Only literals pass, and nothing is run."""
     try:
         node = ast.parse(f"task{call}", mode="eval").body
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.args:
@@ -165,8 +174,8 @@ def _arguments(call: str) -> dict[str, Any]:
     )
 
 
-def _made(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
-    """Return an object of a class, or a function that has its arguments."""
+def _instantiate(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
+    """Return an instance if `found` is a class, or else `found` with the arguments bound."""
     if inspect.isclass(found):
         try:
             return found(**deepcopy(arguments))
@@ -187,9 +196,9 @@ def _made(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
     return partial(found, **deepcopy(arguments))
 
 
-def _ready(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
-    """Return what can be stepped."""
-    task = _made(found, name, arguments)
+def _checked_task(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
+    """Instantiate the task, and check that it can be called as step(time_s, state)."""
+    task = _instantiate(found, name, arguments)
     try:
         inspect.signature(getattr(task, "step", task)).bind(0.0, None)
     except (TypeError, ValueError) as error:
@@ -201,7 +210,7 @@ def _ready(found: Any, name: str, arguments: Mapping[str, Any]) -> Any:
 
 
 def _source(path: Path, content: bytes) -> str | bytes:
-    """Python itself reads UTF-8 and a declared encoding; some editors save UTF-16."""
+    """Return the source for `compile`, which cannot read the UTF-16 that some editors save."""
     return read_text(path, MAX_BYTES) if b"\0" in content else content
 
 
@@ -209,14 +218,14 @@ def load_task(text: str) -> OwnTask:
     """Run FILE.py, and return its NAME or NAME(KEY=VALUE). The hash is of the bytes that ran."""
     called = CALL.fullmatch(text)
     file, name = called.group("file", "name") if called else text.rpartition(":")[::2]
-    arguments = _arguments(called["call"]) if called else {}
+    arguments = _parse_arguments(called["call"]) if called else {}
     path = Path(file).expanduser().absolute()
     check_readable(path, MAX_BYTES)
     content = path.read_bytes()
     digest = sha256_of(content)
     load = partial(_run_file, path, _source(path, content), digest, name, arguments)
     task = load()
-    return OwnTask(task, f"{path.name}:{name}", digest, plain_parameters(task, arguments), load)
+    return OwnTask(task, f"{path.name}:{name}", digest, _plain_parameters(task, arguments), load)
 
 
 def _run_file(
@@ -226,7 +235,7 @@ def _run_file(
     module.__file__ = str(path)
     # Dataclasses and pickle look their module up by its name.
     sys.modules[module.__name__] = module
-    # Last, so that it finds its neighbours and none of them hides a library.
+    # At the end of the path, so that the task can import files beside it, but none hides a library.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     try:
@@ -243,22 +252,22 @@ def _run_file(
             f"{path} has no {name[:60]!r} (the nearest: {nearest(name, names, 3) or 'none'}); "
             "check --task."
         )
-    return _ready(getattr(module, name), f"{path.name}:{name}", arguments)
+    return _checked_task(getattr(module, name), f"{path.name}:{name}", arguments)
 
 
 def given_task(found: Any) -> OwnTask:
-    """Return a task that is already in Python.
+    """Wrap a task that was passed as a Python object.
 
     The hash is of the file that defines its step, or else of that notebook cell, or else of the
     step's bytecode.
     """
     named = found.func if isinstance(found, partial) else found
     named = named if hasattr(named, "__name__") else type(named)
-    task = _ready(found, named.__name__, {})
-    code = getattr(step_function(task), "__code__", None)
+    task = _checked_task(found, named.__name__, {})
+    code = getattr(_step_function(task), "__code__", None)
     if code is None:
         raise InputError(f"{named.__name__} is not Python code; call it from a function that is.")
-    path, parameters = Path(code.co_filename), plain_parameters(task, {})
+    path, parameters = Path(code.co_filename), _plain_parameters(task, {})
     if path.is_file():
         return OwnTask(
             task, f"{path.name}:{named.__name__}", sha256_of(path.read_bytes()), parameters
@@ -269,7 +278,7 @@ def given_task(found: Any) -> OwnTask:
 
 
 # --------------------------------------------------------------------------------------------------
-# Fresh copies of a lab's own task, since tasks have state.
+# Copies for rehearsals
 # --------------------------------------------------------------------------------------------------
 
 CLASS_TRACKING_ID = re.compile("[0-9a-f]{32}")
@@ -295,7 +304,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 @contextmanager
 def _by_value(module: ModuleType | None) -> Iterator[None]:
-    """A copy then has its own globals, and needs no module that only this process can import."""
+    """Pickle a module by value, so that a copy has its own globals and need not import it."""
     if module is None or module.__name__ in cloudpickle.list_registry_pickle_by_value():
         yield
         return
@@ -307,14 +316,16 @@ def _by_value(module: ModuleType | None) -> Iterator[None]:
 
 
 def copier_of(own: OwnTask) -> tuple[Callable[[], Any], bool]:
-    """Return what makes the copies, and whether another process can call it.
+    """Return a function that makes fresh copies, and whether another process can call it.
+
+    Tasks have state, so each rehearsed flight needs its own copy.
 
     Raises:
         InputError: The task cannot be copied.
     """
     if own.reload:
         return own.reload, True
-    home = sys.modules.get(getattr(step_function(own.task), "__module__", ""))
+    home = sys.modules.get(getattr(_step_function(own.task), "__module__", ""))
     with suppress(Exception), _by_value(home):
         content = BytesIO()
         _Pickler(content).dump(own.task)

@@ -1,4 +1,7 @@
-"""Checks a Parrot drone and its motion capture before a flight."""
+"""Preflight checks of a Parrot drone and its motion capture.
+
+The timeouts and thresholds were chosen by judgement, and tried on our emulator, not on a drone.
+"""
 
 import math
 import sys
@@ -9,7 +12,7 @@ from flight.conventions import PERIOD_S
 from flight.settings import FlightSettings
 from flight.vehicles.parrot.channel import Message
 from flight.vehicles.parrot.drone import ParrotDrone
-from flight.vehicles.parrot.frame_checks import own_tilt_rad, silent_senses, tilt_rad
+from flight.vehicles.parrot.frame_checks import onboard_tilt_rad, stale_telemetry, tracked_tilt_rad
 from flight.vehicles.parrot.protocol import (
     RETURN_HOME_DELAYS_S,
     UNANNOUNCED_ANAFI,
@@ -21,17 +24,17 @@ from flight.vehicles.vehicle import Pose
 from pipeline.flying.check import Check, check_charge
 
 # --------------------------------------------------------------------------------------------------
-# Waits for the link, and checks what the drone says of itself.
+# The link and the drone
 # --------------------------------------------------------------------------------------------------
 
 OLYMPE_START_S = 30.0
-# A drone that is still telling its states gets this much longer.
+# A connected drone that is still sending its states gets this much extra time.
 SLOW_LINK_S = 60.0
 COUNTDOWN_AFTER_S, COUNTDOWN_STEP_S = 2.0, 5
 HEIGHT_RESERVE_M = 0.3
 MAX_TRIM_TILT_DEG, TRIM_TIMEOUT_S = 4.0, 3.0
 REPORTS_TIMEOUT_S = 1.0
-# Beside its settings, its altitude and its attitude, the checks need all of these to have come.
+# The reports that the checks need, besides the settings, the altitude and the attitude.
 NEEDED_REPORTS = {
     "alerts": "alerts",
     "needs_calibration": "calibration",
@@ -42,9 +45,10 @@ NEEDED_REPORTS = {
     "firmware": "firmware",
     "serial_sha256": "serial number",
 }
-UNTOLD_REMEDY = "switch it off and on, and if that does not help, update its firmware"
+RESTART_REMEDY = "switch it off and on, and if that does not help, update its firmware"
 CALIBRATION_REQUIRED, CALIBRATION_ADVISED = 1, 2
-HINDRANCES = {
+# By the "hindrance" in the link's status.
+CONNECTION_FAILURES = {
     None: "No drone answers at {}; join its Wi-Fi, close the FreeFlight app, and let the firewall "
     "pass UDP from it.",
     "refused": "The drone at {} refuses us, as it has another controller; close the FreeFlight app "
@@ -106,20 +110,20 @@ def _model_problem(status: Message, options: FlightSettings) -> str:
 
 def _link_problem(status: Message, options: FlightSettings, address: str) -> str | None:
     if not status["connected"]:
-        return HINDRANCES[status["hindrance"]].format(address)
+        return CONNECTION_FAILURES[status["hindrance"]].format(address)
     if _is_other_model(status, options):
         return _model_problem(status, options)
     if not status["ready"]:
         return "The drone has not told all its states; move nearer, or change its Wi-Fi channel."
     wanted = wanted_settings(options)
-    if untold := [name for name in ("state", *wanted) if status[name] is None]:
-        return f"The drone has not told its {', '.join(untold)}; {UNTOLD_REMEDY}."
+    if unreported := [name for name in ("state", *wanted) if status[name] is None]:
+        return f"The drone has not told its {', '.join(unreported)}; {RESTART_REMEDY}."
     if status["state"] != "landed":
         return f"The drone is in the state {status['state']}; land it, or switch it off and on."
     for name, value in wanted.items():
         if not is_set(status[name], value):
             is_option = name in type(options).model_fields
-            remedy = "choose a value that it accepts" if is_option else UNTOLD_REMEDY
+            remedy = "choose a value that it accepts" if is_option else RESTART_REMEDY
             return (
                 f"The drone has {name} = {status[name]}, and not the {value:g} that it was sent; "
                 f"{remedy}."
@@ -132,7 +136,7 @@ def check_link(parrot: ParrotDrone, options: FlightSettings) -> Check:
     parrot.catch_up()
     status, address = parrot.status, f"{options.drone_address}:{options.drone_port}"
     if not status or parrot.link.channel.closed:
-        cause = parrot.link.helper.cause_of_death()
+        cause = parrot.link.helper.exit_reason()
         problem = f"Olympe does not run ({cause}); reinstall with `make install-bebop`."
         return Check("link", False, problem)
     if reason := _link_problem(status, options, address):
@@ -151,16 +155,16 @@ def check_battery(parrot: ParrotDrone, options: FlightSettings) -> Check:
     return check_charge(parrot.status.get("battery_percent"), options)
 
 
-def _untold(status: Message, options: FlightSettings) -> list[str]:
-    """Return what the checks need, and the drone has not said."""
+def _missing_reports(status: Message, options: FlightSettings) -> list[str]:
+    """Return the reports that the checks need, and that the drone has not sent."""
     needed = dict(NEEDED_REPORTS)
     if options.vehicle == "bebop":
         needed["return_home_delay_s"] = "ReturnHomeDelay"
     names = [name for key, name in needed.items() if status[key] is None]
-    return silent_senses(status, time.monotonic()) + names
+    return stale_telemetry(status, time.monotonic()) + names
 
 
-def _problem_of(status: Message, options: FlightSettings) -> str | None:
+def _drone_problem(status: Message, options: FlightSettings) -> str | None:
     if status["needs_calibration"] == CALIBRATION_REQUIRED:
         return "The drone asks for a calibration; do that in the FreeFlight app, then close it."
     for alert in status["alerts"]:
@@ -186,7 +190,7 @@ def _problem_of(status: Message, options: FlightSettings) -> str | None:
     return None
 
 
-def _warnings_of(status: Message, options: FlightSettings) -> tuple[str, ...]:
+def _drone_warnings(status: Message, options: FlightSettings) -> tuple[str, ...]:
     warnings, delay_s = [], status["return_home_delay_s"]
     # An ANAFI's return home is off, or `check_link` has failed.
     if options.vehicle == "bebop" and status["gps_fix"]:
@@ -211,74 +215,76 @@ def _warnings_of(status: Message, options: FlightSettings) -> tuple[str, ...]:
 
 
 def _flat_trim(parrot: ParrotDrone, still: Pose) -> str | None:
-    """Have a Bebop take its attitude for level. Return what went wrong."""
-    # Either may be wrong by itself: the drone for want of a trim, the body by its definition.
-    tilts_rad = [own_tilt_rad(parrot.status) or 0j, tilt_rad(still)]
+    """Tell a Bebop that it stands level (a flat trim). Return what went wrong, if anything."""
+    # The smaller tilt counts: the drone may need the trim, or the body may be defined askew.
+    tilts_rad = [onboard_tilt_rad(parrot.status) or 0j, tracked_tilt_rad(still)]
     if (tilt_deg := math.degrees(min(map(abs, tilts_rad)))) > MAX_TRIM_TILT_DEG:
         return f"The drone leans by {tilt_deg:.0f}°; stand it level for its flat trim."
     asked_s = time.monotonic()
     parrot.link.channel.send(do="flat_trim")
     if not parrot.wait_until(lambda: parrot.status["trimmed_s"] >= asked_s, TRIM_TIMEOUT_S):
-        return f"The drone has not confirmed its flat trim; {UNTOLD_REMEDY}."
+        return f"The drone has not confirmed its flat trim; {RESTART_REMEDY}."
     return None
 
 
 def check_drone(parrot: ParrotDrone, options: FlightSettings, still: Pose | None) -> Check:
-    """Check the drone's own limits and alerts. Given a pose that stands `still`, trim a Bebop."""
+    """Check the drone's own limits and alerts. Given its `still` pose, also flat-trim a Bebop."""
     if not (parrot.status.get("connected") and parrot.status["ready"]):
         return Check("drone", False, "The drone has not told its state; mend the link first.")
-    parrot.wait_until(lambda: not _untold(parrot.status, options), REPORTS_TIMEOUT_S)
+    parrot.wait_until(lambda: not _missing_reports(parrot.status, options), REPORTS_TIMEOUT_S)
     status = parrot.status
-    if untold := _untold(status, options):
-        problem = f"The drone has not told its {', '.join(untold)}; {UNTOLD_REMEDY}."
+    if unreported := _missing_reports(status, options):
+        problem = f"The drone has not told its {', '.join(unreported)}; {RESTART_REMEDY}."
         return Check("drone", False, problem)
-    reason, detail = _problem_of(status, options), f"firmware {status['firmware']}"
+    reason, detail = _drone_problem(status, options), f"firmware {status['firmware']}"
     if not status["alerts"]:
         detail += ", no alert"
     if not reason and still and status["state"] == "landed" and options.vehicle == "bebop":
         reason, detail = _flat_trim(parrot, still), f"{detail}, trimmed"
-    return Check("drone", reason is None, reason or detail, _warnings_of(status, options))
+    return Check("drone", reason is None, reason or detail, _drone_warnings(status, options))
 
 
 # --------------------------------------------------------------------------------------------------
-# Watches motion capture for a moment, and checks its stream and the drone's pose.
+# Motion capture
 # --------------------------------------------------------------------------------------------------
 
-MOCAP_TIMEOUT_S, WATCH_S = 5.0, 0.6
+MOCAP_TIMEOUT_S, SAMPLE_S = 5.0, 0.6
 MIN_RATE_HZ, MIN_TRACKED_SHARE = 45, 0.9
-MAX_LATENCY_MS, NOTABLE_LATENCY_MS = 50.0, 10.0
+MAX_LATENCY_MS, WARN_EXTRA_LATENCY_MS = 50.0, 10.0
 MAX_GROUND_TILT_DEG, MAX_WOBBLE_M, MAX_WOBBLE_DEG = 10.0, 0.02, 5.0
 
 
-class Watched(NamedTuple):
-    """The drone's pose at each tick, and the stream's timing meanwhile."""
+class TrackingSample(NamedTuple):
+    """The drone's pose at each tick of a short period, and the stream's rate and latency."""
 
     poses: list[Pose | None]
     timing: dict[str, float]
 
     @property
     def seen(self) -> list[Pose]:
-        """The poses that were there."""
+        """The poses of the ticks at which the drone was tracked."""
         return [pose for pose in self.poses if pose]
 
 
-def watch(parrot: ParrotDrone, options: FlightSettings) -> Watched:
-    """Wait for the drone's first pose, and then watch."""
+def sample_tracking(parrot: ParrotDrone, options: FlightSettings) -> TrackingSample:
+    """Wait for the drone's first pose, and then record its poses for `SAMPLE_S`."""
     mocap = parrot.mocap
-    parrot.wait_until(lambda: bool(mocap.trail or mocap.failure), MOCAP_TIMEOUT_S)
+    parrot.wait_until(lambda: bool(mocap.recent_poses or mocap.failure), MOCAP_TIMEOUT_S)
     parrot.catch_up()
     mocap.restart_timing()
     poses, started_s = [], time.monotonic()
-    while time.monotonic() - started_s < WATCH_S:
+    while time.monotonic() - started_s < SAMPLE_S:
         time.sleep(PERIOD_S)
         parrot.poll()
         poses.append(mocap.body(options.drone_body, time.monotonic())[0])
-    return Watched(poses, mocap.timing())
+    return TrackingSample(poses, mocap.timing())
 
 
-def stream_problem(parrot: ParrotDrone, options: FlightSettings, watched: Watched) -> str | None:
-    """Return what is wrong with the stream, whatever its axes mean."""
-    mocap, rate_hz = parrot.mocap, watched.timing["mocap_rate_hz"]
+def stream_problem(
+    parrot: ParrotDrone, options: FlightSettings, sample: TrackingSample
+) -> str | None:
+    """Return what is wrong with the stream, or None. This does not depend on its axes."""
+    mocap, rate_hz = parrot.mocap, sample.timing["mocap_rate_hz"]
     bodies = [options.drone_body, *([options.pendulum_body] if options.has_pendulum else [])]
     if failure := mocap.failure:
         return f"No frames come, as {failure}; check --mocap and --mocap-host."
@@ -293,11 +299,11 @@ def stream_problem(parrot: ParrotDrone, options: FlightSettings, watched: Watche
             f"{', '.join(mocap.names) or 'none'}); bring it into view, or set --drone-body and "
             "--pendulum-body."
         )
-    if watched.seen and rate_hz < MIN_RATE_HZ:
+    if sample.seen and rate_hz < MIN_RATE_HZ:
         return f"Fresh poses come at {rate_hz:.0f} Hz; stream at 100 Hz or more."
-    if len(watched.seen) < MIN_TRACKED_SHARE * len(watched.poses):
+    if len(sample.seen) < MIN_TRACKED_SHARE * len(sample.poses):
         return "The drone's pose is often missing, zero or frozen; uncover its markers."
-    if (latency_ms := watched.timing.get("mocap_latency_ms", 0.0)) > MAX_LATENCY_MS:
+    if (latency_ms := sample.timing.get("mocap_latency_ms", 0.0)) > MAX_LATENCY_MS:
         return (
             f"Poses are {latency_ms:.0f} ms old when they are sent, and {MAX_LATENCY_MS:g} ms are "
             "the most; track fewer bodies, or lighten that computer's load."
@@ -320,7 +326,7 @@ def latency_warnings(timing: dict[str, float], options: FlightSettings) -> tuple
             f"motion-capture software that it is under {MAX_LATENCY_MS:g} ms, and give it by "
             "--mocap-latency-s.",
         )
-    if latency_ms > 1e3 * options.mocap_latency_s + NOTABLE_LATENCY_MS:
+    if latency_ms > 1e3 * options.mocap_latency_s + WARN_EXTRA_LATENCY_MS:
         return (
             "The estimator does not allow for this latency; give --mocap-latency-s "
             f"{latency_ms / 1e3:.3f}.",
@@ -354,10 +360,10 @@ def _pose_problem(seen: list[Pose]) -> str | None:
     return None
 
 
-def check_tracking(parrot: ParrotDrone, options: FlightSettings, watched: Watched) -> Check:
+def check_tracking(parrot: ParrotDrone, options: FlightSettings, sample: TrackingSample) -> Check:
     """Check the stream, and that the drone stands still and level in it."""
-    if problem := stream_problem(parrot, options, watched) or _pose_problem(watched.seen):
+    if problem := stream_problem(parrot, options, sample) or _pose_problem(sample.seen):
         return Check("tracking", False, problem)
-    heading_deg = round(math.degrees(watched.seen[-1].yaw_rad))
-    detail = f"{describe_stream(watched.timing)}, heading {heading_deg}°"
-    return Check("tracking", True, detail, latency_warnings(watched.timing, options))
+    heading_deg = round(math.degrees(sample.seen[-1].yaw_rad))
+    detail = f"{describe_stream(sample.timing)}, heading {heading_deg}°"
+    return Check("tracking", True, detail, latency_warnings(sample.timing, options))

@@ -1,4 +1,7 @@
-"""The checks before a real vehicle flies. Each failure says how to mend it."""
+"""The checklist before a real vehicle flies. Each failure names its remedy.
+
+The checks of the vehicle itself are in `parrot_checks` and `autopilot_checks`.
+"""
 
 import shutil
 import time
@@ -15,14 +18,14 @@ from flight.tasks.built_in import longest_flight_s, planned_reach_m
 from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.vehicle import Origin, Pose
 from pipeline.flying.check import Check
-from pipeline.flying.gate import NotCertified, clear
+from pipeline.flying.gate import NotCertified, require_certificate
 from pipeline.flying.parrot_checks import (
     check_battery,
     check_drone,
     check_link,
     check_tracking,
+    sample_tracking,
     wait_for_link,
-    watch,
 )
 from pipeline.options import FlyOptions
 from pipeline.stages.certificate import NOTABLE_HEADING_DEG, Drone
@@ -33,7 +36,8 @@ if TYPE_CHECKING:
 RealVehicle: TypeAlias = "ParrotDrone | MavlinkVehicle"
 
 SPARE_DISK_BYTES = 50_000_000
-# What the vehicle may use of the room by the task's plan; the rest is for errors and for stopping.
+# The share of the room's radius that a task's path may use. The rest is for tracking errors and for
+# stopping. Chosen by judgement.
 PLANNED_ROOM_SHARE = 0.6
 
 
@@ -52,7 +56,7 @@ class Checklist:
         return f"Not cleared to fly; failed checks: {', '.join(names)}." if names else None
 
 
-def _fence(options: FlyOptions, pose: Pose | None) -> Check:
+def _check_fence(options: FlyOptions, pose: Pose | None) -> Check:
     if pose is None:
         return Check("fence", False, "The position is not known; mend the tracking first.")
     # Waypoints are places in the room, and do not move with the start.
@@ -77,7 +81,7 @@ def _fence(options: FlyOptions, pose: Pose | None) -> Check:
     return Check("fence", True, where)
 
 
-def _disk(options: FlyOptions, folder: Path) -> Check:
+def _check_disk(options: FlyOptions, folder: Path) -> Check:
     # The journal and the log exist side by side for a moment.
     needed = SPARE_DISK_BYTES + 2 * BYTES_PER_SECOND * longest_flight_s(options)
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
@@ -91,7 +95,8 @@ def _disk(options: FlyOptions, folder: Path) -> Check:
     return Check("disk", True, detail)
 
 
-def _kernel(options: FlyOptions) -> Check:
+def _check_kernel(options: FlyOptions) -> Check:
+    """Compile the controller, and check that a step takes at most a quarter of the period."""
     compile_kernels(options)
     controller, times_s = PlanarController(options, seeded_weights(options)), []
     for measured, command in 0.1 * np.random.default_rng(0).standard_normal((50, 2)) * (1 + 1j):
@@ -105,15 +110,16 @@ def _kernel(options: FlyOptions) -> Check:
     return Check("kernel", True, detail)
 
 
-def _certificate(
+def _check_certificate(
     options: FlyOptions, origin: Origin, drone: Drone
 ) -> tuple[Check, dict[str, object]]:
+    """Return the check, and what the log records of the certificate."""
     if options.adapt == "none":
         return Check("certificate", True, "not needed without adaptation"), {
             "certificate": "not needed"
         }
     try:
-        clearance = clear(options, origin, drone)
+        clearance = require_certificate(options, origin, drone)
     except NotCertified as reason:
         detail = "NONE, overridden by --uncertified" if options.uncertified else str(reason)
         return Check("certificate", options.uncertified, detail), {"certificate": "overridden"}
@@ -138,14 +144,14 @@ def open_vehicle(options: FlyOptions) -> RealVehicle:
 
 
 def identify(vehicle: RealVehicle) -> Drone:
-    """Return which drone it says that it is, and how it is set."""
+    """Return the vehicle's identity and settings, as it reports them."""
     if isinstance(vehicle, ParrotDrone):
         return Drone.reported_in(vehicle.status)
     return Drone.reported_in(vehicle.autopilot.identity() if vehicle.is_connected else {})
 
 
 def check_vehicle(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
-    """Run the checks whose results can change from one moment to the next."""
+    """Repeat the checks of the vehicle, whose results can change from one moment to the next."""
     _connect(vehicle, options)
     return _vehicle_checks(vehicle, options)
 
@@ -162,18 +168,18 @@ def _vehicle_checks(vehicle: RealVehicle, options: FlyOptions) -> list[Check]:
         from pipeline.flying.autopilot_checks import check_autopilot_vehicle
 
         return check_autopilot_vehicle(vehicle, options)
-    link, watched = check_link(vehicle, options), watch(vehicle, options)
-    tracking, last = check_tracking(vehicle, options, watched), next(reversed(watched.seen), None)
+    link, sample = check_link(vehicle, options), sample_tracking(vehicle, options)
+    tracking, last = check_tracking(vehicle, options, sample), next(reversed(sample.seen), None)
     drone = check_drone(vehicle, options, still=last if tracking.passed else None)
-    return [link, drone, check_battery(vehicle, options), tracking, _fence(options, last)]
+    return [link, drone, check_battery(vehicle, options), tracking, _check_fence(options, last)]
 
 
 def run_checks(vehicle: RealVehicle, options: FlyOptions, folder: Path) -> Checklist:
-    """Run every check. A Parrot drone is set up. No vehicle is sent anything that moves it."""
-    local = [_disk(options, folder), _kernel(options)]
-    # Only the link tells a real drone from a simulated one. The certificate can take seconds, so it
-    # comes before the checks that go stale.
+    """Run every check. This sets up a Parrot drone, but sends nothing that moves a vehicle."""
+    local = [_check_disk(options, folder), _check_kernel(options)]
+    # The certificate's check needs the link, to know which drone this is. It can take seconds, so
+    # it runs before the vehicle's checks, whose results would go stale.
     _connect(vehicle, options)
     drone = identify(vehicle)
-    check, certificate = _certificate(options, vehicle.origin, drone)
+    check, certificate = _check_certificate(options, vehicle.origin, drone)
     return Checklist([*_vehicle_checks(vehicle, options), *local, check], certificate, drone)

@@ -1,4 +1,4 @@
-"""Flies a plan: in the simulator, or on a real vehicle once it is cleared."""
+"""Flies a plan, in the simulator or on a real vehicle that has passed its preflight checks."""
 
 import sys
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def check_parrot_options(options: FlyOptions) -> None:
 
 
 def check_vehicle_options(options: FlyOptions) -> None:
-    """Refuse options that do not say how to reach their vehicle."""
+    """Refuse options that lack what is needed to connect to their vehicle."""
     if options.is_parrot:
         check_parrot_options(options)
     if options.vehicle == "mavlink" and not options.connection:
@@ -59,13 +59,13 @@ def check_vehicle_options(options: FlyOptions) -> None:
 
 
 def _must_ask(options: FlyOptions) -> bool:
-    """Whether to ask before the flight. A pilot who hands over agrees by the switch."""
+    """Whether to ask for confirmation. A pilot's hand-over is its own confirmation."""
     takes_off = options.is_parrot or (options.vehicle == "mavlink" and options.take_off)
     return takes_off and not options.yes
 
 
 def check_can_fly(options: FlyOptions) -> None:
-    """Refuse a flight that could not take off from here."""
+    """Refuse a flight whose vehicle cannot be reached, or whose take-off cannot be confirmed."""
     check_vehicle_options(options)
     if _must_ask(options) and not (sys.stdin and sys.stdin.isatty()):
         raise InputError("There is no terminal to confirm the take-off on; give --yes.")
@@ -79,7 +79,7 @@ def _how_to_stop(options: FlyOptions) -> str:
 
 
 def _clear_for_take_off(vehicle: RealVehicle, gated: Gated, path: Path | None) -> dict[str, object]:
-    """Run the checks and ask. Return what the log records of the certificate and the drone."""
+    """Run the checks and ask for confirmation. Return what the log records of them."""
     options = gated.plan.options
     checklist = run_checks(vehicle, options, path.parent if path else Path.cwd())
     checklist.checks += gated.checks
@@ -96,10 +96,10 @@ def _clear_for_take_off(vehicle: RealVehicle, gated: Gated, path: Path | None) -
         print(f"Take off with the {drone} drone? Type yes: ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise JobFailed("The take-off was not confirmed; nothing flew.")
-        # The answer may have been a long time coming.
+        # The user may have taken long to answer, so check again.
         if failed := [check for check in check_vehicle(vehicle, options) if not check.passed]:
             raise JobFailed(f"No longer cleared to fly: {failed[0].detail}")
-    # The link connects again by itself, and many drones have the same address.
+    # The link reconnects by itself, and may have reached another drone at the same address.
     if identify(vehicle) != checklist.drone:
         raise JobFailed("No longer cleared to fly: this is not the drone that was checked.")
     return checklist.certificate | gated.recorded | checklist.drone.as_config()
@@ -113,11 +113,13 @@ def fly_plan(
     vehicle: "RealVehicle | None" = None,
     task: Task | None = None,
 ) -> Flown:
-    """Fly. With a path, the flight is journalled, and then written there.
+    """Rehearse, check and fly the plan.
 
-    The `vehicle` and the `task` follow from the plan, unless they are given.
+    With a `path`, the flight is journalled as it runs, and its log is written there. `announce` is
+    called just before the flight. The `vehicle` and the `task` follow from the plan, unless they
+    are given.
     """
-    # Before the link opens: it takes every core, and a pilot need not hover for it.
+    # Rehearse before the link opens: it uses every core, and a pilot should not hover meanwhile.
     gated = rehearse_for_gate(plan)
     options, supervisor = gated.plan.options, Supervisor(plan.options)
     is_paced = options.realtime or options.vehicle != "sim"
@@ -126,7 +128,7 @@ def fly_plan(
         if plan.path:
             task = Track(options, plan.path)
         if plan.own_task is not None:
-            # Before the checks, which would go stale during a slow start.
+            # Start the task before the checks, which would go stale if it starts slowly.
             task = stack.enter_context(GuardedTask(plan.own_task.task, options))
         if options.vehicle != "sim" and vehicle is None:
             vehicle = open_vehicle(options)

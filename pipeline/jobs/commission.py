@@ -1,4 +1,4 @@
-"""`lipflight commission`."""
+"""`lipflight commission`: runs the steps, writes the lab's config, and records the run."""
 
 import shlex
 import sys
@@ -10,7 +10,7 @@ from flight.errors import InputError
 from flight.vehicles.parrot.drone import check_installed
 from pipeline.flying.check import Check
 from pipeline.flying.commissioning import (
-    FLIGHT,
+    FLIGHT_OPTIONS,
     LAB_KEYS,
     Bench,
     StepFailed,
@@ -38,7 +38,7 @@ STEPS = {
     "flight": try_flight,
 }
 # Until these have passed, there is nothing to put into a config.
-FOUNDING_STEPS = ("link", "frame")
+REQUIRED_STEPS = ("link", "frame")
 
 
 def _check_can_start(options: CommissionOptions) -> None:
@@ -111,14 +111,14 @@ def run_commission(options: CommissionOptions, given: Given) -> Outcome:
     check_experiment(location)
     lab = options.model_dump(include=set(LAB_KEYS), exclude_unset=True)
     always = options.model_dump(include={"vehicle", "yes"})
-    bench = Bench(FlyOptions.model_validate(lab | always | FLIGHT))
+    bench = Bench(FlyOptions.model_validate(lab | always | FLIGHT_OPTIONS))
     checks = _take_steps(bench, options.steps)
     last, lines, files = checks[-1], ["", *map(str, checks)], {}
     failures = [] if last.passed else [f"The step {last.name} failed. {last.detail}"]
     if bench.log_path:
         lines.append(f"Log: {bench.log_path}")
     config = None
-    if last.passed or last.name not in FOUNDING_STEPS:
+    if last.passed or last.name not in REQUIRED_STEPS:
         text = lab_text(bench.options, earlier or {}, _comment(bench, checks))
         files["lab.yaml"] = text.encode()
         try:

@@ -1,4 +1,4 @@
-"""`lipflight emulate`."""
+"""`lipflight emulate`: serves an emulated Parrot drone or autopilot until it is stopped."""
 
 import signal
 import sys
@@ -11,7 +11,7 @@ import yaml
 
 from flight.errors import InputError
 from flight.pacing import no_long_pauses
-from flight.vehicles.emulator.parrot_server import Emulator
+from flight.vehicles.emulator.parrot_server import ParrotEmulator
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
 
@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from flight.vehicles.emulator.mavlink_server import AutopilotEmulator
 
 
-def _emulator(options: EmulateOptions) -> "Emulator | AutopilotEmulator":
+def _emulator(options: EmulateOptions) -> "ParrotEmulator | AutopilotEmulator":
     if not options.autopilot:
-        return Emulator(options)
+        return ParrotEmulator(options)
     # pymavlink takes half a second to load.
     from flight.vehicles.emulator.mavlink_server import AutopilotEmulator
 

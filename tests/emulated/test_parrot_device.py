@@ -54,7 +54,7 @@ def device(tmp_path):
 
 def land(link, events):
     with judging_safety():
-        link.take_over()
+        link.start_rescue()
         wait_until(lambda: link.poll() or link.status["down"])
         assert "Landing" in events()
 

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from flight.vehicles.parrot.drone import ParrotDrone
-from pipeline.flying.parrot_checks import check_tracking, watch
+from pipeline.flying.parrot_checks import check_tracking, sample_tracking
 
 pytestmark = pytest.mark.emulator
 
@@ -18,8 +18,8 @@ def tracking(rig, times=1, **options):
         # Olympe loads meanwhile, and would starve a busy computer.
         while not parrot.status:
             parrot.catch_up()
-        watched = [watch(parrot, options) for _ in range(times)]
-        return [check_tracking(parrot, options, one) for one in watched], watched[-1].timing
+        samples = [sample_tracking(parrot, options) for _ in range(times)]
+        return [check_tracking(parrot, options, one) for one in samples], samples[-1].timing
 
 
 @pytest.mark.parametrize("version", ["3.1", "4.2", "4.5"])

@@ -161,7 +161,7 @@ def estimated(path, span_s):
         if due_s <= time_s < span_s[1]:
             state = newest["LOCAL_POSITION_NED"], newest["ATTITUDE"]
             frame = frame or LocalFrame(*state, 0j, 1.0, 0.0)
-            frame.follow(*state, due_s)
+            frame.update(*state, due_s)
             seen = Observation(
                 frame.pose(due_s), frame.age_s(due_s), velocity_m_s=frame.velocity_m_s
             )

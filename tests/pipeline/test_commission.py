@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from flight.errors import InputError
 from pipeline.flying.commissioning import (
-    Held,
+    SteadyAttitude,
     StepFailed,
     content_to_update,
     lab_text,
@@ -30,7 +30,7 @@ def held(position_m, yaw_pitch_roll_deg, up_axis="z", nose_deg=0, mounting_deg=0
     body = drone * Rotation.from_euler("ZX", [-nose_deg, mounting_deg], degrees=True)
     stream, (_, pitch, roll) = STREAMS[up_axis], np.radians(yaw_pitch_roll_deg)
     streamed = [*stream.apply(position_m), *(stream * body * stream.inv()).as_quat()]
-    return Held(felt * complex(pitch, -roll), streamed)
+    return SteadyAttitude(felt * complex(pitch, -roll), streamed)
 
 
 @pytest.mark.parametrize("up_axis", ["z", "y"])

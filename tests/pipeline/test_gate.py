@@ -11,7 +11,7 @@ import pytest
 import lipflight
 from flight.log import FlightLog
 from flight.log.files import write_log
-from pipeline.flying.gate import NotCertified, certify, clear
+from pipeline.flying.gate import NotCertified, require_certificate
 from pipeline.options import FlyOptions
 from pipeline.stages.certificate import Certificate, Drone, kinds_of
 from tests.planar_plants import Vehicle, multisine, open_loop_log
@@ -29,7 +29,8 @@ def saved(workspace, log, name="f.parquet"):
 
 
 def bound(*run_ids, origin="hardware", lipschitz=0.5):
-    return certify(FlyOptions(gamma_run=",".join(run_ids), lipschitz=lipschitz), origin)
+    options = FlyOptions(gamma_run=",".join(run_ids), lipschitz=lipschitz)
+    return require_certificate(options, origin).gamma_upper
 
 
 def nested(workspace, run_id, name="gamma"):
@@ -180,7 +181,7 @@ def of_drone(drone, seed=0):
 
 def warnings_for(drone, run_id, vehicle="bebop"):
     options = FlyOptions(vehicle=vehicle, gamma_run=run_id, lipschitz=0.5)
-    return clear(options, "hardware", drone).warnings
+    return require_certificate(options, "hardware", drone).warnings
 
 
 def test_a_certificate_holds_for_one_drone_and_its_settings(workspace):

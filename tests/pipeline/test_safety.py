@@ -13,7 +13,7 @@ from flight.log.files import write_log
 from flight.mission import fly
 from flight.supervisor import Supervisor
 from pipeline.flying import preflight
-from pipeline.flying.gate import NotCertified, certify
+from pipeline.flying.gate import NotCertified, require_certificate
 from pipeline.options import FlyOptions
 from pipeline.system import log_file
 from tests.support import flown, free_port
@@ -37,16 +37,17 @@ MOCAP = ["--mocap=optitrack", "--mocap-host=127.0.0.1", "--mocap-up=z"]
 )
 def test_no_certificate(workspace, options, reason):
     with pytest.raises(NotCertified, match=reason):
-        certify(FlyOptions(**options), "hardware")
+        require_certificate(FlyOptions(**options), "hardware")
 
 
 def test_a_simulated_gamma_certifies_a_rehearsal_and_no_real_flight(workspace):
     write_log(flown(adapt="none", duration=20), workspace.folder / "f.parquet")
     result = workspace.json("gamma", "f.parquet")
     options = FlyOptions(gamma_run=result["run_id"])
-    assert certify(options, "emulated") == pytest.approx(1 / result["metrics"]["lipschitz_max"])
+    gamma_upper = require_certificate(options, "emulated").gamma_upper
+    assert gamma_upper == pytest.approx(1 / result["metrics"]["lipschitz_max"])
     with pytest.raises(NotCertified, match="not the analysis of a real flight"):
-        certify(options, "hardware")
+        require_certificate(options, "hardware")
 
 
 def test_without_olympe_the_message_says_what_to_do(workspace, monkeypatch):
@@ -66,7 +67,7 @@ def test_the_up_axis_and_without_a_terminal_yes_are_required(workspace):
 
 def test_preflight_wants_room_for_the_whole_flight(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=60e6))
-    passed = [preflight._disk(FlyOptions(duration=s), tmp_path).passed for s in (60, 3600)]
+    passed = [preflight._check_disk(FlyOptions(duration=s), tmp_path).passed for s in (60, 3600)]
     assert passed == [True, False]
 
 

@@ -1,4 +1,4 @@
-"""The drone's side of the ARSDK protocol. It follows the example device of Parrot's arsdk-ng."""
+"""The drone's side of the ARSDK protocol, modelled on the example device of Parrot's arsdk-ng."""
 
 import json
 import socket
@@ -28,7 +28,7 @@ RESEND_S, PING_S = 0.15, 2.0
 REFUSED = -1
 PORT_ATTEMPTS = 20
 
-# The name and the argument format.
+# Each command's name and the `struct` format of its arguments, by its ids.
 COMMAND_FORMATS = {
     protocol.DISCONNECT: ("Disconnect", ""),
     (0, 2, 0): ("AllSettings", ""),
@@ -52,7 +52,7 @@ COMMAND_FORMATS = {
     (146, 0, 19): ("AutoTriggerMode", "i"),
     protocol.HANDLE: ("Handle", "B"),
 }
-# The ids, and a format letter for each argument; z is a NUL-terminated string.
+# Each event's ids, and a `struct` letter for each argument. Our z is a NUL-terminated string.
 EVENT_FORMATS = {
     "AllSettingsChanged": ((0, 3, 0), ""),
     "ProductNameChanged": ((0, 3, 2), "z"),
@@ -121,10 +121,10 @@ def parse_events(text: str) -> list[str]:
 
 
 class Product(NamedTuple):
-    """How a drone shows itself to a controller."""
+    """How a drone identifies itself to a controller, and the events that it never sends."""
 
     announced_id: int | None
-    """What it sends from its discovery port, if it has one."""
+    """The product id that its discovery port sends, or None if it has no such port."""
     newest_version: int
     withheld_events: Collection[str]
 
@@ -146,7 +146,7 @@ def _listen(address: tuple[str, int], announces: bool) -> list[socket.socket]:
             continue
         if announces:
             return [handshakes, discovery]
-        # Nothing else is there, so a controller that asks disturbs no other program.
+        # The port was bound only to check that a controller will reach no other program there.
         discovery.close()
         return [handshakes]
 
@@ -154,9 +154,9 @@ def _listen(address: tuple[str, int], announces: bool) -> list[socket.socket]:
 class ArsdkServer:
     """Serves one controller, and refuses others until that one has been silent for `hold_s`.
 
-    It ignores `Disconnect`, as Parrot's definitions name no product that supports it. `passes` is
-    asked for each outgoing frame, and may drop it. It picks the highest version of the protocol
-    that both sides offer, but speaks only the first.
+    It ignores `Disconnect`, since Parrot's definitions name no product that supports it. An
+    outgoing frame is dropped if `is_delivered` returns false for it. The handshake selects the
+    highest protocol version that both sides offer, but only version 1 is implemented.
     """
 
     def __init__(
@@ -164,21 +164,21 @@ class ArsdkServer:
         address: tuple[str, int],
         product: Product,
         hold_s: float,
-        passes: Callable[[Frame], bool],
+        is_delivered: Callable[[Frame], bool],
     ) -> None:
         self._product = product
         self.listener, *self.discovery = _listen(address, product.announced_id is not None)
         self.datagrams = socket.socket(type=socket.SOCK_DGRAM)
         self.datagrams.bind((address[0], 0))
         self.client: tuple[str, int] | None = None
-        self._hold_s, self._passes = hold_s, passes
+        self._hold_s, self._is_delivered = hold_s, is_delivered
         self._sent: dict[int, int] = defaultdict(int)
         self._received: dict[int, int] = {}
         self._unacknowledged: deque[Frame] = deque()
         self._resend_s = self._heard_s = self._pinged_s = 0.0
 
     def announce(self) -> None:
-        """Tell a waiting connection to the discovery port which product this is."""
+        """Accept a connection on the discovery port, and send it the product id."""
         announcement = {
             "model.id": f"0x{self._product.announced_id:04x}",
             "port": self.listener.getsockname()[1],
@@ -187,7 +187,7 @@ class ArsdkServer:
             connection.sendall(json.dumps(announcement).encode() + b"\0")
 
     def accept(self, now_s: float, reachable: bool) -> str:
-        """Answer a waiting handshake, and return what came of it."""
+        """Answer a waiting handshake. Return "accepted", "refused" or "unanswered"."""
         connection, (host, _) = self.listener.accept()
         with connection, suppress(OSError, ValueError, KeyError, TypeError):
             connection.settimeout(0.5)
@@ -235,7 +235,7 @@ class ArsdkServer:
         elif self.client:
             self._unacknowledged.append(self._frame(DATA_WITH_ACK, RELIABLE_EVENTS, payload))
 
-    def keep_up(self, now_s: float) -> None:
+    def maintain_link(self, now_s: float) -> None:
         """Send the oldest reliable event if it is due, and ping or drop a silent controller."""
         if now_s - self._heard_s > self._hold_s:
             self.client = None
@@ -271,5 +271,5 @@ class ArsdkServer:
         return Frame(kind, buffer, self._sent[buffer], payload)
 
     def _send(self, frame: Frame) -> None:
-        if self.client and self._passes(frame):
+        if self.client and self._is_delivered(frame):
             self.datagrams.sendto(frame.packed(), self.client)

@@ -1,7 +1,8 @@
-"""How PX4 and ArduCopter fly: their modes, what they make of a setpoint, and their failsafes.
+"""Emulated flight control of PX4 and ArduCopter: modes, responses to setpoints, and failsafes.
 
-The responses are those of each firmware's own simulated quadrotor. Nothing here reads a clock.
-Vectors are in the local frame, with y to the west and z up.
+The response to a setpoint and to a stopped stream is tested against recordings of real firmware,
+each flying its own simulated quadrotor. The position, height and yaw loops are our own. Nothing
+here reads a clock. Vectors are in the local frame, with y to the west and z up.
 """
 
 import cmath
@@ -21,7 +22,7 @@ from flight.vehicles.plants import Airframe, Plant
 
 POSITION_GAIN_PER_S, VELOCITY_GAIN_PER_S, MAX_ACCELERATION_M_S2 = 1.0, 2.0, 5.0
 # The integrator of the velocity loop, which holds a place in wind.
-WIND_GAIN_PER_S2, MAX_WIND_M_S2 = 0.5, 2.0
+INTEGRAL_GAIN_PER_S2, MAX_INTEGRAL_M_S2 = 0.5, 2.0
 MAX_CLIMB_M_S, LANDING_M_S, CLIMB_LAG_S, YAW_GAIN_PER_S = 1.5, 0.5, 0.2, 3.0
 HOVER_THRUST = 0.5
 DISARM_AFTER_S = 1.0
@@ -34,7 +35,10 @@ IGNORE_THRUST = mavlink.ATTITUDE_TARGET_TYPEMASK_THROTTLE_IGNORE
 
 
 class Setpoint(NamedTuple):
-    """What to do. Of each group, the first that is not None counts. By default it brakes."""
+    """Horizontal, vertical and yaw targets. The default brakes and keeps the height.
+
+    Within each group of fields, the first that is not None applies.
+    """
 
     position_m: Planar | None = None
     acceleration_m_s2: Planar | None = None
@@ -55,7 +59,7 @@ def _from_attitude(target: Message) -> Setpoint:
 
 
 class FlightController(ABC):
-    """The firmware and its airframe. It is given each message, and then advanced."""
+    """The firmware and its airframe. Give it each message, and then call `advance`."""
 
     kind: ClassVar[int]
     plant: ClassVar[Plant]
@@ -64,8 +68,9 @@ class FlightController(ABC):
     land_mode: ClassVar[int]
     return_mode: ClassVar[int]
     default_parameters: ClassVar[dict[str, float]]
-    """The factory's, apart from those that preflight would have us set."""
+    """The factory values, except where preflight requires others."""
     default_rates_hz: ClassVar[dict[str, float]]
+    """The rates of the messages that it sends unasked."""
 
     def __init__(self, parameters: dict[str, float], heading_rad: float) -> None:
         self.parameters = self.default_parameters | parameters
@@ -74,13 +79,13 @@ class FlightController(ABC):
         self.armed = self.other_failsafe = self.has_radio = False
         self.has_global_position = True
         self.chosen_mode = self.pilot_mode
-        # What the estimator adds to the truth, once it has been reset.
+        # The position estimate minus the true position. A reset changes it.
         self.offset_m = 0j
         self._setpoint, self._setpoint_s = Setpoint(), -math.inf
         self._held: Setpoint | None = None
-        self._wind_m_s2 = 0j
+        self._integral_m_s2 = 0j
         self._tilts: deque[tuple[float, tuple[float, float]]] = deque([(0.0, (0.0, 0.0))])
-        self._touched_s: float | None = None
+        self._touchdown_s: float | None = None
 
     @property
     def mode(self) -> int:
@@ -94,11 +99,11 @@ class FlightController(ABC):
 
     @property
     def on_ground(self) -> bool:
-        """Whether it stands."""
+        """Whether it is on the ground."""
         return self.airframe.height_m <= 0
 
     @abstractmethod
-    def take(self, message: Message) -> None:
+    def handle_message(self, message: Message) -> None:
         """Take a setpoint or a heartbeat."""
 
     @abstractmethod
@@ -112,23 +117,23 @@ class FlightController(ABC):
         return True
 
     def arm(self) -> bool:
-        """Return whether it arms."""
+        """Try to arm, and return whether it is armed."""
         self.armed = self.armed or not self.in_failsafe
         return self.armed
 
     def take_off(self, height_m: float) -> bool:
-        """Climb straight up, as a pilot would have it. Return whether it does."""
+        """Climb straight up to a height. Return whether it is armed, and so will climb."""
         self._held = Setpoint(self.airframe.position_m + self.offset_m, height_m=height_m)
         return self.armed
 
     def reset_position(self, step_m: Planar) -> None:
-        """Move the estimate. Its own targets move with it, and those of a client do not."""
+        """Shift the position estimate. Its own targets shift too, but a client's do not."""
         self.offset_m, self._held = self.offset_m + step_m, None
 
     def advance(self, dt: float, wind_m_s: Planar, gain: float) -> None:
         """Fly for `dt` seconds."""
         self.now_s += dt
-        airframe, setpoint = self.airframe, self._present_setpoint()
+        airframe, setpoint = self.airframe, self._active_setpoint()
         self._move_vertically(setpoint, dt)
         if self.on_ground:
             airframe.velocity_m_s, airframe.roll_rad, airframe.pitch_rad = 0j, 0.0, 0.0
@@ -144,7 +149,7 @@ class FlightController(ABC):
         roll_rad, pitch_rad = (gain * self.plant.gain * angle for angle in self._tilts[0][1])
         airframe.advance(roll_rad, pitch_rad, wind_m_s, dt)
 
-    def _present_setpoint(self) -> Setpoint:
+    def _active_setpoint(self) -> Setpoint:
         if self.mode == self.land_mode:
             return Setpoint(climb_m_s=-LANDING_M_S)
         if self.mode == self.return_mode:
@@ -169,10 +174,12 @@ class FlightController(ABC):
             error_m = setpoint.position_m - airframe.position_m - self.offset_m
             wanted_m_s = POSITION_GAIN_PER_S * error_m
         error_m_s = wanted_m_s - airframe.velocity_m_s
-        self._wind_m_s2 = _within(
-            self._wind_m_s2 + dt * WIND_GAIN_PER_S2 * error_m_s, MAX_WIND_M_S2
+        self._integral_m_s2 = _limit_norm(
+            self._integral_m_s2 + dt * INTEGRAL_GAIN_PER_S2 * error_m_s, MAX_INTEGRAL_M_S2
         )
-        return _within(VELOCITY_GAIN_PER_S * error_m_s + self._wind_m_s2, MAX_ACCELERATION_M_S2)
+        return _limit_norm(
+            VELOCITY_GAIN_PER_S * error_m_s + self._integral_m_s2, MAX_ACCELERATION_M_S2
+        )
 
     def _move_vertically(self, setpoint: Setpoint, dt: float) -> None:
         airframe, was_flying = self.airframe, not self.on_ground
@@ -192,16 +199,16 @@ class FlightController(ABC):
             self.climb_m_s += dt * (wanted_m_s - self.climb_m_s) / CLIMB_LAG_S
         airframe.height_m = max(0.0, airframe.height_m + dt * self.climb_m_s)
         if not self.on_ground:
-            self._touched_s = None
+            self._touchdown_s = None
             return
         self.climb_m_s = 0.0
-        if self._touched_s is None and (was_flying or self.mode == self.land_mode):
-            self._touched_s = self.now_s
-        if self._touched_s is not None and self.now_s - self._touched_s > DISARM_AFTER_S:
-            self.armed, self._touched_s = False, None
+        if self._touchdown_s is None and (was_flying or self.mode == self.land_mode):
+            self._touchdown_s = self.now_s
+        if self._touchdown_s is not None and self.now_s - self._touchdown_s > DISARM_AFTER_S:
+            self.armed, self._touchdown_s = False, None
 
 
-def _within(vector: Planar, limit: float) -> Planar:
+def _limit_norm(vector: Planar, limit: float) -> Planar:
     return vector * limit / max(limit, abs(vector))
 
 
@@ -218,11 +225,14 @@ def _from_position_target(target: Message) -> Setpoint:
 
 
 class EmulatedPx4(FlightController):
-    """PX4. A failsafe overlays the chosen mode, so it ends when its cause does."""
+    """PX4. A failsafe overrides the chosen mode only while its cause lasts."""
 
+    # Measured on real firmware, after its setpoints stopped with no radio connected.
     BLIND_DESCENT_M_S = 0.65
 
     kind = mavlink.MAV_AUTOPILOT_PX4
+    # Gain, lag and delay were identified from one flight of PX4 1.16 on its SIH quadrotor. No fit
+    # of the drag is on record.
     plant = Plant(gain=0.99, lag_s=0.16, delay_s=0.11, drag_per_s=1.0)
     pilot_mode, external_mode, land_mode = Px4.HOLD, Px4.OFFBOARD, Px4.LAND
     return_mode = Px4.RETURN
@@ -265,10 +275,10 @@ class EmulatedPx4(FlightController):
             return Px4.RETURN
         if not self._lost_stream:
             return self.chosen_mode
-        return Px4.HOLD if self.parameters["COM_OBL_RC_ACT"] == Px4.THEN_HOLD else Px4.POSITION
+        return Px4.HOLD if self.parameters["COM_OBL_RC_ACT"] == Px4.ACTION_HOLD else Px4.POSITION
 
-    def take(self, message: Message) -> None:
-        """Take a setpoint. An attitude's thrust is raw, and zero if it is to be ignored."""
+    def handle_message(self, message: Message) -> None:
+        """Take a setpoint. An attitude's thrust is raw, and zero if the mask ignores it."""
         if message.get_type() == "SET_POSITION_TARGET_LOCAL_NED":
             self._follow(_from_position_target(message))
         elif message.get_type() == "SET_ATTITUDE_TARGET":
@@ -280,27 +290,30 @@ class EmulatedPx4(FlightController):
         return px4_mode(int(command.param2), int(command.param3))
 
     def set_mode(self, mode: int) -> bool:
-        """Switch. While disarmed it accepts even offboard mode without a stream."""
+        """Switch mode. While disarmed, it accepts Offboard mode even without setpoints."""
         lacks_stream = mode == Px4.OFFBOARD and not self._has_stream
         return not (self.armed and lacks_stream) and super().set_mode(mode)
 
     def arm(self) -> bool:
-        """Return whether it arms."""
+        """Try to arm. In Offboard mode, that needs a stream of setpoints."""
         return (self.chosen_mode != Px4.OFFBOARD or self._has_stream) and super().arm()
 
-    def _present_setpoint(self) -> Setpoint:
+    def _active_setpoint(self) -> Setpoint:
         can_hold = {Px4.HOLD: self.has_global_position, Px4.POSITION: self.has_radio}
         if self._lost_stream and not can_hold.get(self.mode, True):
             return Setpoint(acceleration_m_s2=0j, climb_m_s=-self.BLIND_DESCENT_M_S)
-        return super()._present_setpoint()
+        return super()._active_setpoint()
 
 
 class EmulatedCopter(FlightController):
-    """ArduCopter. A failsafe switches the mode for good."""
+    """ArduCopter. A failsafe changes the mode, which stays changed when the cause is gone."""
 
+    # Real firmware braked for a quaternion of length 1.01. Its exact limit was not measured.
     UNIT_LENGTH_TOLERANCE = 1e-3
 
     kind = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
+    # Gain, lag and delay were identified from one flight of ArduCopter 4.7.0-dev in its own
+    # simulator. The drag is tested against the drift in a recording.
     plant = Plant(gain=1.01, lag_s=0.15, delay_s=0.03, drag_per_s=0.33)
     pilot_mode, external_mode, land_mode = ArduCopter.LOITER, ArduCopter.GUIDED, ArduCopter.LAND
     return_mode = ArduCopter.RTL
@@ -320,19 +333,19 @@ class EmulatedCopter(FlightController):
 
     def __init__(self, parameters: dict[str, float], heading_rad: float) -> None:
         super().__init__(parameters, heading_rad)
-        self._station_s = math.inf
-        self._lost_station = False
+        self._gcs_heartbeat_s = math.inf
+        self._lost_gcs = False
 
     @property
     def in_failsafe(self) -> bool:
         """Whether it is handling a fault."""
-        return self.other_failsafe or self._lost_station
+        return self.other_failsafe or self._lost_gcs
 
-    def take(self, message: Message) -> None:
-        """Take a setpoint, or a ground station's heartbeat. A setpoint that it dislikes brakes."""
+    def handle_message(self, message: Message) -> None:
+        """Take a setpoint or a ground station's heartbeat. An invalid setpoint makes it brake."""
         kind = message.get_type()
         if kind == "HEARTBEAT" and message.get_srcSystem() == self.parameters["MAV_GCS_SYSID"]:
-            self._station_s = self.now_s
+            self._gcs_heartbeat_s = self.now_s
         elif kind == "SET_POSITION_TARGET_LOCAL_NED":
             # It cannot mix a height with a horizontal acceleration.
             is_mixed = bool(message.type_mask & IGNORE_XY) != bool(message.type_mask & IGNORE_Z)
@@ -345,20 +358,20 @@ class EmulatedCopter(FlightController):
         return int(command.param2)
 
     def set_mode(self, mode: int) -> bool:
-        """Switch. Guided mode begins by braking."""
+        """Switch mode. Guided mode begins by braking."""
         if mode != self.chosen_mode:
             self._setpoint = Setpoint()
         return super().set_mode(mode)
 
     def advance(self, dt: float, wind_m_s: Planar, gain: float) -> None:
-        """Fly for `dt` seconds, and watch the ground station."""
-        is_silent = self.now_s - self._station_s > self.parameters["FS_GCS_TIMEOUT"]
-        action, was_lost = self.parameters["FS_GCS_ENABLE"], self._lost_station
-        self._lost_station = bool(action) and is_silent
+        """Fly for `dt` seconds, and run the failsafe for a lost ground station."""
+        is_silent = self.now_s - self._gcs_heartbeat_s > self.parameters["FS_GCS_TIMEOUT"]
+        action, was_lost = self.parameters["FS_GCS_ENABLE"], self._lost_gcs
+        self._lost_gcs = bool(action) and is_silent
         leaves_pilot = int(self.parameters["FS_OPTIONS"]) & ArduCopter.CONTINUE_IF_PILOT_FLIES
-        is_spared = not self.armed or (leaves_pilot and self.mode in ArduCopter.PILOTED_MODES)
-        if self._lost_station and not was_lost and not is_spared:
-            self.set_mode(ArduCopter.BRAKE if action == ArduCopter.THEN_BRAKE else ArduCopter.RTL)
+        is_exempt = not self.armed or (leaves_pilot and self.mode in ArduCopter.PILOTED_MODES)
+        if self._lost_gcs and not was_lost and not is_exempt:
+            self.set_mode(ArduCopter.BRAKE if action == ArduCopter.ACTION_BRAKE else ArduCopter.RTL)
         super().advance(dt, wind_m_s, gain)
 
     def _attitude_setpoint(self, target: Message) -> Setpoint:
@@ -369,8 +382,8 @@ class EmulatedCopter(FlightController):
             return _from_attitude(target)._replace(thrust=target.thrust)
         return _from_attitude(target)._replace(climb_m_s=(2 * target.thrust - 1) * MAX_CLIMB_M_S)
 
-    def _present_setpoint(self) -> Setpoint:
-        setpoint = super()._present_setpoint()
+    def _active_setpoint(self) -> Setpoint:
+        setpoint = super()._active_setpoint()
         is_late = self.now_s - self._setpoint_s > self.parameters["GUID_TIMEOUT"]
         if is_late and setpoint.position_m is None and setpoint.acceleration_m_s2 is not None:
             return Setpoint(acceleration_m_s2=0j)

@@ -21,22 +21,24 @@ from flight.vehicles.emulator.flight_controllers import (
     EmulatedPx4,
     FlightController,
 )
-from flight.vehicles.emulator.settings import EmulatorSettings, TaskClock, parse_faults
+from flight.vehicles.emulator.settings import (
+    AUTOPILOT_FAULTS,
+    EmulatorSettings,
+    TaskClock,
+    parse_faults,
+)
 from flight.vehicles.mavlink.autopilots import ACCELERATION_HEIGHT_AND_YAW, Px4
 from flight.vehicles.mavlink.link import Message
 from flight.vehicles.simulator import Disturbances
 
 CONTROLLERS: dict[str, type[FlightController]] = {"px4": EmulatedPx4, "arducopter": EmulatedCopter}
-FAULTS = (
-    *("pilot", "pilot-returns", "failsafe", "low-battery", "estimator"),
-    *("position-reset", "yaw-reset", "dropout", "uplink-dropout"),
-)
 STEP_S = 0.01
 RESET_M, RESET_RAD = 3 + 2j, math.radians(30)
+# Our own choice. This estimate is far better than one from GPS.
 POSITION_NOISE_M, VELOCITY_NOISE_M_S, ATTITUDE_NOISE_RAD = 0.001, 0.005, 0.0005
 LOW_BATTERY_PERCENT = 8
 # The pilot hovers at this height, and hands over once lipflight has waited for this long.
-PILOT_HEIGHT_M, PILOT_PATIENCE_S = 3.0, 2.0
+PILOT_HEIGHT_M, HAND_OVER_AFTER_S = 3.0, 2.0
 BITS_PER_BYTE, PORT_BUFFER_S = 10, 0.1
 # The flags that the recorded firmware gave with GPS, and with no position at all.
 ALL_ESTIMATES, NO_POSITION = 831, 229
@@ -62,7 +64,11 @@ def parse_parameters(text: str, known: dict[str, float]) -> dict[str, float]:
 
 
 class EmulatedAutopilot:
-    """Takes bytes by `receive`, and gives bytes from `step`. It reads no clock."""
+    """An autopilot with its link, pilot and faults, in simulated time.
+
+    `receive` takes a client's bytes, and `step` returns the answers. It can send each MAVLink
+    message for which it has a method `_send_NAME`, which is looked up by that name.
+    """
 
     def __init__(self, settings: EmulatorSettings) -> None:
         assert settings.autopilot is not None
@@ -73,7 +79,7 @@ class EmulatedAutopilot:
         self.controller.has_global_position = not settings.indoors
         self.record: Callable[[dict[str, Any]], None] = lambda entry: None
         self._settings, self._is_px4 = settings, make is EmulatedPx4
-        self._clock = TaskClock(parse_faults(settings.faults, FAULTS))
+        self._clock = TaskClock(parse_faults(settings.faults, AUTOPILOT_FAULTS))
         self._world = Disturbances(settings, settings.seed)
         self._noise = random_stream(settings.seed, Stream.MOTION_CAPTURE)
         self._mav = mavlink.MAVLink(self, 1, mavlink.MAV_COMP_ID_AUTOPILOT1)
@@ -86,11 +92,11 @@ class EmulatedAutopilot:
         self._steps, self._wind_m_s, self._port_free_s = 0, 0j, 0.0
         self._tilt_rates_rad_s = (0.0, 0.0)
         self._asked_since_s = self._asked_s = -math.inf
-        self._told: tuple[int, bool, bool] | None = None
+        self._reported_state: tuple[int, bool, bool] | None = None
 
     def receive(self, datagram: bytes) -> None:
         """Take what a client sent."""
-        if self._passes() and "uplink-dropout" not in self._faults:
+        if self._is_delivered() and "uplink-dropout" not in self._faults:
             self._inbox.append((self.controller.now_s + self._settings.link_delay_s, datagram))
 
     def step(self) -> list[bytes]:
@@ -98,7 +104,7 @@ class EmulatedAutopilot:
         controller, airframe = self.controller, self.controller.airframe
         while self._inbox and self._inbox[0][0] <= controller.now_s:
             for message in self._mav.parse_buffer(self._inbox.popleft()[1]) or ():
-                self._obey(message)
+                self._handle_message(message)
         self._inject_faults()
         if self._settings.pilot:
             self._pilot()
@@ -121,24 +127,24 @@ class EmulatedAutopilot:
     def write(self, packet: bytes) -> None:
         """Queue a packet. A port that is full drops it."""
         now_s, baud = self.controller.now_s, self._settings.link_baud or math.inf
-        if self._port_free_s - now_s < PORT_BUFFER_S and self._passes():
+        if self._port_free_s - now_s < PORT_BUFFER_S and self._is_delivered():
             self._port_free_s = max(now_s, self._port_free_s) + BITS_PER_BYTE * len(packet) / baud
             self._outbox.append((self._port_free_s, packet))
 
-    def _passes(self) -> bool:
+    def _is_delivered(self) -> bool:
         loss = self._settings.packet_loss
         return "dropout" not in self._faults and not (loss and self._noise.random() < loss)
 
     def _note(self, **entry: Any) -> None:
         self.record({"time_s": self.controller.now_s, **entry})
 
-    def _obey(self, message: Message) -> None:
+    def _handle_message(self, message: Message) -> None:
         kind, controller = message.get_type(), self.controller
         if kind.startswith("SET_"):
             self._note(setpoint=kind, mask=message.type_mask)
             if kind == "SET_ATTITUDE_TARGET" or message.type_mask == ACCELERATION_HEIGHT_AND_YAW:
                 self._clock.note_piloting(True, controller.now_s)
-        controller.take(message)
+        controller.handle_message(message)
         if kind == "TIMESYNC" and not message.tc1:
             self._mav.timesync_send(round(1e9 * controller.now_s) + 1, message.ts1)
         elif kind == "PARAM_REQUEST_READ" and message.param_id in controller.parameters:
@@ -182,13 +188,13 @@ class EmulatedAutopilot:
         getattr(self, f"_send_{kind.lower()}")()
         if kind == "HEARTBEAT":
             now_s = self.controller.now_s
-            if now_s - self._asked_s > PILOT_PATIENCE_S:
+            if now_s - self._asked_s > HAND_OVER_AFTER_S:
                 self._asked_since_s = now_s
             self._asked_s = now_s
         return int(mavlink.MAV_RESULT_ACCEPTED)
 
     def _pilot(self) -> None:
-        """Take off, and hand over once to each flight. One shows by asking for the mode."""
+        """Take off, and hand over once to each client that keeps requesting the heartbeat."""
         controller = self.controller
         if (
             controller.on_ground
@@ -198,7 +204,7 @@ class EmulatedAutopilot:
             controller.arm()
             controller.take_off(PILOT_HEIGHT_M)
         is_up = controller.airframe.height_m > 0.9 * PILOT_HEIGHT_M
-        if is_up and self._asked_s - self._asked_since_s > PILOT_PATIENCE_S:
+        if is_up and self._asked_s - self._asked_since_s > HAND_OVER_AFTER_S:
             self._asked_since_s = math.inf
             self._clock.note_take_off()
             controller.set_mode(controller.external_mode)
@@ -216,20 +222,20 @@ class EmulatedAutopilot:
             controller.set_mode(controller.return_mode)
         if "position-reset" in begun:
             controller.reset_position(RESET_M)
-        # The reset puts right a heading that was wrong, so the true frame turns with it.
+        # A yaw reset corrects a wrong estimate, so the emulated true heading takes the same step.
         controller.airframe.heading_rad += RESET_RAD * ("yaw-reset" in begun)
 
     def _report(self) -> None:
         controller = self.controller
         state = controller.mode, controller.armed, controller.in_failsafe
-        if state != self._told:
+        if state != self._reported_state:
             position_m = controller.airframe.position_m
             place = [position_m.real, position_m.imag, controller.airframe.height_m]
             self._note(mode=state[0], armed=state[1], failsafe=state[2], position_m=place)
-            # Only ArduCopter tells a new mode at once.
-            if not self._is_px4 and self._told and state[0] != self._told[0]:
+            # Only ArduCopter reports a new mode at once.
+            if not self._is_px4 and self._reported_state and state[0] != self._reported_state[0]:
                 self._send_heartbeat()
-            self._told = state
+            self._reported_state = state
         for kind, rate_hz in self._rates_hz.items():
             due_s = self._due_s.get(kind, controller.now_s)
             if rate_hz and due_s <= controller.now_s + STEP_S / 2:
@@ -308,7 +314,7 @@ class EmulatedAutopilot:
 
 
 class AutopilotEmulator:
-    """Runs an `EmulatedAutopilot` in real time, on a UDP port. It answers whoever spoke last."""
+    """Runs an `EmulatedAutopilot` in real time on a UDP port, and answers the latest sender."""
 
     def __init__(self, settings: EmulatorSettings) -> None:
         self._settings, self._autopilot = settings, EmulatedAutopilot(settings)
@@ -329,7 +335,7 @@ class AutopilotEmulator:
         client, due_s = None, time.monotonic()
         with self._socket as port:
             while not stopped():
-                # Behind its time, it still reads first: a stall here is no loss of the stream.
+                # Read first even when late, so that a stall here does not look like lost setpoints.
                 while select.select([port], [], [], max(0.0, due_s - time.monotonic()))[0]:
                     datagram, client = port.recvfrom(65536)
                     self._autopilot.receive(datagram)

@@ -15,7 +15,7 @@ from flight.vehicles.plants import Airframe
 from flight.vehicles.vehicle import Pose
 
 # --------------------------------------------------------------------------------------------------
-# What the emulated motion capture makes of the drone and the pendulum, faults included.
+# Cameras
 # --------------------------------------------------------------------------------------------------
 
 OTHER_BODY_NAMES = ("pendulum", "wand")
@@ -30,6 +30,7 @@ Bodies = list[list[float] | None]
 
 
 def _body(pose: Pose, up_axis: str, nose_rad: float = 0.0) -> list[float]:
+    """Return a pose as a system streams it: (x, y, z, qx, qy, qz, qw) in its own axes."""
     (cr, sr), (cp, sp), (cy, sy) = ((math.cos(a / 2), math.sin(a / 2)) for a in pose[2:])
     qx, qy = sr * cp * cy - cr * sp * sy, cr * sp * cy + sr * cp * sy
     qz, qw = cr * cp * sy - sr * sp * cy, cr * cp * cy + sr * sp * sy
@@ -41,7 +42,7 @@ def _body(pose: Pose, up_axis: str, nose_rad: float = 0.0) -> list[float]:
 
 
 class Cameras:
-    """Gives each frame's bodies: the drone, and then those of `OTHER_BODY_NAMES`."""
+    """Produces each frame's bodies with noise and faults: the drone, then `OTHER_BODY_NAMES`."""
 
     def __init__(self, settings: EmulatorSettings, noise: np.random.Generator) -> None:
         self._up_axis, self._nose_rad = settings.mocap_up, math.radians(settings.body_nose_deg)
@@ -49,7 +50,7 @@ class Cameras:
         self._last_drone: list[float] | None = None
         self._drifted_s = 0.0
 
-    def see(self, airframe: Airframe, faults: Container[str]) -> Bodies:
+    def capture(self, airframe: Airframe, faults: Container[str]) -> Bodies:
         """Return (x, y, z, qx, qy, qz, qw) for each body, or None if it is not tracked."""
         pose = self._drifted(airframe.seen_pose(self._noise), faults)
         if "flip" in faults:
@@ -86,22 +87,20 @@ class Cameras:
 
 
 # --------------------------------------------------------------------------------------------------
-# A unicast NatNet server, laid out as OptiTrack's sample clients read one.
-#
-# It shares no layout with our client, so that a mistake in one does not hide in the other.
+# NatNet server
 # --------------------------------------------------------------------------------------------------
 
 TICKS_PER_S = 10_000_000
-# Motive names it, and streams there only by multicast.
+# Motive announces this port, but uses it only for multicast.
 DATA_PORT = 1511
-# OptiTrack says that unicast needs keep-alives, and not how soon Motive gives up without them.
+# Our guess. OptiTrack says that unicast needs keep-alives, but gives no timeout.
 FORGET_CLIENT_S = 3.0
-# Users choose the ids, so they are not the bodies' places in a frame.
+# Users choose the ids, so these deliberately differ from the bodies' order in a frame.
 FIRST_ID, ID_STEP = 40, -7
 MARKERS_M = ((0.05, 0.0, 0.0), (0.0, 0.08, 0.0), (-0.04, -0.03, 0.02))
 MARKERS = b"".join(struct.pack("<3f", *marker) for marker in MARKERS_M)
 MARKER_NAMES = [b"Marker%d\0" % number for number in range(len(MARKERS_M))]
-# In a crowded scene: a body whose name is not UTF-8, and a kind of model that is yet to come.
+# A crowded scene has a body whose name is not UTF-8, and a kind of model that no client knows.
 BYSTANDER_ID, BYSTANDER_NAME = 77, "Würfel".encode("cp1252")
 BYSTANDER = [2.0, 2.0, 0.1, 0.0, 0.0, 0.0, 1.0]
 FUTURE_KIND = 99
@@ -128,21 +127,25 @@ def _pose(body_id: int, body: list[float] | None) -> bytes:
 
 
 class Scene:
-    """Writes Motive's packets. A crowded scene has one of every other thing that Motive streams."""
+    """Writes NatNet packets, laid out as OptiTrack's sample clients read them.
+
+    It shares no layout with our own client, so that a mistake in one cannot hide a mistake in the
+    other. A crowded scene also has one of each other thing that Motive streams, such as a skeleton.
+    """
 
     def __init__(self, names: Sequence[str], version: tuple[int, int], is_crowded: bool) -> None:
         self._ids = {name: FIRST_ID + ID_STEP * place for place, name in enumerate(names)}
         self._version, self._is_crowded = version, is_crowded
         self._frame_number = 0
 
-    def greeting(self) -> bytes:
+    def server_info(self) -> bytes:
         """Return the answer to a client that connects."""
         version = bytes([*self._version, 0, 0])
         fields = (b"lipflight emulator", version, version, TICKS_PER_S, DATA_PORT, False)
         return _packet(natnet.SERVER_INFO, struct.pack("<256s4s4sQH?4x", *fields))
 
     def models(self) -> bytes:
-        """Return the description of all that is streamed. Ours come last."""
+        """Return the descriptions of all that is streamed. The named bodies come last."""
         models = self._other_models() if self._is_crowded else []
         for name, body_id in self._ids.items():
             models.append((natnet.RIGID_BODY, self._body_model(name.encode(), body_id)))
@@ -166,7 +169,7 @@ class Scene:
         if self._version < (4, 1):
             del sections["assets"]
         if self._version >= (4, 5):
-            # Only their place is known to us, and not their content.
+            # We know where these sections lie, but not their content.
             sections |= {"IMUs": _floats(9), "GPIO": _floats(2)}
         payload = _integers(self._frame_number)
         for name, other in sections.items():
@@ -179,7 +182,7 @@ class Scene:
         return _packet(natnet.FRAME, payload + precision_stamp + struct.pack("<hi", 0, 0))
 
     def _part(self, number: int, content: bytes) -> bytes:
-        """Return a part behind its count or kind and, from 4.1 on, its size."""
+        """Return content prefixed by its count or kind and, from NatNet 4.1 on, by its size."""
         size = _integers(len(content)) if self._version >= (4, 1) else b""
         return _integers(number) + size + content
 
@@ -209,7 +212,7 @@ class Scene:
 
 
 class NatNetServer:
-    """Streams to the command socket of each client, for as long as that sends keep-alives."""
+    """Streams by unicast to each client's command socket, while that client sends keep-alives."""
 
     def __init__(self, address: tuple[str, int], scene: Scene) -> None:
         self.requests = socket.socket(type=socket.SOCK_DGRAM)
@@ -223,7 +226,7 @@ class NatNetServer:
         kind = natnet.kind_of(request)
         if kind == natnet.CONNECT:
             self._heard_s[client] = now_s
-            self.requests.sendto(self._scene.greeting(), client)
+            self.requests.sendto(self._scene.server_info(), client)
         elif kind == natnet.KEEP_ALIVE and client in self._heard_s:
             self._heard_s[client] = now_s
         elif kind == natnet.DISCONNECT:
@@ -242,10 +245,7 @@ class NatNetServer:
 
 
 # --------------------------------------------------------------------------------------------------
-# A VRPN tracker server, after VRPN's Format_Of_Protocol.txt.
-#
-# A client sends the address of a TCP port by UDP, and the server connects to it. Each message is
-# (length, seconds, microseconds, sender, type, sequence) and a payload padded to 8 bytes.
+# VRPN server
 # --------------------------------------------------------------------------------------------------
 
 COOKIE = b"vrpn: ver. 07.35  0".ljust(24, b"\0")
@@ -267,7 +267,12 @@ def _description(number: int, kind: int, name: str) -> bytes:
 
 
 class VrpnServer:
-    """Sends a message for each tracked body of each frame, and none for one that is lost."""
+    """A VRPN tracker server, following VRPN's Format_Of_Protocol.txt.
+
+    A client sends the address of its TCP port by UDP, and the server connects to it. Each message
+    is (length, seconds, microseconds, sender, type, sequence) and a payload padded to 8 bytes. A
+    frame has one message for each tracked body, and none for a lost one.
+    """
 
     def __init__(self, address: tuple[str, int], names: Sequence[str]) -> None:
         self.requests = socket.socket(type=socket.SOCK_DGRAM)
@@ -278,10 +283,10 @@ class VrpnServer:
         self._clients: dict[tuple[str, int], socket.socket] = {}
 
     def answer(self, now_s: float) -> None:
-        """Call a waiting client back."""
+        """Connect to the TCP port that a waiting request names."""
         request, (host, _) = self.requests.recvfrom(1024)
         with suppress(OSError, ValueError, IndexError, OverflowError):
-            # The host that it names is passed over, so that the emulator stays on loopback.
+            # The host in the request is ignored, so that the emulator stays on loopback.
             address = host, int(request.rstrip(b"\0").split()[1])
             if address not in self._clients:
                 client = socket.create_connection(address, CONNECT_TIMEOUT_S)

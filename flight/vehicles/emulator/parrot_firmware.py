@@ -1,4 +1,8 @@
-"""How an emulated Bebop or ANAFI flies, and what it tells its controller."""
+"""How an emulated Bebop or ANAFI flies, and what it reports to its controller.
+
+The messages follow Parrot's definitions. Both models fly with a Bebop's physics. The take-off, the
+braking and the other flight behaviour are our guesses, and were not measured on a drone.
+"""
 
 import cmath
 import math
@@ -14,11 +18,11 @@ from flight.vehicles.parrot.protocol import AIRBORNE_STATES, EMULATOR_NAME, STAT
 from flight.vehicles.plants import Airframe
 
 # --------------------------------------------------------------------------------------------------
-# How a Parrot drone flies on the commands that it gets.
+# Flight control
 # --------------------------------------------------------------------------------------------------
 
-# As an earlier user might have left them.
-SETTINGS = {
+# As an earlier user might have left them, so that lipflight has to set them.
+INITIAL_SETTINGS = {
     "MaxTilt": 20.0,
     "MaxVerticalSpeed": 1.0,
     "MaxRotationSpeed": 100.0,
@@ -35,10 +39,10 @@ RETURN_CLIMB_M_S, RETURN_M_S = 2.0, 2.0
 COMMAND_TIMEOUT_S = 0.5
 BRAKE_GAIN_PER_S, BRAKE_TILT_RAD = 2.5, math.radians(20)
 ENDURANCE_S = 22 * 60
-# Something for the controller's height and heading hold to work against.
+# Disturbances for the height and heading holds to reject.
 SINK_M_S, YAW_DRIFT_RAD_S = 0.02, math.radians(1)
 HOVER = (0, 0, 0, 0, 0)
-# A person holds the drone a little askew: the height, the roll and the pitch.
+# The height, roll and pitch at which a person holds the drone, slightly askew.
 IN_HAND = (0.6, math.radians(4), math.radians(28))
 HAND_LAG_S = 0.2
 
@@ -47,14 +51,14 @@ def _clipped(value: float, limit: float) -> float:
     return max(-limit, min(limit, value))
 
 
-class Autopilot:
-    """The flying states, the battery, and hover when there is no piloting command."""
+class ParrotAutopilot:
+    """The drone's flying states, its battery, and its response to piloting commands."""
 
     def __init__(self, airframe: Airframe, battery_percent: float) -> None:
         self.airframe = airframe
         self.battery_percent = battery_percent
         self.state = "landed"
-        self.settings = dict(SETTINGS)
+        self.settings = dict(INITIAL_SETTINGS)
         self.returning_home = False
         self._home_m = airframe.position_m
         self._queued: deque[tuple[float, tuple[int, ...]]] = deque()
@@ -68,8 +72,8 @@ class Autopilot:
         """When the next queued command takes effect."""
         return self._queued[0][0] if self._queued else math.inf
 
-    def obey(self, name: str, arguments: tuple[Any, ...], now_s: float) -> None:
-        """Take one command."""
+    def handle_command(self, name: str, arguments: tuple[Any, ...], now_s: float) -> None:
+        """Apply one command. A piloting command takes effect after the delay of the plant."""
         if name == "PCMD":
             self._queued.append((now_s + self.airframe.plant.delay_s, arguments[:5]))
             if self.state == "landing" and arguments[4] > 0:
@@ -145,17 +149,18 @@ class Autopilot:
         return roll_rad, scale * airframe.plant.effective_percent(pitch)
 
     def _hover_tilt(self, wind_m_s: Planar) -> tuple[float, float]:
-        """Return the tilt that brakes, and that leans into the wind to keep the place."""
+        """Return the tilt that brakes, and that leans into the wind to hold the position."""
         airframe, wanted_m_s = self.airframe, 0j
         if self.returning_home and airframe.height_m >= RETURN_HEIGHT_M:
             way_m = self._home_m - airframe.position_m
             wanted_m_s = cmath.rect(min(RETURN_M_S, abs(way_m)), cmath.phase(way_m))
-        push_m_s2 = BRAKE_GAIN_PER_S * (wanted_m_s - airframe.velocity_m_s)
-        push_m_s2 -= airframe.plant.drag_per_s * wind_m_s
-        roll_rad, pitch_rad = tilt_for(push_m_s2 * cmath.rect(1, -airframe.heading_rad))
+        acceleration_m_s2 = BRAKE_GAIN_PER_S * (wanted_m_s - airframe.velocity_m_s)
+        acceleration_m_s2 -= airframe.plant.drag_per_s * wind_m_s
+        roll_rad, pitch_rad = tilt_for(acceleration_m_s2 * cmath.rect(1, -airframe.heading_rad))
         return _clipped(roll_rad, BRAKE_TILT_RAD), _clipped(pitch_rad, BRAKE_TILT_RAD)
 
     def _follow_the_hand(self, dt: float) -> None:
+        """Move a landed drone as a person would who lifts it, or puts it down."""
         airframe, share = self.airframe, -math.expm1(-dt / HAND_LAG_S)
         height_m, roll_rad, pitch_rad = IN_HAND if self._in_hand else (GROUND_M, 0.0, 0.0)
         airframe.height_m += share * (height_m - airframe.height_m)
@@ -164,15 +169,15 @@ class Autopilot:
 
 
 # --------------------------------------------------------------------------------------------------
-# What a Bebop or an ANAFI tells its controller, its settings, and its return home.
+# Settings and telemetry
 # --------------------------------------------------------------------------------------------------
 
 SOFTWARE, HARDWARE = {"bebop": "4.7.1", "anafi": "1.8.2"}, "emulated"
 ANAFI_IDS = {"4k": 0x0914, "thermal": 0x0919, "usa": 0x091E}
-# That of Parrot's device library.
+# The newest protocol version that Parrot's device library offers.
 ANAFI_NEWEST_VERSION = 3
 SERIAL_HIGH_LENGTH = 9
-# The least and the most, as a Bebop 2 might report them with the value.
+# The minimum and maximum that are reported with each setting, as a Bebop 2 might give them.
 RANGES = {
     "MaxTilt": (5.0, 35.0),
     "MaxVerticalSpeed": (0.5, 6.0),
@@ -183,20 +188,20 @@ RANGES = {
 }
 # Parrot's definitions give no limit, so this one is our assumption.
 LONGEST_RETURN_DELAY_S = 120
-# A real drone has many states that we do not emulate. Its sensors' are repeated in their place.
+# A real drone sends many states that are not emulated. Repeated sensor states stand in for them.
 STATE_EVENTS, SENSORS = 150, 6
 # A latitude or a longitude without a fix, and with one.
-NOWHERE_DEG, SOMEWHERE_DEG = 500.0, 1.0
+NO_FIX_DEG, FIX_DEG = 500.0, 1.0
 # From Parrot's enumerations.
 NO_ALERT, CRITICAL_BATTERY_ALERT, ANGLE_ALERT = 0, 3, 5
 ALERTS_BY_FAULT = {"alert": CRITICAL_BATTERY_ALERT, "tilt-alert": ANGLE_ALERT}
 INCLINATION_ALARM, CALIBRATION_CHECK, POWER_LEVEL, CRITICAL = 2, 16, 0, 2
-# The flags of a list's item.
+# ARSDK's flags for an event that is one item of a list.
 CHANGED_ITEM, ONLY_ITEM, EMPTY_LIST = 0, 0b11, 0b100
 
 
 def product_of(settings: EmulatorSettings) -> Product:
-    """Return how the settings' drone shows itself."""
+    """Return how the emulated drone identifies itself."""
     withheld = parse_events(settings.withhold)
     if settings.vehicle == "anafi":
         return Product(ANAFI_IDS[settings.anafi_model], ANAFI_NEWEST_VERSION, withheld)
@@ -204,9 +209,11 @@ def product_of(settings: EmulatorSettings) -> Product:
 
 
 class Firmware:
-    """Answers a controller's questions and settings, and reports as Parrot's definitions say."""
+    """Answers a controller's requests, stores its settings, and sends the telemetry."""
 
-    def __init__(self, link: ArsdkServer, autopilot: Autopilot, settings: EmulatorSettings) -> None:
+    def __init__(
+        self, link: ArsdkServer, autopilot: ParrotAutopilot, settings: EmulatorSettings
+    ) -> None:
         self._link, self._autopilot, self._settings = link, autopilot, settings
         autopilot.settings["MaxAltitude"] = settings.max_altitude_m
         if settings.geofence_m:
@@ -214,29 +221,29 @@ class Firmware:
         self._is_anafi = settings.vehicle == "anafi"
         if self._is_anafi:
             autopilot.settings["AutoTriggerMode"] = 1
-        self._told_percent, self._alert = math.ceil(autopilot.battery_percent), NO_ALERT
+        self._reported_percent, self._alert = math.ceil(autopilot.battery_percent), NO_ALERT
         self._linked_s = math.inf
 
-    def obey(self, name: str, arguments: tuple[Any, ...]) -> None:
-        """Take one command."""
+    def handle_command(self, name: str, arguments: tuple[Any, ...]) -> None:
+        """Answer a request, or change a setting. Other commands are ignored."""
         if name == "AllStates":
-            self._tell_all_states()
+            self._send_all_states()
         elif name == "AllSettings":
-            self._tell_all_settings()
+            self._send_all_settings()
         elif name == "FlatTrim" and self._autopilot.state == "landed" and not self._is_anafi:
             self._link.emit("FlatTrimChanged")
         elif name in self._autopilot.settings:
-            # Of those without a range, only the delay can exceed 1.
+            # The settings without a range are switches, apart from the return-home delay.
             least, most = RANGES.get(name, (0, LONGEST_RETURN_DELAY_S))
             self._autopilot.settings[name] = max(least, min(most, arguments[0]))
-            self._tell_setting(name)
+            self._send_setting(name)
 
-    def tell_flying_state(self) -> None:
+    def send_flying_state(self) -> None:
         """Report the flying state."""
         self._link.emit("FlyingStateChanged", STATES.index(self._autopilot.state))
 
     def report(self, faults: Container[str]) -> None:
-        """Send what goes out five times a second, and what has changed."""
+        """Send the periodic telemetry, and any change of the battery or the alert."""
         autopilot, airframe, emit = self._autopilot, self._autopilot.airframe, self._link.emit
         # The drone reports in north-east-down, and measures no altitude until it has taken off.
         if "no-attitude" not in faults:
@@ -247,18 +254,18 @@ class Firmware:
             emit("AltitudeChanged", altitude_m)
             if self._is_anafi:
                 emit("AltitudeAboveGroundChanged", altitude_m)
-        place_deg = SOMEWHERE_DEG if self._settings.gps_fix else NOWHERE_DEG
+        place_deg = FIX_DEG if self._settings.gps_fix else NO_FIX_DEG
         emit("GpsLocationChanged", place_deg, place_deg, 0, -1, -1, -1)
-        if (percent := math.ceil(autopilot.battery_percent)) != self._told_percent:
-            self._told_percent = percent
+        if (percent := math.ceil(autopilot.battery_percent)) != self._reported_percent:
+            self._reported_percent = percent
             emit("BatteryStateChanged", percent)
         alerts = [alert for fault, alert in ALERTS_BY_FAULT.items() if fault in faults]
         if (alert := max(alerts, default=NO_ALERT)) != self._alert:
             self._alert = alert
-            self._tell_alert()
+            self._send_alert()
 
     def watch_link(self, now_s: float) -> None:
-        """With a GPS fix, fly home after the set delay without a controller, if that is on."""
+        """Start the return home if it is enabled, there is a GPS fix, and the link stays lost."""
         autopilot = self._autopilot
         may_return = self._settings.gps_fix and autopilot.settings.get("AutoTriggerMode", 1)
         if self._link.client:
@@ -268,7 +275,7 @@ class Firmware:
                 now_s - self._linked_s > autopilot.settings["ReturnHomeDelay"]
             )
 
-    def _tell_alert(self) -> None:
+    def _send_alert(self) -> None:
         emit, alert = self._link.emit, self._alert
         emit("AlertStateChanged", alert)
         if self._is_anafi:
@@ -276,29 +283,29 @@ class Firmware:
             level = CRITICAL if alert == CRITICAL_BATTERY_ALERT else 0
             emit("BatteryAlert", POWER_LEVEL, level, CHANGED_ITEM)
 
-    def _tell_all_states(self) -> None:
+    def _send_all_states(self) -> None:
         emit = self._link.emit
         emit("BatteryStateChanged", math.ceil(self._autopilot.battery_percent))
-        self.tell_flying_state()
+        self.send_flying_state()
         if self._is_anafi:
             emit("Alarms", 0, 0, EMPTY_LIST)
             emit("TakeoffChecklist", CALIBRATION_CHECK, self._settings.needs_calibration, ONLY_ITEM)
-        self._tell_alert()
+        self._send_alert()
         emit("MagnetoCalibrationRequiredState", self._settings.needs_calibration)
         emit("GPSFixStateChanged", self._settings.gps_fix)
         for number in range(STATE_EVENTS):
             emit("SensorsStatesListChanged", number % SENSORS, 1)
         emit("AllStatesChanged")
 
-    def _tell_all_settings(self) -> None:
+    def _send_all_settings(self) -> None:
         emit, serial = self._link.emit, self._settings.serial
         emit("ProductNameChanged", EMULATOR_NAME)
         emit("ProductVersionChanged", SOFTWARE[self._settings.vehicle], HARDWARE)
         emit("ProductSerialHighChanged", serial[:SERIAL_HIGH_LENGTH])
         emit("ProductSerialLowChanged", serial[SERIAL_HIGH_LENGTH:])
         for name in self._autopilot.settings:
-            self._tell_setting(name)
+            self._send_setting(name)
         emit("AllSettingsChanged")
 
-    def _tell_setting(self, name: str) -> None:
+    def _send_setting(self, name: str) -> None:
         self._link.emit(f"{name}Changed", self._autopilot.settings[name], *RANGES.get(name, ()))

@@ -1,4 +1,4 @@
-"""Runs the emulator in real time, on one thread."""
+"""Serves an emulated Parrot drone and its motion capture in real time, on one thread."""
 
 import json
 import math
@@ -19,7 +19,7 @@ from flight.vehicles.emulator.mocap import (
     Scene,
     VrpnServer,
 )
-from flight.vehicles.emulator.parrot_firmware import GROUND_M, Autopilot, Firmware, product_of
+from flight.vehicles.emulator.parrot_firmware import GROUND_M, Firmware, ParrotAutopilot, product_of
 from flight.vehicles.emulator.settings import EmulatorSettings, TaskClock, parse_faults
 from flight.vehicles.parrot.protocol import ACK, Frame
 from flight.vehicles.plants import BEBOPS, Airframe
@@ -28,7 +28,7 @@ from flight.vehicles.simulator import Disturbances
 TELEMETRY_S = 0.2
 LOW_BATTERY_PERCENT = 8.0
 UPSET_RAD = math.radians(55)
-# A person stands the pendulum on a drone that has been steered this slowly for this long.
+# The pendulum is stood on the drone once that has been steered below this speed for this long.
 STILL_M_S, STILL_S = 0.2, 3.0
 
 
@@ -41,8 +41,8 @@ def _mocap_server(settings: EmulatorSettings) -> NatNetServer | VrpnServer:
     return NatNetServer(address, Scene(names, (int(major), int(minor)), settings.crowded))
 
 
-class Emulator:
-    """A Parrot drone and its motion capture."""
+class ParrotEmulator:
+    """Connects the flight model, the ARSDK server and the motion-capture server."""
 
     def __init__(self, settings: EmulatorSettings) -> None:
         self._settings = settings
@@ -51,24 +51,24 @@ class Emulator:
         self._airframe = Airframe(
             BEBOPS[settings.plant], GROUND_M, math.radians(settings.heading_deg)
         )
-        self._autopilot = Autopilot(self._airframe, settings.battery_percent)
+        self._autopilot = ParrotAutopilot(self._airframe, settings.battery_percent)
         self._world = Disturbances(settings, settings.seed)
-        self._chance = random_stream(settings.seed, Stream.PENDULUM)
+        self._rng = random_stream(settings.seed, Stream.PENDULUM)
         self._cameras = Cameras(settings, random_stream(settings.seed, Stream.MOTION_CAPTURE))
         # Compile the pendulum before the clock starts.
-        held_upright(settings.pendulum_length_m, self._chance)
+        held_upright(settings.pendulum_length_m, self._rng)
         address = settings.address, settings.drone_port
         self._drone = ArsdkServer(
-            address, product_of(settings), settings.hold_s, self._frame_passes
+            address, product_of(settings), settings.hold_s, self._frame_is_delivered
         )
         self._firmware = Firmware(self._drone, self._autopilot, settings)
         self._mocap = _mocap_server(settings)
-        # Each with the time at which it is due.
+        # Delayed commands and frames, each with the time at which it is due.
         self._in_transit: deque[tuple[float, bytes]] = deque()
-        self._exposed: deque[tuple[float, Bodies]] = deque()
+        self._captured: deque[tuple[float, Bodies]] = deque()
         self._now_s = self._moving_s = time.monotonic()
         self._wind_m_s = 0j
-        self._told_state = "landed"
+        self._reported_state = "landed"
         self._highest_m = GROUND_M
 
     @property
@@ -89,7 +89,7 @@ class Emulator:
         """Run until `stopped` says so. `record` gets a line of JSON for each command and state."""
         self._record = record
         periods_s = {
-            self._expose: 1 / self._settings.stream_hz,
+            self._capture_frame: 1 / self._settings.stream_hz,
             self._disturb: PERIOD_S,
             self._report: TELEMETRY_S,
         }
@@ -97,19 +97,19 @@ class Emulator:
         sockets = [self._drone.listener, self._drone.datagrams, self._mocap.requests]
         sockets += self._drone.discovery
         while not stopped():
-            waiting_s = [queue[0][0] for queue in (self._in_transit, self._exposed) if queue]
+            waiting_s = [queue[0][0] for queue in (self._in_transit, self._captured) if queue]
             wake_s = min(*due_s.values(), *waiting_s)
             ready, _, _ = select.select(sockets, [], [], max(0.0, wake_s - time.monotonic()))
             self._advance_to(time.monotonic())
             self._receive(ready)
-            for chore, period_s in periods_s.items():
-                if due_s[chore] <= self._now_s:
-                    due_s[chore] = max(due_s[chore] + period_s, self._now_s)
-                    chore()
+            for action, period_s in periods_s.items():
+                if due_s[action] <= self._now_s:
+                    due_s[action] = max(due_s[action] + period_s, self._now_s)
+                    action()
             self._deliver()
-            if self._autopilot.state != self._told_state:
-                self._tell_state()
-            self._drone.keep_up(self._now_s)
+            if self._autopilot.state != self._reported_state:
+                self._report_state()
+            self._drone.maintain_link(self._now_s)
             self._firmware.watch_link(self._now_s)
         for each in sockets:
             each.close()
@@ -128,23 +128,24 @@ class Emulator:
             self._mocap.answer(self._now_s)
         if self._drone.datagrams in ready:
             datagram = self._drone.datagrams.recv(65536)
-            if self._link_passes():
+            if self._link_delivers():
                 self._in_transit.append((self._now_s + self._settings.link_delay_s, datagram))
 
     def _deliver(self) -> None:
+        """Pass on the commands and the motion-capture frames whose delay is over."""
         while self._in_transit and self._in_transit[0][0] <= self._now_s:
             for command in self._drone.commands(self._in_transit.popleft()[1], self._now_s):
-                self._obey(command)
-        while self._exposed and self._exposed[0][0] <= self._now_s:
-            due_s, bodies = self._exposed.popleft()
+                self._handle_command(command)
+        while self._captured and self._captured[0][0] <= self._now_s:
+            due_s, bodies = self._captured.popleft()
             self._mocap.stream(bodies, due_s - self._settings.stream_latency_s, self._now_s)
 
-    def _link_passes(self) -> bool:
-        lost = self._chance.random() < self._settings.packet_loss
+    def _link_delivers(self) -> bool:
+        lost = self._rng.random() < self._settings.packet_loss
         return not lost and "dropout" not in self._faults
 
-    def _frame_passes(self, frame: Frame) -> bool:
-        return self._link_passes() and not (frame.kind == ACK and "lost-acks" in self._faults)
+    def _frame_is_delivered(self, frame: Frame) -> bool:
+        return self._link_delivers() and not (frame.kind == ACK and "lost-acks" in self._faults)
 
     def _advance_to(self, time_s: float) -> None:
         gain = self._airframe.plant.gain * self._world.gain_factor(self._clock.elapsed_s(time_s))
@@ -159,22 +160,22 @@ class Emulator:
             self._now_s = until_s
         self._highest_m = max(self._highest_m, self._airframe.height_m)
 
-    def _obey(self, command: Command) -> None:
+    def _handle_command(self, command: Command) -> None:
         name, arguments = command.name, command.arguments
         self._write(command=name, arguments=arguments, buffer=command.buffer)
-        self._autopilot.obey(name, arguments, self._now_s)
-        self._firmware.obey(name, arguments)
+        self._autopilot.handle_command(name, arguments, self._now_s)
+        self._firmware.handle_command(name, arguments)
         if name == "TakeOff":
             self._clock.note_take_off()
             self._highest_m = self._airframe.height_m
         elif name == "PCMD":
             self._clock.note_piloting(bool(arguments[0]), self._now_s)
 
-    def _tell_state(self) -> None:
-        self._told_state, position_m = self._autopilot.state, self._airframe.position_m
-        self._firmware.tell_flying_state()
+    def _report_state(self) -> None:
+        self._reported_state, position_m = self._autopilot.state, self._airframe.position_m
+        self._firmware.send_flying_state()
         self._write(
-            state=self._told_state,
+            state=self._reported_state,
             position_m=[position_m.real, position_m.imag],
             highest_m=self._highest_m,
         )
@@ -186,6 +187,7 @@ class Emulator:
         self._firmware.report(self._faults)
 
     def _disturb(self) -> None:
+        """Update the wind, and tap the pendulum or stand it on the drone."""
         airframe = self._airframe
         self._wind_m_s = self._world.wind_m_s()
         if self._autopilot.state != "flying" or abs(airframe.velocity_m_s) > STILL_M_S:
@@ -193,13 +195,13 @@ class Emulator:
         if airframe.pendulum:
             airframe.pendulum.rate_m_s += self._world.tap_m_s()
         elif self._now_s - self._moving_s > STILL_S:
-            airframe.pendulum = held_upright(self._settings.pendulum_length_m, self._chance)
+            airframe.pendulum = held_upright(self._settings.pendulum_length_m, self._rng)
             airframe.pendulum.held = False
 
-    def _expose(self) -> None:
+    def _capture_frame(self) -> None:
         if "mocap-dropout" not in self._faults:
-            bodies = self._cameras.see(self._airframe, self._faults)
-            self._exposed.append((self._now_s + self._settings.stream_latency_s, bodies))
+            bodies = self._cameras.capture(self._airframe, self._faults)
+            self._captured.append((self._now_s + self._settings.stream_latency_s, bodies))
 
     def _write(self, **entry: Any) -> None:
         if self._record:

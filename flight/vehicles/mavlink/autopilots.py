@@ -1,4 +1,9 @@
-"""What PX4 and ArduCopter each need, and whether the vehicle is still ours to command."""
+"""The modes, setpoints and parameters of PX4 and ArduCopter, and when we may command them.
+
+Vectors are in the autopilot's local frame, but with y to the west and z up, as everywhere in
+lipflight. They are converted to north, east and down as they are sent. GCS stands for ground
+control station.
+"""
 
 import cmath
 import hashlib
@@ -15,16 +20,14 @@ from flight.conventions import Planar
 from flight.vehicles.mavlink.link import Link, Message
 
 # --------------------------------------------------------------------------------------------------
-# What PX4 and ArduCopter each need: their modes, their setpoints and their parameters.
-#
-# Vectors are in the autopilot's local frame, but with y to the west and z up, as everywhere in
-# lipflight. They are turned into north, east and down where they are sent.
+# PX4 and ArduCopter
 # --------------------------------------------------------------------------------------------------
 
-# In a position target's mask, a bit that is set ignores its field.
+# Masks of a position target, in which a set bit ignores its field. With the last one, real PX4
+# follows the acceleration and holds its height. Real ArduCopter does not follow it.
 POSITION_AND_YAW, VELOCITY_AND_YAW, ACCELERATION_HEIGHT_AND_YAW = 2552, 2503, 2363
 IGNORE_BODY_RATES = 7
-# ArduCopter reads an attitude target's thrust as a climb rate, and this is zero.
+# ArduCopter reads an attitude target's thrust as a climb rate. Real firmware holds its height here.
 HOLD_HEIGHT_THRUST = 0.5
 # The estimator's status has the same bits on both autopilots.
 NEEDED_ESTIMATES = {
@@ -33,47 +36,49 @@ NEEDED_ESTIMATES = {
     "position": mavlink.ESTIMATOR_POS_HORIZ_REL | mavlink.ESTIMATOR_POS_HORIZ_ABS,
     "height": mavlink.ESTIMATOR_POS_VERT_ABS,
 }
-# A last command must end soon after our stream does, but not before we would notice a lost link.
-SHORTEST_TIMEOUT_S, LONGEST_TIMEOUT_S = 0.3, 0.5
-# ArduCopter coasts for this long before it brakes. It documents 2 s as the least, and takes less.
-SHORTEST_COAST_S, LONGEST_COAST_S = 0.5, 2.0
+# The accepted range of the time for which the autopilot keeps its last setpoint. At their defaults,
+# real PX4 kept its tilt for 1 s and real ArduCopter for 3 s. The minimum is just above MAX_GAP_S.
+MIN_SETPOINT_TIMEOUT_S, MAX_SETPOINT_TIMEOUT_S = 0.3, 0.5
+# The accepted range of the time for which ArduCopter drifts before its GCS failsafe brakes. Its
+# manual gives 2 s as the minimum, but real firmware accepts less.
+MIN_GCS_TIMEOUT_S, MAX_GCS_TIMEOUT_S = 0.5, 2.0
 TOO_SHORT = "a few lost packets end the flight"
 # In flight, a command that has had no effect is sent again after this many periods.
 REPEAT_EVERY = 25
-# A release has either of two names for these.
+# ArduCopter has one name or the other for each of these, depending on its release.
 RENAMED_GAINS = {"ATC_ACC_R_MAX": "ATC_ACCEL_R_MAX", "ATC_ACC_P_MAX": "ATC_ACCEL_P_MAX"}
 FIRMWARE_TYPES = {0: "-dev", 64: "-alpha", 128: "-beta", 192: "-rc"}
 
 
-class Place(NamedTuple):
-    """A point of the local frame, and a heading."""
+class LocalPose(NamedTuple):
+    """A position and a heading in the autopilot's local frame."""
 
     position_m: Planar
     height_m: float
     yaw_rad: float
 
 
-class Requirement(NamedTuple):
-    """A parameter that must have another value, and what would happen with the one it has."""
+class ParameterChange(NamedTuple):
+    """A parameter, the value that it must be set to, and what would happen without that."""
 
     name: str
     value: float
-    otherwise: str
+    consequence: str
 
 
 class Autopilot(ABC):
-    """One make of firmware, at the other end of a link."""
+    """The interface to one kind of firmware, over a link."""
 
     name: str
     modes: dict[int, str]
     """Names by the heartbeat's `custom_mode`."""
     external_mode: int
-    """The mode in which it obeys us."""
+    """The mode in which it obeys setpoints: Offboard or Guided."""
     land_mode: int
     estimator_message: str
     gain_names: tuple[str, ...]
     """The parameters of the attitude loop, on which γ depends."""
-    other_names: tuple[str, ...]
+    other_parameter_names: tuple[str, ...]
 
     def __init__(self, link: Link) -> None:
         self._link = link
@@ -89,46 +94,46 @@ class Autopilot(ABC):
         """The mode in which it holds its position by itself."""
 
     @abstractmethod
-    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
-        """Return what must change for it to obey us, and to hold its place if we fall silent."""
+    def required_changes(self, max_tilt_deg: float) -> list[ParameterChange]:
+        """Return the changes needed for it to obey setpoints, and to hold if they stop."""
 
     @abstractmethod
     def request_mode(self, mode: int) -> None:
         """Ask for a mode, once."""
 
     @abstractmethod
-    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
-        """Send a horizontal acceleration, while it holds the place's height and heading."""
+    def accelerate(self, acceleration_m_s2: Planar, pose: LocalPose) -> None:
+        """Send a horizontal acceleration. The autopilot holds the pose's height and heading."""
 
     @abstractmethod
-    def rise_to(self, place: Place, above_ground_m: float) -> None:
+    def rise_to(self, pose: LocalPose, above_ground_m: float) -> None:
         """Take off, or go on climbing. It is called once a period."""
 
     @property
-    def watched_system(self) -> int | None:
-        """The system id that we must take, if its failsafe listens for a heartbeat."""
+    def gcs_system_id(self) -> int | None:
+        """The system id that we must send with, if the firmware's failsafe watches for one."""
         return None
 
     def needs_heartbeat_in(self, mode: int) -> bool:
-        """Whether our silence would take the vehicle out of a mode that its pilot chose."""
+        """Whether losing our heartbeat would take the vehicle out of this mode."""
         return False
 
     @property
     def estimates(self) -> int | None:
-        """The flags of what its estimator knows, if it has told them."""
+        """The estimator's status flags, or None if it has not sent them."""
         status = self._link.newest.get(self.estimator_message)
         return None if status is None else int(status.flags)
 
     @property
     def missing_estimates(self) -> list[str]:
-        """What we need of its estimator, and it does not have."""
+        """The names of the `NEEDED_ESTIMATES` that the estimator lacks."""
         return [name for name, bits in NEEDED_ESTIMATES.items() if not (self.estimates or 0) & bits]
 
     @property
-    def untold_gains(self) -> list[str]:
-        """Those of `gain_names` that have not come, under any of their names."""
-        told = {RENAMED_GAINS.get(name, name) for name in self._link.parameters}
-        return sorted({RENAMED_GAINS.get(name, name) for name in self.gain_names} - told)
+    def missing_gains(self) -> list[str]:
+        """The `gain_names` that have not been received under either of their names."""
+        received = {RENAMED_GAINS.get(name, name) for name in self._link.parameters}
+        return sorted({RENAMED_GAINS.get(name, name) for name in self.gain_names} - received)
 
     def mode_name(self, mode: int) -> str:
         """Return what a ground station calls a mode."""
@@ -143,38 +148,38 @@ class Autopilot(ABC):
             found |= {"firmware": _firmware(version), "serial_sha256": _hashed_id(version)}
         return found
 
-    def go_to(self, place: Place) -> None:
-        """Send a place to fly to and to stay at."""
-        self._send_target(POSITION_AND_YAW, place)
+    def go_to(self, pose: LocalPose) -> None:
+        """Send a position setpoint."""
+        self._send_target(POSITION_AND_YAW, pose)
 
-    def stop(self, place: Place) -> None:
-        """Send a velocity of zero, with the place's heading."""
-        self._send_target(VELOCITY_AND_YAW, place)
+    def stop(self, pose: LocalPose) -> None:
+        """Send a velocity setpoint of zero, with the pose's heading."""
+        self._send_target(VELOCITY_AND_YAW, pose)
 
-    def _send_target(self, mask: int, place: Place, acceleration_m_s2: Planar = 0j) -> None:
+    def _send_target(self, mask: int, pose: LocalPose, acceleration_m_s2: Planar = 0j) -> None:
         assert self._link.target is not None
         self._link.mav.set_position_target_local_ned_send(
             0,
             *self._link.target,
             mavlink.MAV_FRAME_LOCAL_NED,
             mask,
-            *(place.position_m.real, -place.position_m.imag, -place.height_m),
+            *(pose.position_m.real, -pose.position_m.imag, -pose.height_m),
             *(0.0, 0.0, 0.0),
             *(acceleration_m_s2.real, -acceleration_m_s2.imag, 0.0),
-            math.remainder(-place.yaw_rad, math.tau),
+            math.remainder(-pose.yaw_rad, math.tau),
             0.0,
         )
 
     def _value(self, name: str) -> float:
-        """Return a parameter, or NaN, which meets no requirement, if it has not come."""
+        """Return a parameter. One that was not received is NaN, which fails every check."""
         return self._link.parameters.get(name, math.nan)
 
-    def _timeout_requirement(self, name: str) -> list[Requirement]:
-        if SHORTEST_TIMEOUT_S <= self._value(name) <= LONGEST_TIMEOUT_S:
+    def _timeout_changes(self, name: str) -> list[ParameterChange]:
+        if MIN_SETPOINT_TIMEOUT_S <= self._value(name) <= MAX_SETPOINT_TIMEOUT_S:
             return []
-        too_short = self._value(name) < SHORTEST_TIMEOUT_S
-        otherwise = TOO_SHORT if too_short else "it keeps a tilt too long"
-        return [Requirement(name, SHORTEST_TIMEOUT_S, otherwise)]
+        too_short = self._value(name) < MIN_SETPOINT_TIMEOUT_S
+        consequence = TOO_SHORT if too_short else "it keeps a tilt too long"
+        return [ParameterChange(name, MIN_SETPOINT_TIMEOUT_S, consequence)]
 
 
 def _firmware(version: Message) -> str:
@@ -193,13 +198,14 @@ def px4_mode(main: int, sub: int = 0) -> int:
 
 
 class Px4(Autopilot):
-    """PX4 in offboard mode. An attitude target would need raw thrust, so it gets accelerations."""
+    """PX4 in Offboard mode. It is sent accelerations, since attitudes would need raw thrust."""
 
     POSITION, OFFBOARD = px4_mode(3), px4_mode(6)
     HOLD, RETURN, LAND = px4_mode(4, 3), px4_mode(4, 5), px4_mode(4, 6)
-    # The values of COM_OBL_RC_ACT that choose Position and Hold.
-    THEN_POSITION, THEN_HOLD = 0, 5
-    # From the id "SIMULATIONID0000" of its build for a desktop; its system id is added to it.
+    # The values of COM_OBL_RC_ACT, the action when setpoints stop. Real firmware held its place
+    # with 5. With the default 0 and no radio, it sank.
+    ACTION_POSITION, ACTION_HOLD = 0, 5
+    # A software-in-the-loop build has the id "SIMULATIONID0000", with its system id added.
     SIMULATION_UID = 5283920058631409231
 
     name = "PX4"
@@ -223,29 +229,29 @@ class Px4(Autopilot):
         for axis in ("ROLL", "PITCH")
         for gain in ("_P", "RATE_K", "RATE_P", "RATE_I", "RATE_D", "RATE_FF", "RATE_MAX")
     )
-    other_names = ("COM_OBL_RC_ACT", "COM_OF_LOSS_T", "MPC_TILTMAX_AIR", "SYS_HITL")
+    other_parameter_names = ("COM_OBL_RC_ACT", "COM_OF_LOSS_T", "MPC_TILTMAX_AIR", "SYS_HITL")
 
     @property
     def is_simulated(self) -> bool:
-        """Whether it is the build for a desktop, or a board that simulates its sensors."""
+        """Whether it is a software-in-the-loop build, or a board that simulates its sensors."""
         version = self._link.newest.get("AUTOPILOT_VERSION")
         on_desktop = version is not None and 0 <= version.uid - self.SIMULATION_UID < 256
         return on_desktop or self._value("SYS_HITL") > 0
 
     @property
     def hold_mode(self) -> int:
-        """Hold needs a place on the globe. Without one, Position mode holds, but needs a radio."""
+        """Hold if it has a global position. Otherwise Position mode, which needs a radio."""
         is_global = (self.estimates or 0) & mavlink.ESTIMATOR_POS_HORIZ_ABS
         return self.HOLD if is_global else self.POSITION
 
-    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
-        """Return what must change for it to obey us, and to hold its place if we fall silent."""
-        found = self._timeout_requirement("COM_OF_LOSS_T")
-        action = self.THEN_HOLD if self.hold_mode == self.HOLD else self.THEN_POSITION
+    def required_changes(self, max_tilt_deg: float) -> list[ParameterChange]:
+        """Return the changes needed for it to obey setpoints, and to hold if they stop."""
+        found = self._timeout_changes("COM_OF_LOSS_T")
+        action = self.ACTION_HOLD if self.hold_mode == self.HOLD else self.ACTION_POSITION
         if self._value("COM_OBL_RC_ACT") != action:
-            found.append(Requirement("COM_OBL_RC_ACT", action, "it does not hold its place"))
+            found.append(ParameterChange("COM_OBL_RC_ACT", action, "it does not hold its place"))
         if not self._value("MPC_TILTMAX_AIR") >= max_tilt_deg:
-            found.append(Requirement("MPC_TILTMAX_AIR", max_tilt_deg, "it cuts --max-tilt-deg"))
+            found.append(ParameterChange("MPC_TILTMAX_AIR", max_tilt_deg, "it cuts --max-tilt-deg"))
         return found
 
     def request_mode(self, mode: int) -> None:
@@ -253,22 +259,28 @@ class Px4(Autopilot):
         custom = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED
         self._link.command(mavlink.MAV_CMD_DO_SET_MODE, custom, mode >> 16 & 0xFF, mode >> 24)
 
-    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
-        """Send a horizontal acceleration, while it holds the place's height and heading."""
-        self._send_target(ACCELERATION_HEIGHT_AND_YAW, place, acceleration_m_s2)
+    def accelerate(self, acceleration_m_s2: Planar, pose: LocalPose) -> None:
+        """Send a horizontal acceleration. The autopilot holds the pose's height and heading."""
+        self._send_target(ACCELERATION_HEIGHT_AND_YAW, pose, acceleration_m_s2)
 
-    def rise_to(self, place: Place, above_ground_m: float) -> None:
-        """Send the place: an armed PX4 takes off for a target above it."""
-        self.go_to(place)
+    def rise_to(self, pose: LocalPose, above_ground_m: float) -> None:
+        """Send a position setpoint. An armed PX4 takes off when that is above it."""
+        self.go_to(pose)
 
 
 class ArduCopter(Autopilot):
-    """ArduCopter in guided mode. It would shape an acceleration, so it gets attitudes."""
+    """ArduCopter in Guided mode. It is sent attitudes, since it would shape an acceleration.
+
+    When setpoints stop, real firmware only levels and drifts on, still in Guided mode. So lipflight
+    acts as its ground station: the loss of our heartbeat then triggers the GCS failsafe, which
+    brakes.
+    """
 
     GUIDED, LOITER, RTL, LAND, BRAKE = 4, 5, 6, 9, 17
-    # Its GCS failsafe leaves these alone, given `CONTINUE_IF_PILOT_FLIES`.
+    # With `CONTINUE_IF_PILOT_FLIES` set, the GCS failsafe does not leave these modes.
     PILOTED_MODES = (0, 1, 2, LOITER, 11, 13, 14, 15, 16, 22, 25, 28)
-    THEN_BRAKE, CONTINUE_IF_PILOT_FLIES, THRUST_IS_RAW = 7, 16, 8
+    # A value of FS_GCS_ENABLE, a bit of FS_OPTIONS, and a bit of GUID_OPTIONS.
+    ACTION_BRAKE, CONTINUE_IF_PILOT_FLIES, THRUST_IS_RAW = 7, 16, 8
 
     name = "ArduCopter"
     modes = {  # noqa: RUF012 (it is never changed)
@@ -293,7 +305,7 @@ class ArduCopter(Autopilot):
         *RENAMED_GAINS.values(),
         *RENAMED_GAINS,
     )
-    other_names = (
+    other_parameter_names = (
         *("GUID_TIMEOUT", "GUID_OPTIONS", "FS_GCS_ENABLE", "FS_GCS_TIMEOUT", "FS_OPTIONS"),
         *("MAV_GCS_SYSID", "SYSID_MYGCS", "SIM_SPEEDUP"),
     )
@@ -313,43 +325,43 @@ class ArduCopter(Autopilot):
         return self.BRAKE
 
     @property
-    def station_parameter(self) -> str:
-        """This release's name for the id of the ground station that it watches."""
+    def gcs_id_parameter(self) -> str:
+        """The parameter that holds the ground station's id. Its name depends on the release."""
         return "SYSID_MYGCS" if "SYSID_MYGCS" in self._link.parameters else "MAV_GCS_SYSID"
 
     @property
-    def watched_system(self) -> int | None:
-        """The id of its ground station. Only that one's silence takes it out of guided mode."""
-        system = self._value(self.station_parameter)
+    def gcs_system_id(self) -> int | None:
+        """The ground station's id. Only a lost heartbeat of this id triggers the GCS failsafe."""
+        system = self._value(self.gcs_id_parameter)
         return int(system) if 1 <= system <= 255 else None
 
     def needs_heartbeat_in(self, mode: int) -> bool:
         """Whether its GCS failsafe would brake a return, a landing or a mission."""
         return mode not in (self.GUIDED, self.BRAKE, *self.PILOTED_MODES)
 
-    def requirements(self, max_tilt_deg: float) -> list[Requirement]:
-        """Return what must change for it to obey us, and to hold its place if we fall silent."""
-        found = self._timeout_requirement("GUID_TIMEOUT")
-        if self._value("FS_GCS_ENABLE") != self.THEN_BRAKE:
-            found.append(Requirement("FS_GCS_ENABLE", self.THEN_BRAKE, "it does not brake"))
-        if not SHORTEST_COAST_S <= self._value("FS_GCS_TIMEOUT") <= LONGEST_COAST_S:
-            too_short = self._value("FS_GCS_TIMEOUT") < SHORTEST_COAST_S
-            otherwise = TOO_SHORT if too_short else "it drifts too long without lipflight"
-            found.append(Requirement("FS_GCS_TIMEOUT", SHORTEST_COAST_S, otherwise))
-        heard = self._link.stations | self._link.autopilots
-        if self.watched_system is None or self.watched_system in heard:
+    def required_changes(self, max_tilt_deg: float) -> list[ParameterChange]:
+        """Return the changes needed for it to obey setpoints, and to hold if they stop."""
+        found = self._timeout_changes("GUID_TIMEOUT")
+        if self._value("FS_GCS_ENABLE") != self.ACTION_BRAKE:
+            found.append(ParameterChange("FS_GCS_ENABLE", self.ACTION_BRAKE, "it does not brake"))
+        if not MIN_GCS_TIMEOUT_S <= self._value("FS_GCS_TIMEOUT") <= MAX_GCS_TIMEOUT_S:
+            too_short = self._value("FS_GCS_TIMEOUT") < MIN_GCS_TIMEOUT_S
+            consequence = TOO_SHORT if too_short else "it drifts too long without lipflight"
+            found.append(ParameterChange("FS_GCS_TIMEOUT", MIN_GCS_TIMEOUT_S, consequence))
+        heard = self._link.other_systems | self._link.autopilots
+        if self.gcs_system_id is None or self.gcs_system_id in heard:
             free = max(set(range(1, 255)) - heard)
-            otherwise = "another station's heartbeat hides the loss of ours"
-            found.append(Requirement(self.station_parameter, free, otherwise))
+            consequence = "another station's heartbeat hides the loss of ours"
+            found.append(ParameterChange(self.gcs_id_parameter, free, consequence))
         parameters = self._link.parameters
         options = int(parameters.get("FS_OPTIONS", 0))
         if not options & self.CONTINUE_IF_PILOT_FLIES:
             wanted = options | self.CONTINUE_IF_PILOT_FLIES
-            found.append(Requirement("FS_OPTIONS", wanted, "our leaving overrules the pilot"))
+            found.append(ParameterChange("FS_OPTIONS", wanted, "our leaving overrules the pilot"))
         options = int(parameters.get("GUID_OPTIONS", self.THRUST_IS_RAW))
         if options & self.THRUST_IS_RAW:
             wanted = options & ~self.THRUST_IS_RAW
-            found.append(Requirement("GUID_OPTIONS", wanted, "it does not hold its height"))
+            found.append(ParameterChange("GUID_OPTIONS", wanted, "it does not hold its height"))
         return found
 
     def request_mode(self, mode: int) -> None:
@@ -357,16 +369,16 @@ class ArduCopter(Autopilot):
         custom = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED
         self._link.command(mavlink.MAV_CMD_DO_SET_MODE, custom, mode)
 
-    def accelerate(self, acceleration_m_s2: Planar, place: Place) -> None:
+    def accelerate(self, acceleration_m_s2: Planar, pose: LocalPose) -> None:
         """Send the attitude that gives an acceleration, and a climb rate of zero."""
         assert self._link.target is not None
-        roll_rad, pitch_rad = tilt_for(acceleration_m_s2 * cmath.rect(1, -place.yaw_rad))
-        quaternion = QuaternionBase([roll_rad, -pitch_rad, -place.yaw_rad]).q
+        roll_rad, pitch_rad = tilt_for(acceleration_m_s2 * cmath.rect(1, -pose.yaw_rad))
+        quaternion = QuaternionBase([roll_rad, -pitch_rad, -pose.yaw_rad]).q
         self._link.mav.set_attitude_target_send(
             0, *self._link.target, IGNORE_BODY_RATES, quaternion, 0, 0, 0, HOLD_HEIGHT_THRUST
         )
 
-    def rise_to(self, place: Place, above_ground_m: float) -> None:
+    def rise_to(self, pose: LocalPose, above_ground_m: float) -> None:
         """Command the take-off until it is accepted. Any target would cancel it."""
         command = mavlink.MAV_CMD_NAV_TAKEOFF
         is_accepted = self._link.results.get(command) == mavlink.MAV_RESULT_ACCEPTED
@@ -382,13 +394,13 @@ AUTOPILOTS: dict[int, type[Autopilot]] = {
 
 
 # --------------------------------------------------------------------------------------------------
-# Whether the vehicle is ours to command. Once it is not, it never is again.
+# Control authority
 # --------------------------------------------------------------------------------------------------
 
-# This is below the shortest timeout that preflight accepts. After a longer gap the autopilot may
-# have begun its failsafe unseen, and PX4 would leave that for our next setpoint.
+# The longest gap in the setpoints or the link. It is below MIN_SETPOINT_TIMEOUT_S: after a longer
+# gap a failsafe may have begun unseen, and real PX4 leaves that failsafe when setpoints resume.
 MAX_GAP_S = 0.25
-SOUND_STATES = (mavlink.MAV_STATE_UNINIT, mavlink.MAV_STATE_STANDBY, mavlink.MAV_STATE_ACTIVE)
+NORMAL_STATES = (mavlink.MAV_STATE_UNINIT, mavlink.MAV_STATE_STANDBY, mavlink.MAV_STATE_ACTIVE)
 
 
 def is_armed(heartbeat: Message) -> bool:
@@ -397,12 +409,16 @@ def is_armed(heartbeat: Message) -> bool:
 
 
 def in_failsafe(heartbeat: Message) -> bool:
-    """Whether the autopilot is handling a fault."""
-    return heartbeat.system_status not in SOUND_STATES
+    """Whether the heartbeat shows that the autopilot is handling a fault."""
+    return heartbeat.system_status not in NORMAL_STATES
 
 
-class Authority:
-    """Watches every heartbeat from the moment that the autopilot is in its external mode."""
+class ControlAuthority:
+    """Decides whether lipflight may still command the vehicle.
+
+    Authority is granted when the autopilot enters its external mode. A failsafe, a disarming or a
+    mode that we did not request ends it for good, even if the pilot switches back.
+    """
 
     def __init__(self, autopilot: Autopilot) -> None:
         self._autopilot = autopilot
@@ -411,14 +427,14 @@ class Authority:
         self._was_armed = False
         self._streamed_s: float | None = None
         self.lost: str | None = None
-        """Why we may send neither a setpoint nor a command."""
+        """Why authority has ended. After that, neither setpoints nor commands may be sent."""
         self.by_failsafe = False
         self.interrupted: str | None = None
-        """Why we may send no setpoint. A mode may still be asked for, if nothing is `lost`."""
+        """Why setpoints have ended. A mode may still be requested, unless authority is `lost`."""
 
     @property
     def is_granted(self) -> bool:
-        """Whether the vehicle has been ours."""
+        """Whether authority was ever granted. It may have been `lost` since."""
         return self._mode is not None
 
     def grant(self) -> None:
@@ -426,11 +442,11 @@ class Authority:
         self._mode = self._autopilot.external_mode
 
     def expect(self, mode: int) -> None:
-        """Note that we are about to ask for a mode."""
+        """Note that we are about to request a mode, so that this change does not end authority."""
         self._asked_mode = mode
 
-    def hear(self, heartbeat: Message) -> None:
-        """Take a heartbeat."""
+    def on_heartbeat(self, heartbeat: Message) -> None:
+        """End authority if the heartbeat shows a failsafe, a disarming or an unexpected mode."""
         if not self.is_granted or self.lost:
             return
         mode, name = heartbeat.custom_mode, self._autopilot.mode_name(heartbeat.custom_mode)
@@ -445,7 +461,7 @@ class Authority:
         self._was_armed |= is_armed(heartbeat)
 
     def may_stream(self) -> bool:
-        """Return whether a setpoint may go out now, and note that one does."""
+        """Return whether a setpoint may be sent now. Call it just before each one, to time gaps."""
         now_s = time.monotonic()
         if self.is_granted and self._streamed_s and now_s - self._streamed_s > MAX_GAP_S:
             self.interrupt(f"no command went out for {now_s - self._streamed_s:.2f} s")

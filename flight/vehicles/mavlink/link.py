@@ -1,4 +1,4 @@
-"""A MAVLink connection to one autopilot: its newest messages, its answers and its parameters."""
+"""A MAVLink connection to one autopilot, with its newest messages, replies and parameters."""
 
 import math
 import re
@@ -19,11 +19,11 @@ from flight.settings import NETWORK_CONNECTION
 
 Message = Any
 
-# No ground station has this id by default, so an autopilot does not miss it when we leave.
+# No ground station has this id by default, so our leaving triggers no failsafe by accident.
 OWN_SYSTEM = 245
 DEFAULT_BAUD = 921_600
 TCP_ATTEMPTS, TCP_TIMEOUT_S = 3, 5.0
-# Often enough that a few lost ones do not set off ArduCopter's failsafe.
+# Short enough that a few lost heartbeats do not trigger ArduCopter's failsafe.
 HEARTBEAT_S = 0.09
 # One poll reads at most this much, so that a flood cannot hold up the loop.
 READ_BYTES, MAX_READS = 4096, 64
@@ -32,7 +32,7 @@ REMEMBERED_PINGS = 500
 REQUEST_ATTEMPTS, REQUEST_TIMEOUT_S = 6, 0.3
 # ArduPilot queues 20 requests for parameters, and drops the rest.
 PARAMETER_BATCH = 15
-# An autopilot's complaint may end up in a log, where no latitude or longitude belongs.
+# An autopilot's warning may end up in a log, so latitudes and longitudes are removed from it.
 COORDINATE = re.compile(r"\d+\.\d{3,}|\d{6,}")
 
 
@@ -47,7 +47,10 @@ def _tcp_port(address: str) -> Any:
 
 
 def open_port(connection: str) -> Any:
-    """Return pymavlink's port. Its own `mavlink_connection` would also run a program by name."""
+    """Open a network address or a serial port, and return pymavlink's object for it.
+
+    pymavlink's own `mavlink_connection` is avoided, because it runs a program if given its name.
+    """
     try:
         if network := NETWORK_CONNECTION.fullmatch(connection):
             kind, address = network["kind"], network["address"]
@@ -60,7 +63,7 @@ def open_port(connection: str) -> Any:
         if Path(device).is_file():
             raise OSError("it is a file, and not a serial port")
         serial = mavutil.mavserial(device, baud=int(baud or DEFAULT_BAUD))
-        # A port that nobody drains would otherwise hold up the loop for good.
+        # Otherwise a write to a port with a full buffer would block the loop for ever.
         serial.port.write_timeout = 0
         return serial
     except (OSError, ValueError) as error:
@@ -71,7 +74,10 @@ def open_port(connection: str) -> Any:
 
 
 class Link:
-    """Talks to the first autopilot that it hears. Only the methods that say so wait."""
+    """Talks to the first autopilot whose heartbeat it receives.
+
+    A method blocks only if its docstring says that it waits.
+    """
 
     def __init__(self, connection: str) -> None:
         self._port = open_port(connection)
@@ -83,16 +89,16 @@ class Link:
         self.parameters: dict[str, float] = {}
         self.results: dict[int, int] = {}
         """The autopilot's answer to the latest command of each kind."""
-        self.complaints: deque[str] = deque(maxlen=2)
+        self.warnings: deque[str] = deque(maxlen=2)
         self.autopilots: set[int] = set()
-        self.stations: set[int] = set()
-        """The ids of all else that has sent a heartbeat, such as ground stations."""
+        self.other_systems: set[int] = set()
+        """The ids of other systems that have sent a heartbeat, such as ground stations."""
         self.echoed_s = -math.inf
         """When we sent the newest ping that has come back."""
         self.round_trips_s: deque[float] = deque(maxlen=REMEMBERED_PINGS)
         self._pings: deque[int] = deque(maxlen=REMEMBERED_PINGS)
         self._wanted: list[str] = []
-        self._beat_s = -math.inf
+        self._heartbeat_sent_s = -math.inf
         self._is_broken = False
 
     def close(self) -> None:
@@ -100,28 +106,30 @@ class Link:
         self._port.close()
 
     def write(self, packet: bytes) -> None:
-        """Send bytes. A port that fails shows as silence."""
+        """Send bytes. Errors are ignored: a failed port is detected by its silence."""
         if not self._is_broken:
             with suppress(OSError):
                 self._port.write(packet)
 
     def poll(self) -> list[Message]:
-        """Take in what has come, and return the autopilot's part of it."""
+        """Read the waiting messages, and return those from the autopilot."""
         received = []
         for _ in range(MAX_READS):
             if not (data := self._read()):
                 break
-            received += [one for one in self.mav.parse_buffer(data) or () if self._take(one)]
+            received += [
+                one for one in self.mav.parse_buffer(data) or () if self._handle_message(one)
+            ]
         return received
 
     def age_s(self, kind: str) -> float:
         """Return how long ago a kind of message last came."""
         return time.monotonic() - self.arrived_s.get(kind, -math.inf)
 
-    def beat(self) -> None:
+    def send_heartbeat(self) -> None:
         """Send our heartbeat, if it is due."""
-        if time.monotonic() - self._beat_s >= HEARTBEAT_S:
-            self._beat_s = time.monotonic()
+        if time.monotonic() - self._heartbeat_sent_s >= HEARTBEAT_S:
+            self._heartbeat_sent_s = time.monotonic()
             kind, state = mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_STATE_ACTIVE
             self.mav.heartbeat_send(kind, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, state)
 
@@ -138,18 +146,18 @@ class Link:
         self.mav.command_long_send(*self.target, command, 0, *padded)
 
     def wait_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
-        """Wait, and keep listening. Return whether the condition came true."""
+        """Wait for a condition, while polling and sending heartbeats. Return whether it held."""
         deadline_s = time.monotonic() + timeout_s
         while time.monotonic() < deadline_s:
-            self.beat()
+            self.send_heartbeat()
             self.poll()
             if condition():
                 return True
             time.sleep(POLL_S)
         return False
 
-    def insist(self, ask: Callable[[], None], answered: Callable[[], object]) -> bool:
-        """Ask again and again, since a radio loses packets, and wait for the answer."""
+    def retry_until(self, ask: Callable[[], None], answered: Callable[[], object]) -> bool:
+        """Send a request and wait for its answer, with retries. Return whether it was answered."""
         for _ in range(REQUEST_ATTEMPTS):
             ask()
             if self.wait_until(answered, REQUEST_TIMEOUT_S):
@@ -157,20 +165,20 @@ class Link:
         return False
 
     def catch_up(self) -> None:
-        """Wait until all that piled up unread is read: an echo comes behind it."""
+        """Read the backlog of messages, by waiting for the echo of a new ping."""
         asked_s = time.monotonic() - POLL_S
-        self.insist(self.ping, lambda: self.echoed_s >= asked_s)
+        self.retry_until(self.ping, lambda: self.echoed_s >= asked_s)
 
     def request_stream(self, message_id: int, rate_hz: float) -> None:
-        """Ask for a message at a rate, and wait. It lasts until the autopilot restarts."""
+        """Request a message at a rate, and wait. The rate lasts until the autopilot restarts."""
         command = mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
-        self.insist(
+        self.retry_until(
             lambda: self.command(command, message_id, 1e6 / rate_hz),
             lambda: command in self.results,
         )
 
     def read_parameters(self, names: Iterable[str]) -> None:
-        """Read these afresh into `parameters`, and wait. One that the autopilot lacks is absent."""
+        """Wait while these are read into `parameters`. Any that get no answer are left out."""
         self._wanted, self.parameters = list(names), {}
 
         def ask() -> None:
@@ -179,7 +187,7 @@ class Link:
             for name in missing[:PARAMETER_BATCH]:
                 self.mav.param_request_read_send(*self.target, name.encode(), -1)
 
-        self.insist(ask, lambda: self.parameters.keys() >= set(self._wanted))
+        self.retry_until(ask, lambda: self.parameters.keys() >= set(self._wanted))
 
     def _read(self) -> bytes:
         if self._is_broken:
@@ -194,7 +202,8 @@ class Link:
         except OSError:
             return b""
 
-    def _take(self, message: Message) -> bool:
+    def _handle_message(self, message: Message) -> bool:
+        """Record a message, and return whether it came from the autopilot."""
         kind, now_s = message.get_type(), time.monotonic()
         source = message.get_srcSystem(), message.get_srcComponent()
         if kind == "HEARTBEAT":
@@ -207,13 +216,13 @@ class Link:
             self.round_trips_s.append(now_s - message.ts1 / 1e9)
         elif kind == "COMMAND_ACK" and message.target_component in (0, self.mav.srcComponent):
             self.results[message.command] = message.result
-        # An autopilot also tells of other parameters, such as its count of flown seconds.
+        # Real ArduCopter also broadcasts parameters unasked, such as its flight time.
         elif kind == "PARAM_VALUE" and message.param_id in self._wanted:
             self.parameters[message.param_id] = self._value_of(message)
         elif kind == "STATUSTEXT" and message.severity <= mavlink.MAV_SEVERITY_WARNING:
             text = COORDINATE.sub("…", "".join(filter(str.isprintable, message.text)).strip())
-            if text not in self.complaints:
-                self.complaints.append(text)
+            if text not in self.warnings:
+                self.warnings.append(text)
         return True
 
     def _note_heartbeat(self, heartbeat: Message, source: tuple[int, int]) -> None:
@@ -222,7 +231,7 @@ class Link:
             self.autopilots.add(source[0])
             self.target = self.target or source
         elif source != (self.mav.srcSystem, self.mav.srcComponent):
-            self.stations.add(source[0])
+            self.other_systems.add(source[0])
 
     def _value_of(self, parameter: Message) -> float:
         # PX4 puts an integer's bytes into the float; ArduPilot converts its value.

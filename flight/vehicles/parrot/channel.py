@@ -1,4 +1,4 @@
-"""Messages between the controller and a helper process. Neither side can block the other."""
+"""Non-blocking JSON messages between the controller and a helper process."""
 
 import json
 import os
@@ -14,11 +14,11 @@ from typing import Any
 
 Message = dict[str, Any]
 # A process closes its channel a moment before its exit status can be read.
-DYING_S = 0.05
+EXIT_WAIT_S = 0.05
 
 
 class Channel:
-    """One end of a socket pair that carries JSON. `closed` tells that the other end is gone."""
+    """One end of a socket pair that carries JSON. `closed` is true once either end has closed."""
 
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(False)
@@ -50,13 +50,16 @@ class Channel:
         return messages
 
     def close(self) -> None:
-        """Tell the other side that this one is gone."""
+        """Close this end. The other side then finds its channel `closed`."""
         self.closed = True
         self._end.close()
 
 
-class Helper:
-    """A module in a process group of its own, where Ctrl-C and a closed terminal do not reach."""
+class HelperProcess:
+    """Runs a module as a child process, with a `channel` to it.
+
+    The child has its own process group, so Ctrl-C and a closed terminal do not reach it.
+    """
 
     def __init__(self, module: str, options: Message) -> None:
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -74,21 +77,21 @@ class Helper:
             )
         self.channel = Channel(ours)
 
-    def cause_of_death(self) -> str:
+    def exit_reason(self) -> str:
         """Return the signal that ended the process, or else its last line on stderr."""
         with suppress(subprocess.TimeoutExpired, ValueError):
-            if (status := self.process.wait(DYING_S)) < 0:
+            if (status := self.process.wait(EXIT_WAIT_S)) < 0:
                 return f"killed by {signal.Signals(-status).name}"
         self._errors.seek(0)
         lines = self._errors.read().decode(errors="replace").strip().splitlines()
         return lines[-1][:200] if lines else "it gave no reason"
 
     def close(self) -> None:
-        """Hang up. The process decides for itself when to end."""
+        """Close the channel. This does not end the process, which may still have to land."""
         self.channel.close()
         self._errors.close()
 
 
-def attach() -> tuple[Channel, Message]:
+def connect_to_parent() -> tuple[Channel, Message]:
     """In a helper process, return the channel to the controller, and the options."""
     return Channel(socket.socket(fileno=int(sys.argv[1]))), json.loads(sys.argv[2])

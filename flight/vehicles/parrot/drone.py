@@ -14,29 +14,33 @@ from flight.attitude import LEVEL, TiltCommand
 from flight.conventions import PERIOD_S
 from flight.errors import InputError
 from flight.settings import FlightSettings
-from flight.vehicles.parrot.channel import Channel, Helper, Message
-from flight.vehicles.parrot.frame_checks import Agreement, FrameCheck
+from flight.vehicles.parrot.channel import Channel, HelperProcess, Message
+from flight.vehicles.parrot.frame_checks import FrameCheck, TelemetryCrossCheck
 from flight.vehicles.parrot.mocap import MotionCapture
 from flight.vehicles.parrot.protocol import AIRBORNE_STATES, EMULATOR_NAME, TICK_S, wanted_settings
 from flight.vehicles.vehicle import Observation, Origin, Pose
 
-# --------------------------------------------------------------------------------------------------
-# The controller's end of the link process.
-# --------------------------------------------------------------------------------------------------
-
+# The link process counts as stalled after this long without a status.
 STALLED_S = 0.5
-# Longer than any hold that is known, in case a drone will not let its session be carried on.
+# A drone that refuses the rescue takes a new connection only once it has dropped the old one. That
+# takes 8 s with Parrot's device library, and one user reports about 30 s for a real Bebop.
 LANDING_TIMEOUT_S = 45.0
-GOODBYE_TIMEOUT_S = 3.0
+EXIT_TIMEOUT_S = 3.0
+TAKE_OFF_TIMEOUT_S = 20.0
+HEIGHT_TOLERANCE_M = 0.1
 
 
 class DroneLink:
-    """Starts the link process, keeps its newest `status`, and lands without it if it fails."""
+    """The controller's handle on the link process.
+
+    It starts the process and keeps its newest `status`, whose keys are those of
+    `LinkProcess._report`. If the process fails in flight, it starts `rescue` in its place.
+    """
 
     def __init__(self, settings: FlightSettings) -> None:
         self._options = {"address": settings.drone_address, "port": settings.drone_port}
         wanted = {"vehicle": settings.vehicle, "settings": wanted_settings(settings)}
-        self.helper = Helper("flight.vehicles.parrot.link_process", self._options | wanted)
+        self.helper = HelperProcess("flight.vehicles.parrot.link_process", self._options | wanted)
         self.status: Message = {}
         self._status_s = math.nan
         self._motors_cut = self._rescuing = False
@@ -48,22 +52,22 @@ class DroneLink:
 
     @property
     def process(self) -> subprocess.Popen[bytes]:
-        """That process."""
+        """The process that now owns the drone: the link process, or the rescue."""
         return self.helper.process
 
     @property
     def failure(self) -> str | None:
-        """What is wrong with the process."""
+        """A message if the process has died or stalled, or else None."""
         if self.channel.closed:
-            return f"the link process died ({self.helper.cause_of_death()})"
+            return f"the link process died ({self.helper.exit_reason()})"
         if not time.monotonic() - self._status_s < STALLED_S:
             return "the link process stalled"
         return None
 
     def poll(self) -> None:
-        """Take in what the process has sent."""
+        """Update `status` from the messages that have arrived."""
         for status in self.channel.receive():
-            # A rescue tells only what it knows.
+            # The rescue sends only a few of the keys, so the others keep their last values.
             self.status, self._status_s = self.status | status, time.monotonic()
 
     def cut_motors(self) -> None:
@@ -71,41 +75,36 @@ class DroneLink:
         self._motors_cut = True
         self.channel.send(do="cut_motors")
 
-    def take_over(self) -> None:
-        """Kill the link process, and start one that carries on its session and lands."""
+    def start_rescue(self) -> None:
+        """Kill the link process, and start `rescue` to land the drone on the same session."""
         failed, self._rescuing = self.helper, True
         failed.process.kill()
         failed.process.wait()
         options = {"session": self.status["session"], "motors_cut": self._motors_cut}
-        self.helper = Helper("flight.vehicles.parrot.rescue", self._options | options)
+        self.helper = HelperProcess("flight.vehicles.parrot.rescue", self._options | options)
         failed.close()
 
     def go_on_landing(self) -> None:
-        """Call it each tick until `status` says that the drone is down."""
+        """Repeat the landing command, start the rescue if needed, and sleep for a tick.
+
+        Call this until `status` says that the drone is down.
+        """
         self.channel.send(do="cut_motors" if self._motors_cut else "land")
-        # A link that is rescuing the drone by itself can be silent for a moment.
+        # Only a rescue reports "kept_session". It may pause for a handshake, which is no stall.
         stalled = self.failure is not None and "kept_session" not in self.status
         if (stalled or self.channel.closed) and not self._rescuing and self.status["session"]:
-            self.take_over()
+            self.start_rescue()
         time.sleep(TICK_S)
 
     def close(self) -> None:
-        """Hang up. A process that is still trying to land the drone is left to go on."""
+        """Close the channel. A process that is still landing the drone is left running."""
         self.helper.close()
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(GOODBYE_TIMEOUT_S)
-
-
-# --------------------------------------------------------------------------------------------------
-# A Bebop or an ANAFI as a `Vehicle`.
-# --------------------------------------------------------------------------------------------------
-
-TAKE_OFF_TIMEOUT_S = 20.0
-HEIGHT_TOLERANCE_M = 0.1
+            self.process.wait(EXIT_TIMEOUT_S)
 
 
 def check_installed() -> None:
-    """Say how to get Olympe and the motion-capture clients, if they are missing."""
+    """Raise `InputError` if Olympe or the motion-capture clients are missing."""
     if (sys.platform, platform.machine()) != ("linux", "x86_64"):
         raise InputError(
             "Olympe exists only for Linux on x86-64; fly a Parrot drone from such a computer, or "
@@ -119,7 +118,10 @@ def check_installed() -> None:
 
 
 class ParrotDrone:
-    """Starts the link and the motion-capture client, for one flight. It is a context manager."""
+    """A Parrot drone and its motion capture, for one flight. Use it as a context manager.
+
+    Creating it starts the link process and the motion-capture process.
+    """
 
     def __init__(self, settings: FlightSettings) -> None:
         check_installed()
@@ -128,8 +130,8 @@ class ParrotDrone:
         self.mocap = MotionCapture(settings)
         self.frame_check = FrameCheck(settings)
         self.activity: str | None = None
-        """What it is doing outside the task, for the user to read."""
-        self._agreement: Agreement | None = None
+        """What the drone is doing outside the task, for the status line."""
+        self._cross_check: TelemetryCrossCheck | None = None
         self._at_height = False
         self._observed_s = math.nan
         self._took_off_s: float | None = None
@@ -149,12 +151,12 @@ class ParrotDrone:
 
     @property
     def status(self) -> Message:
-        """What the link last said of the drone and of itself; empty until it has started."""
+        """The link process's newest report. It is empty until that process has started."""
         return self.link.status
 
     @property
     def origin(self) -> Origin:
-        """Whether the drone is real. The emulator says what it is."""
+        """Whether the drone is real or emulated. The emulator has its own product name."""
         return "emulated" if self.status.get("product") == EMULATOR_NAME else "hardware"
 
     @property
@@ -163,7 +165,7 @@ class ParrotDrone:
         return self.frame_check.confirmed
 
     def poll(self) -> None:
-        """Take in what the helper processes have sent."""
+        """Read the messages that both helper processes have sent."""
         self.mocap.poll()
         self.link.poll()
 
@@ -174,7 +176,7 @@ class ParrotDrone:
         self.poll()
 
     def wait_until(self, condition: Callable[[], bool], timeout_s: float) -> bool:
-        """Keep listening to the drone and the cameras. Return whether the condition came true."""
+        """Poll until the condition holds or the time is over. Return whether it held."""
         deadline_s = time.monotonic() + timeout_s
         while time.monotonic() < deadline_s:
             self.poll()
@@ -192,10 +194,10 @@ class ParrotDrone:
         self._pose, age_s = self.mocap.body(settings.drone_body, now_s)
         pendulum, pendulum_age_s = self.mocap.body(settings.pendulum_body, now_s)
         base_m = self._pose.height_m if self._pose else settings.height_m
-        # One that lies on the floor below the drone would look upright from above.
+        # A fallen pendulum below the drone has the x and y of an upright one, so check its height.
         on_board = pendulum and pendulum.height_m > base_m + settings.pendulum_length_m / 4
-        if self._agreement and self._pose:
-            self._agreement.compare(now_s, self._pose, self.status)
+        if self._cross_check and self._pose:
+            self._cross_check.compare(now_s, self._pose, self.status)
         battery_percent = self.status.get("battery_percent")
         return Observation(
             self._pose,
@@ -208,11 +210,11 @@ class ParrotDrone:
         )
 
     def climb(self) -> None:
-        """Take off, rise to the height while the drone holds its own position, and pulse."""
+        """Do one tick of the take-off, the climb, or the pulses that check the frame."""
         pose = self._pose
         if pose and self._took_off_s is None:
             self._took_off_s, self._heading_rad = time.monotonic(), pose.yaw_rad
-            self._agreement = Agreement(pose, self.status, self._settings.mocap_up)
+            self._cross_check = TelemetryCrossCheck(pose, self.status, self._settings.mocap_up)
             self.mocap.restart_timing()
             self.link.channel.send(do="take_off")
         airborne = self.status.get("state") in AIRBORNE_STATES
@@ -224,18 +226,18 @@ class ParrotDrone:
         self._pilot(pulse, hold=airborne)
 
     def send(self, command: TiltCommand) -> None:
-        """Command a tilt. The flag stays 1 even for zero tilt, or the drone would brake."""
+        """Command a tilt. PCMD's flag stays 1 even for zero tilt, or the drone would brake."""
         self._pilot(command, hold=True)
 
     def release_pendulum(self) -> None:
         """Do nothing: a person stands the pendulum on the drone, and lets go."""
 
     def cut_motors(self) -> None:
-        """Stop the motors at once. Only ever call this on the user's explicit word."""
+        """Stop the motors at once. Call this only when the user explicitly asks for it."""
         self.link.cut_motors()
 
     def land(self) -> str | None:
-        """Level and land, without the link process if that has failed."""
+        """Level and land, by the rescue if needed. Return a message if that is not confirmed."""
         self.activity = "landing"
         if self._took_off_s is None:
             return None
@@ -248,29 +250,30 @@ class ParrotDrone:
         return "THE LANDING WAS NOT CONFIRMED: the drone may still be in the air"
 
     def timing(self) -> dict[str, float]:
-        """Return what the log records of motion capture."""
+        """Return the rate and the latency of motion capture, for the log."""
         return self.mocap.timing()
 
     def _trouble(self, now_s: float) -> str | None:
+        """Return why the flight must end, or None."""
         if trouble := self.status.get("trouble") or self.link.failure:
             return str(trouble)
         if failure := self.mocap.failure:
             return f"tracking was lost: {failure}"
-        if self._took_off_s is None or self._agreement is None:
+        if self._took_off_s is None or self._cross_check is None:
             status = self.status
             ready = status["connected"] and status["ready"] and status["state"] == "landed"
             return None if ready else "the drone is no longer connected and on the ground"
         if not self._at_height and now_s - self._took_off_s > TAKE_OFF_TIMEOUT_S:
             return f"the drone did not reach its height within {TAKE_OFF_TIMEOUT_S:g} s"
-        return self._agreement.trouble or self.frame_check.trouble
+        return self._cross_check.trouble or self.frame_check.trouble
 
     def _pilot(self, command: TiltCommand | None, hold: bool) -> None:
-        """Send a tilt, or for None let the drone hover. `hold` is for height and heading."""
+        """Send a tilt, or for None let the drone hover. `hold` keeps its height and heading."""
         height_error_m = heading_error_rad = 0.0
         if hold and self._pose:
             height_error_m = self._settings.height_m - self._pose.height_m
             heading_error_rad = math.remainder(self._heading_rad - self._pose.yaw_rad, math.tau)
-        if self._agreement and self._agreement.doubts_height:
+        if self._cross_check and self._cross_check.height_unconfirmed:
             height_error_m = 0.0
         self.link.channel.send(
             do="pilot",

@@ -1,4 +1,4 @@
-"""The newest good pose of each named body, in the z-up frame."""
+"""The newest valid motion-capture pose of each named body, in the z-up world frame."""
 
 import math
 import os
@@ -8,19 +8,23 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flight.settings import FlightSettings
-from flight.vehicles.parrot.channel import Helper, Message
+from flight.vehicles.parrot.channel import HelperProcess, Message
 from flight.vehicles.vehicle import Pose
 
-# Two ticks, or five frames at 120 Hz.
+# An older pose counts as missing. This is about two ticks, or five frames at 120 Hz.
 STALE_S = 0.045
 # A frame need not hold every body: VRPN sends each by itself.
 REMEMBER_NAMES_S = 0.5
-# Some seconds' worth.
+# About 17 s at 120 Hz.
 KEPT_POSES = 2000
 
 
 def pose_of(body: Sequence[float], up_axis: str | None, nose_deg: float = 0.0) -> Pose | None:
-    """Return the pose for (x, y, z, qx, qy, qz, qw); None for zeros and other non-poses."""
+    """Convert a streamed (x, y, z, qx, qy, qz, qw) to a pose in the z-up frame.
+
+    `nose_deg` is the angle from the tracked body's x axis to the drone's nose, counter-clockwise.
+    Return None if the position is zero or not finite, or the quaternion is far from unit length.
+    """
     x, y, z, qx, qy, qz, qw = body
     if (
         not (x or y or z)
@@ -43,7 +47,7 @@ def pose_of(body: Sequence[float], up_axis: str | None, nose_deg: float = 0.0) -
     )
 
 
-class Sighting(NamedTuple):
+class PoseSample(NamedTuple):
     """A fresh pose, when it arrived, and the numbers that the stream gave for it."""
 
     stamp_s: float
@@ -52,7 +56,11 @@ class Sighting(NamedTuple):
 
 
 class MotionCapture:
-    """A lost body comes as nothing, as zeros or as its last pose. In each case its pose ages."""
+    """Starts the motion-capture process, and keeps each body's newest fresh pose.
+
+    A system reports a lost body by leaving it out, by zeros, or by repeating its last pose. So a
+    pose counts as fresh only if it is valid and differs from the one before.
+    """
 
     def __init__(self, settings: FlightSettings) -> None:
         self._settings = settings
@@ -63,11 +71,11 @@ class MotionCapture:
             "bodies": [settings.drone_body, settings.pendulum_body],
             "parent": os.getpid(),
         }
-        self.helper = Helper("flight.vehicles.parrot.mocap_process", options)
+        self.helper = HelperProcess("flight.vehicles.parrot.mocap_process", options)
         self.frames = 0
-        self.trail: deque[Sighting] = deque(maxlen=KEPT_POSES)
+        self.recent_poses: deque[PoseSample] = deque(maxlen=KEPT_POSES)
         """The drone's latest fresh poses."""
-        self._newest: dict[str, Sighting] = {}
+        self._newest: dict[str, PoseSample] = {}
         self._named_s: dict[str, float] = {}
         self.restart_timing()
 
@@ -82,25 +90,25 @@ class MotionCapture:
         """Why the client has ended, if it has."""
         if not self.helper.channel.closed:
             return None
-        return f"the motion-capture client ended ({self.helper.cause_of_death()})"
+        return f"the motion-capture client ended ({self.helper.exit_reason()})"
 
     def poll(self) -> None:
-        """Take in the frames that have arrived."""
+        """Read the frames that have arrived."""
         for frame in self.helper.channel.receive():
             self.frames += 1
             self._named_s |= dict.fromkeys(frame["names"], frame["stamp_s"])
             for name, body in frame["bodies"].items():
-                self._take(name, body, frame)
+                self._update_body(name, body, frame)
 
-    def _take(self, name: str, body: list[float], frame: Message) -> None:
+    def _update_body(self, name: str, body: list[float], frame: Message) -> None:
         settings, last = self._settings, self._newest.get(name)
         is_drone = name == settings.drone_body
         pose = pose_of(body, settings.mocap_up, settings.nose_deg if is_drone else 0.0)
         if pose is None or (last and pose == last.pose):
             return
-        self._newest[name] = Sighting(frame["stamp_s"], pose, body)
+        self._newest[name] = PoseSample(frame["stamp_s"], pose, body)
         if is_drone:
-            self.trail.append(self._newest[name])
+            self.recent_poses.append(self._newest[name])
             self._fresh_poses += 1
             if frame["latency_s"] is not None:
                 self._latencies += 1
@@ -111,19 +119,19 @@ class MotionCapture:
         return self._newest[name].stamp_s if name in self._newest else -math.inf
 
     def body(self, name: str, now_s: float) -> tuple[Pose | None, float]:
-        """Return a body's pose, or None if it is stale, and its age with the latency."""
+        """Return a body's pose, or None if it is stale, and its age in s including the latency."""
         waited_s = now_s - self.seen_s(name)
         pose = self._newest[name].pose if waited_s <= STALE_S else None
         return pose, waited_s + self._settings.mocap_latency_s
 
     def restart_timing(self) -> None:
-        """Let `timing` count from now."""
+        """Reset the counters behind `timing`."""
         self._timed_since_s = time.monotonic()
         self._fresh_poses = self._latencies = 0
         self._latency_sum_s = 0.0
 
     def timing(self) -> dict[str, float]:
-        """Return the rate of the drone's fresh poses and, if the system tells it, their latency."""
+        """Return the rate of the drone's fresh poses, and their mean latency if it is known."""
         timing = {"mocap_rate_hz": self._fresh_poses / (time.monotonic() - self._timed_since_s)}
         if self._latencies:
             timing["mocap_latency_ms"] = 1e3 * self._latency_sum_s / self._latencies

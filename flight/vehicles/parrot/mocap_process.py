@@ -1,4 +1,9 @@
-"""Forwards motion-capture frames. A client can block, hold the GIL while it connects, or crash."""
+"""The motion-capture process, which forwards each frame to the controller.
+
+It is a separate process because a client library can block, hold the GIL while it connects, or
+crash. OptiTrack is read by our own client, and the other systems by the package `motioncapture`.
+That package polls VRPN 100 times a second, so a faster VRPN stream arrives at about 100 Hz.
+"""
 
 import ctypes
 import os
@@ -8,8 +13,8 @@ import time
 from collections.abc import Callable
 from typing import NoReturn
 
-from flight.vehicles.parrot.channel import attach
-from flight.vehicles.parrot.natnet import MocapFrame
+from flight.vehicles.parrot.channel import connect_to_parent
+from flight.vehicles.parrot.natnet import MocapFrame, OptiTrack
 
 PR_SET_PDEATHSIG = 1
 # So that a frame always fits into one message.
@@ -19,6 +24,7 @@ MAX_NAMES, MAX_NAME_LENGTH = 50, 64
 def _stream_other(
     system: str, host: str, port: int | None, forward: Callable[[MocapFrame], None]
 ) -> NoReturn:
+    """Forward the frames of a VRPN, Vicon or Qualisys system."""
     import motioncapture
 
     settings = {"hostname": host}
@@ -34,15 +40,15 @@ def _stream_other(
             name: [*body.position.tolist(), *(getattr(body.rotation, part) for part in "xyzw")]
             for name, body in client.rigidBodies.items()
         }
-        # The VRPN client polls, so an empty frame says nothing, not even that a server is there.
+        # The VRPN client returns empty frames even without a server, so those are dropped.
         if bodies or system != "vrpn":
             forward(MocapFrame(arrived_s, bodies))
 
 
 def main() -> None:
-    """Send each frame's wanted bodies, and the names of all."""
-    channel, options = attach()
-    # A blocked client would never notice that the controller has gone.
+    """Forward the poses of the requested bodies, and the names of all tracked bodies."""
+    channel, options = connect_to_parent()
+    # Have Linux kill this process when the controller ends: a blocked client would not notice.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != options["parent"]:
         return
@@ -56,8 +62,6 @@ def main() -> None:
     system, host, port = options["system"], options["host"], options["port"]
     try:
         if system == "optitrack":
-            from flight.vehicles.parrot.natnet import OptiTrack
-
             OptiTrack(host, port, forward).run()
         _stream_other(system, host, port, forward)
     except (RuntimeError, OSError) as error:

@@ -1,4 +1,11 @@
-"""A client of OptiTrack's Motive, and the NatNet packets that it reads."""
+"""A client for NatNet, the streaming protocol of OptiTrack's Motive.
+
+It reads the rigid bodies and the latency, and skips the rest of each packet. The layouts are those
+of `PacketClient.cpp` in the NatNet SDK 4.3. From NatNet 4.1 on, each section states its size and
+can be skipped unread. In earlier versions every section has to be parsed.
+
+Of real Motives, only recorded packets up to NatNet 3.0 have been read. Multicast has not been run.
+"""
 
 import math
 import select
@@ -10,26 +17,21 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple, NoReturn
 
-# --------------------------------------------------------------------------------------------------
-# What every motion-capture client makes of a frame.
-# --------------------------------------------------------------------------------------------------
-
 
 class MocapFrame(NamedTuple):
-    """The tracked bodies by name, each as (x, y, z, qx, qy, qz, qw) in the stream's own axes."""
+    """One frame of any motion-capture system.
+
+    `bodies` holds each tracked body by name, as (x, y, z, qx, qy, qz, qw) in the stream's own axes.
+    """
 
     arrived_s: float
     bodies: dict[str, list[float]]
     latency_s: float | None = None
-    """From the cameras' exposure until the system sent the frame, if it says."""
+    """From the cameras' exposure until the system sent the frame, if the system reports it."""
 
 
 # --------------------------------------------------------------------------------------------------
-# Reads the rigid bodies and the latency from OptiTrack's NatNet packets, and passes over the rest.
-#
-# The layouts are those of `PacketClient.cpp` in the NatNet SDK 4.3. From 4.1 on, each part states
-# its size, so that it can be skipped unread. Before that, each kind of part has to be walked
-# through.
+# Packet parsing
 # --------------------------------------------------------------------------------------------------
 
 Version = tuple[int, int]
@@ -37,12 +39,12 @@ SIZED_FROM: Version = (4, 1)
 
 # The kinds of packet.
 CONNECT, SERVER_INFO, REQUEST_MODELS, MODELS, FRAME, DISCONNECT, KEEP_ALIVE = 0, 1, 4, 5, 7, 9, 10
-# The kinds of model.
+# The kinds of model, which is Motive's description of one thing that it streams.
 MARKER_SET, RIGID_BODY, SKELETON, FORCE_PLATE, DEVICE, CAMERA = range(6)
 
 HEADER, INTEGER = struct.Struct("<HH"), struct.Struct("<i")
-# The server's name, its version, and NatNet's. From 3.0 on, how it streams follows.
-GREETING, STREAMING = struct.Struct("<256x4xBB2x"), struct.Struct("<QH?4s")
+# The server's name, its version and NatNet's version. From 3.0 on, the streaming settings follow.
+SERVER_VERSIONS, STREAMING = struct.Struct("<256x4xBB2x"), struct.Struct("<QH?4s")
 # An id, a position and a quaternion.
 POSE = struct.Struct("<i7f")
 # The timecode and the time come before the ticks of the exposure, the arrival and the sending.
@@ -52,20 +54,20 @@ IS_TRACKED = 0x01
 # Sizes in bytes.
 NUMBER, FLAGS, POINT, QUATERNION = 4, 2, 12, 16
 BONE, LABELLED_MARKER = POSE.size + NUMBER + FLAGS, 26
-# Its width and length, origin, calibration matrix of 12 × 12, and four corners.
+# A force plate's width and length, origin, 12 × 12 calibration matrix, and four corners.
 PLATE_GEOMETRY = 2 * NUMBER + POINT + 12 * 12 * NUMBER + 4 * POINT
 # The stamps, a precision time, the flags and an end mark.
 SIZED_SUFFIX = STAMPS.size + 8 + FLAGS + NUMBER
-# Stamps that lie further apart were misread, or are of a recording that is played back.
-MAX_BELIEVED_LATENCY_S = 10.0
+# A longer latency means that the stamps were misread, or that Motive plays back a recording.
+MAX_PLAUSIBLE_LATENCY_S = 10.0
 
 
-class Unreadable(ValueError):
+class UnreadablePacket(ValueError):
     """A packet is cut short, or is not laid out as its version says."""
 
 
-class Server(NamedTuple):
-    """What Motive says of itself. Before NatNet 3.0 it tells only the version."""
+class ServerInfo(NamedTuple):
+    """Motive's answer to a connection request. Before NatNet 3.0 it holds only the version."""
 
     version: Version
     ticks_per_s: int = 0
@@ -73,7 +75,7 @@ class Server(NamedTuple):
 
 
 class _Reader:
-    """A place in a packet. Nothing is read past its end, and no count exceeds what is left."""
+    """A cursor in a packet. A read or a count that exceeds the rest raises `UnreadablePacket`."""
 
     def __init__(self, content: bytes, version: Version = (0, 0)) -> None:
         self._content, self._at, self.version = content, 0, version
@@ -84,7 +86,7 @@ class _Reader:
 
     def take(self, size: int) -> bytes:
         if not 0 <= size <= self.left:
-            raise Unreadable
+            raise UnreadablePacket
         self._at += size
         return self._content[self._at - size : self._at]
 
@@ -96,17 +98,17 @@ class _Reader:
 
     def count(self) -> int:
         if not 0 <= (count := self.integer()) <= self.left:
-            raise Unreadable
+            raise UnreadablePacket
         return count
 
     def text(self) -> bytes:
         """Return a string without its NUL."""
         if (end := self._content.find(b"\0", self._at)) < 0:
-            raise Unreadable
+            raise UnreadablePacket
         return self.take(end + 1 - self._at)[:-1]
 
     def sized_part(self) -> "_Reader":
-        """Return a part that stands behind its size, and go on after it."""
+        """Return a reader for a section that is prefixed by its size, and move past it."""
         return _Reader(self.take(self.integer()), self.version)
 
     def skip_array(self, item_size: int) -> None:
@@ -118,7 +120,7 @@ class _Reader:
 
 
 def kind_of(packet: bytes) -> int | None:
-    """Return what a packet holds."""
+    """Return a packet's message id, or None if it is too short to have one."""
     return HEADER.unpack_from(packet)[0] if len(packet) >= HEADER.size else None
 
 
@@ -128,19 +130,19 @@ def request(kind: int) -> bytes:
     return HEADER.pack(kind, len(text)) + text
 
 
-def read_server(packet: bytes) -> Server:
-    """Read Motive's greeting."""
+def read_server(packet: bytes) -> ServerInfo:
+    """Parse Motive's answer to a connection request."""
     reader = _Reader(packet[HEADER.size :])
-    major, minor = reader.unpack(GREETING)
+    major, minor = reader.unpack(SERVER_VERSIONS)
     if major < 3 or reader.left < STREAMING.size:
-        return Server((major, minor))
+        return ServerInfo((major, minor))
     ticks_per_s, port, is_multicast, group = reader.unpack(STREAMING)
     multicast = (socket.inet_ntoa(group), port) if is_multicast else None
-    return Server((major, minor), ticks_per_s, multicast)
+    return ServerInfo((major, minor), ticks_per_s, multicast)
 
 
-def read_names(packet: bytes, server: Server) -> dict[int, str]:
-    """Return the rigid bodies' names by their ids, up to the first model that cannot be passed."""
+def read_names(packet: bytes, server: ServerInfo) -> dict[int, str]:
+    """Return the rigid bodies' names by id. A model that cannot be parsed ends the list."""
     reader, names = _Reader(packet[HEADER.size :], server.version), {}
     try:
         for _ in range(reader.count()):
@@ -155,7 +157,7 @@ def read_names(packet: bytes, server: Server) -> dict[int, str]:
                 names[body_id] = _decoded(name)
             else:
                 _skip_model(reader, kind)
-    except Unreadable:
+    except UnreadablePacket:
         if not names:
             raise
     return names
@@ -165,7 +167,7 @@ def _decoded(name: bytes) -> str:
     try:
         return name.decode()
     except UnicodeDecodeError:
-        # Motive runs on Windows, whose western code page this is.
+        # Motive runs on Windows, so try its western code page.
         return name.decode("cp1252", errors="backslashreplace")
 
 
@@ -203,10 +205,12 @@ def _skip_model(reader: _Reader, kind: int) -> None:
         reader.take(2 * NUMBER)
         reader.skip_each(_Reader.text)
     else:
-        raise Unreadable
+        raise UnreadablePacket
 
 
-def read_frame(packet: bytes, server: Server) -> tuple[dict[int, list[float] | None], float | None]:
+def read_frame(
+    packet: bytes, server: ServerInfo
+) -> tuple[dict[int, list[float] | None], float | None]:
     """Return the bodies by their ids, and the time from exposure to sending if that is known.
 
     A body is (x, y, z, qx, qy, qz, qw), or None if it is not tracked.
@@ -220,15 +224,15 @@ def read_frame(packet: bytes, server: Server) -> tuple[dict[int, list[float] | N
         count, section = reader.count(), reader.sized_part()
         bodies = dict(_body(section) for _ in range(count))
         if section.left:
-            raise Unreadable
+            raise UnreadablePacket
     else:
         reader.skip_each(_skip_marker_set)
         reader.skip_array(POINT)
         bodies = dict(_body(reader) for _ in range(reader.count()))
-    # What follows the bodies can cost the latency, but not the poses.
+    # If the rest of the packet is unreadable, the poses are still returned, without a latency.
     _, stated_size = HEADER.unpack_from(packet)
     if len(packet) >= HEADER.size + stated_size:
-        with suppress(Unreadable):
+        with suppress(UnreadablePacket):
             return bodies, _latency_s(reader, server.ticks_per_s)
     return bodies, None
 
@@ -245,6 +249,7 @@ def _body(reader: _Reader) -> tuple[int, list[float] | None]:
 
 
 def _latency_s(reader: _Reader, ticks_per_s: int) -> float | None:
+    """Skip to the time stamps, and return the time from exposure to sending if it is plausible."""
     if not ticks_per_s:
         return None
     if reader.version >= SIZED_FROM:
@@ -259,7 +264,7 @@ def _latency_s(reader: _Reader, ticks_per_s: int) -> float | None:
         reader.skip_each(_skip_channels)
     exposed, sent = reader.unpack(STAMPS)
     latency_s: float = (sent - exposed) / ticks_per_s
-    return latency_s if exposed and 0 <= latency_s < MAX_BELIEVED_LATENCY_S else None
+    return latency_s if exposed and 0 <= latency_s < MAX_PLAUSIBLE_LATENCY_S else None
 
 
 def _skip_section(reader: _Reader) -> None:
@@ -284,25 +289,28 @@ def _skip_channels(reader: _Reader) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# A client of OptiTrack's Motive, by unicast or multicast as Motive announces it.
+# Network client
 # --------------------------------------------------------------------------------------------------
 
 COMMAND_PORT = 1510
-CONNECT_TIMEOUT_S, RECONNECT_AFTER_S, WATCH_S = 1.0, 2.0, 0.1
+CONNECT_TIMEOUT_S, RECONNECT_AFTER_S, SELECT_TIMEOUT_S = 1.0, 2.0, 0.1
 ASK_FOR_NAMES_S, KEEP_ALIVE_S = 0.5, 0.2
 MAX_UNREADABLE_IN_A_ROW = {MODELS: 2, FRAME: 100}
 MAX_PACKET_BYTES = 65536
 
 
 def route_to(host: str, port: int) -> tuple[str, tuple[str, int]]:
-    """Return our address on the way to Motive, and Motive's. The default route may be a drone's."""
+    """Return the address of our interface that reaches Motive, and Motive's host and port.
+
+    The default route cannot be relied on, since it may lead to the drone's Wi-Fi.
+    """
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        # Nothing is sent.
+        # Connecting a UDP socket sends nothing.
         probe.connect((host, port))
         return probe.getsockname()[0], probe.getpeername()
 
 
-def join(stream: socket.socket, multicast: tuple[str, int], own_address: str) -> None:
+def join_multicast(stream: socket.socket, multicast: tuple[str, int], own_address: str) -> None:
     """Receive a multicast group on one interface, beside any other client on this computer."""
     stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
     stream.bind(multicast)
@@ -311,7 +319,10 @@ def join(stream: socket.socket, multicast: tuple[str, int], own_address: str) ->
 
 
 class OptiTrack:
-    """Passes on each frame, with its bodies by name. It connects again if Motive falls silent."""
+    """Forwards each frame from Motive, and reconnects if Motive falls silent.
+
+    It receives by unicast or by multicast, whichever Motive announces.
+    """
 
     def __init__(self, host: str, port: int | None, forward: Callable[[MocapFrame], None]) -> None:
         self._own_address, self._motive = route_to(host, port or COMMAND_PORT)
@@ -327,42 +338,42 @@ class OptiTrack:
                 # By unicast, the frames come to the socket that asks.
                 sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))]
                 sockets[0].bind((self._own_address, 0))
-                if server := self._greet(sockets[0]):
+                if server := self._connect(sockets[0]):
                     if server.multicast:
                         sockets.append(stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)))
-                        join(sockets[1], server.multicast, self._own_address)
+                        join_multicast(sockets[1], server.multicast, self._own_address)
                     self._listen(sockets, server)
 
-    def _ask(self, commands: socket.socket, kind: int) -> None:
+    def _send_request(self, commands: socket.socket, kind: int) -> None:
         # The network may be down for a moment.
         with suppress(OSError):
             commands.sendto(request(kind), self._motive)
 
-    def _greet(self, commands: socket.socket) -> Server | None:
-        self._ask(commands, CONNECT)
+    def _connect(self, commands: socket.socket) -> ServerInfo | None:
+        self._send_request(commands, CONNECT)
         deadline_s = time.monotonic() + CONNECT_TIMEOUT_S
         while time.monotonic() < deadline_s:
             for packet in _receive([commands]):
                 if kind_of(packet) == SERVER_INFO:
-                    with suppress(Unreadable):
+                    with suppress(UnreadablePacket):
                         return read_server(packet)
         return None
 
-    def _listen(self, sockets: list[socket.socket], server: Server) -> None:
+    def _listen(self, sockets: list[socket.socket], server: ServerInfo) -> None:
         self._names, self._has_unnamed = {}, True
         heard_s, asked_s, kept_alive_s = time.monotonic(), -math.inf, -math.inf
         while (now_s := time.monotonic()) - heard_s < RECONNECT_AFTER_S:
             if self._has_unnamed and now_s - asked_s > ASK_FOR_NAMES_S:
                 asked_s = now_s
-                self._ask(sockets[0], REQUEST_MODELS)
+                self._send_request(sockets[0], REQUEST_MODELS)
             if not server.multicast and now_s - kept_alive_s > KEEP_ALIVE_S:
                 kept_alive_s = now_s
-                self._ask(sockets[0], KEEP_ALIVE)
+                self._send_request(sockets[0], KEEP_ALIVE)
             for packet in _receive(sockets):
                 heard_s = time.monotonic()
-                self._take(packet, server, heard_s)
+                self._handle_packet(packet, server, heard_s)
 
-    def _take(self, packet: bytes, server: Server, arrived_s: float) -> None:
+    def _handle_packet(self, packet: bytes, server: ServerInfo, arrived_s: float) -> None:
         kind = kind_of(packet)
         if kind is None or kind not in MAX_UNREADABLE_IN_A_ROW:
             return
@@ -370,11 +381,11 @@ class OptiTrack:
             if kind == MODELS:
                 self._names, self._has_unnamed = read_names(packet, server), False
             else:
-                self._take_frame(packet, server, arrived_s)
+                self._forward_frame(packet, server, arrived_s)
             self._unreadable[kind] = 0
-        except Unreadable:
+        except UnreadablePacket:
             self._unreadable[kind] += 1
-        # With the names that it has, a flight goes on.
+        # Unreadable models are no reason to end a flight if the names are known already.
         is_needed = kind == FRAME or not self._names
         if is_needed and self._unreadable[kind] >= MAX_UNREADABLE_IN_A_ROW[kind]:
             raise RuntimeError(
@@ -382,7 +393,7 @@ class OptiTrack:
                 "or use VRPN".format(*server.version)
             )
 
-    def _take_frame(self, packet: bytes, server: Server, arrived_s: float) -> None:
+    def _forward_frame(self, packet: bytes, server: ServerInfo, arrived_s: float) -> None:
         (by_id, latency_s), names = read_frame(packet, server), self._names
         self._has_unnamed = not by_id.keys() <= names.keys()
         bodies = {names[key]: body for key, body in by_id.items() if body and key in names}
@@ -390,4 +401,7 @@ class OptiTrack:
 
 
 def _receive(sockets: list[socket.socket]) -> list[bytes]:
-    return [ready.recv(MAX_PACKET_BYTES) for ready in select.select(sockets, [], [], WATCH_S)[0]]
+    return [
+        ready.recv(MAX_PACKET_BYTES)
+        for ready in select.select(sockets, [], [], SELECT_TIMEOUT_S)[0]
+    ]

@@ -1,4 +1,8 @@
-"""The one place that touches Olympe and its private API. Written for version 7.7.5."""
+"""A Parrot drone's telemetry and commands, through Parrot's library Olympe.
+
+This is the only module that imports Olympe. It uses private parts of version 7.7.5, so check it
+again before upgrading.
+"""
 
 import ctypes
 import hashlib
@@ -33,14 +37,15 @@ from olympe.messages.common import CalibrationState, Common, CommonState, Settin
 from flight.vehicles.parrot import protocol
 
 # --------------------------------------------------------------------------------------------------
-# What a drone has said of itself, by our names, whichever of Parrot's events it came in.
+# Telemetry
 # --------------------------------------------------------------------------------------------------
 
 # An event's arguments; for an event that makes up a list, each item's.
 Arguments = Mapping[Any, Any]
+# The latitude that a drone reports without a GPS fix.
 NO_LATITUDE = 500
-# The names that the older event has for the same things.
-OLDER_NAMES = {
+# Maps an ANAFI's names for alerts to those of the older event AlertStateChanged.
+LEGACY_ALERT_NAMES = {
     "user_emergency": "user",
     "motor_cutout": "cut_out",
     "drone_inclination_too_high": "too_much_angle",
@@ -63,7 +68,7 @@ def _battery_alerts(items: Arguments) -> list[str]:
     return [f"battery_{name}_{level}" for name, level in levels.items() if level != "none"]
 
 
-# Each event with its argument, or with a function of its arguments.
+# Our name for each value: Parrot's event, and the argument or function that extracts the value.
 EVENTS: dict[str, tuple[Any, str | Callable[[Arguments], Any]]] = {
     "state": (PilotingState.FlyingStateChanged, lambda event: event["state"].name),
     "alert": (PilotingState.AlertStateChanged, _alert),
@@ -93,9 +98,9 @@ EVENTS: dict[str, tuple[Any, str | Callable[[Arguments], Any]]] = {
     "return_home_delay_s": (GPSSettingsState.ReturnHomeDelayChanged, "delay"),
     "auto_return_home": (rth.auto_trigger_mode, lambda event: int(event["mode"].name != "off")),
 }
-# Parrot has deprecated these events, for successors that only its later drones send. If one stays
-# away, another that these drones send stands in for it.
-STAND_INS = {"altitude_m": "above_ground_m", "gps_fix": "has_location"}
+# Parrot has deprecated the altitude and GPS-fix events, but only later drones send their
+# successors. If one of the two never arrives, this other value is used in its place.
+FALLBACKS = {"altitude_m": "above_ground_m", "gps_fix": "has_location"}
 NAMES_BY_ID = {
     event.id: [name for name, (other, _) in EVENTS.items() if other.id == event.id]
     for event, _ in EVENTS.values()
@@ -103,7 +108,10 @@ NAMES_BY_ID = {
 
 
 class Reports:
-    """Olympe's thread calls `take`, and any other thread may read."""
+    """The newest value of each of `EVENTS`, and when it arrived.
+
+    Olympe's thread calls `take`, and any other thread may read.
+    """
 
     def __init__(self) -> None:
         self._newest: dict[str, tuple[Any, float]] = {}
@@ -121,36 +129,39 @@ class Reports:
                 self._newest[name] = value, now_s
 
     def value(self, name: str) -> Any:
-        """Return what the drone last said of one of `EVENTS`, or None."""
+        """Return the newest value of one of `EVENTS`, or None if none has arrived."""
         return self._report(name)[0]
 
     def time_s(self, name: str) -> float:
-        """Return when it said so, or −∞."""
+        """Return when that value arrived, or −∞."""
         return self._report(name)[1]
 
     @property
     def alerts(self) -> list[str] | None:
-        """All that are raised, in the older event or in its successors; None if none was told."""
-        told = [self.value(name) for name in ("alert", "alarms", "battery_alerts")]
+        """The active alerts of all three alert events, or None if they have not been reported."""
+        reported = [self.value(name) for name in ("alert", "alarms", "battery_alerts")]
         # The battery's alerts come only when they change, and say nothing of the others.
-        if told[0] is None and told[1] is None and not told[2]:
+        if reported[0] is None and reported[1] is None and not reported[2]:
             return None
-        return sorted({OLDER_NAMES.get(name, name) for names in told for name in names or ()})
+        return sorted(
+            {LEGACY_ALERT_NAMES.get(name, name) for names in reported for name in names or ()}
+        )
 
     def _report(self, name: str) -> tuple[Any, float]:
-        stand_in = self._newest.get(STAND_INS.get(name, name), (None, -math.inf))
-        return self._newest.get(name, stand_in)
+        fallback = self._newest.get(FALLBACKS.get(name, name), (None, -math.inf))
+        return self._newest.get(name, fallback)
 
 
 # --------------------------------------------------------------------------------------------------
-# The one place that touches Olympe's private API. Written for version 7.7.5.
+# Connection and commands
 # --------------------------------------------------------------------------------------------------
 
-# Over a poor link the drone's states take long. Giving up sooner would only start its hold.
+# Over a poor link, the drone's states take long to arrive. Giving up sooner would not help: the
+# drone would refuse the next attempt until it has dropped this session.
 STATES_TIMEOUT_S = 120.0
-OLYMPES_PORT = 9988
-GOODBYES, GOODBYE_S = 3, 0.02
-RELIABLY, AT_ONCE = (
+OLYMPE_PORT = 9988
+DISCONNECT_REPEATS, DISCONNECT_INTERVAL_S = 3, 0.02
+ACKNOWLEDGED, UNACKNOWLEDGED = (
     olympe_deps.ARSDK_CMD_BUFFER_TYPE_ACK,
     olympe_deps.ARSDK_CMD_BUFFER_TYPE_NON_ACK,
 )
@@ -194,11 +205,11 @@ class _Controller(ControllerBase):  # type: ignore[misc]
 
     def _create_backend(self, name: Any, _oldest: int, _newest: int, **options: Any) -> None:
         # A drone picks the highest version on offer, and the rescue must speak that of the session.
-        # Olympe passes over the versions that its constructor is given.
+        # Olympe ignores the versions given to its constructor, so they are forced here.
         super()._create_backend(name, protocol.VERSION, protocol.VERSION, **options)
 
     async def _async_discover_device(self, deadline: float) -> tuple[Any, Any]:
-        # Declared as an ANAFI 4K, the drone is spared the queries that only later ones can answer.
+        # Declaring an ANAFI 4K keeps Olympe from sending queries that only later drones answer.
         await self._backend.ready()
         discovery = DiscoveryNetRaw(
             self._backend,
@@ -241,10 +252,10 @@ class _Controller(ControllerBase):  # type: ignore[misc]
         self.heard_s_by_id[command.contents.id] = self.heard_s
 
     def send_message(self, message: Any, arguments: dict[str, float], buffer_type: int) -> None:
-        """Send a command that Olympe knows, from its thread.
+        """Send a command that Olympe defines. Call this from Olympe's thread.
 
-        Olympe's own way never frees a command, which adds up to 65 MB an hour. It also drops
-        Emergency, having no queue for its high-priority buffer.
+        Olympe's own sender never frees a command, which leaks 65 MB an hour. It also drops
+        Emergency, since it has no queue for the high-priority buffer.
         """
         library = olympe_deps._libraries["libarsdk.so"]
         description = olympe_deps.struct_arsdk_cmd_desc.in_dll(library, message.g_arsdk_cmd_desc)
@@ -255,7 +266,7 @@ class _Controller(ControllerBase):  # type: ignore[misc]
         self._send_and_free(command, buffer_type)
 
     def send_bytes(self, ids: protocol.Ids, arguments: bytes, buffer_type: int) -> None:
-        """Send a command that Olympe has dropped along with the Bebop, from its thread."""
+        """Send a command that Olympe lacks, such as FlatTrim. Call this from Olympe's thread."""
         payload = protocol.COMMAND.pack(*ids) + arguments
         command = olympe_deps.struct_arsdk_cmd()
         command.buf = olympe_deps.pomp_buffer_new_with_data(payload, len(payload))
@@ -271,16 +282,19 @@ class _Controller(ControllerBase):  # type: ignore[misc]
 
 
 class OlympeDrone:
-    """One attempt to connect, and then that connection. Only `close` waits for anything."""
+    """One connection attempt, and the connection that results from it.
+
+    Only `send_disconnect` and `close` block.
+    """
 
     def __init__(self, address: str, port: int) -> None:
         self._placeholder = socket.socket(type=socket.SOCK_DGRAM)
         if IPv4Address(address).is_loopback:
-            # With its usual port taken, Olympe takes a free one. Otherwise one emulator would go on
-            # sending to the next controller of another.
+            # Occupy Olympe's usual port, so that it takes a free one. Otherwise an emulator could
+            # keep sending to that port while another emulator's controller uses it.
             self._placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
             with suppress(OSError):
-                self._placeholder.bind((address, OLYMPES_PORT))
+                self._placeholder.bind((address, OLYMPE_PORT))
         self._controller = _Controller(address, port)
         self.reports = self._controller.reports
         self._controller.async_connect(timeout=STATES_TIMEOUT_S)
@@ -303,7 +317,7 @@ class OlympeDrone:
 
     @property
     def connected(self) -> bool:
-        """Whether Olympe has a connection that has carried an event. It is slow to give one up."""
+        """Whether Olympe is connected and has received an event. It notices a lost link late."""
         return bool(self._controller.connected and self._controller.heard_s_by_id)
 
     @property
@@ -313,23 +327,23 @@ class OlympeDrone:
 
     @property
     def all_states_s(self) -> float:
-        """When the drone last finished telling all its states; −∞ until its settings came too."""
+        """When the drone last finished sending all its states; −∞ until its settings came too."""
         if self._heard_s(SettingsState.AllSettingsChanged.id) == -math.inf:
             return -math.inf
         return self._heard_s(CommonState.AllStatesChanged.id)
 
     @property
     def features(self) -> set[int]:
-        """The ids of the features that its events have belonged to."""
+        """The ids of the ARSDK features from which the drone has sent events."""
         return {message_id >> 24 for message_id in list(self._controller.heard_s_by_id)}
 
     def describe(self) -> dict[str, Any]:
-        """Return what the drone last said of itself. Its serial number goes no further."""
+        """Return the drone's newest reports. The serial number is replaced by its SHA-256."""
         reports = self.reports
-        told = {name: reports.value(name) for name in EVENTS}
-        parts = told.pop("serial_high"), told.pop("serial_low")
+        reported = {name: reports.value(name) for name in EVENTS}
+        parts = reported.pop("serial_high"), reported.pop("serial_low")
         serial = "" if None in parts else "".join(parts)
-        return told | {
+        return reported | {
             "alerts": reports.alerts,
             "serial_sha256": hashlib.sha256(serial.encode()).hexdigest() if serial else None,
             "altitude_s": reports.time_s("altitude_m"),
@@ -338,21 +352,21 @@ class OlympeDrone:
         }
 
     def ask_for_setting(self, name: str, value: float) -> None:
-        """Send one of `SETTERS`. `reports` tells what the drone made of it."""
+        """Send one of `SETTERS`. The value that the drone accepts appears in `reports`."""
         message, argument = SETTERS[name]
-        self._send(message, RELIABLY, **{argument: value})
+        self._send(message, ACKNOWLEDGED, **{argument: value})
 
     def ask_for_all_states(self) -> None:
-        """Have the drone tell its states again."""
-        self._send(Common.AllStates, RELIABLY)
+        """Ask the drone to send all its states again."""
+        self._send(Common.AllStates, ACKNOWLEDGED)
 
     def flat_trim(self) -> None:
         """Tell the drone that it stands level."""
-        self._send_bytes(protocol.FLAT_TRIM, b"", RELIABLY)
+        self._send_bytes(protocol.FLAT_TRIM, b"", ACKNOWLEDGED)
 
     def handle(self, handling: int) -> None:
-        """Have the emulator's person do something with the drone."""
-        self._send_bytes(protocol.HANDLE, struct.pack("B", handling), RELIABLY)
+        """Send a `Handling` to the emulator, which acts it out in place of a person."""
+        self._send_bytes(protocol.HANDLE, struct.pack("B", handling), ACKNOWLEDGED)
 
     def pilot(self, flag: int, roll: int, pitch: int, yaw: int, gaz: int) -> None:
         """Send one PCMD. With flag 0 the drone ignores roll and pitch, brakes, and hovers."""
@@ -360,7 +374,7 @@ class OlympeDrone:
         stamp = self._sequence << 24 | int(1e3 * time.monotonic()) & 0xFFFFFF
         self._send(
             Piloting.PCMD,
-            AT_ONCE,
+            UNACKNOWLEDGED,
             flag=flag,
             roll=roll,
             pitch=pitch,
@@ -371,25 +385,28 @@ class OlympeDrone:
 
     def take_off(self) -> None:
         """Start the motors and take off."""
-        self._send(Piloting.TakeOff, RELIABLY)
+        self._send(Piloting.TakeOff, ACKNOWLEDGED)
 
     def land(self) -> None:
         """Start to land."""
-        self._send(Piloting.Landing, RELIABLY)
+        self._send(Piloting.Landing, ACKNOWLEDGED)
 
     def cut_motors(self, reliably: bool) -> None:
-        """Stop the motors, and let the drone fall. A reliable command waits behind all others."""
-        self._send(Piloting.Emergency, RELIABLY if reliably else AT_ONCE)
+        """Stop the motors, so that the drone falls.
 
-    def say_goodbye(self) -> None:
-        """Tell the drone that it is free for another controller. It may pay no heed."""
+        A command that is sent `reliably` is acknowledged, but queues behind earlier such commands.
+        """
+        self._send(Piloting.Emergency, ACKNOWLEDGED if reliably else UNACKNOWLEDGED)
+
+    def send_disconnect(self) -> None:
+        """Tell the drone that it is free for another controller. It may ignore that."""
         if self.connected:
-            for buffer_type in (*[AT_ONCE] * GOODBYES, RELIABLY):
+            for buffer_type in (*[UNACKNOWLEDGED] * DISCONNECT_REPEATS, ACKNOWLEDGED):
                 self._send_bytes(protocol.DISCONNECT, b"", buffer_type)
-                time.sleep(GOODBYE_S)
+                time.sleep(DISCONNECT_INTERVAL_S)
 
     def close(self) -> None:
-        """Free the ports. The drone learns nothing of it, and keeps the session."""
+        """Free the ports. The drone is not notified, and keeps the session."""
         self._controller.destroy()
         self._placeholder.close()
 

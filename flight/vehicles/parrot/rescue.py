@@ -1,8 +1,10 @@
-"""Lands a drone whose Olympe connection is gone, by carrying on its session.
+"""Lands a drone after its Olympe connection is lost, by continuing that connection's session.
 
-A drone refuses a new controller for as long as it holds the old one's session. But a session is
-only a pair of UDP ports, so whoever binds the controller's port can go on with it. Olympe cannot,
-and takes seconds to load; this module needs the standard library alone.
+A drone refuses a new controller for as long as it keeps the old one's session. But a session is
+only a pair of UDP ports, so any process that binds the controller's port can continue it. Olympe
+cannot do that, and takes seconds to load. This module imports only the standard library.
+
+It works against Parrot's own device library. `lipflight commission` tests it on a real drone.
 """
 
 import json
@@ -14,7 +16,7 @@ import time
 from contextlib import suppress
 
 from flight.vehicles.parrot import protocol
-from flight.vehicles.parrot.channel import Channel, Message, attach
+from flight.vehicles.parrot.channel import Channel, Message, connect_to_parent
 from flight.vehicles.parrot.protocol import (
     ACK,
     COMMAND,
@@ -29,13 +31,14 @@ from flight.vehicles.parrot.protocol import (
 
 LANDING_INTERVAL_S, ASK_STATE_S = 0.1, 3.0
 HANDSHAKE_INTERVAL_S, HANDSHAKE_TIMEOUT_S = 1.0, 0.5
-# The session's last numbers are unknown. With this step, only a first frame can seem a repeat.
+# The session's last sequence numbers are unknown. With this step, the drone can mistake at most our
+# first frame for a duplicate.
 SEQUENCE_STEP = protocol.REPEAT_WINDOW + 1
 HOVER = struct.pack(f"<{protocol.PCMD_LAYOUT}", 0, 0, 0, 0, 0, 0)
 
 
 class Rescue:
-    """Commands a landing until the drone says that it is down.
+    """Commands a landing until the drone reports that it is down.
 
     While the drone acknowledges nothing, it also asks for a new session, in case the old has ended.
     """
@@ -55,18 +58,21 @@ class Rescue:
         self._sequences: dict[int, int] = {}
         self._state: str | None = None
         self._kept_session = True
-        self._started_s = self._answered_s = self._shook_s = time.monotonic()
+        self._started_s = self._last_ack_s = self._last_handshake_s = time.monotonic()
         self._piloted_s = self._asked_to_land_s = self._asked_state_s = self._reported_s = 0.0
-        self._told_s = 0.0
+        self._last_event_s = 0.0
 
     def run(self) -> None:
-        """Go on until the drone is down, or for `GIVE_UP_S`."""
+        """Run until the drone is down, or for at most `GIVE_UP_S`."""
         with self._socket:
             while not self._is_down() and time.monotonic() - self._started_s < GIVE_UP_S:
                 self._motors_cut |= any(m["do"] == "cut_motors" for m in self._channel.receive())
                 self._command(time.monotonic())
                 self._listen()
-                if time.monotonic() - max(self._answered_s, self._shook_s) > HANDSHAKE_INTERVAL_S:
+                if (
+                    time.monotonic() - max(self._last_ack_s, self._last_handshake_s)
+                    > HANDSHAKE_INTERVAL_S
+                ):
                     self._ask_for_new_session()
                 if time.monotonic() - self._reported_s > STATUS_INTERVAL_S:
                     self._report()
@@ -79,6 +85,7 @@ class Rescue:
         return settled and self._state in protocol.DOWN_STATES
 
     def _command(self, now_s: float) -> None:
+        """Send what is due: a hover, a cancelled return home, a landing, and any motor cut."""
         if now_s - self._piloted_s >= TICK_S:
             self._piloted_s = now_s
             self._send(DATA, protocol.COMMANDS, COMMAND.pack(*protocol.PCMD) + HOVER)
@@ -90,8 +97,8 @@ class Rescue:
                 self._send_command(protocol.EMERGENCY)
             self._send_command(protocol.NAVIGATE_HOME, b"\0")
             self._send_command(protocol.LANDING)
-            # Only once its queue is empty: each question adds all the states to it.
-            if now_s - max(self._asked_state_s, self._told_s) > ASK_STATE_S:
+            # Each request makes the drone queue all its states, so wait until it has sent them.
+            if now_s - max(self._asked_state_s, self._last_event_s) > ASK_STATE_S:
                 self._asked_state_s = now_s
                 self._send_command(protocol.ALL_STATES)
 
@@ -100,15 +107,15 @@ class Rescue:
             return
         with suppress(OSError):
             for frame in protocol.frames_of(self._socket.recv(65536)):
-                self._take(frame)
+                self._handle_frame(frame)
 
-    def _take(self, frame: Frame) -> None:
+    def _handle_frame(self, frame: Frame) -> None:
         if frame.buffer == protocol.PING:
             self._send(DATA, protocol.PONG, frame.payload)
         elif frame.kind == ACK:
-            self._answered_s = time.monotonic()
+            self._last_ack_s = time.monotonic()
         elif frame.kind == DATA_WITH_ACK:
-            self._told_s = time.monotonic()
+            self._last_event_s = time.monotonic()
             self._send(ACK, (frame.buffer + protocol.ACK_OFFSET) % 256, bytes([frame.sequence]))
         if frame.payload.startswith(COMMAND.pack(*protocol.FLYING_STATE_CHANGED)):
             with suppress(struct.error, IndexError):
@@ -129,8 +136,8 @@ class Rescue:
             reply = json.loads(connection.recv(4096).rstrip(b"\0"))
             if reply["status"] == 0:
                 self._c2d_port, self._kept_session = int(reply["c2d_port"]), False
-                self._state, self._asked_state_s, self._told_s = None, 0.0, 0.0
-        self._shook_s = time.monotonic()
+                self._state, self._asked_state_s, self._last_event_s = None, 0.0, 0.0
+        self._last_handshake_s = time.monotonic()
 
     def _send_command(self, ids: protocol.Ids, arguments: bytes = b"") -> None:
         self._send(DATA_WITH_ACK, protocol.RELIABLE_COMMANDS, COMMAND.pack(*ids) + arguments)
@@ -149,10 +156,10 @@ class Rescue:
 
 
 def main() -> None:
-    """Land in the place of a link process that has died."""
+    """Land the drone in place of a failed link process. Signals are ignored meanwhile."""
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    Rescue(*attach()).run()
+    Rescue(*connect_to_parent()).run()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,13 @@ from contextlib import suppress
 import pytest
 
 from flight.vehicles.emulator.mocap import Scene
-from flight.vehicles.parrot.natnet import Server, Unreadable, read_frame, read_names, read_server
+from flight.vehicles.parrot.natnet import (
+    ServerInfo,
+    UnreadablePacket,
+    read_frame,
+    read_names,
+    read_server,
+)
 
 VERSIONS = [(3, 0), (3, 1), (4, 0), (4, 1), (4, 2), (4, 5)]
 DRONE = [1.0, -2.0, 0.5, 0.0, 0.0, 0.0, 1.0]
@@ -15,7 +21,11 @@ DRONE = [1.0, -2.0, 0.5, 0.0, 0.0, 0.0, 1.0]
 
 def scene(version, is_crowded=True):
     motive = Scene(["drone", "hidden"], version, is_crowded)
-    return read_server(motive.greeting()), motive.models(), motive.frame([DRONE, None], 50, 50.007)
+    return (
+        read_server(motive.server_info()),
+        motive.models(),
+        motive.frame([DRONE, None], 50, 50.007),
+    )
 
 
 @pytest.mark.parametrize("version", VERSIONS, ids=str)
@@ -47,7 +57,7 @@ def test_another_client_reads_the_emulators_packets_alike(version):
 
 def test_every_frame_of_a_real_motive_gives_its_body_and_its_latency(packets):
     server = read_server(packets[0])
-    assert server == Server((3, 0), 3_312_787, None)
+    assert server == ServerInfo((3, 0), 3_312_787, None)
     ((body_id, name),) = read_names(packets[1], server).items()
     frames = [read_frame(packet, server) for packet in packets[2:]]
     assert (name, len(frames)) == ("RaceQuad", 518)
@@ -71,7 +81,7 @@ def test_before_version_3_a_body_carries_its_markers_and_there_is_no_latency(ver
 def test_stamps_that_cannot_be_true_give_no_latency(version, exposed_s, sent_s):
     motive = Scene(["drone"], version, is_crowded=False)
     frame = motive.frame([DRONE], exposed_s, sent_s)
-    assert read_frame(frame, read_server(motive.greeting())) == ({40: DRONE}, None)
+    assert read_frame(frame, read_server(motive.server_info())) == ({40: DRONE}, None)
 
 
 @pytest.mark.parametrize("version", VERSIONS, ids=str)
@@ -79,7 +89,7 @@ def test_a_frame_that_is_cut_or_longer_never_gives_a_wrong_pose_or_latency(versi
     server, _, frame = scene(version)
     whole_bodies, whole_s = read_frame(frame, server)
     for size in range(len(frame) + 40):
-        with suppress(Unreadable):
+        with suppress(UnreadablePacket):
             bodies, latency_s = read_frame(frame.ljust(size, b"\0")[:size], server)
             assert (bodies, latency_s in (None, whole_s)) == (whole_bodies, True)
 
@@ -103,7 +113,7 @@ def test_damage_raises_nothing_else_and_no_count_is_believed(version):
                 at = chance.randrange(len(damaged))
                 damaged[at : at + chance.choice([0, 4, 4, 4, 9])] = chance.choice(numbers)
             try:
-                read(bytes(damaged), chance.choice([server, Server(chance.choice(VERSIONS))]))
-            except Unreadable:
+                read(bytes(damaged), chance.choice([server, ServerInfo(chance.choice(VERSIONS))]))
+            except UnreadablePacket:
                 refused += 1
     assert 300 < refused < 2900

@@ -10,7 +10,7 @@ import pytest
 
 from flight.settings import FlightSettings
 from flight.vehicles.parrot.mocap import MotionCapture
-from flight.vehicles.parrot.natnet import join, read_server, route_to
+from flight.vehicles.parrot.natnet import join_multicast, read_server, route_to
 from tests.support import wait_until
 
 CONNECT, REQUEST_MODELS, KEEP_ALIVE = 0, 4, 10
@@ -65,9 +65,9 @@ def until(mocap, condition):
 @pytest.mark.emulator
 def test_a_real_motives_stream_gives_its_body_and_its_latency(packets, listen):
     _, mocap = listen(packets[0], packets[1], packets[2:])
-    until(mocap, lambda: len(mocap.trail) > 60)
+    until(mocap, lambda: len(mocap.recent_poses) > 60)
     # The first frame's bytes say (0.1744, 1.4471, −0.7343), y up. The body stands still.
-    pose = mocap.trail[-1].pose
+    pose = mocap.recent_poses[-1].pose
     assert (pose.position_m, pose.height_m) == pytest.approx((0.1744 + 0.7343j, 1.4471), abs=1e-3)
     # Its exposure and its sending are 18,204 ticks apart, at 3,312,787 ticks a second.
     assert mocap.timing()["mocap_latency_ms"] == pytest.approx(5.5, abs=0.3)
@@ -77,13 +77,13 @@ def test_a_real_motives_stream_gives_its_body_and_its_latency(packets, listen):
 def test_broken_packets_and_a_pause_of_motive_do_not_end_the_stream(packets, listen):
     frames = [one for frame in packets[2:] for one in (frame, frame[:40], b"\7")]
     motive, mocap = listen(packets[0], packets[1], frames)
-    until(mocap, lambda: len(mocap.trail) > 10)
+    until(mocap, lambda: len(mocap.recent_poses) > 10)
     motive.deaf = True
     time.sleep(2.5)
     mocap.poll()
     assert mocap.names == []
-    motive.deaf, count = False, len(mocap.trail)
-    until(mocap, lambda: len(mocap.trail) > count + 10)
+    motive.deaf, count = False, len(mocap.recent_poses)
+    until(mocap, lambda: len(mocap.recent_poses) > count + 10)
 
 
 @pytest.mark.emulator
@@ -98,7 +98,7 @@ def test_multicast_is_joined_only_on_motives_word_and_on_the_interface_that_reac
     assert read_server(packets[0]).multicast is None
     group, stream = bytes([239, 255, 42, 100]), Mock()
     server = read_server(packets[0][:-5] + b"\1" + group)
-    join(stream, server.multicast, route_to("localhost", 1510)[0])
+    join_multicast(stream, server.multicast, route_to("localhost", 1510)[0])
     stream.bind.assert_called_once_with(("239.255.42.100", 1511))
     membership = group + bytes([127, 0, 0, 1])
     stream.setsockopt.assert_called_with(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)

@@ -1,4 +1,4 @@
-"""The frame check, on other labs' Bebops and on the simulated one seen in wrong frames."""
+"""The pulse test and the telemetry cross-check, on other labs' Bebops and on simulated ones."""
 
 import cmath
 import math
@@ -10,7 +10,12 @@ from scipy.spatial.transform import Rotation
 import lipflight
 from flight.attitude import LEVEL
 from flight.settings import FlightSettings
-from flight.vehicles.parrot.frame_checks import FrameCheck, Tick, measure_response
+from flight.vehicles.parrot.frame_checks import (
+    FrameCheck,
+    TelemetryCrossCheck,
+    Tick,
+    measure_response,
+)
 from flight.vehicles.parrot.mocap import pose_of
 from flight.vehicles.plants import plant_named
 from flight.vehicles.simulator import Simulator
@@ -118,3 +123,64 @@ def test_a_streamed_pose_is_turned_as_scipy_turns_it(up_axis):
         streamed = [*to_stream.apply([1, 2, 3]), *(to_stream * body * to_stream.inv()).as_quat()]
         pose = pose_of(streamed, up_axis, math.degrees(nose))
         assert pose == pytest.approx(Pose(1 + 2j, 3, roll, pitch, yaw))
+
+
+LANDED = {"state": "landed", "altitude_m": 0, "roll_rad": 0, "nose_up_rad": 0}
+LANDED |= {"altitude_s": -1, "attitude_s": -1}
+
+
+def trouble_in(samples, late_s=0.0, seen=lambda pose: pose):
+    """The logs hold no reports of the drone, so these are its poses: late, noisy and at 5 Hz."""
+    rng, ground = np.random.default_rng(0), Pose(0j, 0.0, 0.0, 0.0, 0.0)
+    cross_check, status = TelemetryCrossCheck(seen(ground), LANDED, "z"), LANDED
+    rows = list(samples[samples["valid"]].itertuples())
+    late = round(50 * late_s)
+    for number, row in enumerate(rows):
+        if number % 10 == 0 and number >= late:
+            old, noise = rows[number - late], rng.normal(0, [0.05, 0.03, 0.03])
+            status = {"state": "flying", "altitude_s": row.t, "attitude_s": row.t}
+            status |= {"altitude_m": old.z + noise[0], "roll_rad": old.roll + noise[1]}
+            status |= {"nose_up_rad": -old.pitch + noise[2]}
+        pose = Pose(complex(row.x, row.y), row.z, row.roll, row.pitch, row.yaw)
+        cross_check.compare(row.t, seen(pose), status)
+    return cross_check.trouble
+
+
+@pytest.fixture(params=["monster_pitch_trn.bag", "monster_roll_trn.bag"])
+def samples(request, flight_data):
+    return lipflight.import_log(flight_data / request.param).samples
+
+
+@pytest.mark.parametrize("late_s", [0, 0.2, 0.5])
+def test_late_reports_and_askew_markers_are_no_disagreement(samples, late_s):
+    assert trouble_in(samples, late_s, lambda p: p._replace(roll_rad=p.roll_rad + 0.15)) is None
+
+
+def test_a_wrong_scale_of_height_is_a_disagreement(samples):
+    assert "altitude" in trouble_in(samples, seen=lambda p: p._replace(height_m=3 * p.height_m))
+
+
+def test_a_body_that_is_turned_is_a_disagreement(samples):
+    def turned(pose):
+        return pose._replace(roll_rad=-pose.pitch_rad, pitch_rad=pose.roll_rad)
+
+    assert "own tilt" in trouble_in(samples, seen=turned)
+
+
+def test_a_drone_that_hovers_without_having_risen_is_caught_before_it_reports_its_altitude():
+    ground = Pose(0j, 0.05, 0.0, 0.0, 0.0)
+    cross_check = TelemetryCrossCheck(ground, LANDED, "z")
+    cross_check.compare(0.5, ground, LANDED | {"state": "hovering"})
+    assert "up axis" in cross_check.trouble
+    assert cross_check.height_unconfirmed
+
+
+@pytest.mark.parametrize("sense", ["altitude", "attitude"])
+@pytest.mark.parametrize("last_s", [-math.inf, 7.9])
+def test_a_report_that_stays_away_is_no_agreement(sense, last_s):
+    ground = Pose(0j, 0.05, 0.0, 0.0, 0.0)
+    cross_check = TelemetryCrossCheck(ground, LANDED, "z")
+    cross_check.compare(
+        10, ground, LANDED | {"altitude_s": 10, "attitude_s": 10, f"{sense}_s": last_s}
+    )
+    assert cross_check.trouble == f"the drone does not report its {sense}"
