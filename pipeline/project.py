@@ -10,8 +10,8 @@ BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "
 def _caller_folder() -> str:
     """Return the folder in which `mlflow run` was typed.
 
-    MLflow starts an entry point in the project's folder and passes no word of where it came
-    from, so relative paths would move. It is the nearest ancestor that lacks this run's id.
+    MLflow starts an entry point in the project's folder, so the user's relative paths would point
+    elsewhere. The folder is that of the nearest ancestor process without this run's MLFLOW_RUN_ID.
     """
     import psutil
 
@@ -29,11 +29,12 @@ def _switches() -> set[str]:
     """Return the flags that take no value."""
     from flight.settings import SWITCH_TYPES
     from pipeline import options
+    from pipeline.options.config import flag_of
 
     models = [model for name, model in vars(options).items() if name.endswith("Options")]
     fields = [item for model in models for item in model.model_fields.items()]
     names = {"json", *(name for name, field in fields if field.annotation in SWITCH_TYPES)}
-    return {f"--{name.replace('_', '-')}" for name in names}
+    return set(map(flag_of, names))
 
 
 def _translate(words: Sequence[str], positional_count: int) -> Iterator[str]:

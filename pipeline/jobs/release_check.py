@@ -13,7 +13,7 @@ Metrics = dict[str, dict[str, float]]
 
 
 def verify(release: Release) -> Outcome:
-    """Return what differs from the manifest."""
+    """Check every file against the manifest. The outcome is a failure if any differs."""
     differences = release.differences()
     lines = [printable(f"{kind}: {name}") for kind, names in differences.items() for name in names]
     counts = {"files": len(release.manifest.files)} | {k: len(v) for k, v in differences.items()}

@@ -1,4 +1,4 @@
-"""`lipflight release create`."""
+"""`lipflight release create`: collects the logs, builds the release, and records it as a run."""
 
 import sys
 from collections import Counter
@@ -12,7 +12,7 @@ from mlflow.entities import ViewType
 from flight.errors import InputError, check_readable
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import TEXT_KINDS, ReleaseOptions
-from pipeline.release.build import Offer, Removals, archive_of, build_release, screened
+from pipeline.release.build import CandidateLog, Removals, archive_of, build_release, screened
 from pipeline.release.documents import checked_licence, parse_authors
 from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
 from pipeline.reports.tables import counted, printable
@@ -33,7 +33,7 @@ def _logs_of_runs(store: Store, view: int) -> set[str]:
     return {run.data.tags[SHA256_TAG] for run in runs}
 
 
-def _deleted_flights(store: Store, offers: Sequence[Offer]) -> list[str]:
+def _deleted_run_warnings(store: Store, candidates: Sequence[CandidateLog]) -> list[str]:
     """Return a warning for each log that was given as a file, and whose runs are all deleted."""
     deleted = _logs_of_runs(store, ViewType.DELETED_ONLY)
     if deleted:
@@ -41,24 +41,26 @@ def _deleted_flights(store: Store, offers: Sequence[Offer]) -> list[str]:
     return [
         f"! {one.path.name} is in the release, though its runs were deleted; --exclude "
         "leaves it out."
-        for one in offers
+        for one in candidates
         if one.sha256 in deleted and not one.reason
     ]
 
 
-def _offers(store: Store | None, sources: Sequence[str]) -> Iterator[Offer]:
+def _candidates(store: Store | None, sources: Sequence[str]) -> Iterator[CandidateLog]:
     for source in sources:
         folder = Path(source).expanduser()
         if store and is_run_id(source):
             path = store.fetch_log(source)
-            yield Offer(path, sha256(path), (source,))
+            yield CandidateLog(path, sha256(path), (source,))
             continue
         for path in sorted(folder.rglob("*.parquet")) if folder.is_dir() else [local_log(source)]:
             check_readable(path)
-            yield Offer(path, sha256(path))
+            yield CandidateLog(path, sha256(path))
 
 
-def _all_offers(sources: Sequence[str], options: ReleaseOptions, location: Location) -> list[Offer]:
+def _all_candidates(
+    sources: Sequence[str], options: ReleaseOptions, location: Location
+) -> list[CandidateLog]:
     """Return the logs that are named or excluded. Files alone need no store."""
     exclusions = [tuple(map(str.strip, text.partition("=")[::2])) for text in options.exclude]
     for source, reason in exclusions:
@@ -75,24 +77,26 @@ def _all_offers(sources: Sequence[str], options: ReleaseOptions, location: Locat
         if store and options.filter:
             found = find_flights(store, options.filter, MAX_RUNS)
             sources = [*sources, *(run.info.run_id for run in found)]
-        offers = list(_offers(store, sources))
+        candidates = list(_candidates(store, sources))
         for source, reason in exclusions:
-            offers += [replace(offer, reason=reason) for offer in _offers(store, [source])]
-    return offers
+            candidates += [
+                replace(candidate, reason=reason) for candidate in _candidates(store, [source])
+            ]
+    return candidates
 
 
-def _distinct(offers: Sequence[Offer]) -> tuple[list[Offer], list[Exclusion]]:
+def _distinct(candidates: Sequence[CandidateLog]) -> tuple[list[CandidateLog], list[Exclusion]]:
     """Return each log once, and the copies that were left out."""
-    distinct: dict[str, Offer] = {}
+    distinct: dict[str, CandidateLog] = {}
     copies = set()
-    for offer in sorted(offers, key=lambda one: one.path.name):
-        first = distinct.setdefault(offer.sha256, offer)
-        run_ids = tuple({*first.run_ids, *offer.run_ids})
-        distinct[offer.sha256] = replace(
-            first, run_ids=run_ids, reason=first.reason or offer.reason
+    for candidate in sorted(candidates, key=lambda one: one.path.name):
+        first = distinct.setdefault(candidate.sha256, candidate)
+        run_ids = tuple({*first.run_ids, *candidate.run_ids})
+        distinct[candidate.sha256] = replace(
+            first, run_ids=run_ids, reason=first.reason or candidate.reason
         )
-        if first.path.name != offer.path.name:
-            copies.add((offer.path.name, offer.sha256[:SHORT_DIGEST_LENGTH]))
+        if first.path.name != candidate.path.name:
+            copies.add((candidate.path.name, candidate.sha256[:SHORT_DIGEST_LENGTH]))
     if not distinct:
         raise InputError(
             "There is no flight to release; give logs, run ids or a --filter that matches."
@@ -103,13 +107,16 @@ def _distinct(offers: Sequence[Offer]) -> tuple[list[Offer], list[Exclusion]]:
     ]
 
 
-def _confirm_text(offers: Sequence[Offer], options: ReleaseOptions) -> None:
-    """Show all the free text that was asked for, whole, before any of it is written."""
+def _confirm_text(candidates: Sequence[CandidateLog], options: ReleaseOptions) -> None:
+    """Show all the free text that would be published, and ask before anything is written.
+
+    The build screens each log again, so that the logs need not all be held in memory.
+    """
     lines = []
-    for offer in offers:
-        screen = screened(offer, options.include_text)[2]
+    for candidate in candidates:
+        screen = screened(candidate, options.include_text)[2]
         lines += [
-            printable(f"  {offer.path.name}, {place}: {text}") for place, text in screen.texts
+            printable(f"  {candidate.path.name}, {place}: {text}") for place, text in screen.texts
         ]
     if not lines:
         return
@@ -172,11 +179,11 @@ def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outco
         date=options.date and options.date.isoformat(),
     )
     location = locate_store()
-    offers, copies = _distinct(_all_offers(sources, options, location))
+    candidates, copies = _distinct(_all_candidates(sources, options, location))
     if options.include_text:
-        _confirm_text(offers, options)
+        _confirm_text(candidates, options)
     manifest, removals = build_release(
-        offers, copies, about, target, options.archive, options.include_text
+        candidates, copies, about, target, options.archive, options.include_text
     )
     lines = [f"Released {counted(len(manifest.flights), 'flight')} as version {about.version}."]
     lines += _author_lines(about)
@@ -186,7 +193,7 @@ def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outco
     metrics = {"excluded": float(len(manifest.excluded)), "flights": float(len(manifest.flights))}
 
     def record(store: Store) -> str:
-        lines.extend(_deleted_flights(store, offers))
+        lines.extend(_deleted_run_warnings(store, candidates))
         with store.run(f"release {about.title} {about.version}", "release") as run:
             run.log_parameters(about.model_dump())
             run.log_metrics(metrics)

@@ -1,4 +1,8 @@
-"""`lipflight release reproduce`."""
+"""`lipflight release reproduce`: analyses a release's flights again, and compares the metrics.
+
+A metric that differs is computed once more, by the methods of earlier versions of lipflight. If one
+of them gives the released value, the metric counts as corrected, which is no failure.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -31,33 +35,36 @@ from pipeline.tracking.analyses import record_analysis
 from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.store import Store, open_store
 
-# --------------------------------------------------------------------------------------------------
-# Whether a released figure comes out again, and if not, whether we know why.
-# --------------------------------------------------------------------------------------------------
-
 CORRECTION = (
     "one model of both axes now serves every stage, and γ is bounded at its worst time and "
     "amplitude, only where the flight is evidence enough"
 )
 
+SHOWN_MISMATCHES = 50
+NOT_RECORDED = (
+    "Nothing was recorded, as the store would lie inside the release. To keep the runs, start this "
+    "from another folder."
+)
+COLUMNS = ["flight", "metric", "released", "now", "agrees", "run_id", "corrected"]
 
-class Figure(NamedTuple):
-    """One metric of one flight. `now` is NaN if today's method gives none."""
+
+class _MetricCheck(NamedTuple):
+    """One metric of one flight. `now` is NaN if the present method gives none."""
 
     metric: str
     released: float
     now: float
     agrees: bool
     corrected: bool
-    """It differs, and the method of the time gives the released value from this log."""
+    """Whether it differs, but an earlier method gives the released value from this log."""
 
 
 def _agrees(released: float, value: float) -> bool:
     return abs(value - released) <= RELATIVE_TOLERANCE * abs(released) + ABSOLUTE_TOLERANCE
 
 
-class _EachAxisAlone(Subject):
-    """A flight with a model for each axis alone, and a bound that asks for no more evidence."""
+class _LegacySubject(Subject):
+    """A flight as earlier versions analysed it: each axis alone, and γ with fewer checks."""
 
     @cached_property
     def models(self) -> VehicleModel:
@@ -72,20 +79,20 @@ class _EachAxisAlone(Subject):
 
 def _earlier_metrics(subject: Subject) -> list[dict[str, float]]:
     """Return what each earlier method gives."""
-    then = _EachAxisAlone(subject.log, subject.settings, known_models=subject.models)
-    return [analyse(then).metrics, first_method_metrics(subject.log, then.models)]
+    legacy = _LegacySubject(subject.log, subject.settings, known_models=subject.models)
+    return [analyse(legacy).metrics, first_method_metrics(subject.log, legacy.models)]
 
 
-def compare_figures(
+def _check_metrics(
     subject: Subject, released: Mapping[str, float], now: Mapping[str, float]
-) -> list[Figure]:
+) -> list[_MetricCheck]:
     """Return a row for each released metric."""
     different = {
         key for key, value in released.items() if not _agrees(value, now.get(key, math.nan))
     }
     earlier = _earlier_metrics(subject) if different else []
     return [
-        Figure(
+        _MetricCheck(
             key,
             value,
             now.get(key, math.nan),
@@ -97,30 +104,18 @@ def compare_figures(
     ]
 
 
-# --------------------------------------------------------------------------------------------------
-# The release reproduce
-# --------------------------------------------------------------------------------------------------
-
-SHOWN_MISMATCHES = 50
-NOT_RECORDED = (
-    "Nothing was recorded, as the store would lie inside the release. To keep the runs, start this "
-    "from another folder."
-)
-COLUMNS = ["flight", "metric", "released", "now", "agrees", "run_id", "corrected"]
-
-
 def _copies(release: Release, folder: Path) -> Iterator[Path]:
     for flight in release.manifest.flights:
         release.copy(flight.log, folder / f"{flight.id}.parquet")
         yield folder / f"{flight.id}.parquet"
 
 
-def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[LogFile, Analysis, list[Figure]]:
+def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[LogFile, Analysis, list[_MetricCheck]]:
     path, released = job
     file = LogFile.at(path)
     subject = Subject.of([file])
     analysis = analyse(subject).drawn()
-    return file, analysis, compare_figures(subject, released, analysis.metrics)
+    return file, analysis, _check_metrics(subject, released, analysis.metrics)
 
 
 def _listed(heading: str, rows: pd.DataFrame) -> list[str]:
@@ -162,13 +157,13 @@ def _compare(release: Release, store: Store | None) -> pd.DataFrame:
         wanted = (released[one.id] for one in manifest.flights)
         jobs = zip(_copies(release, Path(folder)), wanted, strict=True)
         results = zip(manifest.flights, ordered_map(_evaluate, jobs, count), strict=True)
-        for done, (flight, (file, analysis, figures)) in enumerate(results, 1):
+        for done, (flight, (file, analysis, checks)) in enumerate(results, 1):
             row = {"flight": flight.id, "run_id": ""}
             if store:
                 name = f"analyze {flight.id}"
                 row["run_id"] = record_analysis(store, "analyze", name, file, analysis).run_id
             file.path.unlink()
-            rows += [row | figure._asdict() for figure in figures]
+            rows += [row | check._asdict() for check in checks]
             show(done)
     return pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": bool, "corrected": bool})
 
@@ -186,6 +181,7 @@ def _outcome(table: pd.DataFrame, manifest: Manifest) -> Outcome:
 
 
 def _recorded(release: Release, location: Location) -> Outcome:
+    """Compare the metrics, and record that as a run, with a further run for each flight."""
     about = release.manifest.about
     with (
         open_store(location) as store,

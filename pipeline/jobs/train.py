@@ -1,4 +1,4 @@
-"""`lipflight train`."""
+"""`lipflight train`: trains weights on logged flights, and logs them as an MLflow model."""
 
 import shlex
 from collections.abc import Sequence
@@ -24,11 +24,14 @@ from pipeline.tracking.run import Run
 from pipeline.tracking.store import Store, open_store
 from pipeline.weights.model import save_model
 from pipeline.weights.stored import FILE_NAME
-from pipeline.weights.training import JUDGED_S, Trained, check_torch, train
+from pipeline.weights.training import SCORED_S, TrainingResult, check_torch, train
+
+# `fly` would refuse these, or take them for something else.
+TRAINING_ONLY_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()
 
 
-def record_training(
-    store: Store, run: Run, trained: Trained, origin: str, register_as: str | None
+def _record_training(
+    store: Store, run: Run, trained: TrainingResult, origin: str, register_as: str | None
 ) -> str:
     """Record the verdict, the figures and the model. Return the model's URI."""
     findings = Findings(tags={"lipflight.origin": origin})
@@ -36,8 +39,8 @@ def record_training(
     for axis, history in trained.histories.items():
         findings.curves[f"curve_train_rms_{axis}"] = np.arange(len(history), dtype=float), history
         errors = {
-            "whatif_rms_first_5s_cold": trained.first_errors.cold.get(axis),
-            "whatif_rms_first_5s_warm": trained.first_errors.warm.get(axis),
+            "whatif_rms_first_5s_cold": trained.start_errors.cold.get(axis),
+            "whatif_rms_first_5s_warm": trained.start_errors.warm.get(axis),
         }
         findings.add(errors, axis)
     run.log_findings(drawn(trained.gain, origin))
@@ -46,15 +49,11 @@ def record_training(
         return log_model(store, run, save_model(trained.stored, Path(folder)), register_as)
 
 
-# `fly` would refuse these, or take them for something else.
-OWN_KEYS = TrainOptions.model_fields.keys() - ControllerSettings.model_fields.keys()
-
-
-def _lines(trained: Trained) -> list[str]:
-    cold, warm = trained.first_errors
+def _lines(trained: TrainingResult) -> list[str]:
+    cold, warm = trained.start_errors
     lines = [f"! {text}" for text in trained.gain.warnings]
     lines += [
-        f"On {axis}, a replay of the first {JUDGED_S:g} s, which it learned from, has an error of "
+        f"On {axis}, a replay of the first {SCORED_S:g} s, which it learned from, has an error of "
         f"{warm[axis]:.3f} m/s² RMS, against {cold[axis]:.3f} from a cold start."
         for axis in warm
         if axis in cold
@@ -65,12 +64,12 @@ def _lines(trained: Trained) -> list[str]:
 def _settings_words(given: Given) -> list[str]:
     """Return the user's settings again, as `fly` takes them."""
     words, spelled_out = [], dict(given.flags)
-    if any(OWN_KEYS & content.keys() for _, content in given.configs):
+    if any(TRAINING_ONLY_KEYS & content.keys() for _, content in given.configs):
         spelled_out = given.values
     else:
         words += given.config_flags
     for key, value in spelled_out.items():
-        if key not in OWN_KEYS:
+        if key not in TRAINING_ONLY_KEYS:
             words.append(f"{flag_of(key)}={as_text(value)}")
     return words
 
@@ -96,13 +95,13 @@ def run_train(sources: Sequence[str], given: Given) -> Outcome:
     flown = Subject.of(files)
     options = given.resolve(TrainOptions, flown.starting_settings().model_dump())
     if not options.out:
-        # The store is then the weights' only home, so it must work before the minutes are spent.
+        # The store is then the only place for the weights, so check it before training for minutes.
         with open_store(location, takes_over_run=False):
             pass
     with progress("Training", options.steps * len(flown.models.found)) as show:
         subject, done = flown.with_settings(options.controller), count(1)
         trained = train(subject, options.steps, lambda: show(next(done)))
-    unsaved = try_to_write(options.out, lambda: trained.stored.model_dump_json().encode())
+    write_error = try_to_write(options.out, lambda: trained.stored.model_dump_json().encode())
 
     def record(store: Store) -> Outcome:
         with store.run(f"train {files[0].path.stem}", "train") as run:
@@ -110,15 +109,17 @@ def run_train(sources: Sequence[str], given: Given) -> Outcome:
             for file, log in zip(files, flown.pooled or [flown.log], strict=True):
                 run.log_dataset(file, len(log.samples))
             origin = flown.log.metadata.origin
-            uri = record_training(store, run, trained, origin, options.register_as)
+            uri = _record_training(store, run, trained, origin, options.register_as)
             next_step = _next_step(given, flown, uri, run.id if trained.has_bound else None)
             lines = [*_lines(trained), f"Model: {uri}", next_step]
             run.describe(lines)
         lines.append(f"Run: {run.id}")
-        return Outcome(run.id, files[0].path, run.metrics, lines, unsaved, extra={"model_uri": uri})
+        return Outcome(
+            run.id, files[0].path, run.metrics, lines, write_error, extra={"model_uri": uri}
+        )
 
-    outcome, unrecorded = try_to_record(location, record)
+    outcome, store_error = try_to_record(location, record)
     lines = _lines(trained)
-    if options.out and not unsaved:
+    if options.out and not write_error:
         lines.append(_next_step(given, flown, str(options.out), None))
-    return outcome or Outcome(None, files[0].path, {}, lines, joined(unsaved, unrecorded))
+    return outcome or Outcome(None, files[0].path, {}, lines, joined(write_error, store_error))

@@ -1,4 +1,4 @@
-"""`lipflight ui`."""
+"""`lipflight ui`: updates the list of flights, and serves MLflow's UI on loopback."""
 
 import sys
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from pipeline.tracking.store import Store, read_store
 from pipeline.tracking.ui import Server, check_port, save_view, view_page
 
 
-class Listing(NamedTuple):
+class _Listing(NamedTuple):
     """The flights of an experiment, and the page that lists them."""
 
     name: str
@@ -20,26 +20,26 @@ class Listing(NamedTuple):
     page: str
 
 
-def _listing(store: Store, experiment_id: str) -> Listing:
-    together = store.read_together(experiment_id)
-    flights = update_rows(store, together)
-    shown = [one for one in together if store.client.search_runs([one], ROWS_FILTER, max_results=1)]
+def _listing(store: Store, experiment_id: str) -> _Listing:
+    group = store.experiment_group(experiment_id)
+    flights = update_rows(store, group)
+    shown = [one for one in group if store.client.search_runs([one], ROWS_FILTER, max_results=1)]
     shown = shown or [experiment_id]
     save_view(store, shown)
-    return Listing(store.client.get_experiment(shown[0]).name, flights, view_page(shown))
+    return _Listing(store.client.get_experiment(shown[0]).name, flights, view_page(shown))
 
 
-def _listings(store: Store) -> list[Listing]:
-    """Return the one to open first, and then the other experiments that have flights."""
+def _listings(store: Store) -> list[_Listing]:
+    """Return the listing to open first, and then those of other experiments that have flights."""
     own = _listing(store, store.experiment_id)
     # A server's other experiments may be other people's.
     found = store.client.search_experiments() if store.location.database else []
-    other_ids = {store.read_together(one.experiment_id)[0] for one in found}
+    other_ids = {store.experiment_group(one.experiment_id)[0] for one in found}
     others = [_listing(store, one) for one in sorted(other_ids - set(store.experiment_ids))]
     return [one for one in (own, *others) if one.flights] or [own]
 
 
-def _outcome(address: str, listings: list[Listing], server: Server | None) -> Outcome:
+def _outcome(address: str, listings: list[_Listing], server: Server | None) -> Outcome:
     first, *others = listings
     lines = [f"Ready, with {counted(first.flights, 'flight')}: {address}/{first.page}"]
     lines += [

@@ -34,8 +34,8 @@ def flag_of(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
-def _plain(node: yaml.Node, path: Path, budget: list[int]) -> Any:
-    """Return dicts, lists and strings.
+def _untyped(node: yaml.Node, path: Path, budget: list[int]) -> Any:
+    """Return a YAML node as dicts, lists and strings. `budget[0]` limits the number of nodes.
 
     The settings know their own types. YAML's guesses (010 is 8, 1:30 is 90, y is true in some
     dialects) would only get in the way.
@@ -46,14 +46,14 @@ def _plain(node: yaml.Node, path: Path, budget: list[int]) -> Any:
     if isinstance(node, yaml.ScalarNode):
         return None if node.tag.endswith(":null") else node.value.strip()
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, path, budget) for item in node.value]
+        return [_untyped(item, path, budget) for item in node.value]
     entries: dict[str, Any] = {}
     for key_node, value_node in node.value:
         key = str(key_node.value).strip().lower().replace("-", "_")
         if key in entries:
             line = key_node.start_mark.line + 1
             raise InputError(f"{path}, line {line}: {key!r} is given twice; keep one.")
-        entries[key] = _plain(value_node, path, budget)
+        entries[key] = _untyped(value_node, path, budget)
     return {key: value for key, value in entries.items() if value is not None}
 
 
@@ -68,7 +68,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
             if depth > MAX_YAML_DEPTH:
                 raise RecursionError
         node = yaml.compose(text, yaml.SafeLoader)
-        content = _plain(node, path, [10_000]) if node else {}
+        content = _untyped(node, path, [10_000]) if node else {}
     except RecursionError as error:
         raise InputError(f"{path} is nested over {MAX_YAML_DEPTH} deep; flatten it.") from error
     except yaml.YAMLError as error:
@@ -113,7 +113,7 @@ def validate(model: type[Model], values: Mapping[str, Any], origin: str = "") ->
     raise InputError(f"{origin}: {message}." if origin else f"{message}.")
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def _read_config(path: Path) -> dict[str, Any]:
     """Return the keys of a config file."""
     content = read_yaml(path)
     if (version := content.pop("format_version", "1")) != "1":
@@ -127,38 +127,38 @@ def read_config(path: Path) -> dict[str, Any]:
 def _for_command(
     model: type[BaseModel], content: Mapping[str, Any], vehicle: Any
 ) -> dict[str, Any]:
-    """Return a config without what lipflight may have written into it for another command."""
-    foreign = WRITTEN_KEYS - model.model_fields.keys()
-    # Settings that were tuned or flown in the simulator go on to a real vehicle.
+    """Return a config without the keys that lipflight may have written for another command."""
+    ignored = WRITTEN_KEYS - model.model_fields.keys()
+    # A config from the simulator may be used for a real vehicle, without the simulator's keys.
     is_real = vehicle not in (None, "sim")
     if issubclass(model, FlyOptions) and is_real and content.get("vehicle") != vehicle:
-        foreign |= SIMULATOR_ONLY
-    # An import's nose is that of the imported body, and a flight's that of the lab's own.
+        ignored |= SIMULATOR_ONLY
+    # `nose_deg` is of the imported body in an import, but of the lab's own body in a flight.
     is_of_flight = bool(content.keys() & {"vehicle", "mocap"})
     is_of_import = not is_of_flight and bool(content.keys() & IMPORT_ONLY_KEYS)
     if is_of_flight if issubclass(model, ImportOptions) else is_of_import:
-        foreign |= {"nose_deg"}
+        ignored |= {"nose_deg"}
     # A sweep always tries no adaptation.
     if issubclass(model, SweepOptions) and content.get("adapt") == "none":
-        foreign |= {"adapt"}
+        ignored |= {"adapt"}
     # A flight's config names its task, which is no request to rehearse that task.
     if issubclass(model, SweepOptions):
-        foreign |= {"task", "waypoints"}
-    # A flight's `out` is its log, and no place for a report or a config.
+        ignored |= {"task", "waypoints"}
+    # In a flight's config, `out` is its log, so a report or a config must not be written there.
     if issubclass(model, AnalyzeOptions) and not str(content.get("out")).endswith(".html"):
-        foreign |= {"out"}
+        ignored |= {"out"}
     if issubclass(model, CommissionOptions):
-        foreign |= {"out"}
+        ignored |= {"out"}
     # These two take the vehicle of a flight's config only if it is one of Parrot's.
     is_for_parrot = issubclass(model, CommissionOptions | EmulateOptions)
     if is_for_parrot and content.get("vehicle") in ("sim", "mavlink"):
-        foreign |= {"vehicle"}
-    return {key: value for key, value in content.items() if key not in foreign}
+        ignored |= {"vehicle"}
+    return {key: value for key, value in content.items() if key not in ignored}
 
 
 @dataclass(frozen=True)
 class Given:
-    """Options as the user gave them. A flag beats a config file, and a later file an earlier."""
+    """The options as the user gave them. Flags override files, and later files earlier ones."""
 
     flags: Mapping[str, Any]
     configs: Sequence[tuple[Path, Mapping[str, Any]]] = ()
@@ -166,7 +166,7 @@ class Given:
     @classmethod
     def read(cls, paths: Sequence[Path], flags: Mapping[str, Any]) -> "Given":
         """Return the flags with the content of the config files."""
-        return cls(flags, [(path, read_config(path)) for path in paths])
+        return cls(flags, [(path, _read_config(path)) for path in paths])
 
     @property
     def values(self) -> dict[str, Any]:
@@ -195,8 +195,8 @@ class Given:
             if origin and not any(name in str(error) for name in names):
                 validate(model, values, origin)
             raise
-        names_code = isinstance(options, FlyOptions) and options.task not in TASK_NAMES
-        if names_code and "task" not in self.flags:
+        loads_code = isinstance(options, FlyOptions) and options.task not in TASK_NAMES
+        if loads_code and "task" not in self.flags:
             raise InputError(
                 f"{origin} names the task {values['task'][:100]!r}, and a config never loads code; "
                 "if you trust that file, give it by --task."

@@ -1,4 +1,8 @@
-"""Builds a release beside its place, and moves it there whole."""
+"""Builds a release: screens and analyses each log, and writes the tables and documents.
+
+The release is written to a hidden folder and renamed at the end, so a failure leaves nothing. With
+the same software, the same inputs give the same bytes.
+"""
 
 import json
 import platform
@@ -9,7 +13,6 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -44,14 +47,17 @@ from pipeline.release.privacy import NAMES, Removal, Screen
 from pipeline.reports.tables import csv_bytes
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
-from pipeline.system.files import SHORT_DIGEST_LENGTH, sha256, sha256_of
+from pipeline.system.files import (
+    SHORT_DIGEST_LENGTH,
+    creating_folder,
+    scratch_beside,
+    sha256,
+    sha256_of,
+)
 from pipeline.system.progress import progress
 from pipeline.system.workers import ordered_map
 
-# --------------------------------------------------------------------------------------------------
-# Puts one flight into a release that is being built.
-# --------------------------------------------------------------------------------------------------
-
+# The kind of a flight in a release, by its log's origin.
 KINDS = {
     "simulated": "simulated",
     "emulated": "simulated",
@@ -60,10 +66,14 @@ KINDS = {
     "own-loop": "own-loop",
 }
 
+# The manifest records the versions of these, since the metrics or the files' bytes depend on them.
+PACKAGES = ("numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
+Removals = dict[str, list[Removal]]
+
 
 @dataclass(frozen=True)
-class Offer:
-    """A log that was named, or that runs hold. With a `reason`, the user has excluded it."""
+class CandidateLog:
+    """A log for the release, and the runs that hold it. With a `reason`, the user excluded it."""
 
     path: Path
     sha256: str
@@ -72,7 +82,7 @@ class Offer:
 
 
 @dataclass(frozen=True)
-class Included:
+class _IncludedFlight:
     """A flight's entry in the manifest, its row of the index, and its metrics."""
 
     record: FlightRecord
@@ -92,36 +102,38 @@ def config_text(log: FlightLog) -> str:
     return yaml.safe_dump({"format_version": 1, **config}, sort_keys=False, allow_unicode=True)
 
 
-def screened(offer: Offer, text_kinds: Collection[str]) -> tuple[FlightLog, str, Screen]:
-    """Return a log and its file's name as they may be published, and what that took."""
+def screened(candidate: CandidateLog, text_kinds: Collection[str]) -> tuple[FlightLog, str, Screen]:
+    """Return a log and its file's stem as they may be published, and the screen that was used."""
     screen = Screen(text_kinds)
-    log = screen.published(read_log(offer.path))
-    return log, screen.free_text(NAMES, "file name", offer.path.stem, stand_in=""), screen
+    log = screen.published(read_log(candidate.path))
+    return log, screen.free_text(NAMES, "file name", candidate.path.stem, placeholder=""), screen
 
 
 def _flight_id(log: FlightLog, stem: str, sha256: str) -> str:
     label = stem or f"{KINDS[log.metadata.origin]} {log.controller.adapt}"
     words = re.findall("[a-z0-9]+", unicodedata.normalize("NFKD", label).lower()[:60])
-    # The end of the name lets a store tell that this is a copy of a flight that it has.
+    # By the digest at the end, a store recognises a copy of a flight that it has already.
     return "-".join([*words, sha256[:SHORT_DIGEST_LENGTH]])
 
 
-def add_flight(offer: Offer, folder: Path, text_kinds: Collection[str]) -> Included | Exclusion:
+def _add_flight(
+    candidate: CandidateLog, folder: Path, text_kinds: Collection[str]
+) -> _IncludedFlight | Exclusion:
     """Screen a log, run every stage on it, and write it and its config."""
-    log, stem, screen = screened(offer, text_kinds)
+    log, stem, screen = screened(candidate, text_kinds)
     metadata, source = log.metadata, log.metadata.source
-    flight_id = _flight_id(log, stem, offer.sha256)
+    flight_id = _flight_id(log, stem, candidate.sha256)
     name = str(metadata.config.get("name") or stem or flight_id)
-    if offer.reason or not log.samples["valid"].any():
-        return Exclusion(name=name, reason=offer.reason or "It has no usable sample.")
+    if candidate.reason or not log.samples["valid"].any():
+        return Exclusion(name=name, reason=candidate.reason or "It has no usable sample.")
     analysis = analyse(Subject(log, log.controller))
     if analysis.failure:
         return Exclusion(name=name, reason=analysis.failure)
     record = FlightRecord(
         id=flight_id,
         log=f"logs/{flight_id}.parquet",
-        original_sha256=offer.sha256,
-        run_ids=sorted(offer.run_ids),
+        original_sha256=candidate.sha256,
+        run_ids=sorted(candidate.run_ids),
         source_file=source.file_name if source else None,
         source_sha256=source.sha256 if source else None,
         commands_sha256=source.commands_sha256 if source else None,
@@ -144,16 +156,14 @@ def add_flight(offer: Offer, folder: Path, text_kinds: Collection[str]) -> Inclu
         "notes": str(metadata.config.get("notes", "")),
         "log": record.log,
     }
-    return Included(record, row, analysis.metrics, list(log.samples), screen.removals)
+    return _IncludedFlight(record, row, analysis.metrics, list(log.samples), screen.removals)
 
 
-# --------------------------------------------------------------------------------------------------
-# The samples of all flights as one table, which is what Hugging Face's `datasets` can load.
-# --------------------------------------------------------------------------------------------------
+def _write_samples(folder: Path, flights: Sequence[FlightRecord]) -> None:
+    """Write the samples as one table, with a file for each flight, for Hugging Face's `datasets`.
 
-
-def write_samples(folder: Path, flights: Sequence[FlightRecord]) -> None:
-    """Write a file for each flight. Unlike the logs, all have the same columns, and name it."""
+    Unlike the logs, these files all have the same columns, and a column `flight`.
+    """
     schemas = [pq.read_schema(folder / flight.log).remove_metadata() for flight in flights]
     found = pa.unify_schemas(schemas, promote_options="permissive")
     fields = [found.field(name) for name in UNITS if name in found.names]
@@ -168,21 +178,13 @@ def write_samples(folder: Path, flights: Sequence[FlightRecord]) -> None:
         pq.write_table(pa.table(columns), path, compression="zstd")
 
 
-# --------------------------------------------------------------------------------------------------
-# The build
-# --------------------------------------------------------------------------------------------------
-
-# Those that the numbers or the bytes depend on.
-PACKAGES = ("numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
-Removals = dict[str, list[Removal]]
-
-
 def archive_of(folder: Path) -> Path:
     """Return where a release's archive lies."""
     return folder.with_name(f"{folder.name}.zip")
 
 
 def _list_files(manifest: Manifest, folder: Path) -> None:
+    """Add the folder's files to the manifest. Only the new ones are hashed."""
     known = manifest.files
     manifest.files = {
         name: known.get(name) or FileRecord(sha256=sha256(folder / name), bytes=size)
@@ -190,8 +192,8 @@ def _list_files(manifest: Manifest, folder: Path) -> None:
     }
 
 
-def _describe(
-    folder: Path, about: About, included: list[Included], excluded: list[Exclusion]
+def _write_tables_and_documents(
+    folder: Path, about: About, included: list[_IncludedFlight], excluded: list[Exclusion]
 ) -> Manifest:
     manifest = Manifest(
         about=about,
@@ -206,7 +208,7 @@ def _describe(
     for name, table in tables.items():
         table.to_parquet(folder / name, index=False)
         (folder / name).with_suffix(".csv").write_bytes(csv_bytes(table))
-    write_samples(folder, manifest.flights)
+    _write_samples(folder, manifest.flights)
     columns = [name for name in UNITS if any(name in flight.columns for flight in included)]
     (folder / "README.md").write_bytes(documents.card(manifest, index, columns))
     (folder / "CITATION.cff").write_bytes(documents.citation_file(about))
@@ -221,7 +223,7 @@ def _describe(
 
 
 def build_release(
-    offers: Sequence[Offer],
+    candidates: Sequence[CandidateLog],
     excluded: Sequence[Exclusion],
     about: About,
     target: Path,
@@ -229,16 +231,16 @@ def build_release(
     text_kinds: Sequence[str],
 ) -> tuple[Manifest, Removals]:
     """Write a release. Return its manifest, and what was left out of each flight."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(prefix=".lipflight-draft-", dir=target.parent) as workshop:
-        draft = Path(workshop) / "release"
+    # Unlike `new_folder`, this keeps the scratch folder until the archive has been moved out too.
+    with scratch_beside(target) as scratch:
+        draft = Path(scratch) / "release"
         for name in ("logs", "configs"):
             (draft / name).mkdir(parents=True)
         included, left_out = [], list(excluded)
-        with progress(f"Analysing {len(offers)} flights", len(offers)) as show:
-            add = partial(add_flight, folder=draft, text_kinds=text_kinds)
-            for done, result in enumerate(ordered_map(add, offers, len(offers)), 1):
-                if isinstance(result, Included):
+        with progress(f"Analysing {len(candidates)} flights", len(candidates)) as show:
+            add = partial(_add_flight, folder=draft, text_kinds=text_kinds)
+            for done, result in enumerate(ordered_map(add, candidates, len(candidates)), 1):
+                if isinstance(result, _IncludedFlight):
                     included.append(result)
                 else:
                     left_out.append(result)
@@ -246,14 +248,12 @@ def build_release(
         if not included:
             raise InputError(f"Every flight was excluded ({left_out[0].reason}); give others.")
         included.sort(key=lambda flight: flight.record.id)
-        manifest = _describe(draft, about, included, left_out)
+        manifest = _write_tables_and_documents(draft, about, included, left_out)
         if archive:
             write_archive(draft, archive_of(draft))
-        try:
+        with creating_folder(target):
             # This fails if another release has appeared there meanwhile.
             draft.rename(target)
-        except OSError as error:
-            raise InputError(f"Cannot create {target} ({error.strerror}); change --out.") from error
         if archive:
             publish(archive_of(draft), archive_of(target))
     return manifest, {one.record.id: one.removals for one in included if one.removals}

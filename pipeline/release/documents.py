@@ -1,4 +1,8 @@
-"""The dataset card, the citation file and the Croissant metadata."""
+"""The documents of a release: the dataset card README.md, CITATION.cff and croissant.json.
+
+They follow Hugging Face's dataset card, the Citation File Format (CFF) 1.2.0, and MLCommons'
+Croissant 1.0.
+"""
 
 import re
 from collections import Counter
@@ -17,7 +21,7 @@ from pipeline.reports.pages import TEMPLATES
 from pipeline.reports.tables import markdown_text
 
 # --------------------------------------------------------------------------------------------------
-# Tells a person from an organisation.
+# Authors
 # --------------------------------------------------------------------------------------------------
 
 LEGAL_FORM = re.compile(
@@ -36,7 +40,7 @@ NAME_SUFFIX = re.compile(r"(?:Jr|Sr|II|III|IV)\.?")
 
 
 class Author(NamedTuple):
-    """Only a person has `given` names; `name` is then the family's."""
+    """A person, whose `name` is the family name, or an organisation, which has no `given` names."""
 
     name: str
     given: str = ""
@@ -46,8 +50,12 @@ class Author(NamedTuple):
         return ", ".join(part for part in self if part)
 
 
-def parse_author(text: str) -> Author:
-    """Read "Family, Given" as a person. As in BibTeX, a name in braces is never split."""
+def _parse_author(text: str) -> Author:
+    """Read "Family, Given" as a person, and anything else as an organisation.
+
+    A legal form such as Inc., or a word such as University, marks an organisation even with a
+    comma. As in BibTeX, a name in braces is never split.
+    """
     text = " ".join(text.split())
     if text.startswith("{") and text.endswith("}"):
         return Author(text[1:-1].strip())
@@ -63,11 +71,11 @@ def parse_author(text: str) -> Author:
 
 def parse_authors(texts: list[str]) -> list[Author]:
     """Return each author once, as a citation file demands."""
-    return [author for author in dict.fromkeys(map(parse_author, texts)) if author.name]
+    return [author for author in dict.fromkeys(map(_parse_author, texts)) if author.name]
 
 
 # --------------------------------------------------------------------------------------------------
-# A licence: an SPDX id, or the address of its text.
+# Licences
 # --------------------------------------------------------------------------------------------------
 
 WEB_ADDRESS = re.compile(r"https?://\S+")
@@ -78,14 +86,14 @@ KNOWN_TO_CFF = re.compile(
 )
 
 
-def is_web_address(text: str) -> bool:
+def _is_web_address(text: str) -> bool:
     """Whether a text is an http or https URL."""
     return bool(WEB_ADDRESS.fullmatch(text))
 
 
 def checked_licence(text: str | None) -> str | None:
-    """Return what the user gave, with an id spelt as SPDX spells it."""
-    if text is None or is_web_address(text):
+    """Return a licence as a URL, or as an SPDX id in its canonical spelling."""
+    if text is None or _is_web_address(text):
         return text
     try:
         if len(text.split()) == 1:
@@ -97,24 +105,24 @@ def checked_licence(text: str | None) -> str | None:
     )
 
 
-def licence_url(licence: str | None) -> str | None:
+def _licence_url(licence: str | None) -> str | None:
     """Return where a licence's text is. A lab's own `LicenseRef-` has no known address."""
     if not licence or licence.startswith("LicenseRef-"):
         return None
     return (
-        licence if is_web_address(licence) else f"https://spdx.org/licenses/{licence.rstrip('+')}"
+        licence if _is_web_address(licence) else f"https://spdx.org/licenses/{licence.rstrip('+')}"
     )
 
 
-def cff_entry(licence: str | None) -> dict[str, str | None]:
-    """Return the licence as CITATION.cff can hold it."""
+def _cff_entry(licence: str | None) -> dict[str, str | None]:
+    """Return the licence for CITATION.cff: by its id if CFF knows that, and else by its URL."""
     if licence and KNOWN_TO_CFF.fullmatch(licence):
         return {"license": licence}
-    return {"license-url": licence_url(licence)}
+    return {"license-url": _licence_url(licence)}
 
 
 # --------------------------------------------------------------------------------------------------
-# What each column of a log means, for the card and for Croissant.
+# The meaning of a log's columns
 # --------------------------------------------------------------------------------------------------
 
 HEADING, WORLD = "heading", "world"
@@ -168,6 +176,7 @@ MEANINGS = {name.format(axis): text for name, text in _BY_PATTERN.items() for ax
 # The documents
 # --------------------------------------------------------------------------------------------------
 
+# How far a reproduced metric may be from the released one. Chosen by judgement; the card states it.
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-3, 1e-6
 LISTED_FLIGHTS = 50
 ANONYMOUS = Author("anonymous")
@@ -195,7 +204,7 @@ def card(manifest: Manifest, index: pd.DataFrame, columns: Sequence[str]) -> byt
     about = manifest.about
     header: dict[str, Any] = {"pretty_name": re.sub(r"[<>\[\]\s]+", " ", about.title)}
     if about.license:
-        header["license"] = "other" if is_web_address(about.license) else about.license.lower()
+        header["license"] = "other" if _is_web_address(about.license) else about.license.lower()
     header["configs"] = [
         {"config_name": SAMPLES, "data_files": f"{SAMPLES}/*.parquet", "default": True},
         *({"config_name": n.removesuffix(".parquet"), "data_files": n} for n in (INDEX, METRICS)),
@@ -229,7 +238,7 @@ def _cff_author(author: Author) -> dict[str, str]:
 
 
 def citation_file(about: About) -> bytes:
-    """Return CITATION.cff. The format needs an author, and has "anonymous" for want of one."""
+    """Return CITATION.cff. The format requires an author, so the default is "anonymous"."""
     content = {
         "cff-version": "1.2.0",
         "message": "If you use this dataset, please cite it.",
@@ -240,13 +249,13 @@ def citation_file(about: About) -> bytes:
         "abstract": about.description,
         "date-released": about.date,
         "url": about.url,
-        **cff_entry(about.license),
+        **_cff_entry(about.license),
     }
     given_only = {key: value for key, value in content.items() if value}
     return yaml.safe_dump(given_only, sort_keys=False, allow_unicode=True).encode()
 
 
-def _field(
+def _croissant_field(
     records: str, name: str, kind: str, source: dict[str, Any], text: str = ""
 ) -> dict[str, Any]:
     data_type = {"f": "sc:Float", "b": "sc:Boolean"}.get(kind, "sc:Text")
@@ -263,15 +272,15 @@ def croissant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[st
     about, logs = manifest.about, {"fileSet": {"@id": "logs"}}
     fields = {
         (records := file.removesuffix(".parquet")): [
-            _field(records, name, kind.kind, {"fileObject": {"@id": file}})
+            _croissant_field(records, name, kind.kind, {"fileObject": {"@id": file}})
             for name, kind in table.dtypes.items()
         ]
         for file, table in tables.items()
     }
     fields["samples"] = [
-        _field("samples", "file", "O", logs | {"extract": {"fileProperty": "filename"}}),
+        _croissant_field("samples", "file", "O", logs | {"extract": {"fileProperty": "filename"}}),
         *(
-            _field(
+            _croissant_field(
                 "samples",
                 name,
                 "b" if name == "valid" else "f",
@@ -305,7 +314,7 @@ def croissant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[st
         "name": re.sub(r"[^A-Za-z0-9]+", "-", about.title).strip("-")[:200] or "flights",
         "description": about.description or about.title,
         "version": about.version,
-        "license": licence_url(about.license) or about.license,
+        "license": _licence_url(about.license) or about.license,
         "url": about.url,
         "creator": [
             {"@type": "sc:Person" if author.given else "sc:Organization", "name": str(author)}

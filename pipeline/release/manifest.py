@@ -1,4 +1,8 @@
-"""What a release says of itself, and how it is read from a folder or an archive."""
+"""The manifest of a release, and how a release is read and checked against it.
+
+manifest.json lists the flights, and each file's SHA-256. A release may come from a stranger, so
+reading one follows no link, unpacks no archive, and refuses a path that could lead outside it.
+"""
 
 import hashlib
 import json
@@ -22,7 +26,7 @@ from pipeline.system.files import sha256_of
 from pipeline.system.progress import progress
 
 # --------------------------------------------------------------------------------------------------
-# What a release says of itself.
+# The manifest
 # --------------------------------------------------------------------------------------------------
 
 FORMAT_VERSION = 1
@@ -32,23 +36,23 @@ SAMPLES = "samples"
 MAX_MANIFEST_BYTES = 100_000_000
 
 
-def is_inside(name: str) -> bool:
+def _is_inside(name: str) -> bool:
     """Whether a path is plain and relative on every system, and so stays within the release."""
     plain = name.isprintable() and not set(name) & set("\\:") and str(PurePosixPath(name)) == name
     return plain and not {"", ".", ".."} & set(name.split("/"))
 
 
-def _inside(name: str) -> str:
-    if not is_inside(name):
+def _checked_path(name: str) -> str:
+    if not _is_inside(name):
         raise ValueError(f"the path {name[:80]!r} could reach outside the release")
     return name
 
 
-InnerPath = Annotated[str, AfterValidator(_inside)]
+InnerPath = Annotated[str, AfterValidator(_checked_path)]
 
 
 class About(BaseModel):
-    """What only the publisher can say."""
+    """The title, authors, licence and other facts that the publisher gives."""
 
     title: str
     version: str
@@ -61,7 +65,7 @@ class About(BaseModel):
 
 
 class FileRecord(BaseModel):
-    """One file's identity."""
+    """A file's SHA-256 and its size."""
 
     sha256: str
     bytes: int
@@ -82,7 +86,7 @@ class FlightRecord(BaseModel):
 
 
 class Exclusion(BaseModel):
-    """A flight that was offered, and is not in the release."""
+    """A flight that was given, but left out of the release, and why."""
 
     name: str
     reason: str
@@ -100,7 +104,7 @@ class Manifest(BaseModel):
     files: dict[InnerPath, FileRecord] = {}
 
 
-def parse_manifest(content: bytes, where: str) -> Manifest:
+def _parse_manifest(content: bytes, where: str) -> Manifest:
     """Return a checked manifest."""
     try:
         stored = json.loads(content)
@@ -121,12 +125,12 @@ def parse_manifest(content: bytes, where: str) -> Manifest:
 
 
 # --------------------------------------------------------------------------------------------------
-# Reads a release from its folder or its archive, follows no link, and unpacks nothing.
+# Reading a folder or an archive
 # --------------------------------------------------------------------------------------------------
 
 MAX_FILE_BYTES = 4_000_000_000
 UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
-# By name: the size, which is -1 for a link or a device, and how to open it.
+# The files of a release by name: the size, -1 for a link or a device, and a function to open it.
 Members = dict[str, tuple[int, Callable[[], IO[bytes]]]]
 # What git, Hugging Face, file managers, notebooks and MLflow put into any folder. No reader of a
 # release takes these for data.
@@ -139,7 +143,7 @@ LFS_POINTER, MAX_POINTER_BYTES = b"version https://git-lfs", 1024
 
 
 def _left_by_a_tool(name: str) -> str | None:
-    """Return the file, or the folder that it is in, if a tool has put that into the release."""
+    """Return the file or its folder, if git or another tool put it there, and else None."""
     match = LEFT_BY_TOOLS.match(name)
     return match[0] if match else None
 
@@ -159,7 +163,7 @@ def folder_members(folder: Path, prefix: str = "") -> Members:
 def _archive_members(archive: zipfile.ZipFile, path: Path) -> Members:
     infos = [info for info in archive.infolist() if not info.is_dir()]
     names = [info.filename for info in infos]
-    if unsafe := [name for name in names if not is_inside(name)]:
+    if unsafe := [name for name in names if not _is_inside(name)]:
         raise InputError(
             f"{path} has the path {unsafe[0][:80]!r}, which could reach outside it; do not unpack "
             "it."
@@ -188,7 +192,7 @@ class Release:
         if MANIFEST not in members:
             raise InputError(f"{path} has no {MANIFEST}; give the folder or archive of a release.")
         content = self.read(MANIFEST)
-        self.manifest, self.digest = parse_manifest(content, str(path)), sha256_of(content)
+        self.manifest, self.digest = _parse_manifest(content, str(path)), sha256_of(content)
 
     def read(self, name: str) -> bytes:
         """Return a small file."""
@@ -224,12 +228,12 @@ class Release:
         return {
             "changed": changed,
             "missing": sorted(expected - present),
-            "extra": sorted(name for name, litter in unlisted.items() if not litter),
+            "extra": sorted(name for name, ignored in unlisted.items() if not ignored),
             "ignored": sorted(set(filter(None, unlisted.values()))),
         }
 
     def is_lfs_pointer(self, name: str) -> bool:
-        """Whether a file is only the stand-in that git leaves without Git LFS."""
+        """Whether a file is only the pointer that git checks out when Git LFS is missing."""
         size = self._members[name][0]
         with suppress(InputError):
             return size < MAX_POINTER_BYTES and self.read(name).startswith(LFS_POINTER)

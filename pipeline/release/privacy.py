@@ -1,7 +1,8 @@
-"""Decides what of a log a release may hold: only what is known to be safe, or was asked for.
+"""Removes private details from a log before it is published, by an allow-list.
 
-No pattern can find all that is private in free text, so none is tried. A value is safe if it is a
-number under a key that we know, a checksum, or a word of lipflight's own. All else stays out.
+No pattern can find all that is private in free text, so none is tried. A value is published if it
+is a number under a known key, a checksum, or a word that lipflight itself supplies. All else is
+left out, unless the user asks for that kind of text with `--include-text`.
 """
 
 import re
@@ -31,14 +32,14 @@ from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM
 from flight.vehicles.parrot.protocol import MODELS
 from pipeline.importers import mapping as mappings
 from pipeline.importers.mapping import read_mapping, shipped_paths
-from pipeline.options import FlyOptions, ImportOptions
+from pipeline.options import TEXT_KINDS, FlyOptions, ImportOptions
 from pipeline.reports.tables import as_text
 from pipeline.stages.certificate import AUTOPILOTS, ONBOARD_TARGETS
 from pipeline.stages.metric_names import METRICS
 from pipeline.system.geodetic import POSITION_COLUMNS, why_positions_tell_the_place
 
 REMOVED = "[removed]"
-NAMES, NOTES, TASK, SOURCE = "names", "notes", "task", "source"
+NAMES, NOTES, TASK, SOURCE = TEXT_KINDS
 
 # Keys of a config whose numbers and known words are published.
 PLAIN_KEYS = {
@@ -55,14 +56,14 @@ PLAIN_KEYS = {
 }
 # Keys whose text is published if it has this form.
 IDS = re.compile(r"(?:(?:m-)?[0-9a-f]{32,64}[ ,]*)+")
-FORMS = {
+TEXT_PATTERNS = {
     **dict.fromkeys(("task_sha256", "waypoints_sha256", "plant_sha256", "gamma_run"), IDS),
     **dict.fromkeys(("weights_sha256", "weights_file_sha256"), IDS),
     **dict.fromkeys(("weights_model_id", "weights_run_id"), IDS),
     "drone_firmware": re.compile(r"\d{1,3}(\.\d{1,3}){1,2}( ?-?(dev|alpha|beta|rc)\d{0,3})?"),
 }
 GAINS_KEY, PARAMETER_NAME = "drone_attitude_gains", re.compile("[A-Z][A-Z0-9_]{0,15}")
-# Keys that may hold free text, with its kind and what stands in its place.
+# Keys that may hold free text: its kind, and the placeholder that is published instead.
 FREE_TEXT: dict[str, tuple[str, Any]] = {
     "name": (NAMES, ""),
     "notes": (NOTES, ""),
@@ -73,15 +74,16 @@ FREE_TEXT: dict[str, tuple[str, Any]] = {
     TWIN_CAVEATS_KEY: (SOURCE, ["This twin had caveats, which are not published."]),
 }
 UNPUBLISHED_DOUBTS = ["The import had doubts about this log, which are not published."]
-# A mapping's other numbers may tell the place: a latitude as its zero, or a cosine in its scale.
+# Only these numbers of a mapping are published. Others may reveal the location: an offset may be a
+# latitude, and a scale may hold its cosine.
 MAPPING_NUMBERS = ("nose_deg", "full_stick_deg", "at_least")
 PLAIN_FACTORS = (-1, 0, 1)
 PHASES = (
     *("excite", "approach", "track", "task", "warm-up", "settle", "hover", "dash"),
     *(BALANCE, FALLEN, OUT_OF_ROOM, RUNNING, PAUSED),
 )
-# A task's error or a link's trouble may say anything, so only the kind of an abort is published.
-ABORTS = {
+# The reason for an abort may quote any text, so only its kind is published, by how it begins.
+ABORT_KINDS = {
     "it was interrupted": "it was interrupted",
     "the loop missed": "the loop missed its deadlines",
     "the loop raised": "the loop raised an error",
@@ -102,7 +104,7 @@ OTHER_ABORT = "its cause is not published"
 
 
 class Removal(NamedTuple):
-    """Where something was left out, and why. `kind` is set if the user can ask for it."""
+    """Something that was left out: where, and what. `kind` is set if `--include-text` keeps it."""
 
     place: str
     what: str
@@ -124,8 +126,8 @@ def _texts_in(value: Any) -> Iterator[str]:
 
 
 @cache
-def _own_words() -> frozenset[str]:
-    """Return the text that lipflight itself supplies, and that so tells of nobody."""
+def _known_words() -> frozenset[str]:
+    """Return the words that lipflight itself supplies, which cannot be private."""
     models = (FlyOptions, ImportOptions, mappings.ImportMapping, mappings.Command, mappings.Clock)
     fields = [field for model in models for field in model.model_fields.values()]
     return frozenset(
@@ -142,43 +144,48 @@ def _own_words() -> frozenset[str]:
     )
 
 
-def _is_plain(value: Any) -> bool:
+def _is_number_or_known_word(value: Any) -> bool:
     if isinstance(value, list):
-        return all(map(_is_plain, value))
+        return all(map(_is_number_or_known_word, value))
     if isinstance(value, str):
-        return value in _own_words()
+        return value in _known_words()
     return value is None or isinstance(value, int | float)
 
 
 def _is_safe(key: str, value: Any) -> bool:
-    """Whether an entry of a config can be published unread."""
+    """Whether an entry of a config can be published without anyone checking it."""
     if key == GAINS_KEY and isinstance(value, dict):
-        return all(PARAMETER_NAME.fullmatch(name) and _is_plain(value[name]) for name in value)
-    if key in FORMS and isinstance(value, str):
-        return not value or bool(FORMS[key].fullmatch(value))
+        return all(
+            PARAMETER_NAME.fullmatch(name) and _is_number_or_known_word(value[name])
+            for name in value
+        )
+    if key in TEXT_PATTERNS and isinstance(value, str):
+        return not value or bool(TEXT_PATTERNS[key].fullmatch(value))
     if key in FREE_TEXT and isinstance(value, int | float):
         return False
-    return key in {*PLAIN_KEYS, *FORMS, *FREE_TEXT, GAINS_KEY} and _is_plain(value)
+    return key in {*PLAIN_KEYS, *TEXT_PATTERNS, *FREE_TEXT, GAINS_KEY} and _is_number_or_known_word(
+        value
+    )
 
 
 class Screen:
-    """Screens one flight. It lets through the free text of the `wanted` kinds.
+    """Filters one flight's log for publication. Free text of the `allowed_kinds` is kept.
 
-    Afterwards `texts` has what it let through, by place, and `removals` what it left out.
+    Afterwards, `texts` lists the (place, text) that was kept, and `removals` what was left out.
     """
 
-    def __init__(self, wanted: Collection[str] = ()) -> None:
-        self._wanted = wanted
+    def __init__(self, allowed_kinds: Collection[str] = ()) -> None:
+        self._allowed_kinds = allowed_kinds
         self.texts: list[tuple[str, str]] = []
         self.removals: list[Removal] = []
 
-    def free_text(self, kind: str, place: str, value: Any, stand_in: Any = REMOVED) -> Any:
-        """Return the value if its kind is wanted, and else its stand-in."""
-        if kind in self._wanted:
+    def free_text(self, kind: str, place: str, value: Any, placeholder: Any = REMOVED) -> Any:
+        """Return the value if its kind is allowed, and else the placeholder."""
+        if kind in self._allowed_kinds:
             self.texts.append((place, as_text(value)))
             return value
         self.removals.append(Removal(place, "free text", kind))
-        return stand_in
+        return placeholder
 
     def _config(self, config: Mapping[str, Any]) -> dict[str, Any]:
         kept = {}
@@ -186,10 +193,10 @@ class Screen:
             if _is_safe(key, value):
                 kept[key] = value
             elif key in FREE_TEXT:
-                kind, stand_in = FREE_TEXT[key]
-                kept[key] = self.free_text(kind, key, value, stand_in)
+                kind, placeholder = FREE_TEXT[key]
+                kept[key] = self.free_text(kind, key, value, placeholder)
             elif key.startswith(TASK_PREFIX):
-                if self.free_text(TASK, key, value, stand_in=None) is not None:
+                if self.free_text(TASK, key, value, placeholder=None) is not None:
                     kept[key] = value
             elif value is not None:
                 self.removals.append(Removal(key, "a setting that is not known to be safe"))
@@ -201,7 +208,7 @@ class Screen:
         if isinstance(value, int | float):
             is_safe = value in PLAIN_FACTORS or place.endswith(MAPPING_NUMBERS)
         else:
-            is_safe = _is_plain(value)
+            is_safe = _is_number_or_known_word(value)
         return value if is_safe else self.free_text(SOURCE, place, value)
 
     def _source(self, source: ImportSource) -> ImportSource:
@@ -217,7 +224,7 @@ class Screen:
         return source.model_copy(update=changes)
 
     def _abort_reason(self, reason: str) -> str:
-        kinds = (kind for start, kind in ABORTS.items() if reason.startswith(start))
+        kinds = (kind for start, kind in ABORT_KINDS.items() if reason.startswith(start))
         kind = next(kinds, OTHER_ABORT)
         return kind if kind == reason else str(self.free_text(NOTES, "abort_reason", reason, kind))
 

@@ -1,21 +1,19 @@
-"""A comparison in words, as pictures, as a page and as a spreadsheet."""
+"""Shows a comparison: as text in the terminal, as an HTML report with charts, and as CSV."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from textwrap import shorten, wrap
 from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from analysis.plots import Plot
 from flight.errors import InputError
-from pipeline.reports.comparison import PREDICTED_FOR, Case, Comparison
-from pipeline.reports.entries import OVERRIDE, Entry
+from pipeline.reports.comparison import ERRORS, PREDICTED_FOR, Comparison, RankedCase
+from pipeline.reports.entries import OVERRIDE_PREFIX
 from pipeline.reports.names import predicted_controller
 from pipeline.reports.pages import render_with_charts
 from pipeline.reports.tables import cell, counted, csv_bytes, frame_rows, printable, table_lines
-from pipeline.stages.charts import MAX_POINTS, Chart, Panel, chart_of, plain_text
+from pipeline.stages.charts import MAX_POINTS, Chart, Panel, chart_of, escaped
 from pipeline.stages.explorer import BLACK, COLOURS, overlay_chart
 from pipeline.stages.findings import ORIGIN_LABELS, png
 from pipeline.stages.metric_names import COMPARED_CURVES, METRICS, PREDICTED_CURVE, split_axis
@@ -23,17 +21,10 @@ from pipeline.system.errors import JobFailed
 from pipeline.system.files import write_new
 
 # --------------------------------------------------------------------------------------------------
-# Which of the compared cases did best, in a sentence and as a picture.
+# The ranking
 # --------------------------------------------------------------------------------------------------
 
-POSITION = "rms_position"
-# Lower is better in each.
-ERRORS = {
-    POSITION: "RMS distance to the target",
-    "rms_model_x": "RMS error against the reference model on x",
-    "rms_model_y": "RMS error against the reference model on y",
-}
-# Flights that differ in these had different jobs to do.
+# Flights that differ in these were not equally hard, so their errors are not strictly comparable.
 CONDITIONS = (
     *("vehicle", "plant", "task", "waypoints_sha256", "duration", "omega", "eight_m"),
     *("wind_m_s", "gust_m_s", "tap_m_s", "gain_change", "excite_rms_m_s2", "reference"),
@@ -41,112 +32,55 @@ CONDITIONS = (
 MAX_BARS, MAX_LABEL_LENGTH, LABEL_LINE_LENGTH, MAX_PANELS = 30, 90, 45, 2
 
 
-@dataclass(frozen=True)
-class Standing:
-    """A case with its flights."""
-
-    name: str
-    colour: str
-    flights: list[Entry]
-
-    @property
-    def mishaps(self) -> int:
-        """A flight that ended early has a small error for no good reason."""
-        return sum(
-            one.was_aborted or bool(one.metrics.get("pendulum_fell")) for one in self.flights
-        )
-
-    def errors(self, key: str) -> list[float]:
-        """Return each flight's."""
-        return [one.metrics[key] for one in self.flights if key in one.metrics]
-
-    def mean(self, key: str) -> float:
-        """Return the case's error, or infinity if it has none."""
-        return float(np.mean(self.errors(key) or np.inf))
-
-    def spread(self, key: str) -> float:
-        """Return the standard deviation over its seeds."""
-        errors = self.errors(key)
-        return float(np.std(errors, ddof=1)) if len(errors) > 1 else 0.0
-
-
-def colour_of(case_index: int) -> str:
+def _colour_of(case_index: int) -> str:
     """Return a case's colour, which is the same in every plot."""
     return COLOURS[case_index % len(COLOURS)]
-
-
-def is_what_if(case: Case, comparison: Comparison) -> bool:
-    """Whether a case is only another analysis of a flight."""
-    return any(key.startswith(OVERRIDE) for key in comparison.entries[case.flights[0]].parameters)
-
-
-def _standings(comparison: Comparison) -> tuple[list[Standing], list[str]]:
-    """Return the cases that flew, the best first, and the errors, that which ranks them first."""
-    standings = [
-        Standing(case.name, colour_of(number), [comparison.entries[i] for i in case.flights])
-        for number, case in enumerate(comparison.groups)
-        if not is_what_if(case, comparison)
-    ]
-    # While a vehicle is only shaken, its position is beside the point.
-    tracks = all(one.parameters.get("task") != "excite" for one in comparison.entries)
-    keys = [key for key in ERRORS if any(one.errors(key) for one in standings)]
-    keys.sort(
-        key=lambda key: (
-            -sum(bool(one.errors(key)) for one in standings),
-            key == POSITION and not tracks,
-        )
-    )
-    if not keys:
-        return [], []
-    ranked = [one for one in standings if one.errors(keys[0])]
-    ranked.sort(key=lambda one: (one.mishaps / len(one.flights), one.mean(keys[0])))
-    return ranked, keys
 
 
 def _unit(key: str) -> str:
     return METRICS[split_axis(key)[0]].unit
 
 
-def _unlike_conditions(standings: list[Standing]) -> list[str]:
-    flights = [flight for one in standings for flight in one.flights]
-    unlike = []
+def _differing_conditions(ranked: list[RankedCase]) -> list[str]:
+    flights = [flight for one in ranked for flight in one.flights]
+    differing = []
     for key in CONDITIONS:
         values = {one.parameters[key] for one in flights if key in one.parameters}
         # A lab's own task is the controller that is being compared.
         if len({value for value in values if key != "task" or ":" not in value}) > 1:
-            unlike.append(key.removesuffix("_sha256"))
-    return unlike
+            differing.append(key.removesuffix("_sha256"))
+    return differing
 
 
 def best_sentence(comparison: Comparison) -> str:
     """Say which case did best, and how sure that is. It is empty if there is nothing to rank."""
-    standings, keys = _standings(comparison)
-    if len(standings) < 2:
+    ranked, keys = comparison.ranking
+    if len(ranked) < 2:
         return ""
-    (first, second, *_), key = standings, keys[0]
+    (first, second, *_), key = ranked, keys[0]
     best, next_best = (f"{cell(one.mean(key))} {_unit(key)}" for one in (first, second))
     sentences = [f"Best: {first.name}, with an {ERRORS[key]} of {best}."]
     sentences.append(f"Next: {second.name}, with {next_best}.")
-    if mishaps := sum(one.mishaps for one in standings):
+    if failures := sum(one.failures for one in ranked):
         sentences.append(
-            f"{counted(mishaps, 'flight')} ended in an abort or a fall, which ranks last."
+            f"{counted(failures, 'flight')} ended in an abort or a fall, which ranks last."
         )
     if abs(second.mean(key) - first.mean(key)) <= max(first.spread(key), second.spread(key)):
         sentences.append("Those two differ by no more than their seeds do.")
-    if unlike := _unlike_conditions(standings):
-        sentences.append(f"The flights differ in {', '.join(unlike)}, so some had it easier.")
-    elif any(flight.origin == "imported" for one in standings for flight in one.flights):
+    if differing := _differing_conditions(ranked):
+        sentences.append(f"The flights differ in {', '.join(differing)}, so some had it easier.")
+    elif any(flight.origin == "imported" for one in ranked for flight in one.flights):
         sentences.append("An imported flight had commands of its own, so some had it easier.")
     return " ".join(sentences)
 
 
-def _bars(standings: list[Standing], key: str, has_names: bool) -> Panel:
-    places = [place for place, one in enumerate(standings) if one.errors(key)]
-    means = [standings[place].mean(key) for place in places]
-    dots = [(error, place) for place in places for error in standings[place].errors(key)]
+def _bars(ranked: list[RankedCase], key: str, has_names: bool) -> Panel:
+    places = [place for place, one in enumerate(ranked) if one.errors(key)]
+    means = [ranked[place].mean(key) for place in places]
+    dots = [(error, place) for place in places for error in ranked[place].errors(key)]
     bars = {
         **{"type": "bar", "orientation": "h", "x": means, "y": places, "name": ""},
-        "marker": {"color": [standings[place].colour for place in places], "opacity": 0.75},
+        "marker": {"color": [_colour_of(ranked[place].index) for place in places], "opacity": 0.75},
         "hovertemplate": "%{x:.4~r}<extra></extra>",
     }
     flights = {
@@ -155,9 +89,9 @@ def _bars(standings: list[Standing], key: str, has_names: bool) -> Panel:
         "hovertemplate": "%{x:.4~r}<extra></extra>",
     }
     labels = []
-    for one in standings:
-        name = shorten(one.name, MAX_LABEL_LENGTH) + (" (aborted or fell)" if one.mishaps else "")
-        labels.append("<br>".join(map(plain_text, wrap(name, LABEL_LINE_LENGTH))))
+    for one in ranked:
+        name = shorten(one.name, MAX_LABEL_LENGTH) + (" (aborted or fell)" if one.failures else "")
+        labels.append("<br>".join(map(escaped, wrap(name, LABEL_LINE_LENGTH))))
     return {
         "title": ERRORS[key],
         "x_label": _unit(key),
@@ -168,15 +102,15 @@ def _bars(standings: list[Standing], key: str, has_names: bool) -> Panel:
     }
 
 
-def ranking_chart(comparison: Comparison) -> Chart:
+def _ranking_chart(comparison: Comparison) -> Chart:
     """Return a bar for each case, the best on top."""
-    standings, keys = _standings(comparison)
-    panels = [_bars(standings[:MAX_BARS], key, key == keys[0]) for key in keys[:MAX_PANELS]]
+    ranked, keys = comparison.ranking
+    panels = [_bars(ranked[:MAX_BARS], key, key == keys[0]) for key in keys[:MAX_PANELS]]
     return [panels] if panels else []
 
 
 # --------------------------------------------------------------------------------------------------
-# The curves and the signals of compared flights, over each other.
+# Overlaid curves and signals
 # --------------------------------------------------------------------------------------------------
 
 MAX_OVERLAID_LOGS = 8
@@ -187,11 +121,11 @@ PANEL_INCHES, LEGEND_LINE_INCHES = 2.3, 0.2
 
 def _style(case_index: int, is_prediction: bool) -> dict[str, Any]:
     line = LINE_STYLES[case_index // len(COLOURS) % len(LINE_STYLES)]
-    return {"color": colour_of(case_index), "ls": ":" if is_prediction else line, "lw": 1.3}
+    return {"color": _colour_of(case_index), "ls": ":" if is_prediction else line, "lw": 1.3}
 
 
 def overlay_figure(comparison: Comparison) -> Figure | None:
-    """Each curve of every run, in the colour of its case."""
+    """Return the curves of all runs, each in the colour of its case; None if there are none."""
     entries, cases = comparison.entries, list(comparison.cases["case"])
     keys = [key for key in COMPARED_CURVES if any(key in entry.curves for entry in entries)]
     if not keys:
@@ -223,19 +157,17 @@ def overlay_figure(comparison: Comparison) -> Figure | None:
     return figure
 
 
-class Signals(NamedTuple):
-    """The logs' own samples, and what to say of the logs that are not shown."""
+class _Signals(NamedTuple):
+    """The chart of the logged signals, whether it is decimated, and a note on missing logs."""
 
     chart: Chart
     is_thinned: bool
     note: str
 
 
-def overlaid_signals(comparison: Comparison) -> Signals:
+def _overlaid_signals(comparison: Comparison) -> _Signals:
     """Return the signals of every flight or, if they are many, of the first of each case."""
-    flown = [
-        (n, case) for n, case in enumerate(comparison.groups) if not is_what_if(case, comparison)
-    ]
+    flown = comparison.flown_cases
     every = [(number, case, index) for number, case in flown for index in case.flights]
     chosen, notes = every, []
     if len(every) > MAX_OVERLAID_LOGS:
@@ -251,20 +183,20 @@ def overlaid_signals(comparison: Comparison) -> Signals:
         if len(case.flights) > 1:
             name += f", seed {entry.parameters.get('seed')}"
         try:
-            flights += [(name, colour_of(number), entry.read_log())] if entry.read_log else []
+            flights += [(name, _colour_of(number), entry.read_log())] if entry.read_log else []
         except (InputError, JobFailed):
             notes.append(f"The log of {name} could not be read, so its samples are not shown.")
     thinned = any(len(log.samples) > MAX_POINTS for *_, log in flights)
-    return Signals(overlay_chart(flights), thinned, " ".join(notes))
+    return _Signals(overlay_chart(flights), thinned, " ".join(notes))
 
 
 # --------------------------------------------------------------------------------------------------
-# A comparison in words, as a page and as a spreadsheet.
+# The terminal, the page and the spreadsheet
 # --------------------------------------------------------------------------------------------------
 
 # A terminal is narrow, so up to this many cases are shown as columns.
 MAX_CASE_COLUMNS = 6
-# A page has a table for each so many cases, and so never scrolls sideways.
+# A page starts a new table after this many cases, so that it never scrolls sideways.
 CASES_IN_A_TABLE = 4
 OTHER_ROWS = {
     "runs": "Flights",
@@ -274,15 +206,15 @@ OTHER_ROWS = {
 
 
 def scope_of(comparison: Comparison) -> str:
-    """Say which kinds of flight are compared."""
+    """Return the origins of the flights, such as "Real flight; Simulated flight"."""
     origins = {entry.origin for entry in comparison.entries} & ORIGIN_LABELS.keys()
     return "; ".join(sorted(ORIGIN_LABELS[origin] for origin in origins))
 
 
 def caveats_of(comparison: Comparison) -> list[str]:
-    """Return what a reader could mistake."""
+    """Return warnings about what a reader could misread in the tables."""
     entries, caveats = comparison.entries, []
-    if any(key.startswith(OVERRIDE) for entry in entries for key in entry.parameters):
+    if any(key.startswith(OVERRIDE_PREFIX) for entry in entries for key in entry.parameters):
         caveats.append(
             "A case with an override_ setting is a what-if. Its figures without a prefix are "
             "those of the controller that flew."
@@ -330,15 +262,15 @@ def comparison_lines(comparison: Comparison) -> list[str]:
 
 
 def _title(key: str) -> str:
-    """Return a metric in words."""
-    name, axis = split_axis(key.removeprefix(OVERRIDE))
+    """Return a metric's title in a table: its meaning, its axis and its unit."""
+    name, axis = split_axis(key.removeprefix(OVERRIDE_PREFIX))
     if name not in METRICS:
         return ""
-    unit, meaning = METRICS[name]
+    unit, meaning = METRICS[name].unit, METRICS[name].phrase
     title = meaning[0].upper() + meaning[1:] if meaning[0].isascii() else meaning
     title += f", on {axis}" if axis else ""
     title += f" ({unit})" if unit else ""
-    return f"What-if: {title}" if key.startswith(OVERRIDE) else title
+    return f"What-if: {title}" if key.startswith(OVERRIDE_PREFIX) else title
 
 
 def _case_blocks(comparison: Comparison) -> list[dict[str, Any]]:
@@ -374,7 +306,7 @@ def comparison_files(comparison: Comparison) -> dict[str, bytes]:
     files = {"comparison.csv": csv_bytes(comparison.runs)}
     if figure := overlay_figure(comparison):
         files["overlay.png"], curves = png(figure, scope), chart_of(figure)
-    ranking, signals = ranking_chart(comparison), overlaid_signals(comparison)
+    ranking, signals = _ranking_chart(comparison), _overlaid_signals(comparison)
     files["report.html"] = render_with_charts(
         "comparison.html",
         [ranking, signals.chart, curves],

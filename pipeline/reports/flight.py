@@ -6,17 +6,13 @@ from flight.version import code_version
 from pipeline.reports import summary
 from pipeline.reports.entries import name_suffix
 from pipeline.reports.pages import render_with_charts
-from pipeline.reports.summary import next_step
 from pipeline.stages import STAGES
 from pipeline.stages.charts import MAX_POINTS, Chart
-from pipeline.stages.findings import SIGNALS, Analysis, Findings
-from pipeline.stages.metric_names import LOSSES, METRICS, split_axis
+from pipeline.stages.findings import SIGNALS_CHART, Analysis, Findings
+from pipeline.stages.metric_names import LEFT_OUT_CAUSES, METRICS, split_axis
 from pipeline.system.log_file import LogFile
 
-# --------------------------------------------------------------------------------------------------
-# How to read each figure of a flight's report, by the figure's name.
-# --------------------------------------------------------------------------------------------------
-
+# How to read each figure, by the figure's name.
 CAPTIONS = {
     "gamma": (
         "Left: how much the vehicle amplifies a command of each frequency. For a certificate, the "
@@ -44,10 +40,6 @@ CAPTIONS = {
 }
 
 
-# --------------------------------------------------------------------------------------------------
-# The flight
-# --------------------------------------------------------------------------------------------------
-
 FILE_NAME = "report.html"
 MAX_LISTED_STRETCHES = 40
 # A zoom on a stretch shows this much before and after it.
@@ -63,9 +55,9 @@ def _metric_rows(findings: Findings) -> list[tuple[str, float, str, str]]:
 
 
 def _stretches(analysis: Analysis) -> list[dict[str, Any]]:
-    """Return the longest stretches that were left out, in their order."""
+    """Return the longest stretches that the analysis left out, in order of time."""
     every = [
-        (start_s, stop_s, LOSSES[cause])
+        (start_s, stop_s, LEFT_OUT_CAUSES[cause])
         for findings in analysis.found.values()
         for cause, spans in findings.left_out.items()
         for start_s, stop_s in spans
@@ -86,9 +78,9 @@ def render_report(
     signals: Chart = []
     sections, charts = [], []
     for stage, findings in analysis.found.items():
-        signals = findings.charts.get(SIGNALS, signals)
+        signals = findings.charts.get(SIGNALS_CHART, signals)
         figures = [
-            (chart, CAPTIONS[key]) for key, chart in findings.charts.items() if key != SIGNALS
+            (chart, CAPTIONS[key]) for key, chart in findings.charts.items() if key != SIGNALS_CHART
         ]
         charts += [chart for chart, _ in figures]
         sections.append(
@@ -104,13 +96,13 @@ def render_report(
         [signals, *charts],
         title=title,
         verdict=summary.headline(analysis),
-        news=summary.news(analysis),
+        verdict_level=summary.verdict_level(analysis),
         description=summary.describe(analysis),
         table=summary.axis_table(analysis),
         highlights=summary.highlights_of(analysis),
         warnings=summary.other_warnings(analysis),
         # The page may be passed on, so it names no folder.
-        next_step=next_step(analysis, file.path.name if file else None, run_id),
+        next_step=summary.next_step(analysis, file.path.name if file else None, run_id),
         signals=signals,
         is_thinned=analysis.rows > MAX_POINTS,
         lacks_path=not any(panel.get("is_path") for row in signals for panel in row),

@@ -1,4 +1,4 @@
-"""How a controller is called, in a run's name and in a table."""
+"""Short names of controllers and tasks, for the names of runs and for tables."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,13 +7,13 @@ from typing import Any
 
 from flight.log.schema import TASK_PREFIX
 from flight.settings import CERTIFIED_LAWS
-from pipeline.stages.metric_names import WHAT_IF
+from pipeline.stages.metric_names import WHAT_IF_PREFIX
 
 MAX_PARAMETERS_LENGTH = 50
 
 
 def _number(value: Any) -> str:
-    """A run holds its numbers as text, and not always as a number's."""
+    """Return a parameter as a number, or "?". A run stores text, which may not be a number."""
     with suppress(TypeError, ValueError):
         return f"{float(value):g}"
     return "?"
@@ -42,5 +42,9 @@ def task_name(config: Mapping[str, Any]) -> str:
 
 def predicted_controller(parameters: Mapping[str, Any]) -> str:
     """Return the name of the controller that an analysis replayed."""
-    settings = {k.removeprefix(WHAT_IF): v for k, v in parameters.items() if k.startswith(WHAT_IF)}
+    settings = {
+        k.removeprefix(WHAT_IF_PREFIX): v
+        for k, v in parameters.items()
+        if k.startswith(WHAT_IF_PREFIX)
+    }
     return "no adaptation" if settings.get("adapt") == "none" else controller_name(settings)

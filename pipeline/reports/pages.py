@@ -1,4 +1,4 @@
-"""Fills in the templates."""
+"""Renders the HTML templates with Jinja."""
 
 import gzip
 from base64 import b64encode
@@ -23,8 +23,8 @@ def _environment() -> Environment:
 
 
 @cache
-def packed_plotly() -> str:
-    """Return the library as a page holds it, with its licence's notice, at a third of its size."""
+def _packed_plotly() -> str:
+    """Return plotly.js with its licence notice, compressed and encoded to embed in a page."""
     script = files("plotly").joinpath("package_data/plotly.min.js").read_bytes()
     return b64encode(gzip.compress(script, COMPRESSION_LEVEL, mtime=0)).decode()
 
@@ -35,9 +35,9 @@ def render(template: str, **values: object) -> bytes:
 
 
 def render_with_charts(template: str, charts: Sequence[Chart], **values: object) -> bytes:
-    """Return a page that draws these charts, in the order in which it shows them.
+    """Return a page that draws the charts, which must be in the order in which it shows them.
 
-    It is one file, and may load nothing else.
+    The page is one file with Plotly embedded, so it needs no network.
     """
     panels = [panel for chart in charts for row in chart for panel in row]
-    return render(template, panels=panels, plotly=packed_plotly() if panels else "", **values)
+    return render(template, panels=panels, plotly=_packed_plotly() if panels else "", **values)

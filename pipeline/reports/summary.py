@@ -1,4 +1,7 @@
-"""A flight at a glance: its verdict, its table, its warnings and the next step."""
+"""The summary of an analysis: its verdict, its table, its warnings and the next command to run.
+
+The terminal, the HTML report and the description of a run all take their text from here.
+"""
 
 import math
 import shlex
@@ -12,10 +15,15 @@ from pipeline.reports.names import predicted_controller, task_name
 from pipeline.reports.tables import printable, table_lines
 from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
 from pipeline.stages.findings import ORIGIN_LABELS, Analysis
-from pipeline.stages.metric_names import ROW_METRICS, SIDE_BY_SIDE_METRICS, WHAT_IF, split_axis
+from pipeline.stages.metric_names import (
+    ROW_METRICS,
+    SIDE_BY_SIDE_METRICS,
+    WHAT_IF_PREFIX,
+    split_axis,
+)
 
 # --------------------------------------------------------------------------------------------------
-# A flight at a glance: the verdict, a table with a column for each axis, and the warnings.
+# The summary of one flight
 # --------------------------------------------------------------------------------------------------
 
 # Each cell is filled in with one axis's metrics, and left out if that axis lacks one of them.
@@ -33,17 +41,17 @@ AXIS_ROWS = {
     "  predicted for {lipnet}": "{whatif_rms_lipnet:.3f}",
     "  predicted for {hybrid}": "{whatif_rms_hybrid:.3f}",
 }
-# These are of both axes, and stand under the first. Each follows the row that is its key.
+# Rows for metrics of both axes together, by the row that they follow. The value is in column one.
 JOINT_ROWS = {
     "  at most (95 % bound)": ("  both axes at most", "{gamma_joint_upper:.3f}"),
     "  delay (s)": ("  pure delay, for --delay-s", "{recommended_delay_s:.2f}"),
 }
-REHEARSED = {
+# By the outcome of the take-off gate's rehearsal, as a log's config records it.
+REHEARSAL_OUTCOMES = {
     "cleared": "Its rehearsal cleared it",
     "warned": "Its rehearsal did not clear it",
     "overridden": "Its rehearsal foresaw an abort, which --uncertified overrode",
 }
-
 
 # The table shows no smaller difference.
 GAIN_RESOLUTION = 0.001
@@ -85,13 +93,13 @@ def conclusions_of(analysis: Analysis) -> list[str]:
     return [line for findings in analysis.found.values() for line in findings.conclusions]
 
 
-def verdict_reason(analysis: Analysis) -> str | None:
+def _verdict_reason(analysis: Analysis) -> str | None:
     """Return `CERTIFIED` or the reason for a refusal, if the stage `gamma` ran."""
     gamma = analysis.found.get("gamma")
     return gamma.tags[VERDICT_TAG] if gamma else None
 
 
-def _mishap(analysis: Analysis) -> str | None:
+def _incident(analysis: Analysis) -> str | None:
     metrics = analysis.metrics
     if analysis.metadata.abort_reason:
         return "The flight was aborted."
@@ -108,9 +116,9 @@ def _caution(analysis: Analysis) -> str | None:
 
 
 def _rehearsal(analysis: Analysis) -> str | None:
-    """Return what the gate's rehearsal of this very flight said, beside what flew."""
+    """Return what the take-off gate's rehearsal predicted for this flight, beside the result."""
     config = analysis.metadata.config
-    if (outcome := REHEARSED.get(str(config.get("rehearsal")))) is None:
+    if (outcome := REHEARSAL_OUTCOMES.get(str(config.get("rehearsal")))) is None:
         return None
     low, high = (config.get(f"rehearsal_rms_position_{end}") for end in ("low", "high"))
     flown_m = analysis.metrics.get("rms_position")
@@ -119,29 +127,29 @@ def _rehearsal(analysis: Analysis) -> str | None:
     return f"{outcome}, and predicted an error of {low:.3f} to {high:.3f} m; it flew {flown_m:.3f}."
 
 
-def news(analysis: Analysis) -> str:
-    """Return "good", "caution" for a weak certificate or a doubtful rehearsal, or "bad"."""
+def verdict_level(analysis: Analysis) -> str:
+    """Return "good", "caution" or "bad", which sets the colour of a report's verdict."""
     rehearsal = analysis.metadata.config.get("rehearsal")
-    if _mishap(analysis) or rehearsal == "overridden":
+    if _incident(analysis) or rehearsal == "overridden":
         return "bad"
-    if verdict_reason(analysis) != CERTIFIED:
-        # A task seldom excites enough for a certificate of its own, and flew on an earlier one.
+    if _verdict_reason(analysis) != CERTIFIED:
+        # Such a flight had an earlier certificate. A task seldom excites enough to give a new one.
         return "caution" if rehearsal == "cleared" else "bad"
     return "caution" if _caution(analysis) or rehearsal == "warned" else "good"
 
 
 def headline(analysis: Analysis) -> str | None:
-    """Return the verdict, with what a reader of that line alone must know."""
+    """Return the verdict, with any abort, fall or caution that must not be read apart from it."""
     if not analysis.verdict:
         return None
-    sentences = [*filter(None, (_mishap(analysis), _rehearsal(analysis))), analysis.verdict]
+    sentences = [*filter(None, (_incident(analysis), _rehearsal(analysis))), analysis.verdict]
     if caution := _caution(analysis):
         sentences.append(f"That is with {caution}.")
     is_flown = "task" in analysis.metadata.config or analysis.metadata.is_own_loop
     flew_unadapted = analysis.settings.adapt == "none" and is_flown
     if analysis.overrides.keys() & {"adapt", "lipschitz"}:
         sentences.append("That is not the controller that flew.")
-    elif flew_unadapted and verdict_reason(analysis) == CERTIFIED:
+    elif flew_unadapted and _verdict_reason(analysis) == CERTIFIED:
         sentences.append("This flight had no adaptation.")
     return " ".join(sentences)
 
@@ -159,7 +167,7 @@ def _cell(template: str, metrics: Mapping[str, float]) -> str:
 
 
 def axis_table(analysis: Analysis) -> list[list[str]]:
-    """Return the heading and the rows. Rows and axes without a figure are left out."""
+    """Return a table with a column for each axis. Empty rows and axes are left out."""
     by_axis: dict[str | None, dict[str, float]] = {axis: {} for axis in (*AXES, None)}
     for key, value in analysis.metrics.items():
         name, axis = split_axis(key)
@@ -190,7 +198,7 @@ def highlights_of(analysis: Analysis) -> list[str]:
         bound = "the bound on both axes" if metrics["gamma_axes"] == len(AXES) else "the bound"
         lines.insert(0, f"The limit on L, {metrics['lipschitz_max']:.3f}, is 1 over {bound}.")
     gains = [(metrics.get(f"gamma_{a}"), metrics.get(f"forward_gain_{a}")) for a in AXES]
-    if any(gamma and static and gamma < static - GAIN_RESOLUTION for gamma, static in gains):
+    if any(gamma and dc_gain and gamma < dc_gain - GAIN_RESOLUTION for gamma, dc_gain in gains):
         lines.append(
             "γ is below K: K is the gain at 0 Hz without drag, and γ the most that the vehicle "
             "gives between its drag and its lag."
@@ -213,7 +221,7 @@ def sentence_lines(analysis: Analysis) -> list[str]:
 
 
 def summary_lines(analysis: Analysis) -> list[str]:
-    """Return what a terminal shows. One stage says little, so it says it in sentences."""
+    """Return what a terminal shows: a table, or only sentences if a single stage ran."""
     if len(analysis.found) == 1:
         return sentence_lines(analysis)
     table = axis_table(analysis)
@@ -225,11 +233,12 @@ def summary_lines(analysis: Analysis) -> list[str]:
 
 
 # --------------------------------------------------------------------------------------------------
-# The command that most users want after an analysis.
+# The next step
 # --------------------------------------------------------------------------------------------------
 
-OF_THE_CONTROLLER = (Reason.UNBOUNDED_LAW, Reason.LIPSCHITZ_TOO_HIGH)
-OF_THE_MAPPING = (
+# Refusals that other settings of the controller remedy, and those that suggest a wrong mapping.
+CONTROLLER_REFUSALS = (Reason.UNBOUNDED_LAW, Reason.LIPSCHITZ_TOO_HIGH)
+MAPPING_REFUSALS = (
     Reason.OWN_RESPONSE,
     Reason.WRONG_HEADING,
     Reason.SIGN_OR_UNIT,
@@ -239,7 +248,7 @@ EXCITE = "lipflight fly --adapt none --task excite"
 
 
 def _without_certificate(metadata: LogMetadata, reason: str) -> str:
-    if metadata.source and reason in OF_THE_MAPPING:
+    if metadata.source and reason in MAPPING_REFUSALS:
         commands = metadata.config.get("commands")
         second = f" --commands {shlex.quote(commands)}" if commands else ""
         return f"Next: lipflight import {shlex.quote(metadata.source.file_name)}{second} --inspect"
@@ -253,13 +262,13 @@ def _without_certificate(metadata: LogMetadata, reason: str) -> str:
 
 
 def next_step(analysis: Analysis, log: str | None, run_id: str | None) -> str:
-    """Return the line. `log` is the path or run that names the flight; a pool has none."""
-    reason = verdict_reason(analysis)
+    """Return the command to suggest next. `log` is a path or a run id, and None for a pool."""
+    reason = _verdict_reason(analysis)
     if reason == Reason.AUDIT_FAILED or (analysis.failure and not reason):
         return "Next, with a copy of the log as it flew: lipflight analyze LOG"
     if reason == Reason.TWIN or analysis.metadata.config.get("rehearsal") == "cleared":
         return "Next: lipflight compare"
-    if reason and reason != CERTIFIED and reason not in OF_THE_CONTROLLER:
+    if reason and reason != CERTIFIED and reason not in CONTROLLER_REFUSALS:
         return _without_certificate(analysis.metadata, reason)
     if log is None:
         run = run_id or "RUN_ID"
@@ -268,10 +277,10 @@ def next_step(analysis: Analysis, log: str | None, run_id: str | None) -> str:
         return f"Next: lipflight analyze {shlex.quote(log)}"
     if reason == CERTIFIED and analysis.metadata.controller.adapt != "none":
         return "Next: lipflight compare"
-    return f"Next: lipflight rehearse {shlex.quote(log)} --task track {_likely_settings(analysis)}"
+    return f"Next: lipflight rehearse {shlex.quote(log)} --task track {_suggested_flags(analysis)}"
 
 
-def _likely_settings(analysis: Analysis) -> str:
+def _suggested_flags(analysis: Analysis) -> str:
     """Return the law that the replay favours, with the vehicle's delay and a certified L."""
     metrics, settings = analysis.metrics, analysis.settings
 
@@ -287,9 +296,15 @@ def _likely_settings(analysis: Analysis) -> str:
     return f"--adapt {law} --lipschitz {lipschitz:g} --delay-s {delay_s:g}"
 
 
+# --------------------------------------------------------------------------------------------------
+# Several flights side by side
+# --------------------------------------------------------------------------------------------------
+
 # A terminal is narrow, so more flights than this get a row each.
 MAX_COLUMNS = 6
-PREDICTION = "whatif_ is a prediction. For an unadapted flight it is that of lipnet, or of --adapt."
+PREDICTION_NOTE = (
+    "whatif_ is a prediction. For an unadapted flight it is that of lipnet, or of --adapt."
+)
 ByFlight = Mapping[str, Mapping[str, float]]
 
 
@@ -308,9 +323,9 @@ def flight_rows(flights: ByFlight) -> list[str]:
 
 
 def side_by_side(flights: ByFlight) -> list[str]:
-    """Return a table with a column for each flight, if they fit."""
+    """Return a table with a column for each flight, or with a row for each if they are many."""
     if len(flights) > MAX_COLUMNS:
         return flight_rows(flights)
     rows = _rows(flights, SIDE_BY_SIDE_METRICS)
-    footnote = [PREDICTION] if any(key.startswith(WHAT_IF) for key, *_ in rows) else []
+    footnote = [PREDICTION_NOTE] if any(key.startswith(WHAT_IF_PREFIX) for key, *_ in rows) else []
     return [*table_lines([["metric", *flights], *rows]), *footnote]

@@ -1,4 +1,7 @@
-"""Tables and text for the terminal, pages and spreadsheets."""
+"""Formats values and tables for the terminal, Markdown and CSV.
+
+Names and notes come from users, so text is escaped for the place where it is shown.
+"""
 
 import html
 import math
@@ -9,25 +12,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-# --------------------------------------------------------------------------------------------------
-# Keeps users' text from becoming Markdown or HTML.
-# --------------------------------------------------------------------------------------------------
-
-
-def markdown_text(text: str) -> str:
-    """Return text for one line or table cell of Markdown."""
-    plain = html.escape(" ".join(text.split()), quote=False)
-    return re.sub(r"[\\`*_\[\]|~$@]|(?<=\w):(?=//)|(?<=www)\.|^[#+=-]", r"\\\g<0>", plain)
-
-
-# --------------------------------------------------------------------------------------------------
-# Tables for the terminal and for spreadsheets.
-# --------------------------------------------------------------------------------------------------
-
-FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
 COLUMN_GAP, UNLIMITED_WIDTH = 2, 1_000_000
 MAX_CELL_LENGTH = 60
+
+
+def markdown_text(text: str) -> str:
+    """Return text for one line or table cell of Markdown, with all markup escaped."""
+    plain = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\`*_\[\]|~$@]|(?<=\w):(?=//)|(?<=www)\.|^[#+=-]", r"\\\g<0>", plain)
 
 
 def as_text(value: object) -> str:
@@ -36,7 +30,7 @@ def as_text(value: object) -> str:
 
 
 def cell(value: Any, max_length: int | None = MAX_CELL_LENGTH) -> str:
-    """Return a value for a reader: three digits, and a dash for none."""
+    """Return a value as a table shows it: three significant digits, and a dash for NaN."""
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
     return printable(str(value))[:max_length]
@@ -48,7 +42,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Return text that cannot steer a terminal."""
+    """Return text without control characters, which a terminal would act on."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
@@ -67,7 +61,7 @@ def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def frame_rows(table: "pd.DataFrame", max_length: int | None = MAX_CELL_LENGTH) -> list[list[str]]:
-    """Return the headings and the cells."""
+    """Return a data frame as rows of text, with the headings first."""
     rows = (table.columns, *table.itertuples(index=False))
     return [[cell(value, max_length) for value in row] for row in rows]
 
@@ -75,10 +69,12 @@ def frame_rows(table: "pd.DataFrame", max_length: int | None = MAX_CELL_LENGTH) 
 def csv_bytes(table: "pd.DataFrame") -> bytes:
     """Return CSV in which no text can be taken for a formula: such text gets a leading quote."""
 
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
+    def escaped(value: Any) -> Any:
+        risky = (
+            isinstance(value, str) and FORMULA_START.match(value) and not NUMBER.fullmatch(value)
+        )
         return f"'{value}" if risky else value
 
     return str(
-        table.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\r\n")
+        table.map(escaped).rename(columns=escaped).to_csv(index=False, lineterminator="\r\n")
     ).encode()

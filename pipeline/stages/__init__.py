@@ -1,6 +1,8 @@
-"""Each stage turns one analysis into metrics, curves, a figure and plain sentences.
+"""The stages of `lipflight analyze`, which turn a flight into metrics, figures and sentences.
 
-A stage is the function `run` of the module that has its name.
+The mathematics is in the package `analysis`. A stage is the function `run` of the module that has
+its name. It takes a `subject.Subject` and returns `findings.Findings`. `runner.analyse` calls the
+stages in the order of `STAGES`.
 """
 
 STAGES = {
@@ -11,7 +13,7 @@ STAGES = {
     "nugap": ("ν-gap", "Estimate the ν-gap to the reference model."),
     "metrics": ("Model following", "Compute the RMS errors, saturation and loop timing."),
 }
-"""The title in a report, and the command's help."""
+"""By name: the stage's title in a report, and the help of its command."""
 
 POOLED_STAGES = ("gamma", "forward")
-"""Those that can take several flights as one."""
+"""The stages that can pool several flights of one vehicle."""

@@ -1,6 +1,8 @@
-"""Our matplotlib figures as data, which a page draws with Plotly.
+"""Converts a matplotlib figure into data that an HTML report draws with Plotly.
 
-A *chart* is a list of rows of panels. `templates/charts.js` reads the panels.
+A `Chart` is a list of rows of panels, and a `Panel` is a dict that reports/templates/charts.js
+reads. Only what our figures use is converted: lines, markers, shaded or hatched areas, error bars
+and text.
 """
 
 import html
@@ -19,21 +21,21 @@ if TYPE_CHECKING:
 Panel = dict[str, Any]
 Chart = list[list[Panel]]
 TIME_LABEL = "time (s)"
-# Fifteen minutes. A longer signal keeps its highs and lows, so that the page stays quick.
+# Fifteen minutes at 50 Hz. A longer signal is decimated, so that the page stays quick.
 MAX_POINTS = 45_000
 DASHES = {"--": "dash", ":": "dot", "-.": "dashdot"}
 SYMBOLS = {"x": "x", "+": "cross"}
 PIXELS_PER_POINT, TOP_MARGIN = 1.4, 0.08
 
 
-def packed(values: ArrayLike) -> dict[str, str]:
-    """Return numbers as Plotly's typed array. Single precision is seven digits."""
+def typed_array(values: ArrayLike) -> dict[str, str]:
+    """Return numbers as Plotly's typed array, in single precision (about seven digits)."""
     with np.errstate(over="ignore"):
         content = np.asarray(values, dtype="<f4").tobytes()
     return {"dtype": "f4", "bdata": b64encode(content).decode()}
 
 
-def plain_text(text: str) -> str:
+def escaped(text: str) -> str:
     """Return text in which Plotly finds no markup."""
     return html.escape(text, quote=False)
 
@@ -46,20 +48,20 @@ def _css(colour: Any) -> str:
 
 
 def _label(artist: Any) -> str:
-    """Return the name in the legend. matplotlib makes one up, with an underscore, for the rest."""
+    """Return an artist's name in the legend, or "". matplotlib starts a hidden one with `_`."""
     label = str(artist.get_label() or "")
-    return "" if label.startswith("_") else plain_text(label)
+    return "" if label.startswith("_") else escaped(label)
 
 
 def _line(line: "Line2D", axes: "Axes") -> dict[str, Any]:
-    # A line across the whole panel has one coordinate in the panel's own units.
+    # Convert to data coordinates: `axhline` and `axvline` give one as a fraction of the panel.
     points = (line.get_transform() - axes.transData).transform(line.get_xydata())
     colour, marker = _css(line.get_color()), line.get_marker()
     shown = {"lines": line.get_linestyle() != "None", "markers": marker != "None"}
     size_px = PIXELS_PER_POINT * line.get_markersize() * (0.5 if marker == "." else 1)
     return {
-        "x": packed(points[:, 0]),
-        "y": packed(points[:, 1]),
+        "x": typed_array(points[:, 0]),
+        "y": typed_array(points[:, 1]),
         "name": _label(line),
         "mode": "+".join(part for part in shown if shown[part]) or "none",
         "line": {
@@ -82,7 +84,11 @@ def _shapes(collection: "Collection") -> dict[str, Any]:
     gap = np.full((1, 2), np.nan)
     pieces = [part for path in collection.get_paths() for part in (path.vertices, gap)]
     points = np.concatenate(pieces or [gap])
-    trace = {"x": packed(points[:, 0]), "y": packed(points[:, 1]), "name": _label(collection)}
+    trace = {
+        "x": typed_array(points[:, 0]),
+        "y": typed_array(points[:, 1]),
+        "name": _label(collection),
+    }
     style: dict[str, Any] = {"mode": "none", "fill": "toself", "fillcolor": "rgba(0,0,0,0)"}
     if isinstance(collection, LineCollection):
         style = {
@@ -97,7 +103,7 @@ def _shapes(collection: "Collection") -> dict[str, Any]:
 
 
 def _y_range(axes: "Axes") -> list[float]:
-    """Leave out the room for the legend, which a page draws above the panel."""
+    """Return the y limits without the room for the legend, which a page draws above the panel."""
     low, high = axes.get_ylim()
     if axes.get_legend() and low < (highest := axes.dataLim.y1):
         high = min(high, highest + TOP_MARGIN * (highest - low))
@@ -108,7 +114,7 @@ def _panel(axes: "Axes") -> Panel:
     lines = [_line(line, axes) for line in axes.lines]
     shapes = [_shapes(collection) for collection in axes.collections]
     for shape in shapes:
-        # A band is hidden with the line of its colour.
+        # A click on the legend hides a band together with the line of its colour.
         hue = shape.get("fillcolor", "").rpartition(",")[0]
         owners = (one["name"] for one in lines if hue and one["line"]["color"].startswith(hue))
         shape["legendgroup"] = shape["name"] or next(owners, "")
@@ -123,7 +129,7 @@ def _panel(axes: "Axes") -> Panel:
         "width": float(axes.get_position().width),
         "traces": [*shapes, *lines],
         "notes": [
-            {"at": list(map(float, text.get_position())), "text": plain_text(text.get_text())}
+            {"at": list(map(float, text.get_position())), "text": escaped(text.get_text())}
             for text in axes.texts
         ],
     }

@@ -1,4 +1,7 @@
-"""The charts that show the logged signals themselves, of one flight or of a few."""
+"""The zoomable charts of the logged signals: of one flight, or of a few flights overlaid.
+
+The panels have the form that `charts` describes, and are made from the log without a figure.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,13 +13,13 @@ from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from analysis.quality import Spans, left_out_spans
 from flight.conventions import AXES, PERIOD_S, Floats
 from flight.log import FlightLog
-from pipeline.stages.charts import MAX_POINTS, TIME_LABEL, Chart, Panel, packed, plain_text
-from pipeline.stages.metric_names import LOSSES
+from pipeline.stages.charts import MAX_POINTS, TIME_LABEL, Chart, Panel, escaped, typed_array
+from pipeline.stages.metric_names import LEFT_OUT_CAUSES
 
 SKY, BLACK = "#56B4E9", "#222222"
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, GREY, BLACK)
 SHADES = (GREY, ORANGE, PURPLE, SKY, GREEN, RED)
-FACTORS = {"degrees": math.degrees(1), "ms": 1e3}
+UNIT_FACTORS = {"degrees": math.degrees(1), "ms": 1e3}
 # A column, its name in the legend, its colour and its dashes.
 Signal = tuple[str, str, str, str]
 
@@ -43,7 +46,7 @@ def _solid(names: Mapping[str, str]) -> list[Signal]:
     return [(*pair, colour, "solid") for pair, colour in zip(names.items(), COLOURS, strict=False)]
 
 
-# By title and unit.
+# The signals of each panel, by the panel's title and unit.
 PANELS = {
     ("Acceleration on x, along the nose", "m/s²"): _accelerations("x"),
     ("Acceleration on y, to the left", "m/s²"): _accelerations("y"),
@@ -61,7 +64,7 @@ PANELS = {
 }
 # These would hide the others. A click on the legend shows them.
 HIDDEN_AT_FIRST = ("u_x", "u_y", "yaw")
-# In these, a constant says nothing.
+# These columns are shown only if they vary.
 ONLY_IF_VARYING = ("du_x", "du_y", "guard_share", "engagement", "pose_age_s", "tick_late_s")
 
 
@@ -69,8 +72,8 @@ def _stride(count: int) -> int:
     return math.ceil(count / MAX_POINTS) or 1
 
 
-def _extremes(values: Floats, stride: int) -> Floats:
-    """Return the lowest and the highest of every 2 × `stride` values, in their order."""
+def _min_max_decimated(values: Floats, stride: int) -> Floats:
+    """Return the minimum and the maximum of every 2 × `stride` values, so that peaks survive."""
     if stride == 1:
         return values
     padding = -len(values) % (2 * stride)
@@ -82,24 +85,28 @@ def _extremes(values: Floats, stride: int) -> Floats:
 
 def _style(name: str, colour: str, dash: str, count: int) -> dict[str, Any]:
     line = {"color": colour, "dash": dash, "width": 1.2}
-    return {"name": plain_text(name), "line": line, "step_s": PERIOD_S * _stride(count)}
+    return {"name": escaped(name), "line": line, "step_s": PERIOD_S * _stride(count)}
 
 
 def _signal(values: Floats, name: str, colour: str, dash: str = "solid") -> dict[str, Any]:
-    shown = _extremes(values, _stride(len(values)))
-    return _style(name, colour, dash, len(values)) | {"samples": packed(shown)}
+    shown = _min_max_decimated(values, _stride(len(values)))
+    return _style(name, colour, dash, len(values)) | {"samples": typed_array(shown)}
 
 
 def _column(log: FlightLog, name: str) -> Floats | None:
-    """Return a column, if it has anything to show."""
+    """Return a column, or None if it is missing, empty, or a constant of no interest."""
     if name not in log.samples or not np.isfinite(values := log.column(name)).any():
         return None
     return None if name in ONLY_IF_VARYING and np.nanmin(values) == np.nanmax(values) else values
 
 
-def _shading(spans: Spans, whose: str = "") -> list[dict[str, Any]]:
+def _shading(spans: Spans, of_flight: str = "") -> list[dict[str, Any]]:
     return [
-        {"name": plain_text(f"left out{whose}: {LOSSES[cause]}"), "colour": shade, "spans_s": times}
+        {
+            "name": escaped(f"left out{of_flight}: {LEFT_OUT_CAUSES[cause]}"),
+            "colour": shade,
+            "spans_s": times,
+        }
         for (cause, times), shade in zip(spans.items(), SHADES * len(spans), strict=False)
     ]
 
@@ -116,7 +123,7 @@ def _path(log: FlightLog, prefix: str, name: str, colour: str, dash: str) -> lis
     if x is None or y is None:
         return []
     stride = _stride(len(x))
-    points = {"samples": packed(y[::stride]), "x_samples": packed(x[::stride])}
+    points = {"samples": typed_array(y[::stride]), "x_samples": typed_array(x[::stride])}
     return [_style(name, colour, dash, len(x)) | points]
 
 
@@ -129,10 +136,11 @@ def _path_rows(paths: Sequence[Any]) -> Chart:
 def flight_chart(log: FlightLog, spans: Spans) -> Chart:
     """Return a panel for each kind of signal that the log has, and its path."""
     chart, shading = [], _shading(spans)
-    for (title, unit), wanted in PANELS.items():
+    for (title, unit), columns in PANELS.items():
         signals = [
-            _signal(FACTORS.get(unit, 1) * values, *style) | {"is_hidden": name in HIDDEN_AT_FIRST}
-            for name, *style in wanted
+            _signal(UNIT_FACTORS.get(unit, 1) * values, *style)
+            | {"is_hidden": name in HIDDEN_AT_FIRST}
+            for name, *style in columns
             if (values := _column(log, name)) is not None
         ]
         if not all(signal["is_hidden"] for signal in signals):
@@ -151,7 +159,7 @@ def _distance_m(log: FlightLog) -> Floats | None:
 
 
 def overlay_chart(flights: Sequence[tuple[str, str, FlightLog]]) -> Chart:
-    """Return the signals of a few flights over each other. Each has a name and a colour."""
+    """Return the signals of a few flights in shared panels. A flight is (name, colour, log)."""
     by_panel: dict[tuple[str, str], list[Any]] = {}
     shading, paths = [], []
     for name, colour, log in flights:

@@ -1,4 +1,8 @@
-"""What the stages hand back. It loads nothing heavy, so another process can record it."""
+"""The results of one stage (`Findings`) and of all stages (`Analysis`), and their figures.
+
+They hold no samples, and this module imports nothing heavy. So a worker can pickle them for another
+process to record, once their figures have been drawn or dropped.
+"""
 
 import gc
 import importlib
@@ -17,57 +21,9 @@ from pipeline.stages.charts import Chart, chart_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# --------------------------------------------------------------------------------------------------
-# What a stage hands back. It loads nothing heavy, so another process can record it.
-# --------------------------------------------------------------------------------------------------
-
-
-def deferred(module: str, function: str, *arguments: Any) -> Callable[[], Any]:
-    """Return a call that loads its module only when it is made: no verdict waits for matplotlib."""
-    return lambda: getattr(importlib.import_module(module), function)(*arguments)
-
-
-@dataclass
-class Findings:
-    """A stage's output. `warnings` are the conclusions that a reader must not miss."""
-
-    metrics: dict[str, float] = field(default_factory=dict)
-    curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
-    parameters: dict[str, Any] = field(default_factory=dict)
-    tags: dict[str, str] = field(default_factory=dict)
-    conclusions: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    highlights: list[str] = field(default_factory=list)
-    """What the summary of a whole analysis says beside its table."""
-    verdict: str | None = None
-    """The conclusion or the warning that says whether the controller is certified."""
-    files: dict[str, bytes] = field(default_factory=dict)
-    figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
-    """Each is drawn only if it is wanted."""
-    failure: str | None = None
-    signals: Callable[[], Chart] | None = None
-    """Likewise, the chart of the log's own samples."""
-    left_out: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
-    charts: dict[str, Chart] = field(default_factory=dict)
-    """What a page shows, once the figures are drawn."""
-
-    def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
-        """Add the metrics that exist, with the axis as their suffix."""
-        suffix = f"_{axis}" if axis else ""
-        self.metrics |= {key + suffix: float(v) for key, v in values.items() if v is not None}
-
-    def explain_skipped(self, results: PerAxis[Any]) -> None:
-        """Say why an axis has no result."""
-        self.warnings += [f"The {axis} axis {why}." for axis, why in results.skipped.items()]
-
-
-# --------------------------------------------------------------------------------------------------
-# Figures as files. They travel alone, so each says where its data came from.
-# --------------------------------------------------------------------------------------------------
-
-SIGNALS = "signals"
-# That chart shows all that these figures do.
-AMONG_THE_SIGNALS = ("quality", "path")
+SIGNALS_CHART = "signals"
+# The chart of the signals already shows all that these figures do.
+FIGURES_WITHOUT_CHART = ("quality", "path")
 ORIGIN_LABELS = {
     "simulated": "Simulated flight",
     "emulated": "Simulated flight (emulator)",
@@ -76,52 +32,105 @@ ORIGIN_LABELS = {
     "own-loop": "Own-loop flight",
 }
 
+# Marks the parameter that keeps the flown value of a setting which the user gave anew.
+FLOWN_PREFIX = "flown_"
+
+
+class _LazyPlots:
+    """Stands in for `analysis.plots`, and imports it on first use, since matplotlib is slow."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("analysis.plots"), name)
+
+
+if TYPE_CHECKING:
+    import analysis.plots
+
+    plots = analysis.plots
+else:
+    plots = _LazyPlots()
+
+
+@dataclass
+class Findings:
+    """A stage's output.
+
+    `curves` holds (times in s, values) by key. `parameters`, `tags` and `files` go into the MLflow
+    run. `conclusions` are sentences, and `warnings` are those that a reader must not miss.
+    """
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    curves: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+    conclusions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    highlights: list[str] = field(default_factory=list)
+    """The few sentences that the summary of a whole analysis shows beside its table."""
+    verdict: str | None = None
+    """The conclusion or the warning that says whether the controller is certified."""
+    files: dict[str, bytes] = field(default_factory=dict)
+    figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
+    """Functions that draw the figures. They are called only if a figure is needed."""
+    failure: str | None = None
+    """Why the command must fail, such as a failed audit."""
+    signals: Callable[[], Chart] | None = None
+    """A function that makes the chart of the logged signals."""
+    left_out: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    """By cause, the (start, end) in s of the stretches that the analysis leaves out."""
+    charts: dict[str, Chart] = field(default_factory=dict)
+    """The figures as a report shows them. `drawn` fills this in."""
+
+    def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
+        """Add the metrics that are not None, with the axis as their suffix."""
+        suffix = f"_{axis}" if axis else ""
+        self.metrics |= {key + suffix: float(v) for key, v in values.items() if v is not None}
+
+    def explain_skipped(self, results: PerAxis[Any]) -> None:
+        """Add a warning with the reason for each axis that has no result."""
+        self.warnings += [f"The {axis} axis {why}." for axis, why in results.skipped.items()]
+
 
 def labelled(figure: "Figure", label: str) -> "Figure":
-    """Write the label into a figure's corner."""
+    """Write a label into a figure's corner, so that a copy still says where its data is from."""
     if label:
         figure.suptitle(label, x=0.985, ha="right", color="0.4", size=9)
     return figure
 
 
 def png(figure: "Figure", label: str = "") -> bytes:
-    """Return a figure as a PNG file."""
+    """Return a labelled figure as the content of a PNG file."""
     image = BytesIO()
     labelled(figure, label).savefig(image, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return image.getvalue()
 
 
 def drawn(findings: Findings, origin: str) -> Findings:
-    """Return the findings with their figures as files and as charts. They can then be pickled."""
+    """Return the findings with their figures drawn, as PNG files and as charts."""
     files = dict(findings.files)
-    charts = findings.charts | ({SIGNALS: findings.signals()} if findings.signals else {})
+    charts = findings.charts | ({SIGNALS_CHART: findings.signals()} if findings.signals else {})
     for name, draw in findings.figures.items():
         figure = draw()
         files[f"{name}.png"] = png(figure, ORIGIN_LABELS[origin])
-        if name not in AMONG_THE_SIGNALS:
+        if name not in FIGURES_WITHOUT_CHART:
             charts[name] = chart_of(figure)
     return replace(findings, files=files, charts=charts, figures={}, signals=None)
 
 
-# --------------------------------------------------------------------------------------------------
-# What all the stages found of a flight. It holds no samples, and loads nothing heavy.
-# --------------------------------------------------------------------------------------------------
-
-FLOWN = "flown_"
-
-
 @dataclass(frozen=True)
 class Analysis:
-    """`chosen` names the settings that the user gave in place of the flight's."""
+    """The findings of all stages that ran on a flight, or on a pool of flights."""
 
     metadata: LogMetadata
     rows: int
     digests: Sequence[str]
     """The SHA-256 of the log, or of each log of a pool."""
     settings: ControllerSettings
-    chosen: frozenset[str]
+    """The controller to certify and to replay."""
+    given_keys: frozenset[str]
+    """The keys of `settings` that the user gave in place of the flight's."""
     found: Mapping[str, Findings]
-    """By stage."""
+    """The findings, by the name of their stage."""
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -148,10 +157,16 @@ class Analysis:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The flight's settings, but beside a verdict never those of another controller."""
+        """The parameters of the run: the flight's config, and those of the stages.
+
+        If the verdict is for another L or kind of law than the one that flew, that replaces the
+        flight's, so that a verdict never stands beside a controller that it is not for.
+        """
         config, flown, settings = self.metadata.config, self.metadata.controller, self.settings
         # Under `mlflow run` an option's key holds what was typed, so keep the flight's apart.
-        parameters = config | {FLOWN + key: config.get(key) for key in sorted(self.chosen)}
+        parameters = config | {
+            FLOWN_PREFIX + key: config.get(key) for key in sorted(self.given_keys)
+        }
         if "gamma" in self.found:
             if settings.lipschitz != flown.lipschitz:
                 parameters["lipschitz"] = settings.lipschitz
@@ -162,15 +177,15 @@ class Analysis:
         return parameters
 
     def without_figures(self) -> "Analysis":
-        """Return the analysis without the figures that are still to draw. It can be pickled."""
+        """Return the analysis without its undrawn figures, which cannot be pickled."""
         found = {name: replace(one, figures={}, signals=None) for name, one in self.found.items()}
         return replace(self, found=found)
 
     def drawn(self) -> "Analysis":
-        """Return the analysis with its figures as files. It can then be pickled."""
+        """Return the analysis with its figures drawn. It can then be pickled."""
         origin = self.metadata.origin
         found = {name: drawn(one, origin) for name, one in self.found.items()}
         if any(one.figures for one in self.found.values()):
-            # A figure is a cycle that holds megabytes, and a worker collects seldom by itself.
+            # A figure is a reference cycle of megabytes, and our garbage collector seldom runs.
             gc.collect(generation=1)
         return replace(self, found=found)

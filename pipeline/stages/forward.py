@@ -1,4 +1,8 @@
-"""The forward model."""
+"""The stage `forward`: the identified model of each axis, and how well it predicts.
+
+It reports the first-order summary a[k+1] = b·a[k] + K·(1 − b)·cmd[k−d] with b = exp(−0.02 s/τ), the
+pure delay, and the fit to held-out data. The full model goes into forward_model.json.
+"""
 
 import json
 
@@ -6,8 +10,8 @@ from analysis.forward import AxisForward, fit_forward_model
 from analysis.identification.structure import FirstOrder
 from analysis.identification.validation import POOR_FIT_PERCENT
 from flight.conventions import PERIOD_S
-from pipeline.stages.findings import Findings, deferred
-from pipeline.stages.subject import Subject, qualify
+from pipeline.stages.findings import Findings, plots
+from pipeline.stages.subject import Subject, warn_of_model_doubts
 
 
 def run(subject: Subject) -> Findings:
@@ -15,14 +19,14 @@ def run(subject: Subject) -> Findings:
     results = fit_forward_model(subject.log, models=subject.models)
     findings = Findings()
     findings.explain_skipped(results)
-    qualify(findings, subject.models)
+    warn_of_model_doubts(findings, subject.models)
     for axis, forward in results.found.items():
         order = forward.posterior.mean.structure.order
         findings.add(
             {"forward_order": order, "forward_relative_degree": forward.relative_degree}, axis
         )
         if forward.summary:
-            _summary(axis, forward.summary, findings)
+            _add_summary(axis, forward.summary, findings)
         else:
             findings.warnings.append(
                 f"On {axis}, the data does not determine the gain K, the lag τ and the delay; the "
@@ -33,7 +37,7 @@ def run(subject: Subject) -> Findings:
                 f"The {axis} axis is more than one lag and a delay, so its K and τ are only a "
                 "rough summary. Nothing needs mending: γ and the predictions use the full model."
             )
-        _validation(axis, forward, findings)
+        _add_validation(axis, forward, findings)
         if forward.local:
             findings.curves[f"curve_forward_gain_{axis}"] = (
                 forward.local.times_s,
@@ -44,14 +48,14 @@ def run(subject: Subject) -> Findings:
                 forward.local.lag_s,
             )
     if results.found:
-        _delay(subject, findings)
-        findings.figures["forward"] = deferred("analysis.plots", "forward_figure", results)
-        models = {axis: _posterior(forward) for axis, forward in results.found.items()}
+        _add_delay(subject, findings)
+        findings.figures["forward"] = lambda: plots.forward_figure(results)
+        models = {axis: _model_as_json(forward) for axis, forward in results.found.items()}
         findings.files["forward_model.json"] = json.dumps(models, indent=2).encode()
     return findings
 
 
-def _summary(axis: str, summary: FirstOrder, findings: Findings) -> None:
+def _add_summary(axis: str, summary: FirstOrder, findings: Findings) -> None:
     delay_s = round(summary.delay_samples * PERIOD_S, 6)
     values = {
         "forward_gain": summary.gain,
@@ -69,7 +73,7 @@ def _summary(axis: str, summary: FirstOrder, findings: Findings) -> None:
     )
 
 
-def _delay(subject: Subject, findings: Findings) -> None:
+def _add_delay(subject: Subject, findings: Findings) -> None:
     delay_s = subject.recommended_delay_s
     findings.add({"recommended_delay_s": delay_s})
     findings.conclusions.append(f"The full model's pure delay, for --delay-s, is {delay_s:g} s.")
@@ -80,7 +84,7 @@ def _delay(subject: Subject, findings: Findings) -> None:
         )
 
 
-def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
+def _add_validation(axis: str, forward: AxisForward, findings: Findings) -> None:
     if forward.validation is None:
         findings.warnings.append(
             f"The {axis} model is not validated: the command moves for too short a time to keep "
@@ -101,7 +105,11 @@ def _validation(axis: str, forward: AxisForward, findings: Findings) -> None:
         findings.conclusions.append(sentence)
 
 
-def _posterior(forward: AxisForward) -> dict[str, object]:
+def _model_as_json(forward: AxisForward) -> dict[str, object]:
+    """Return an axis's entry of forward_model.json: the posterior of its model B/F.
+
+    The covariance is that of the coefficients of B, followed by those of F after its leading 1.
+    """
     mean, root = forward.posterior.mean, forward.posterior.root
     return {
         "period_s": PERIOD_S,

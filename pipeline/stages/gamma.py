@@ -1,4 +1,8 @@
-"""The gain and the certificate."""
+"""The stage `gamma`: the bound on the vehicle's gain γ, the certificate and the verdict on L.
+
+`analysis.gain` computes the bound. The verdict is the small-gain condition L·γ < 1 [Zhou2022], with
+the 95 % upper bound in place of γ.
+"""
 
 import math
 from dataclasses import replace
@@ -22,18 +26,134 @@ from pipeline.stages.certificate import (
     Source,
     kinds_of,
 )
-from pipeline.stages.findings import Findings, deferred
-from pipeline.stages.subject import Subject, qualify
+from pipeline.stages.findings import Findings, plots
+from pipeline.stages.subject import Subject, warn_of_model_doubts
 
-# --------------------------------------------------------------------------------------------------
-# The metrics and sentences of a vehicle's gain.
-# --------------------------------------------------------------------------------------------------
-
-# From these on, a reader is warned.
+# A coupling, or a ratio of the highest gain to the average one, of this size gets a warning. Both
+# were chosen by judgement, and neither affects the bound.
 NOTABLE_COUPLING, NOTABLE_FACTOR = 0.15, 1.02
 
 
-def describe_both_axes(findings: Findings, result: GainResult) -> None:
+def run(subject: Subject) -> Findings:
+    """Bound γ, and check L against it."""
+    findings = describe_vehicle(subject.gain, subject)
+    _add_verdict(subject.gain, subject, findings)
+    return findings
+
+
+def certificate_of(result: GainResult, subject: Subject) -> Certificate:
+    """Return the certificate of a result, which is what the take-off gate reads."""
+    geometry = result.geometry
+    logs = subject.pooled or [subject.log]
+    drones = tuple(Drone.logged_in(log.metadata.config) for log in logs)
+    kinds = min(filter(None, (kinds_of(log.metadata) for log in logs)), key=len, default=())
+    return Certificate(
+        gamma_upper=result.joint.gamma_upper if result.joint else None,
+        axes={
+            axis: AxisBound(
+                gamma_upper=gain.gamma_upper, band_hz=(gain.band.low_hz, gain.band.high_hz)
+            )
+            for axis, gain in result.axes.found.items()
+        },
+        evidence=Evidence(
+            audit_passed=all(audit.passed for audit in subject.audits) if subject.audits else None,
+            heading_error_deg=geometry.heading_error_deg if geometry else None,
+            coupling=geometry.coupling if geometry else None,
+            cross_upper=geometry.cross_upper if geometry else None,
+        ),
+        source=Source(
+            origin=subject.log.metadata.origin,
+            log_sha256=tuple(subject.digests),
+            drones=drones if set(drones) != {Drone()} else (),
+            kinds=kinds,
+        ),
+        refusal=result.flight_refusal,
+    )
+
+
+def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
+    """Return the findings that do not depend on the controller, with certificate.json."""
+    findings = Findings()
+    findings.explain_skipped(result.axes)
+    if refusal := result.flight_refusal:
+        others = [warning for warning in findings.warnings if warning != refusal.cause]
+        findings.verdict = f"There is no certificate. {refusal}"
+        findings.warnings = [findings.verdict, *others]
+        findings.tags[VERDICT_TAG] = refusal.reason.value
+    warn_of_model_doubts(findings, subject.models)
+    if result.flights_differ:
+        findings.warnings.append(
+            "The flights differ, and may not be of one vehicle; the upper bound is that of the one "
+            "with the most gain."
+        )
+    _describe_both_axes(findings, result)
+    for axis, gain in result.axes.found.items():
+        _describe_axis(findings, axis, gain)
+    if result.of_twin:
+        findings.add({"gamma_of_twin": True})
+    elif result.axes.found:
+        findings.add({"gamma_plausible": result.plausible})
+    if result.joint:
+        findings.add({"lipschitz_max": result.lipschitz_max, "gamma_axes": len(result.axes.found)})
+    findings.files[FILE_NAME] = certificate_of(result, subject).model_dump_json(indent=2).encode()
+    if result.axes.found:
+        findings.figures["gamma"] = lambda: plots.gain_figure(result)
+    return findings
+
+
+def recommended_lipschitz(lipschitz: float, limit: float | None) -> float | None:
+    """Return a certified L to use in place of one that is not below the limit, or else None."""
+    return certified_lipschitz(limit) if limit and lipschitz >= limit else None
+
+
+def _cautions(result: GainResult, subject: Subject, limit: float) -> list[str]:
+    """Return the reasons, if any, for which a certificate is a weak one."""
+    validations = [model.validation for model in subject.models.found.values()]
+    reasons = {
+        "a thin margin": result.settings.lipschitz > THIN_MARGIN_SHARE * limit,
+        "a poor fit": any(one and one.fit_percent < POOR_FIT_PERCENT for one in validations),
+    }
+    return [reason for reason, applies in reasons.items() if applies]
+
+
+def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> None:
+    """Add whether the controller is certified, as metrics, tags and a sentence."""
+    settings, flown = result.settings, replace(result, settings=subject.log.controller)
+    findings.add({"certified": result.certified})
+    if result.certified is not None and settings.is_bounded and not result.of_twin:
+        findings.add({"lipschitz_checked": settings.lipschitz})
+    if subject.checks_another_controller:
+        findings.add({"certified_flown": flown.certified})
+    if result.flight_refusal:
+        return
+    findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
+    limit = result.lipschitz_max
+    assert limit is not None
+    findings.add({"recommended_lipschitz": recommended_lipschitz(settings.lipschitz, limit)})
+    if result.refusal:
+        findings.verdict = str(result.refusal)
+        findings.warnings.insert(0, findings.verdict)
+        return
+    scope = ""
+    if len(result.axes.found) < len(AXES):
+        scope = f" on {next(iter(result.axes.found))} only"
+        findings.warnings.append(
+            "One axis is not enough to take off on: --gamma-run also needs a flight of the other."
+        )
+    findings.verdict = (
+        f"L = {settings.lipschitz:g} is certified{scope}: it is below the limit of "
+        f"{result.lipschitz_max:.3f}."
+    )
+    findings.conclusions.insert(0, findings.verdict)
+    if cautions := _cautions(result, subject, limit):
+        findings.tags[CAUTION_TAG] = " and ".join(cautions)
+    if flown.settings.adapt != "none" and not flown.certified:
+        findings.warnings.insert(
+            0, "The controller that flew is another one, and is not certified."
+        )
+
+
+def _describe_both_axes(findings: Findings, result: GainResult) -> None:
     """Add the gain of the axes together, the coupling and the heading error."""
     geometry, both = result.geometry, len(result.axes.found) == len(AXES)
     if joint := result.joint:
@@ -70,8 +190,8 @@ def describe_both_axes(findings: Findings, result: GainResult) -> None:
             "axis's own gain. The bound covers that, but the controller does not mend it; check "
             "that the payload is centred, and that roll and pitch are tuned alike."
         )
-    is_said = result.flight_refusal and result.flight_refusal.reason is Reason.WRONG_HEADING
-    if abs(heading_deg) >= NOTABLE_HEADING_DEG and not is_said:
+    is_in_verdict = result.flight_refusal and result.flight_refusal.reason is Reason.WRONG_HEADING
+    if abs(heading_deg) >= NOTABLE_HEADING_DEG and not is_in_verdict:
         cause = "a wrong heading" if both else "a wrong heading, or coupling"
         findings.warnings.append(
             f"The response is turned by {heading_deg:.0f}° from the command, anticlockwise seen "
@@ -80,7 +200,7 @@ def describe_both_axes(findings: Findings, result: GainResult) -> None:
         )
 
 
-def describe_axis(findings: Findings, axis: str, gain: AxisGain) -> None:
+def _describe_axis(findings: Findings, axis: str, gain: AxisGain) -> None:
     """Add one axis's own gain, and what it depends on."""
     values = {
         "gamma": gain.gamma,
@@ -95,7 +215,7 @@ def describe_axis(findings: Findings, axis: str, gain: AxisGain) -> None:
         f"95 % confidence. This rests on {gain.band}; a resonance outside that may be missed."
     )
     if gain.shaping:
-        _describe_shaping(findings, axis, gain.shaping)
+        _describe_nonlinearity(findings, axis, gain.shaping)
     if gain.support and gain.support.only_reacts:
         findings.warnings.append(
             f"The {axis} command mostly reacts to disturbances, which can hide gain, so its bound "
@@ -103,7 +223,8 @@ def describe_axis(findings: Findings, axis: str, gain: AxisGain) -> None:
         )
 
 
-def _describe_shaping(findings: Findings, axis: str, shaping: Shaping) -> None:
+def _describe_nonlinearity(findings: Findings, axis: str, shaping: Shaping) -> None:
+    """Add how the gain depends on the amplitude and on time, and any rate limit."""
     curve, drift, limit_m_s3 = shaping.curve, shaping.drift, shaping.rate_limit_m_s3
     values = {
         "gamma_amplitude_factor": curve.variation.factor if curve.variation.is_clear else None,
@@ -133,128 +254,4 @@ def _describe_shaping(findings: Findings, axis: str, shaping: Shaping) -> None:
         findings.warnings.append(
             f"The {axis} axis follows its command at no more than about {limit_m_s3:.1f} m/s³, so "
             "its γ is that for slower commands."
-        )
-
-
-# --------------------------------------------------------------------------------------------------
-# The gamma
-# --------------------------------------------------------------------------------------------------
-
-
-def run(subject: Subject) -> Findings:
-    """Bound γ, and check L against it."""
-    return describe_verdict(subject.gain, subject)
-
-
-def certificate_of(result: GainResult, subject: Subject) -> Certificate:
-    """Return what the take-off gate needs to know of a result."""
-    geometry = result.geometry
-    logs = subject.pooled or [subject.log]
-    drones = tuple(Drone.logged_in(log.metadata.config) for log in logs)
-    kinds = min(filter(None, (kinds_of(log.metadata) for log in logs)), key=len, default=())
-    return Certificate(
-        gamma_upper=result.joint.gamma_upper if result.joint else None,
-        axes={
-            axis: AxisBound(
-                gamma_upper=gain.gamma_upper, band_hz=(gain.band.low_hz, gain.band.high_hz)
-            )
-            for axis, gain in result.axes.found.items()
-        },
-        evidence=Evidence(
-            audit_passed=all(audit.passed for audit in subject.audits) if subject.audits else None,
-            heading_error_deg=geometry.heading_error_deg if geometry else None,
-            coupling=geometry.coupling if geometry else None,
-            cross_upper=geometry.cross_upper if geometry else None,
-        ),
-        source=Source(
-            origin=subject.log.metadata.origin,
-            log_sha256=tuple(subject.digests),
-            drones=drones if set(drones) != {Drone()} else (),
-            kinds=kinds,
-        ),
-        refusal=result.flight_refusal,
-    )
-
-
-def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
-    """Return all that does not depend on the controller, the certificate's file included."""
-    findings = Findings()
-    findings.explain_skipped(result.axes)
-    if refusal := result.flight_refusal:
-        others = [warning for warning in findings.warnings if warning != refusal.cause]
-        findings.verdict = f"There is no certificate. {refusal}"
-        findings.warnings = [findings.verdict, *others]
-        findings.tags[VERDICT_TAG] = refusal.reason.value
-    qualify(findings, subject.models)
-    if result.flights_differ:
-        findings.warnings.append(
-            "The flights differ, and may not be of one vehicle; the upper bound is that of the one "
-            "with the most gain."
-        )
-    describe_both_axes(findings, result)
-    for axis, gain in result.axes.found.items():
-        describe_axis(findings, axis, gain)
-    if result.of_twin:
-        findings.add({"gamma_of_twin": True})
-    elif result.axes.found:
-        findings.add({"gamma_plausible": result.plausible})
-    if result.joint:
-        findings.add({"lipschitz_max": result.lipschitz_max, "gamma_axes": len(result.axes.found)})
-    findings.files[FILE_NAME] = certificate_of(result, subject).model_dump_json(indent=2).encode()
-    if result.axes.found:
-        findings.figures["gamma"] = deferred("analysis.plots", "gain_figure", result)
-    return findings
-
-
-def describe_verdict(result: GainResult, subject: Subject) -> Findings:
-    """Return the same, and whether the subject's controller is certified."""
-    findings = describe_vehicle(result, subject)
-    _add_verdict(result, subject, findings)
-    return findings
-
-
-def _cautions(result: GainResult, subject: Subject, limit: float) -> list[str]:
-    """Return what makes a certificate a weak one."""
-    validations = [model.validation for model in subject.models.found.values()]
-    reasons = {
-        "a thin margin": result.settings.lipschitz > THIN_MARGIN_SHARE * limit,
-        "a poor fit": any(one and one.fit_percent < POOR_FIT_PERCENT for one in validations),
-    }
-    return [reason for reason, applies in reasons.items() if applies]
-
-
-def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> None:
-    settings, flown = result.settings, replace(result, settings=subject.log.controller)
-    findings.add({"certified": result.certified})
-    if result.certified is not None and settings.is_bounded and not result.of_twin:
-        findings.add({"lipschitz_checked": settings.lipschitz})
-    if subject.checks_another_controller:
-        findings.add({"certified_flown": flown.certified})
-    if result.flight_refusal:
-        return
-    findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
-    limit = result.lipschitz_max
-    assert limit is not None
-    if not settings.lipschitz < limit:
-        findings.add({"recommended_lipschitz": certified_lipschitz(limit)})
-    if result.refusal:
-        findings.verdict = str(result.refusal)
-        findings.warnings.insert(0, findings.verdict)
-        return
-    scope = ""
-    if len(result.axes.found) < len(AXES):
-        scope = f" on {next(iter(result.axes.found))} only"
-        findings.warnings.append(
-            "One axis is not enough to take off on: --gamma-run also needs a flight of the other."
-        )
-    findings.verdict = (
-        f"L = {settings.lipschitz:g} is certified{scope}: it is below the limit of "
-        f"{result.lipschitz_max:.3f}."
-    )
-    findings.conclusions.insert(0, findings.verdict)
-    if cautions := _cautions(result, subject, limit):
-        findings.tags[CAUTION_TAG] = " and ".join(cautions)
-    if flown.settings.adapt != "none" and not flown.certified:
-        findings.warnings.insert(
-            0, "The controller that flew is another one, and is not certified."
         )

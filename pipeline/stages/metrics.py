@@ -1,4 +1,8 @@
-"""RMS errors, saturation and loop timing."""
+"""The stage `metrics`: how the flight went.
+
+It reports the RMS errors of the acceleration, the position and the pendulum, the saturation, the
+guard and the loop's timing.
+"""
 
 from analysis.metrics import Balance, compute_metrics
 from analysis.signals.segments import rms_by_window
@@ -6,10 +10,10 @@ from flight.conventions import PERIOD_S
 from flight.log import FlightLog
 from flight.own_loop.layer import FAULTS
 from flight.tasks.task import FALLEN, OUT_OF_ROOM
-from pipeline.stages.findings import Findings, deferred
+from pipeline.stages.findings import Findings, plots
 from pipeline.stages.subject import Subject, warn_of_saturation
 
-ENDINGS = {
+PENDULUM_ENDINGS = {
     None: "stayed up for",
     FALLEN: "fell after",
     OUT_OF_ROOM: "needed more room or speed than there is, and was let fall after",
@@ -24,9 +28,9 @@ def run(subject: Subject) -> Findings:
     findings = Findings()
     findings.explain_skipped(result.axes)
     if adapted:
-        _interruptions(log, findings)
+        _add_interruptions(log, findings)
     if result.balance:
-        _balance(result.balance, findings)
+        _add_balance(result.balance, findings)
     for axis, following in result.axes.found.items():
         values = {
             "rms_model": following.rms,
@@ -53,7 +57,7 @@ def run(subject: Subject) -> Findings:
     if result.rms_position_m is not None and not result.balance:
         findings.highlights.append(f"The position error is {result.rms_position_m:.3f} m RMS.")
     if log.metadata.is_own_loop:
-        _own_loop(log, findings)
+        _add_own_loop(log, findings)
     elif result.timing and not imported:
         missed = result.timing.get("missed_deadline_share")
         pace = (
@@ -68,11 +72,11 @@ def run(subject: Subject) -> Findings:
         if missed is not None:
             findings.highlights.append(findings.conclusions[-1])
     if result.axes.found:
-        findings.figures["metrics"] = deferred("analysis.plots", "following_figure", result)
+        findings.figures["metrics"] = lambda: plots.following_figure(result)
     return findings
 
 
-def _own_loop(log: FlightLog, findings: Findings) -> None:
+def _add_own_loop(log: FlightLog, findings: Findings) -> None:
     """Say how a lab's own loop ran. A log that was recovered from its journal has no counts."""
     timing = log.metadata.timing
     if rate_hz := timing.get("loop_rate_hz"):
@@ -85,7 +89,7 @@ def _own_loop(log: FlightLog, findings: Findings) -> None:
         findings.warnings.append(f"The controller counted faults: {', '.join(faults)}.")
 
 
-def _interruptions(log: FlightLog, findings: Findings) -> None:
+def _add_interruptions(log: FlightLog, findings: Findings) -> None:
     """Say when the guard, the operator or a lab's own loop took adaptation out."""
     if "guard_share" in log.samples:
         tripped = log.column("guard_tripped") == 1
@@ -112,7 +116,7 @@ def _interruptions(log: FlightLog, findings: Findings) -> None:
         )
 
 
-def _balance(balance: Balance, findings: Findings) -> None:
+def _add_balance(balance: Balance, findings: Findings) -> None:
     values = {
         "rms_pendulum": balance.rms_pendulum_m,
         "pendulum_fell": balance.ending is not None,
@@ -120,10 +124,10 @@ def _balance(balance: Balance, findings: Findings) -> None:
     }
     findings.add(values)
     (findings.warnings if balance.ending else findings.conclusions).append(
-        f"The pendulum {ENDINGS[balance.ending]} {balance.duration_s:.1f} s, with RMS errors of "
-        f"{balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m in the "
-        "pendulum."
+        f"The pendulum {PENDULUM_ENDINGS[balance.ending]} {balance.duration_s:.1f} s, with RMS "
+        f"errors of {balance.rms_position_m:.3f} m in position and {balance.rms_pendulum_m:.3f} m "
+        "in the pendulum."
     )
     if not balance.ending:
         findings.highlights.append(findings.conclusions[-1])
-    findings.figures["balance"] = deferred("analysis.plots", "balance_figure", balance)
+    findings.figures["balance"] = lambda: plots.balance_figure(balance)

@@ -1,8 +1,8 @@
-"""The ν-gap to the reference model."""
+"""The stage `nugap`: the ν-gap [Vinnicombe1993] between the vehicle and the reference model."""
 
 from analysis.nugap import AxisGap, estimate_nu_gap, stability_margin
 from flight.settings import FlightSettings
-from pipeline.stages.findings import Findings, deferred
+from pipeline.stages.findings import Findings, plots
 from pipeline.stages.subject import Subject
 
 
@@ -29,13 +29,17 @@ def run(subject: Subject) -> Findings:
             f"{gap.raw.value:.2f}."
         )
         if subject.log.metadata.origin != "imported" and not subject.log.metadata.is_own_loop:
-            _margin(axis, gap, subject, findings)
+            _add_stability_margin(axis, gap, subject, findings)
     if results.found:
-        findings.figures["nugap"] = deferred("analysis.plots", "nu_gap_figure", results)
+        findings.figures["nugap"] = lambda: plots.nu_gap_figure(results)
     return findings
 
 
-def _margin(axis: str, gap: AxisGap, subject: Subject, findings: Findings) -> None:
+def _add_stability_margin(axis: str, gap: AxisGap, subject: Subject, findings: Findings) -> None:
+    """Add the generalised stability margin b(P, C) of the pendulum's LQR on the reference model.
+
+    A margin above the ν-gap is sufficient for stability on the vehicle, but not necessary.
+    """
     config = subject.log.metadata.config
     if config.get("lqr_drag_per_s"):
         return

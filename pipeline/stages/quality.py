@@ -1,4 +1,4 @@
-"""The quality of the log."""
+"""The stage `quality`: which parts of a log are usable, its timing, and its excitation."""
 
 from analysis.identification.model import (
     NO_FREE_FLIGHT,
@@ -7,50 +7,58 @@ from analysis.identification.model import (
     has_known_frame,
     identify_vehicle,
 )
-from analysis.quality import Quality, assess_quality, left_out_spans
+from analysis.quality import Quality, Spans, assess_quality, left_out_spans
 from analysis.results import PerAxis
 from analysis.signals.checks import is_copy, why_copy
 from analysis.signals.segments import bandwidth_hz, drawn_path
 from analysis.signals.spectra import coherence_of
 from flight.log import FlightLog
-from pipeline.stages.findings import Findings, deferred
-from pipeline.stages.metric_names import LOSSES
+from pipeline.stages.charts import Chart
+from pipeline.stages.findings import Findings, plots
+from pipeline.stages.metric_names import LEFT_OUT_CAUSES
 from pipeline.stages.subject import Subject, warn_of_saturation
 
+# A response that was logged more slowly gets a warning. Chosen by judgement.
 SLOW_RATE_HZ = 15.0
-SHORTEST_NAMED_S = 0.05
+# A shorter loss would be printed as 0.0 s.
+MIN_REPORTED_S = 0.05
 BAD_POSES = {"frozen": "frozen poses", "flipped": "flipped poses", "jumps": "position jumps"}
 
 
 def run(subject: Subject) -> Findings:
     """Say what can be used, and what looks wrong."""
     log, quality = subject.log, assess_quality(subject.log)
-    findings = _findings(log, quality, subject.models)
+    findings = _describe(log, quality, subject.models)
     if quality.duration_s:
-        findings.figures["quality"] = deferred("analysis.plots", "quality_figure", log, quality)
-        findings.left_out = left_out_spans(log)
-        findings.signals = deferred(
-            "pipeline.stages.explorer", "flight_chart", log, findings.left_out
-        )
+        findings.figures["quality"] = lambda: plots.quality_figure(log, quality)
+        findings.left_out = spans = left_out_spans(log)
+        findings.signals = lambda: _signals_chart(log, spans)
     if drawn_path(log) is not None:
-        findings.figures["path"] = deferred("analysis.plots", "path_figure", log)
+        findings.figures["path"] = lambda: plots.path_figure(log)
     return findings
 
 
 def run_at_import(log: FlightLog) -> Findings:
-    """Do the same with rough models and no figure, so that a wrong mapping shows at once."""
-    return _findings(log, assess_quality(log), identify_vehicle(log, rough=True))
+    """Run the stage with rough models and no figure, so that a wrong mapping shows at once."""
+    return _describe(log, assess_quality(log), identify_vehicle(log, rough=True))
 
 
-def _findings(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findings:
+def _signals_chart(log: FlightLog, left_out: Spans) -> Chart:
+    # Imported late, because it loads matplotlib.
+    from pipeline.stages.explorer import flight_chart
+
+    return flight_chart(log, left_out)
+
+
+def _describe(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findings:
     findings = Findings(warnings=list(log.metadata.source.doubts if log.metadata.source else ()))
     findings.add({"duration_s": quality.duration_s, "usable_s": quality.usable_s})
     findings.add({f"quality_{cause}_s": lost for cause, lost in quality.lost_s.items()})
     findings.add({f"quality_poses_{kind}": count for kind, count in quality.bad_poses.items()})
     losses = [
-        f"{lost_s:.1f} s {LOSSES[cause]}"
+        f"{lost_s:.1f} s {LEFT_OUT_CAUSES[cause]}"
         for cause, lost_s in quality.lost_s.items()
-        if lost_s >= SHORTEST_NAMED_S
+        if lost_s >= MIN_REPORTED_S
     ]
     left_out = f" Left out: {'; '.join(losses)}." if losses else ""
     findings.conclusions.append(

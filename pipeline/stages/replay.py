@@ -1,21 +1,26 @@
-"""The audit and the what-if replay."""
+"""The stage `replay`: the audit of a log, and the what-if prediction for a controller.
+
+The audit steps the controller through the logged measurements, and compares its δu with the logged
+one. The what-if flies a controller on the identified model, with the outer loop's commands as they
+were logged.
+"""
 
 from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replay
-from analysis.results import certified_lipschitz
 from analysis.signals.segments import rms_by_window
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
-from pipeline.stages.findings import Findings, deferred
+from pipeline.stages.findings import Findings, plots
+from pipeline.stages.gamma import recommended_lipschitz
 from pipeline.stages.subject import Subject
 
 
 def run(subject: Subject) -> Findings:
     """Audit the logged adaptation, and predict what the chosen settings would have done."""
     findings = Findings()
-    _audit(subject, findings)
-    settings = subject.what_if
+    _add_audit(subject, findings)
+    settings = subject.what_if_settings
     findings.parameters = {f"whatif_{key}": value for key, value in settings.model_dump().items()}
     result = _replay(subject, settings)
-    if subject.log.metadata.origin == "imported" and "delay_s" not in subject.chosen:
+    if subject.log.metadata.origin == "imported" and "delay_s" not in subject.given_keys:
         findings.parameters["whatif_delay_s"] = "identified"
     findings.explain_skipped(result.axes)
     if subject.models.found:
@@ -47,20 +52,19 @@ def run(subject: Subject) -> Findings:
             "The what-if replays the LQR's commands as logged, so it cannot predict a fall."
         )
     if result.axes.found:
-        findings.figures["replay"] = deferred("analysis.plots", "what_if_figure", result)
-    if subject.log.controller.adapt == "none" and "adapt" not in subject.chosen:
-        _each_law(subject, result, findings)
+        findings.figures["replay"] = lambda: plots.what_if_figure(result)
+    if subject.log.controller.adapt == "none" and "adapt" not in subject.given_keys:
+        _add_each_law(subject, result, findings)
     return findings
 
 
-def _each_law(subject: Subject, known: WhatIf, findings: Findings) -> None:
-    """Predict what each law that can be certified would gain, at an L that is."""
-    lipschitz, limit = known.settings.lipschitz, subject.gain.lipschitz_max
-    if limit and lipschitz >= limit:
-        lipschitz = certified_lipschitz(limit)
+def _add_each_law(subject: Subject, replayed: WhatIf, findings: Findings) -> None:
+    """Predict the error of the LipNet and of the hybrid, at an L that is certified if any is."""
+    lipschitz = replayed.settings.lipschitz
+    lipschitz = recommended_lipschitz(lipschitz, subject.gain.lipschitz_max) or lipschitz
     for law in CERTIFIED_LAWS:
-        settings = known.settings.model_copy(update={"adapt": law, "lipschitz": lipschitz})
-        result = known if settings == known.settings else _replay(subject, settings)
+        settings = replayed.settings.model_copy(update={"adapt": law, "lipschitz": lipschitz})
+        result = replayed if settings == replayed.settings else _replay(subject, settings)
         for axis, what_if in result.axes.found.items():
             findings.add({f"whatif_rms_{law}": what_if.rms}, axis)
         if result.diverged_at_s is not None:
@@ -76,12 +80,12 @@ def _replay(subject: Subject, settings: ControllerSettings) -> WhatIf:
     return what_if_replay(
         subject.log,
         settings,
-        delay_from_settings="delay_s" in subject.chosen,
+        delay_from_settings="delay_s" in subject.given_keys,
         models=subject.models,
     )
 
 
-def _audit(subject: Subject, findings: Findings) -> None:
+def _add_audit(subject: Subject, findings: Findings) -> None:
     if not subject.audits:
         findings.conclusions.append("There is no audit: the log holds no step of our controller.")
         return

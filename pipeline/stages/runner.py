@@ -15,10 +15,6 @@ from pipeline.stages.findings import Analysis
 from pipeline.stages.subject import Subject
 from pipeline.system.log_file import LogFile
 
-# --------------------------------------------------------------------------------------------------
-# The runner
-# --------------------------------------------------------------------------------------------------
-
 
 def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
     """Return a flight, or the pool of several, with the user's settings over its own."""
@@ -26,32 +22,28 @@ def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
         raise InputError("A flight is given twice, which would overstate the evidence; drop one.")
     subject = Subject.of(files)
     options = given.resolve(AnalyzeOptions, subject.log.controller.model_dump())
-    chosen = frozenset(given.values.keys() & ControllerSettings.model_fields.keys())
-    return replace(subject, settings=options.controller, chosen=chosen)
+    given_keys = frozenset(given.values.keys() & ControllerSettings.model_fields.keys())
+    return replace(subject, settings=options.controller, given_keys=given_keys)
 
 
 @one_thread
 def analyse(subject: Subject, stages: Sequence[str] = tuple(STAGES)) -> Analysis:
-    """Run the stages; on a pool, those that can take one."""
+    """Run the stages. On a pool of flights, only those in `POOLED_STAGES` run."""
     metadata, found = subject.log.metadata, {}
     if subject.pooled:
         stages = [stage for stage in stages if stage in POOLED_STAGES]
         config = metadata.controller.model_dump(mode="json") | {"pooled": list(subject.names)}
         metadata = metadata.model_copy(update={"config": config})
     for stage in stages:
+        # By name, so that a command of one stage does not load the libraries of the others.
         found[stage] = importlib.import_module(f"pipeline.stages.{stage}").run(subject)
     rows = len(subject.log.samples)
-    return Analysis(metadata, rows, subject.digests, subject.settings, subject.chosen, found)
-
-
-# --------------------------------------------------------------------------------------------------
-# The quick analysis that every new log gets.
-# --------------------------------------------------------------------------------------------------
+    return Analysis(metadata, rows, subject.digests, subject.settings, subject.given_keys, found)
 
 
 @one_thread
 def first_look(log: FlightLog, file: LogFile) -> Analysis:
-    """Return a flight's errors, or the quality of an import."""
+    """Return the quick analysis of a new log: a flight's errors, or an import's quality."""
     if log.metadata.source:
         found = {"quality": quality.run_at_import(log)}
     else:

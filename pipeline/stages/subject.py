@@ -1,4 +1,4 @@
-"""What a stage is given, and what several stages say alike."""
+"""The input of every stage, and the warnings that several stages share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,23 +18,29 @@ from flight.settings import CERTIFIED_LAWS, GUARD_KEYS, ControllerSettings
 from pipeline.stages.findings import Findings
 from pipeline.system.log_file import LogFile
 
+# A command that is saturated more often gets a warning. Chosen by judgement.
 HEAVY_SATURATION_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A flight, and the settings that the user chose over the flight's own."""
+    """The flight or pool of flights to analyse, and the controller to certify and to replay.
+
+    The audits, the model and the gain are computed on first use, and all stages share them.
+    """
 
     log: FlightLog
     settings: ControllerSettings
-    chosen: frozenset[str] = frozenset()
+    given_keys: frozenset[str] = frozenset()
+    """The keys of `settings` that the user gave in place of the flight's."""
     pooled: Sequence[FlightLog] = ()
-    """The flights that `log` joins, if it does."""
+    """The flights that are joined in `log`; empty for a single flight."""
     digests: Sequence[str] = ()
     """The SHA-256 of each flight's file, which a certificate names."""
     names: Sequence[str] = ()
     """The name of each of those files."""
     known_models: VehicleModel | None = None
+    """Models that were identified already, and so need not be again."""
 
     @classmethod
     def of(cls, files: Sequence[LogFile]) -> "Subject":
@@ -46,7 +52,7 @@ class Subject:
 
     @cached_property
     def audits(self) -> list[Audit]:
-        """One for each flight that a controller of ours flew."""
+        """The audit of each flight that a controller of ours flew."""
         return list(filter(None, map(audit_replay, self.pooled or [self.log])))
 
     @property
@@ -87,19 +93,25 @@ class Subject:
 
     @property
     def has_right_delay(self) -> bool:
-        """Whether it was flown with that delay. Lag and delay trade off by about a sample."""
+        """Whether the controller that flew assumed the identified delay, to within one sample.
+
+        A fit can trade lag against delay by about a sample, hence that tolerance.
+        """
         flown, found = map(to_samples, (self.log.controller.delay_s, self.recommended_delay_s))
         return not self.log.metadata.source and abs(flown - found) <= 1
 
     @property
-    def what_if(self) -> ControllerSettings:
-        """The settings to replay. An unadapted flight tries the LipNet."""
-        if self.settings.adapt == "none" and "adapt" not in self.chosen:
+    def what_if_settings(self) -> ControllerSettings:
+        """The settings to replay. For an unadapted flight, the law defaults to the LipNet."""
+        if self.settings.adapt == "none" and "adapt" not in self.given_keys:
             return self.settings.model_copy(update={"adapt": "lipnet"})
         return self.settings
 
     def starting_settings(self) -> ControllerSettings:
-        """Return the flight's settings with the vehicle's delay, a certified law and no guard."""
+        """Return the settings from which a sweep or a training starts.
+
+        They are the flight's, with the vehicle's delay, a law that can be certified, and no guard.
+        """
         flown = self.log.controller
         delay_s = flown.delay_s if self.has_right_delay else self.recommended_delay_s
         adapt = flown.adapt if flown.adapt in CERTIFIED_LAWS else "lipnet"
@@ -112,17 +124,18 @@ class Subject:
         return replace(self, settings=settings, known_models=self.models)
 
 
-def qualify(findings: Findings, models: PerAxis[Model]) -> None:
-    """Say what could make the models wrong."""
-    exposed = []
+def warn_of_model_doubts(findings: Findings, models: PerAxis[Model]) -> None:
+    """Warn of what could make the models wrong, such as bias from closed-loop data."""
+    # The axes without a usable instrumental variable, whose fit may be biased by feedback.
+    at_risk = []
     for axis, model in models.found.items():
         findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
         findings.add({"instrument_share": model.direct.instrument_share}, axis)
         if (model.direct.instrument_share or 0.0) < MIN_SHARE:
-            exposed.append(axis)
-    if exposed:
+            at_risk.append(axis)
+    if at_risk:
         findings.warnings.append(
-            f"On {' and '.join(exposed)}, the log cannot tell a command that moved the vehicle "
+            f"On {' and '.join(at_risk)}, the log cannot tell a command that moved the vehicle "
             "from one that only answered a gust: no logged test signal or moving target explains "
             "a fifth of the command. If a pilot or a controller held the position in wind, the "
             "gain and the lag may be off. To rule that out, fly in calm air, or log a flight "
@@ -131,7 +144,7 @@ def qualify(findings: Findings, models: PerAxis[Model]) -> None:
 
 
 def warn_of_saturation(findings: Findings, axis: str, share: float | None) -> None:
-    """Say if a command was often at its limit."""
+    """Warn if a command was often at the tilt limit."""
     if (share or 0) > HEAVY_SATURATION_SHARE:
         findings.warnings.append(
             f"The {axis} command was at the tilt limit in {share:.0%} of the samples. There the "

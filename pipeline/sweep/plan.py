@@ -1,4 +1,4 @@
-"""From a flight and the options to the trials of a sweep."""
+"""Plans a sweep: the settings to try, and the trials of each."""
 
 import math
 from collections.abc import Sequence
@@ -15,22 +15,26 @@ from flight.log.schema import LogMetadata
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.flying.plan import FlightPlan, named_task, plan_flight
 from pipeline.flying.rehearsal import RehearsalSetup, TwinSource
-from pipeline.options import SWEEP_TASK_KEYS, SWEPT, RehearseOptions, SweepOptions
+from pipeline.options import SWEEP_TASK_KEYS, SWEPT_KEYS, RehearseOptions, SweepOptions
 from pipeline.options.config import Given, flag_of, validate
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject
-from pipeline.sweep.trials import Bench, ReplayBench, TaskBench, Trial
+from pipeline.sweep.trials import RehearsalScorer, ReplayScorer, Scorer, Trial
 from pipeline.system.log_file import LogFile
 
 MAX_TRIALS = 100_000
 GRID_POINTS = 5
-DEFAULT_RATES = ("0.2", "0.8", "3", "10")
+# The default grid: λ, and L as shares of the certified limit. It was chosen by judgement, as were
+# the delays below.
+DEFAULT_LEARNING_RATES = ("0.2", "0.8", "3", "10")
 DEFAULT_SHARES_OF_LIMIT = (0.5, 0.75, 0.95)
-# The best delay is seldom below the pure one, since a law takes only some lag into account.
-MORE_DELAYS_S = (0.0, 0.04, 0.08)
+# With a task, these are added to the identified delay. The best setting is seldom below that delay,
+# since a law accounts for only part of the vehicle's lag.
+EXTRA_DELAYS_S = (0.0, 0.04, 0.08)
 
 
-def _range(key: str, text: str) -> tuple[float, float, int] | None:
+def _parse_range(key: str, text: str) -> tuple[float, float, int] | None:
+    """Return (low, high, count) of a range LOW:HIGH[:COUNT], or None for a single value."""
     if ":" not in text:
         return None
     try:
@@ -53,36 +57,41 @@ def _rounded(key: str, value: float) -> float:
 
 
 def _grid(key: str, texts: tuple[str, ...]) -> list[Any]:
+    """Return the values of one setting, with each range spaced logarithmically."""
     values: list[Any] = []
     for text in texts:
-        span = _range(key, text)
+        span = _parse_range(key, text)
         values += [_rounded(key, value) for value in np.geomspace(*span)] if span else [text]
     return values
 
 
 def _draw(key: str, texts: tuple[str, ...], rng: np.random.Generator) -> Any:
+    """Return one random value of a setting. Within a range it is log-uniform."""
     text = texts[rng.integers(len(texts))]
-    span = _range(key, text)
+    span = _parse_range(key, text)
     return _rounded(key, math.exp(rng.uniform(*np.log(span[:2])))) if span else text
 
 
-def candidates(
+def _candidates(
     options: SweepOptions, base: ControllerSettings, lipschitz_max: float | None
 ) -> list[ControllerSettings]:
     """Return each distinct setting once. What is not swept comes from `base`."""
     space: dict[str, tuple[str, ...]] = {
-        key: getattr(options, key) for key in SWEPT if getattr(options, key)
+        key: getattr(options, key) for key in SWEPT_KEYS if getattr(options, key)
     }
     delays = options.delay_s
     if options.has_task and not delays:
-        delays = tuple(f"{min(1.0, base.delay_s + more_s):.3g}" for more_s in MORE_DELAYS_S)
+        delays = tuple(f"{min(1.0, base.delay_s + extra_s):.3g}" for extra_s in EXTRA_DELAYS_S)
     if not space.keys() - {"adapt", "delay_s"}:
         limits = (
             [share * lipschitz_max for share in DEFAULT_SHARES_OF_LIMIT]
             if lipschitz_max
             else [base.lipschitz]
         )
-        space = {"learning_rate": DEFAULT_RATES, "lipschitz": tuple(f"{v:.3g}" for v in limits)}
+        space = {
+            "learning_rate": DEFAULT_LEARNING_RATES,
+            "lipschitz": tuple(f"{v:.3g}" for v in limits),
+        }
         if options.samples:
             space = {"learning_rate": ("0.1:20",), "lipschitz": (f"{limits[0] / 2}:{limits[-1]}",)}
         space = {"adapt": options.adapt or CERTIFIED_LAWS, **space}
@@ -105,16 +114,16 @@ def candidates(
 
 
 def _without_unused(settings: ControllerSettings, base: ControllerSettings) -> ControllerSettings:
-    """The hybrid has no BLR, so its settings that differ only in the window are one."""
+    """Reset the window of the hybrid, which has no BLR, so that equal settings are merged."""
     if settings.adapt == "hybrid":
         return settings.model_copy(update={"window_samples": base.window_samples})
     return settings
 
 
-def unadapted(
+def _baselines(
     swept: Sequence[ControllerSettings], base: ControllerSettings
 ) -> list[ControllerSettings]:
-    """Return what the settings are held against: no adaptation, for each reference model."""
+    """Return the baselines: no adaptation, once for each reference model."""
     references = dict.fromkeys(one.reference for one in swept)
     delay_s = min((one.delay_s for one in swept), key=lambda one: abs(one - base.delay_s))
     plain = base.model_copy(update={"adapt": "none", "delay_s": delay_s})
@@ -123,7 +132,7 @@ def unadapted(
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """`settings` has the swept ones first, and then those without adaptation."""
+    """The trials of a sweep. `settings` has the swept ones first, and then the baselines."""
 
     file: LogFile
     metadata: LogMetadata
@@ -135,7 +144,7 @@ class SweepPlan:
     trials: Sequence[Trial]
     baselines: Sequence[Trial]
     """The trials without adaptation."""
-    bench: Bench
+    bench: Scorer
 
     @property
     def gain(self) -> Findings:
@@ -144,7 +153,7 @@ class SweepPlan:
 
     @property
     def lipschitz_max(self) -> float | None:
-        """None if the flight certifies nothing."""
+        """The limit on L, or None if the flight gives no certificate."""
         return self.source.lipschitz_max
 
     def is_certified(self, settings: ControllerSettings) -> bool:
@@ -153,7 +162,7 @@ class SweepPlan:
 
 
 def _trials(settings: Sequence[ControllerSettings], options: SweepOptions) -> list[Trial]:
-    """Only a setting that adapts has seeds."""
+    """Return a trial for each setting, seed and draw. A baseline needs only one seed."""
     seeds, trials = range(options.seed, options.seed + options.seeds), list[Trial]()
     for index, one in enumerate(settings):
         own_seeds = seeds[:1] if one.adapt == "none" else seeds
@@ -162,13 +171,13 @@ def _trials(settings: Sequence[ControllerSettings], options: SweepOptions) -> li
     return trials
 
 
-def _bench(subject: Subject, options: SweepOptions) -> ReplayBench:
+def _replay_scorer(subject: Subject, options: SweepOptions) -> ReplayScorer:
     rng, models = np.random.default_rng(options.seed), subject.models.found
     draws = [
         {axis: model.draw(rng) if draw else model.rows[0].mean for axis, model in models.items()}
         for draw in range(options.draws)
     ]
-    return ReplayBench(Playback.of(subject.log, subject.models), draws)
+    return ReplayScorer(Playback.of(subject.log, subject.models), draws)
 
 
 def plan_task(given: Given) -> tuple[SweepOptions, FlightPlan | None]:
@@ -188,15 +197,15 @@ def plan_sweep(file: LogFile, options: SweepOptions, flight: FlightPlan | None =
     """Identify the vehicle, bound its gain, and list the trials."""
     subject = Subject.of([file])
     base, source = subject.starting_settings(), TwinSource(subject)
-    bench: Bench
+    scorer: Scorer
     if flight:
-        bench = TaskBench(
+        scorer = RehearsalScorer(
             RehearsalSetup.of(flight, source.twins), source.as_it_will_fly(flight.options)
         )
     else:
-        bench = _bench(subject, options)
-    swept = candidates(options, base, source.lipschitz_max)
-    settings = [*swept, *unadapted(swept, base)]
+        scorer = _replay_scorer(subject, options)
+    swept = _candidates(options, base, source.lipschitz_max)
+    settings = [*swept, *_baselines(swept, base)]
     trials = _trials(settings, options)
     return SweepPlan(
         file=file,
@@ -207,5 +216,5 @@ def plan_sweep(file: LogFile, options: SweepOptions, flight: FlightPlan | None =
         settings=settings,
         trials=[trial for trial in trials if trial.settings.adapt != "none"],
         baselines=[trial for trial in trials if trial.settings.adapt == "none"],
-        bench=bench,
+        bench=scorer,
     )

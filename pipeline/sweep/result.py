@@ -1,4 +1,12 @@
-"""What a sweep found: its ranking, its pick, its advice and its figure."""
+"""Ranks the settings of a sweep, and recommends one: the *pick*.
+
+The cost of a setting, over its trials, is
+
+    cost = (mean error + worst error) / 2 · √max(1, jitter / jitter without adaptation).
+
+The pick is the setting of lowest cost that is certified and never diverged. If none clearly beats
+the baseline, the pick is no adaptation. With a task, the pick must also pass a full rehearsal.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,23 +20,24 @@ from matplotlib.figure import Figure
 from analysis.plots import GREY, LAW_COLOURS, Plot
 from flight.settings import ControllerSettings, TaskSettings
 from pipeline.flying.rehearsal import Rehearsed, rehearse_plan
-from pipeline.options import SWEPT
+from pipeline.options import SWEPT_KEYS
 from pipeline.options.config import flag_of
 from pipeline.reports.tables import as_text, cell, frame_rows, table_lines
 from pipeline.sweep.plan import SweepPlan
-from pipeline.sweep.trials import Scores, TaskBench, Trial, run_batch
+from pipeline.sweep.trials import RehearsalScorer, Scores, Trial, run_batch
 
 # --------------------------------------------------------------------------------------------------
 # The ranking
 # --------------------------------------------------------------------------------------------------
 
-# To pay for twice the jitter, a setting must have √2 times less error.
+# Twice the jitter must be paid for by √2 times less error. Chosen by judgement.
 JITTER_EXPONENT = 0.5
-# A replay is wrong by a few percent, so a smaller gain is no reason to adapt.
+# The least reduction of the cost that justifies adapting. It rests on a replay's own error, which
+# is a few percent.
 MIN_BENEFIT = 0.03
 # A trial has one of these, unless it diverged.
 ERROR_KEYS = ("relative_error", "rehearsal_rms_position")
-# What a controller without adaptation has too.
+# The swept settings that also apply without adaptation.
 UNADAPTED_KEYS = ("adapt", "reference")
 
 
@@ -38,16 +47,12 @@ def rank(
     scores: Mapping[int, Scores],
     certified: Sequence[bool],
 ) -> pd.DataFrame:
-    """Return a row for each setting, lowest cost first. One of them must be without adaptation.
-
-    The cost is the average of the mean and the worst error, raised for any jitter beyond
-    that without adaptation.
-    """
+    """Return a row for each setting, lowest cost first. The settings must include a baseline."""
     results = pd.DataFrame([scores[trial.number] | {"setting": trial.setting} for trial in trials])
     results = results.reindex(columns=results.columns.union([*ERROR_KEYS, "whatif_jitter"]))
     results["error"] = results[list(ERROR_KEYS)].max(axis=1).fillna(np.inf)
     groups = results.groupby("setting")
-    table = pd.DataFrame([_swept_values(one) for one in settings], columns=list(SWEPT))
+    table = pd.DataFrame([_swept_values(one) for one in settings], columns=list(SWEPT_KEYS))
     jitter = groups["whatif_jitter"].mean()
     table = table.assign(
         mean=groups["error"].mean(),
@@ -56,44 +61,47 @@ def rank(
         diverged=groups["whatif_diverged"].sum().astype(int),
         certified=certified,
     )
-    busyness = table["jitter"].fillna(1.0).clip(lower=1.0) ** JITTER_EXPONENT
-    table["cost"] = (table["mean"] + table["worst"]) / 2 * busyness
-    plain = table[table["adapt"] == "none"].set_index("reference")
-    table["cost_unadapted"] = table["reference"].map(plain["cost"])
+    jitter_penalty = table["jitter"].fillna(1.0).clip(lower=1.0) ** JITTER_EXPONENT
+    table["cost"] = (table["mean"] + table["worst"]) / 2 * jitter_penalty
+    baselines = table[table["adapt"] == "none"].set_index("reference")
+    table["cost_unadapted"] = table["reference"].map(baselines["cost"])
     for column in ("mean", "worst"):
         table[f"rank_{column}"] = adapted_rows(table)[column].rank(method="min").astype("Int64")
     for column in sorted(results.filter(like="whatif_rms_model")):
         table[column] = groups[column].mean()
-    whole_numbers = {key: "Int64" for key in SWEPT if isinstance(getattr(settings[0], key), int)}
+    whole_numbers = {
+        key: "Int64" for key in SWEPT_KEYS if isinstance(getattr(settings[0], key), int)
+    }
     ordered = table.sort_values("cost", kind="stable")
     return ordered.replace(np.inf, np.nan).astype(whole_numbers)
 
 
 def _swept_values(settings: ControllerSettings) -> dict[str, object]:
-    keys = UNADAPTED_KEYS if settings.adapt == "none" else SWEPT
+    keys = UNADAPTED_KEYS if settings.adapt == "none" else SWEPT_KEYS
     return settings.model_dump(include=set(keys)) | {"reference": as_text(settings.reference)}
 
 
 def adapted_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings that were swept, without those that they are held against."""
+    """Return the rows of the swept settings, without the baselines."""
     return table[table["adapt"] != "none"]
 
 
-def recommendable(table: pd.DataFrame) -> list[int]:
-    """Return the settings that are certified and never diverged, best first.
+def _recommendable(table: pd.DataFrame) -> list[int]:
+    """Return the indices of the settings that could be recommended, best first.
 
-    Those that do not clearly beat flying without adaptation give way to that, which comes last.
+    They are certified, never diverged, and beat the best baseline by `MIN_BENEFIT`. That baseline
+    comes last. The list is empty if no setting is certified and stable.
     """
     adapted = adapted_rows(table)
     safe = adapted[adapted["certified"] & (adapted["diverged"] == 0)]
     if safe.empty:
         return []
-    plain = table[table["adapt"] == "none"]
-    is_no_better = safe["cost"] > (1 - MIN_BENEFIT) * plain["cost"].iloc[0]
-    return [*map(int, safe.index[~is_no_better]), int(plain.index[0])]
+    baselines = table[table["adapt"] == "none"]
+    is_no_better = safe["cost"] > (1 - MIN_BENEFIT) * baselines["cost"].iloc[0]
+    return [*map(int, safe.index[~is_no_better]), int(baselines.index[0])]
 
 
-def best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:
+def _best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:
     """Return the figures of the pick. Without adaptation it has no λ and no L."""
     row = table.loc[best]
     keys = ("mean", "worst", "jitter", "cost", "learning_rate", "lipschitz")
@@ -101,25 +109,28 @@ def best_metrics(table: pd.DataFrame, best: int) -> dict[str, float]:
     return metrics | {"best_adapts": float(row["adapt"] != "none")}
 
 
-def swept_columns(table: pd.DataFrame) -> list[str]:
-    """Return the settings that differ, or else λ."""
-    return [key for key in SWEPT if adapted_rows(table)[key].nunique() > 1] or ["learning_rate"]
+def _swept_columns(table: pd.DataFrame) -> list[str]:
+    """Return the keys of the settings that vary, or else that of λ."""
+    return [key for key in SWEPT_KEYS if adapted_rows(table)[key].nunique() > 1] or [
+        "learning_rate"
+    ]
 
 
 # --------------------------------------------------------------------------------------------------
-# Advice
+# The ranking in words
 # --------------------------------------------------------------------------------------------------
 
 SHOWN_ROWS = 15
-# From this share of the largest certified L on, it is the certificate that ends the grid.
+# An L above this share of its limit gets no warning at the grid's edge, since it cannot go much
+# higher. Chosen by judgement.
 NEAR_LIMIT_SHARE = 0.9
 # No grid can go below these.
-LEAST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
+LOWEST_VALUES = {"learning_rate": 0, "depth": 1, "width": 1, "group_size": 0}
 
 
 def best_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Return the best rows, and the best one without adaptation wherever it ranks."""
-    settings = dict.fromkeys(["adapt", *swept_columns(table)])
+    settings = dict.fromkeys(["adapt", *_swept_columns(table)])
     adapted = adapted_rows(table).index
     wanted = [*adapted[:SHOWN_ROWS], table.index.difference(adapted, sort=False)[0]]
     shown = table[table.index.isin(wanted)]
@@ -131,7 +142,7 @@ def best_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def ranking_lines(table: pd.DataFrame, has_task: bool = False) -> list[str]:
-    """Return those rows for a terminal."""
+    """Return the best rows as a table for a terminal, with a legend."""
     rows = best_rows(table)
     error = (
         "rehearsed position error in m"
@@ -149,7 +160,7 @@ def ranking_lines(table: pd.DataFrame, has_task: bool = False) -> list[str]:
     ]
 
 
-def recommendation(table: pd.DataFrame, best: int) -> str:
+def _recommendation(table: pd.DataFrame, best: int) -> str:
     """Return the sentence that names the pick."""
     row = table.loc[best]
     if row["adapt"] == "none":
@@ -158,26 +169,26 @@ def recommendation(table: pd.DataFrame, best: int) -> str:
             f"Recommended: no adaptation{model}. No certified setting lowers the cost by "
             f"{MIN_BENEFIT:.0%}."
         )
-    keys = dict.fromkeys(["adapt", *swept_columns(table)])
+    keys = dict.fromkeys(["adapt", *_swept_columns(table)])
     chosen = ", ".join(f"{key} {cell(row[key])}" for key in keys)
     return f"Recommended: {chosen}. Its commands have {row['jitter']:.2f} times the jitter."
 
 
-def edge_warnings(
+def _edge_warnings(
     table: pd.DataFrame, best: int, lipschitz_max: float, pure_delay_s: float = 0.0
 ) -> list[str]:
     """Return a warning for each setting that might be better beyond the values that were tried."""
     row = table.loc[best]
-    least = LEAST_VALUES | {"delay_s": pure_delay_s}
+    lowest = LOWEST_VALUES | {"delay_s": pure_delay_s}
     same_law, warnings = table[table["adapt"] == row["adapt"]], []
-    for key in swept_columns(table):
+    for key in _swept_columns(table):
         tried = same_law[key].dropna()
         if not pd.api.types.is_numeric_dtype(tried) or tried.nunique() < 2:
             continue
-        held_by_certificate = key == "lipschitz" and row[key] >= NEAR_LIMIT_SHARE * lipschitz_max
-        if row[key] == tried.max() and not held_by_certificate:
+        is_near_limit = key == "lipschitz" and row[key] >= NEAR_LIMIT_SHARE * lipschitz_max
+        if row[key] == tried.max() and not is_near_limit:
             direction = "higher"
-        elif row[key] == tried.min() and row[key] != least.get(key):
+        elif row[key] == tried.min() and row[key] != lowest.get(key):
             direction = "lower"
         else:
             continue
@@ -188,7 +199,7 @@ def edge_warnings(
     return warnings
 
 
-def why_no_pick(of_twin: bool, lipschitz_max: float | None) -> str:
+def _why_no_pick(of_twin: bool, lipschitz_max: float | None) -> str:
     """Return the sentence of a sweep that recommends nothing."""
     if of_twin:
         remedy = "sweep the log that the twin was made from"
@@ -209,8 +220,8 @@ LOG_AXIS_RATIO = 8
 
 
 def sweep_figure(table: pd.DataFrame, best: int | None, has_task: bool = False) -> Figure:
-    """The cost against each swept setting, and then the error against the jitter."""
-    keys = [key for key in swept_columns(table) if key != "adapt"]
+    """Plot the cost against each swept setting, and the error against the jitter."""
+    keys = [key for key in _swept_columns(table) if key != "adapt"]
     columns = min(MAX_COLUMNS, len(keys) + 1)
     rows = -(-(len(keys) + 1) // columns)
     figure = Plot(figsize=(10, 0.9 + 3 * rows), layout="constrained")
@@ -250,12 +261,13 @@ def _draw_settings(panel: Any, table: pd.DataFrame, best: int | None, x: str, y:
 # The result
 # --------------------------------------------------------------------------------------------------
 
+# At most this many settings are rehearsed in full, before no adaptation is tried.
 MAX_REHEARSED = 3
 
 
 @dataclass(frozen=True)
 class Swept:
-    """`best` is the index of the recommended setting, if there is one."""
+    """The result of a sweep. `best` is the index of the recommended setting, if there is one."""
 
     plan: SweepPlan
     scores: Mapping[int, Scores]
@@ -282,7 +294,7 @@ class Swept:
         if self.best is None:
             return metrics
         at_edge = {"best_at_edge": float(bool(self.edges))}
-        return metrics | best_metrics(self.table, self.best) | at_edge
+        return metrics | _best_metrics(self.table, self.best) | at_edge
 
     @property
     def warnings(self) -> list[str]:
@@ -296,10 +308,10 @@ class Swept:
         if self.best is None and self.rehearsed:
             return f"No setting is recommended. {self.rehearsed.verdict}"
         if self.best is None:
-            return why_no_pick(self.plan.metadata.is_twin, self.plan.lipschitz_max)
+            return _why_no_pick(self.plan.metadata.is_twin, self.plan.lipschitz_max)
         scope = "" if self.metrics["gamma_axes"] == 2 else " It is certified on one axis only."
         rehearsal = f" {self.rehearsed.verdict}" if self.rehearsed else ""
-        return recommendation(self.table, self.best) + scope + rehearsal
+        return _recommendation(self.table, self.best) + scope + rehearsal
 
     @property
     def best_settings(self) -> dict[str, Any] | None:
@@ -327,21 +339,24 @@ def conclude(plan: SweepPlan, scores: Mapping[int, Scores]) -> Swept:
     scores = {**scores, **dict(run_batch(plan.bench, plan.baselines))}
     certified = list(map(plan.is_certified, plan.settings))
     table = rank(plan.settings, [*plan.trials, *plan.baselines], scores, certified)
-    picks = recommendable(table)
+    picks = _recommendable(table)
     best, rehearsed = next(iter(picks), None), None
     if plan.flight and picks:
         best, rehearsed = _first_cleared(plan, [*picks[:-1][:MAX_REHEARSED], picks[-1]])
     if best is None or plan.lipschitz_max is None:
         return Swept(plan, scores, table, None, [], rehearsed)
     pure_delay_s = plan.source.subject.starting_settings().delay_s
-    edges = edge_warnings(table, best, plan.lipschitz_max, pure_delay_s)
+    edges = _edge_warnings(table, best, plan.lipschitz_max, pure_delay_s)
     return Swept(plan, scores, table, best, edges, rehearsed)
 
 
 def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehearsed]:
-    """Rehearse each in full until one is cleared. The best of many on a few twins may be lucky."""
+    """Rehearse each pick in full, until one is cleared.
+
+    The best of many settings on a few twins may owe its place to chance.
+    """
     assert plan.flight is not None
-    assert isinstance(plan.bench, TaskBench)
+    assert isinstance(plan.bench, RehearsalScorer)
     for pick in picks:
         settings = plan.settings[pick].model_copy(update={"seed": plan.options.seed})
         flight = replace(plan.flight, options=plan.bench.flight_with(settings))

@@ -1,4 +1,7 @@
-"""One replay or rehearsal with one setting, seed and model. Workers need only these objects."""
+"""Runs the trials of a sweep. A trial is one replay or rehearsed flight, with one setting.
+
+A scorer holds all that the trials share, so a worker needs neither the user's files nor the store.
+"""
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,7 +26,11 @@ Scores = dict[str, float]
 
 
 class Trial(NamedTuple):
-    """`settings` holds the seed. Draw 0 is the posterior's mean."""
+    """One setting with one seed, on one model of the vehicle.
+
+    `setting` is its index in the sweep's settings, and `settings` is the controller with its seed.
+    `draw` picks the model or the twin; in a replay, draw 0 is the posterior's mean.
+    """
 
     number: int
     setting: int
@@ -32,8 +39,8 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ReplayBench:
-    """What all replays share: the flight, and the models of its axes by draw."""
+class ReplayScorer:
+    """Scores a trial by replaying the logged commands. `draws` has each draw's models by axis."""
 
     playback: Playback
     draws: Sequence[Mapping[str, Fit]]
@@ -45,32 +52,34 @@ class ReplayBench:
         return len(self.playback.sent)
 
     def score(self, trial: Trial) -> Scores:
-        """Return the errors. The relative one lets reference models be compared.
+        """Return the errors and the jitter of one trial.
 
-        The jitter is the RMS change of the sent command from one sample to the next, in m/s².
+        `relative_error` is the RMS error over the RMS of the reference model's output, so that a
+        reference model with a low gain has no advantage. The jitter is the RMS change of the sent
+        command from one sample to the next, in m/s².
         """
         settings, fits = trial.settings, self.draws[trial.draw]
         flown = self.playback.fly(fits, PlanarController(settings, seeded_weights(settings)))
         if flown.diverged_at is not None:
             return {"whatif_diverged": 1.0}
-        scores, errors, wanted, jumps = {"whatif_diverged": 0.0}, [], [], []
+        scores, errors, references, increments = {"whatif_diverged": 0.0}, [], [], []
         for axis in fits:
             response, model, sent = (values[:, AXES.index(axis)] for values in flown[:3])
             error = model_error(response, model, to_samples(settings.delay_s))
             errors.append(error)
-            wanted.append(model[np.isfinite(error)])
-            jumps.append(np.diff(sent)[np.isfinite(response[1:] + response[:-1])])
+            references.append(model[np.isfinite(error)])
+            increments.append(np.diff(sent)[np.isfinite(response[1:] + response[:-1])])
             scores[f"whatif_rms_model_{axis}"] = rms(error)
             scores[f"whatif_peak_command_{axis}"] = float(np.abs(sent).max())
         return scores | {
-            "relative_error": rms(np.concatenate(errors)) / rms(np.concatenate(wanted)),
-            "whatif_jitter": rms(np.concatenate(jumps)),
+            "relative_error": rms(np.concatenate(errors)) / rms(np.concatenate(references)),
+            "whatif_jitter": rms(np.concatenate(increments)),
         }
 
 
 @dataclass(frozen=True)
-class TaskBench:
-    """What all rehearsals share: the twins, and the flight whose controller is swept."""
+class RehearsalScorer:
+    """Scores a trial by flying `flight`, with the trial's controller, on a twin."""
 
     setup: RehearsalSetup
     flight: FlyOptions
@@ -82,7 +91,7 @@ class TaskBench:
         return to_samples(self.flight.duration)
 
     def flight_with(self, settings: ControllerSettings) -> FlyOptions:
-        """Return the flight with this controller, and its own guard."""
+        """Return the flight's options with this controller. The guard's settings are kept."""
         return self.flight.model_copy(update=settings.model_dump(exclude=set(GUARD_KEYS)))
 
     def score(self, trial: Trial) -> Scores:
@@ -91,28 +100,30 @@ class TaskBench:
         flown = TwinFlight.of(log)
         if flown.abort_reason:
             return {"whatif_diverged": 1.0}
-        jumps = np.diff([log.column(f"cmd_a{axis}") for axis in AXES])
+        increments = np.diff([log.column(f"cmd_a{axis}") for axis in AXES])
         return {
             "whatif_diverged": 0.0,
             "rehearsal_rms_position": flown.rms_position_m,
-            "whatif_jitter": rms(jumps),
+            "whatif_jitter": rms(increments),
         }
 
 
-Bench = ReplayBench | TaskBench
+Scorer = ReplayScorer | RehearsalScorer
 
 
 @one_thread
-def run_batch(bench: Bench, trials: Sequence[Trial]) -> list[tuple[int, Scores]]:
+def run_batch(scorer: Scorer, trials: Sequence[Trial]) -> list[tuple[int, Scores]]:
     """Return each trial's number and scores."""
-    check_version(bench.version)
-    return [(trial.number, bench.score(trial)) for trial in trials]
+    check_version(scorer.version)
+    return [(trial.number, scorer.score(trial)) for trial in trials]
 
 
 def run_trials(
-    bench: Bench, trials: Sequence[Trial], options: WorkerOptions
+    scorer: Scorer, trials: Sequence[Trial], options: WorkerOptions
 ) -> Generator[tuple[int, Scores], None, None]:
-    """Yield the same, as they come from this computer's cores or from a cluster."""
-    if isinstance(bench, TaskBench) and not bench.setup.can_travel:
+    """Yield each trial's number and scores as they come, from local processes or a cluster."""
+    if isinstance(scorer, RehearsalScorer) and not scorer.setup.can_travel:
         options = WorkerOptions(workers=1)
-    return run_batches(run_batch, bench, trials, bench.samples, options.workers, options.scheduler)
+    return run_batches(
+        run_batch, scorer, trials, scorer.samples, options.workers, options.scheduler
+    )

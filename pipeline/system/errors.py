@@ -1,4 +1,4 @@
-"""The error for good input that could not be worked through."""
+"""The errors of a job whose input was good, but which could not finish."""
 
 RESUME = "run the same command again to resume"
 
@@ -18,4 +18,4 @@ class JobFailed(Exception):
 
 
 class StoreFailed(JobFailed):
-    """The MLflow store cannot be used. A job that can go on without it does."""
+    """The MLflow store cannot be used. A job that does not need it goes on without it."""

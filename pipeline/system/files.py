@@ -1,4 +1,7 @@
-"""Users' files: their hashes, their text however it was saved, and writing without overwriting."""
+"""Hashes users' files, reads their text in any Unicode encoding, and writes without overwriting.
+
+Data is identified by its SHA-256, because MLflow's own digest covers only the first 10,000 rows.
+"""
 
 import codecs
 import hashlib
@@ -10,11 +13,15 @@ from tempfile import TemporaryDirectory
 
 from flight.errors import InputError, check_readable
 
-# --------------------------------------------------------------------------------------------------
-# Data is identified by SHA-256: MLflow's own digest covers only the first 10,000 rows.
-# --------------------------------------------------------------------------------------------------
-
 SHORT_DIGEST_LENGTH = 10
+
+# UTF-32 first: its little-endian mark begins like UTF-16's.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def sha256(path: Path) -> str:
@@ -31,25 +38,13 @@ def sha256_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-# --------------------------------------------------------------------------------------------------
-# Decodes users' text files, however they were saved.
-# --------------------------------------------------------------------------------------------------
-
-# UTF-32 first: its little-endian mark begins like UTF-16's.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
 class NotText(InputError):
     """A file is binary."""
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in MARKS:
+    """Return the encoding by the byte-order mark, or else by the zero bytes of UTF-16."""
+    for mark, encoding in BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
@@ -78,11 +73,6 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_page: bool = False) -> 
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-# --------------------------------------------------------------------------------------------------
-# Writes users' output files, and never over another.
-# --------------------------------------------------------------------------------------------------
-
-
 def check_free(path: Path | None) -> None:
     """Refuse a path that is taken, before any work is spent."""
     if path and os.path.lexists(path.expanduser()):
@@ -100,7 +90,7 @@ def write_new(path: Path, content: bytes) -> None:
 
 
 def try_to_write(path: Path | None, content: Callable[[], bytes]) -> str | None:
-    """Create a file if one is wanted, for a job that goes on without it. Return why it failed."""
+    """Create the file if a path is given. Return why that failed, or None, instead of raising."""
     try:
         if path:
             write_new(path, content())
@@ -109,21 +99,31 @@ def try_to_write(path: Path | None, content: Callable[[], bytes]) -> str | None:
     return None
 
 
+def scratch_beside(target: Path) -> "TemporaryDirectory[str]":
+    """Return a hidden temporary folder beside a path, and so on the same file system."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return TemporaryDirectory(prefix=".lipflight-draft-", dir=target.parent)
+
+
 @contextmanager
-def new_folder(path: Path) -> Iterator[Path]:
-    """Yield a hidden folder to fill. It takes its name once it is whole, or else is deleted."""
-    target = path.expanduser().absolute()
+def creating_folder(path: Path) -> Iterator[None]:
+    """Turn a failure to create the folder of `--out` into an `InputError`."""
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        workshop = TemporaryDirectory(prefix=".lipflight-draft-", dir=target.parent)
+        yield
     except OSError as error:
         raise InputError(f"Cannot create {path} ({error.strerror}); change --out.") from error
-    with workshop:
-        draft = Path(workshop.name) / "draft"
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[Path]:
+    """Yield a hidden folder to fill. It is renamed to `path` on success, and else deleted."""
+    target = path.expanduser().absolute()
+    with creating_folder(path):
+        scratch = scratch_beside(target)
+    with scratch:
+        draft = Path(scratch.name) / "draft"
         draft.mkdir()
         yield draft
-        try:
-            # This fails if another has appeared there meanwhile.
+        with creating_folder(path):
+            # This fails if another folder has appeared there meanwhile.
             draft.rename(target)
-        except OSError as error:
-            raise InputError(f"Cannot create {path} ({error.strerror}); change --out.") from error

@@ -1,4 +1,4 @@
-"""Tells positions on the globe from positions in a room or a field."""
+"""Detects positions that could reveal where a flight took place, such as GPS coordinates."""
 
 import re
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ import pandas as pd
 
 HORIZONTAL_COLUMNS = ("x", "y", "target_x", "target_y")
 POSITION_COLUMNS = (*HORIZONTAL_COLUMNS, "z")
+# A position further from its origin is taken for a map coordinate. Chosen by judgement.
 LOCAL_REACH_M = 10_000.0
 NAME_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 GEODETIC_WORD = re.compile(
@@ -16,12 +17,12 @@ GEODETIC_WORD = re.compile(
 
 
 def is_geodetic(field: str) -> bool:
-    """Whether a field's name has a word such as lat or GPS. lateral has none."""
+    """Whether a field's name has a whole word such as "lat" or "GPS". "lateral" has none."""
     return any(GEODETIC_WORD.fullmatch(word.lower()) for word in NAME_WORD.findall(field))
 
 
 def why_positions_tell_the_place(samples: pd.DataFrame, fields: Iterable[str]) -> str | None:
-    """Return the reason, if any. `fields` are those that x and y were mapped from."""
+    """Return why the positions may be geodetic, or None. `fields` are the sources of x and y."""
     for field in fields:
         if is_geodetic(field):
             return f"they were mapped from {field}"

@@ -1,4 +1,4 @@
-"""A log as a file: its SHA-256, where a new one goes, and how it gets there whatever goes wrong."""
+"""A log as a file with a SHA-256, and how a new log is saved without being lost."""
 
 import shlex
 import sys
@@ -19,16 +19,20 @@ from flight.log.journal import discard_journal, journal_of
 from pipeline.system.errors import JobFailed
 from pipeline.system.files import sha256, sha256_of
 
-# --------------------------------------------------------------------------------------------------
-# A log as a file, which has a SHA-256 whether it lies on disk or only in memory.
-# --------------------------------------------------------------------------------------------------
-
 UNSAVED = Path("unsaved.parquet")
+
+DEFAULT_FOLDER = Path("flights")
+# A log may not have these endings, since it would be taken for another format.
+OTHER_FORMATS = (
+    *(".csv", ".tsv", ".txt", ".xls", ".xlsx", ".json", ".yaml", ".yml", ".html", ".png", ".pdf"),
+    *(".mat", ".npy", ".npz", ".h5", ".hdf5", ".pkl", ".feather", ".zip", ".gz", ".db", ".py"),
+    *(".bag", ".mcap", ".db3", ".ulg", ".tlog"),
+)
 
 
 @dataclass(frozen=True)
 class LogFile:
-    """With `content`, the path is only a name."""
+    """A log's file, on disk or in memory. If it has `content`, `path` is only its name."""
 
     path: Path
     sha256: str
@@ -52,7 +56,7 @@ class LogFile:
         return cls(name, sha256_of(content.getvalue()), content.getvalue())
 
     def in_memory(self) -> "LogFile":
-        """Return the file with its content, which outlasts the path and can travel."""
+        """Return the file with its content read, so that another process or computer can use it."""
         return self if self.content else replace(self, content=self.path.read_bytes())
 
     def read(self) -> FlightLog:
@@ -69,18 +73,6 @@ class LogFile:
             copy = Path(folder) / self.path.name
             copy.write_bytes(self.content)
             yield copy
-
-
-# --------------------------------------------------------------------------------------------------
-# Where a new log goes, and how it gets there whatever goes wrong.
-# --------------------------------------------------------------------------------------------------
-
-DEFAULT_FOLDER = Path("flights")
-OTHER_FORMATS = (
-    *(".csv", ".tsv", ".txt", ".xls", ".xlsx", ".json", ".yaml", ".yml", ".html", ".png", ".pdf"),
-    *(".mat", ".npy", ".npz", ".h5", ".hdf5", ".pkl", ".feather", ".zip", ".gz", ".db", ".py"),
-    *(".bag", ".mcap", ".db3", ".ulg", ".tlog"),
-)
 
 
 def _unique_name(label: str) -> str:

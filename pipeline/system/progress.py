@@ -1,4 +1,4 @@
-"""Progress, on stderr."""
+"""Shows the progress of a job on stderr."""
 
 import sys
 import time
@@ -28,7 +28,10 @@ def _reporter(description: str, total: float) -> Callable[[float], None]:
 def progress(
     description: str, total: float | None, counted: bool = False
 ) -> Iterator[Callable[[float], None]]:
-    """Show a bar on a terminal, and lines elsewhere. Yields a function of the work done."""
+    """Show a bar on a terminal, and plain lines elsewhere. Yield a function to report work done.
+
+    Without a terminal, only a `counted` job prints more than its first line.
+    """
     console = Console(stderr=True, force_jupyter=False)
     if not console.is_terminal:
         console.print(f"{description} ...", markup=False, highlight=False, soft_wrap=True)

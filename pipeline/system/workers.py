@@ -21,17 +21,19 @@ from flight.version import __version__
 from pipeline.system.errors import RESUME, JobFailed
 
 # --------------------------------------------------------------------------------------------------
-# Worker processes on this computer.
+# Local processes
 # --------------------------------------------------------------------------------------------------
 
 Result = TypeVar("Result")
 Item = TypeVar("Item")
-MAX_WORKERS, FEW_ITEMS = 64, 6
+MAX_WORKERS = 64
+# Up to this many items are done in this process, without workers.
+FEW_ITEMS = 6
 PARENT_CHECK_S = 0.2
 
 
 def collect_seldom() -> None:
-    """Loading the libraries makes a million objects, and the collector would walk them often."""
+    """Run the garbage collector less often: it would rescan the million objects of the imports."""
     gc.set_threshold(200_000, 100)
 
 
@@ -41,7 +43,8 @@ def core_count() -> int:
     return min(cores or 1, MAX_WORKERS)
 
 
-def _serve_only(parent_id: int) -> None:
+def _init_worker(parent_id: int) -> None:
+    """Make a worker ignore Ctrl-C, and exit when its parent does."""
     # Ctrl-C is for the parent: a worker would take it as an aborted flight and go on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     collect_seldom()
@@ -62,7 +65,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
 
     pool = ProcessPoolExecutor(
         count or core_count(),
-        initializer=_serve_only,
+        initializer=_init_worker,
         initargs=(os.getpid(),),
         env={"OPENBLAS_NUM_THREADS": "1"},
     )
@@ -72,7 +75,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
         pool.shutdown(kill_workers=True)
 
 
-def isolated(work: Callable[[], Result], patience_s: float) -> Result:
+def isolated(work: Callable[[], Result], timeout_s: float) -> Result:
     """Return the result of work that may crash its process, or never end.
 
     Raises:
@@ -83,9 +86,9 @@ def isolated(work: Callable[[], Result], patience_s: float) -> Result:
 
     # Without this variable, a crash would print a traceback.
     quiet = {"PYTHONFAULTHANDLER": ""}
-    pool = get_reusable_executor(1, initializer=_serve_only, initargs=(os.getpid(),), env=quiet)
+    pool = get_reusable_executor(1, initializer=_init_worker, initargs=(os.getpid(),), env=quiet)
     try:
-        return cast(Result, pool.submit(work).result(patience_s))
+        return cast(Result, pool.submit(work).result(timeout_s))
     except (TimeoutError, KeyboardInterrupt):
         pool.shutdown(kill_workers=True)
         raise
@@ -93,7 +96,7 @@ def isolated(work: Callable[[], Result], patience_s: float) -> Result:
 
 @contextmanager
 def local_failures() -> Iterator[None]:
-    """Turn the death of a worker into one line."""
+    """Turn the death of a worker into a `JobFailed`."""
     try:
         yield
     except BrokenExecutor as error:
@@ -116,7 +119,7 @@ def bounded_map(
 def ordered_map(
     work: Callable[[Item], Result], items: Iterable[Item], count: int
 ) -> Iterator[Result]:
-    """Do the same on a pool of its own. A few items are not worth workers."""
+    """Yield the results of `count` items in order, from a new pool if they are enough for one."""
     if count <= FEW_ITEMS or core_count() < 2:
         yield from map(work, items)
         return
@@ -129,37 +132,37 @@ def ordered_map(
 def steps_ahead(
     work: Callable[[], Iterable[Result]], meanwhile: Callable[[], None] = lambda: None
 ) -> Iterator[Iterator[Result]]:
-    """Yield the results of work that gives several, one after another.
+    """Start `work` at once in a forked process, and yield an iterator over its results.
 
-    Take no more of them than there are. The work starts at once on another core, in a fork. That
-    is only safe while MLflow, with its threads and connections, is still to be loaded. If there is
-    a fork, this process does `meanwhile` before it waits for the first result.
+    Take no more results than `work` gives. This process calls `meanwhile` before it waits for the
+    first. A fork is only safe before MLflow has started its threads and connections. After that, on
+    one core, or off Linux, the work runs lazily in this process, and `meanwhile` is not called.
     """
     if sys.platform != "linux" or "mlflow" in sys.modules or core_count() < 2:
         yield _lazily(work)
         return
     context, parent_id = multiprocessing.get_context("fork"), os.getpid()
-    ours, theirs = context.Pipe(duplex=False)
+    receiver, sender = context.Pipe(duplex=False)
 
     def send_results() -> None:
-        _serve_only(parent_id)
+        _init_worker(parent_id)
         with suppress(Exception):
             for result in work():
-                theirs.send(result)
+                sender.send(result)
 
     def results() -> Iterator[Result]:
         meanwhile()
         received = 0
         with suppress(EOFError):
             while True:
-                yield ours.recv()
+                yield receiver.recv()
                 received += 1
-        # Whatever went wrong will do so again, here, where it can be reported.
+        # The child failed. Repeat the work in this process, where its error can be reported.
         yield from islice(work(), received, None)
 
     child = context.Process(target=send_results)
     child.start()
-    theirs.close()
+    sender.close()
     try:
         yield results()
     finally:
@@ -172,14 +175,14 @@ def _lazily(work: Callable[[], Iterable[Result]]) -> Iterator[Result]:
 
 
 @contextmanager
-def head_start(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """Do the same for work with one result, and yield a function that returns it."""
+def result_from_fork(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Start work with one result as `steps_ahead` does, and yield a function that returns it."""
     with steps_ahead(lambda: [work()]) as results:
         yield partial(next, results)
 
 
 # --------------------------------------------------------------------------------------------------
-# A Dask cluster. Dask repeats what a lost worker had.
+# A Dask cluster
 # --------------------------------------------------------------------------------------------------
 
 CONNECT_TIMEOUT_S, WORKER_TIMEOUT_S = 10, 120
@@ -193,7 +196,7 @@ def check_version(wanted: str) -> None:
 
 @contextmanager
 def cluster_failures() -> Iterator[None]:
-    """Turn whatever the cluster or a worker raises into one line."""
+    """Turn whatever the cluster or a worker raises into a `JobFailed`."""
     try:
         yield
     except Exception as error:
@@ -226,10 +229,11 @@ def cluster_client(address: str) -> Iterator[Any]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Runs batches of work on this computer's cores, or on a Dask cluster.
+# Batches
 # --------------------------------------------------------------------------------------------------
 
 Shared = TypeVar("Shared")
+# These sizes were chosen by judgement. They affect the speed, and never a result.
 BATCH_SAMPLES, MIN_BATCHES = 30_000, 16
 # Fewer simulated samples than this are done before a worker would have started.
 MIN_SAMPLES_FOR_WORKERS = 50_000
@@ -243,7 +247,11 @@ def run_batches(
     workers: int | None,
     scheduler: str | None,
 ) -> Generator[Result, None, None]:
-    """Yield the results in the order in which they come."""
+    """Call `work(shared, batch)` on batches of the items, and yield the results as they come.
+
+    `samples_each` is the length of one item's simulation, which sets the size of a batch. With a
+    `scheduler`, the batches run on that Dask cluster, which repeats the work of a lost worker.
+    """
     size = max(1, min(BATCH_SAMPLES // samples_each, len(items) // MIN_BATCHES))
     batches = [items[start : start + size] for start in range(0, len(items), size)]
     if scheduler:
@@ -251,18 +259,18 @@ def run_batches(
             import distributed
 
             # A task, because scattered data would die with the worker that holds it.
-            held = client.submit(copy, shared, pure=False)
-            futures = [client.submit(work, held, batch, pure=False) for batch in batches]
+            shared_future = client.submit(copy, shared, pure=False)
+            futures = [client.submit(work, shared_future, batch, pure=False) for batch in batches]
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield from future.result()
         return
     workers = workers or core_count()
     is_small = samples_each * len(items) < MIN_SAMPLES_FOR_WORKERS
-    # One batch here compiles the kernels for all.
-    own = len(batches) if workers == 1 or is_small else 1
-    for batch in batches[:own]:
+    # The first batch runs here, which fills numba's cache for the workers.
+    local_count = len(batches) if workers == 1 or is_small else 1
+    for batch in batches[:local_count]:
         yield from work(shared, batch)
-    if rest := batches[own:]:
+    if rest := batches[local_count:]:
         with local_workers(min(workers, len(rest))) as pool, local_failures():
             for future in as_completed([pool.submit(work, shared, batch) for batch in rest]):
                 yield from future.result()

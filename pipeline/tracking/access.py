@@ -1,4 +1,7 @@
-"""Finds logs, checks the experiment and records results. MLflow loads only once it is needed."""
+"""What most jobs need of the store: finding a log, checking the experiment, and recording.
+
+MLflow is imported only once it is needed.
+"""
 
 import importlib
 import os
@@ -15,19 +18,34 @@ from flight.errors import InputError
 from flight.log import FlightLog, read_log
 from pipeline.system.errors import JobFailed, StoreFailed
 from pipeline.system.log_file import LogFile, save
-from pipeline.system.workers import head_start
-from pipeline.tracking.location import Location, deleted_error, locate_store, wanted_id, wanted_name
+from pipeline.system.workers import result_from_fork
+from pipeline.tracking.location import (
+    Location,
+    deleted_error,
+    locate_store,
+    requested_experiment_id,
+    requested_experiment_name,
+)
 
 if TYPE_CHECKING:
     from pipeline.tracking.store import Store
 
 Source = FlightLog | str | os.PathLike[str]
 
+SHORT_TIMEOUT_SETTINGS = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "5",
+}
+Experiment = tuple[str, str]
+"""An id and a name."""
+
+Result = TypeVar("Result")
+
 
 def is_run_id(source: object) -> bool:
     """Whether an argument names a run, and not a file."""
-    looks_so = isinstance(source, str) and re.fullmatch("[0-9a-f]{32}", source)
-    return bool(looks_so) and not Path(str(source)).exists()
+    has_form = isinstance(source, str) and re.fullmatch("[0-9a-f]{32}", source)
+    return bool(has_form) and not Path(str(source)).exists()
 
 
 def local_log(source: str | os.PathLike[str]) -> Path:
@@ -41,7 +59,7 @@ def local_log(source: str | os.PathLike[str]) -> Path:
 
 
 def find_log(source: Source) -> LogFile:
-    """Return the file of a log, of a path or of a run."""
+    """Return the file of a log that is given in memory, by its path, or by the id of a run."""
     if isinstance(source, FlightLog):
         return LogFile.of(source)
     if is_run_id(source):
@@ -52,13 +70,8 @@ def find_log(source: Source) -> LogFile:
     return LogFile.at(local_log(source))
 
 
-ONE_QUICK_TRY = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
-Experiment = tuple[str, str]
-"""An id and a name."""
-
-
 def _deleted_in_file(database: Path) -> list[Experiment]:
-    """Ask SQLite itself: MLflow takes seconds to load, and starts threads."""
+    """Return the deleted experiments, straight from SQLite: MLflow takes seconds to load."""
     query = "SELECT experiment_id, name FROM experiments WHERE lifecycle_stage = 'deleted'"
     with suppress(sqlite3.Error), closing(sqlite3.connect(database)) as connection:
         return [(str(experiment_id), name) for experiment_id, name in connection.execute(query)]
@@ -66,10 +79,10 @@ def _deleted_in_file(database: Path) -> list[Experiment]:
 
 
 @contextmanager
-def _impatient() -> Iterator[None]:
+def _short_timeout() -> Iterator[None]:
     """Keep a server that does not answer from holding up a take-off for minutes."""
-    before = {name: os.environ.get(name) for name in ONE_QUICK_TRY}
-    os.environ.update(ONE_QUICK_TRY)
+    before = {name: os.environ.get(name) for name in SHORT_TIMEOUT_SETTINGS}
+    os.environ.update(SHORT_TIMEOUT_SETTINGS)
     try:
         yield
     finally:
@@ -86,7 +99,7 @@ def _deleted_on_server(location: Location) -> list[Experiment]:
     from pipeline.tracking.store import read_store
 
     try:
-        with _impatient(), read_store(location) as store:
+        with _short_timeout(), read_store(location) as store:
             found = store.client.search_experiments(ViewType.DELETED_ONLY)
     except StoreFailed:
         return []
@@ -96,24 +109,23 @@ def _deleted_on_server(location: Location) -> list[Experiment]:
 def check_experiment(location: Location) -> None:
     """Refuse a deleted experiment before any work is done.
 
-    A store that cannot be reached is no reason: a lab that is on the drone's Wi-Fi can still fly,
-    and record the log later.
+    A store that cannot be reached is not an error here. A lab that is on the drone's Wi-Fi can
+    still fly, and record the log later.
     """
     if location.database:
         deleted = _deleted_in_file(location.database) if location.database.is_file() else []
     else:
-        with head_start(partial(_deleted_on_server, location)) as result:
+        with result_from_fork(partial(_deleted_on_server, location)) as result:
             deleted = result()
     for experiment_id, name in deleted:
-        if experiment_id == wanted_id() or (not wanted_id() and name == wanted_name()):
+        if experiment_id == requested_experiment_id() or (
+            not requested_experiment_id() and name == requested_experiment_name()
+        ):
             raise deleted_error(experiment_id, name, location)
 
 
-Result = TypeVar("Result")
-
-
 def load_mlflow(location: Location) -> None:
-    """Spend the seconds that loading takes, but touch no store: that may hang."""
+    """Import MLflow ahead of its use. This opens no store, since that may hang."""
     importlib.import_module("pipeline.tracking.analyses")
     if not location.is_server:
         importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
@@ -122,7 +134,7 @@ def load_mlflow(location: Location) -> None:
 def try_to_record(
     location: Location, record: Callable[["Store"], Result]
 ) -> tuple[Result | None, str | None]:
-    """Return what `record` gives, or else why the store could not take it."""
+    """Return (the result of `record`, None), or (None, why the store could not take it)."""
     from pipeline.tracking.store import open_store
 
     try:

@@ -1,4 +1,8 @@
-"""Records flights and their analyses, and keeps one row for each flight in MLflow's UI."""
+"""Records flights and their analyses, and keeps one row for each flight in MLflow's UI.
+
+A flight is identified by the SHA-256 of its log, and may have many runs. The fullest analysis among
+them gets the tag `ROW_TAG`, so a filter on that tag lists each flight once.
+"""
 
 import json
 import re
@@ -13,21 +17,21 @@ from pipeline.reports.flight import FILE_NAME, render_report
 from pipeline.reports.names import controller_name
 from pipeline.reports.summary import sentence_lines
 from pipeline.stages.certificate import CAUTION_TAG, CERTIFIED, VERDICT_TAG
-from pipeline.stages.findings import FLOWN, Analysis
+from pipeline.stages.findings import FLOWN_PREFIX, Analysis
 from pipeline.system.files import SHORT_DIGEST_LENGTH
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.queries import FLIGHT_RUNS, search
 from pipeline.tracking.run import NOTE_TAG, POOLED_TAG, SHA256_TAG, Run
-from pipeline.tracking.store import FAILURES, JOB_TAG, VERSION_TAG, Store
+from pipeline.tracking.store import JOB_TAG, STORE_ERRORS, VERSION_TAG, Store
 
 # --------------------------------------------------------------------------------------------------
-# Which runs are of one flight.
+# The identity of a flight
 # --------------------------------------------------------------------------------------------------
 
 SHORT_DIGEST = re.compile(f"[0-9a-f]{{{SHORT_DIGEST_LENGTH}}}")
 
 
-def named_digests(run: Any) -> list[str]:
+def _digests_in_name(run: Any) -> list[str]:
     """Return the words in the name of a run's log that may begin another log's SHA-256.
 
     A release takes private details out of a log, which changes its SHA-256. It ends the new file's
@@ -38,22 +42,26 @@ def named_digests(run: Any) -> list[str]:
 
 
 def flights_of(runs: Iterable[Any]) -> dict[str, str]:
-    """Return, by run id, the SHA-256 of the flight's first log among those that the runs hold."""
-    holders = [run for run in runs if SHA256_TAG in run.data.tags]
-    digests = [run.data.tags[SHA256_TAG] for run in holders]
+    """Return, by run id, the SHA-256 that identifies the run's flight.
+
+    That is the SHA-256 of its log. For a release's copy, it is that of the original, if one of the
+    runs holds the original.
+    """
+    with_log = [run for run in runs if SHA256_TAG in run.data.tags]
+    digests = [run.data.tags[SHA256_TAG] for run in with_log]
     known = {digest[:SHORT_DIGEST_LENGTH]: digest for digest in digests}
     originals: dict[str, str] = {}
-    for run, digest in zip(holders, digests, strict=True):
-        if named := [known[word] for word in named_digests(run) if word in known]:
+    for run, digest in zip(with_log, digests, strict=True):
+        if named := [known[word] for word in _digests_in_name(run) if word in known]:
             originals.setdefault(digest, named[0])
     return {
         run.info.run_id: originals.get(digest, digest)
-        for run, digest in zip(holders, digests, strict=True)
+        for run, digest in zip(with_log, digests, strict=True)
     }
 
 
 # --------------------------------------------------------------------------------------------------
-# Marks one run of each flight as its row, so that a filter on one tag lists the flights.
+# A flight's row in the UI
 # --------------------------------------------------------------------------------------------------
 
 ROW_TAG, ROW_VALUE = "lipflight.row", "flight"
@@ -61,50 +69,50 @@ ROWS_FILTER = f"tags.`{ROW_TAG}` = '{ROW_VALUE}'"
 CONTROLLER_TAG, SHORT_VERDICT_TAG = "lipflight.controller", "lipflight.verdict"
 REHEARSAL_TAG = "lipflight.rehearsal"
 # What the gate's rehearsal said of a flight, by the parameter `rehearsal`.
-GATED = {"cleared": "flew on GO", "warned": "flew on NO GO", "overridden": "flew on NO GO"}
-# A run of these jobs that has been through the stages has been through them all.
-WHOLE_JOBS = ("fly", "import", "analyze")
+GATE_OUTCOMES = {"cleared": "flew on GO", "warned": "flew on NO GO", "overridden": "flew on NO GO"}
+# These jobs run either all stages, or none that gives a verdict.
+ALL_STAGE_JOBS = ("fly", "import", "analyze")
 
 
 def _is_what_if(run: Any) -> bool:
     if OVERRIDES_TAG in run.data.tags:
         return bool(run.data.tags[OVERRIDES_TAG] != "{}")
-    return any(key.startswith(FLOWN) for key in run.data.params)
+    return any(key.startswith(FLOWN_PREFIX) for key in run.data.params)
 
 
-class Merit(NamedTuple):
-    """What makes a run fit to stand for its flight, the most important first."""
+class _Priority(NamedTuple):
+    """How well a run would serve as its flight's row. The fields are compared in order."""
 
     is_as_flown: bool
     has_all_stages: bool
     has_current_verdict: bool
     has_verdict: bool
-    is_of_original: bool
+    has_original_log: bool
 
 
-def _merit(run: Any, flight: str) -> Merit:
+def _priority(run: Any, flight: str) -> _Priority:
     tags = run.data.tags
     has_verdict = VERDICT_TAG in tags or "certified" in run.data.metrics
     # The description is written last, so a run without one was cut off.
-    has_all_stages = has_verdict and tags.get(JOB_TAG) in WHOLE_JOBS and NOTE_TAG in tags
-    is_of_original = tags[SHA256_TAG] == flight
-    return Merit(
-        not _is_what_if(run), has_all_stages, VERDICT_TAG in tags, has_verdict, is_of_original
+    has_all_stages = has_verdict and tags.get(JOB_TAG) in ALL_STAGE_JOBS and NOTE_TAG in tags
+    has_original_log = tags[SHA256_TAG] == flight
+    return _Priority(
+        not _is_what_if(run), has_all_stages, VERDICT_TAG in tags, has_verdict, has_original_log
     )
 
 
-def _choose(runs: Sequence[Any], flight: str) -> Any:
+def _choose_row(runs: Sequence[Any], flight: str) -> Any:
     """Return the run that stands for a flight. The runs come oldest first.
 
     An analysis by another version of lipflight replaces the row, as it may be a correction. One by
     the same version only repeats it.
     """
-    best = max(_merit(run, flight) for run in runs)
-    fit = [run for run in runs if _merit(run, flight) == best]
+    best = max(_priority(run, flight) for run in runs)
+    candidates = [run for run in runs if _priority(run, flight) == best]
     if not best.has_verdict:
-        return fit[0]
-    version = fit[-1].data.tags.get(VERSION_TAG)
-    return next(run for run in fit if run.data.tags.get(VERSION_TAG) == version)
+        return candidates[0]
+    version = candidates[-1].data.tags.get(VERSION_TAG)
+    return next(run for run in candidates if run.data.tags.get(VERSION_TAG) == version)
 
 
 def _certificate_text(run: Any) -> str:
@@ -118,13 +126,18 @@ def _certificate_text(run: Any) -> str:
 
 
 def _short_verdict(run: Any, rehearsal: str | None) -> str:
-    """Lead with the guard, and with the flight's own rehearsal or else the latest on its log."""
+    """Return the verdict as the UI's column shows it: the guard, a rehearsal, the certificate.
+
+    The rehearsal is that of the flight itself, or else the latest one that was made from its log.
+    """
     guard = "GUARD tripped" if run.data.metrics.get("guard_tripped") else None
-    rehearsal = GATED.get(run.data.params.get("rehearsal"), rehearsal and f"rehearsed: {rehearsal}")
+    rehearsal = GATE_OUTCOMES.get(
+        run.data.params.get("rehearsal"), rehearsal and f"rehearsed: {rehearsal}"
+    )
     return "; ".join(filter(None, (guard, rehearsal, _certificate_text(run))))
 
 
-def _mark(store: Store, run: Any, rehearsal: str | None) -> None:
+def _tag_row(store: Store, run: Any, rehearsal: str | None) -> None:
     wanted = {ROW_TAG: ROW_VALUE, SHORT_VERDICT_TAG: _short_verdict(run, rehearsal)}
     if CONTROLLER_TAG not in run.data.tags:
         wanted[CONTROLLER_TAG] = controller_name(store.flown_parameters(run))
@@ -132,8 +145,8 @@ def _mark(store: Store, run: Any, rehearsal: str | None) -> None:
         store.client.log_batch(run.info.run_id, tags=changed)
 
 
-def _settle(store: Store, runs: Sequence[Any]) -> int:
-    """Give each flight among the runs one row. Return how many flights they are."""
+def _assign_rows(store: Store, runs: Sequence[Any]) -> int:
+    """Tag one run of each flight as its row, and untag the rest. Return the number of flights."""
     flights = flights_of(runs)
     rehearsals = {
         run.data.tags.get(SHA256_TAG): run.data.tags[REHEARSAL_TAG]
@@ -144,8 +157,8 @@ def _settle(store: Store, runs: Sequence[Any]) -> int:
         if run.info.status != "RUNNING":
             by_flight.setdefault(flights[run.info.run_id], []).append(run)
     for flight, of_flight in by_flight.items():
-        row = _choose(of_flight, flight)
-        _mark(store, row, rehearsals.get(row.data.tags[SHA256_TAG]))
+        row = _choose_row(of_flight, flight)
+        _tag_row(store, row, rehearsals.get(row.data.tags[SHA256_TAG]))
         for run in of_flight:
             if run is not row and ROW_TAG in run.data.tags:
                 store.client.delete_tag(run.info.run_id, ROW_TAG)
@@ -153,31 +166,31 @@ def _settle(store: Store, runs: Sequence[Any]) -> int:
 
 
 def update_row(store: Store, run_id: str) -> None:
-    """Settle the row of the flight that a run has just recorded.
+    """Choose the row of the flight that a run has just recorded.
 
-    The run is safe by now, so a failure here is none of the command's: `lipflight ui` makes it up.
+    The run is already stored, so a failure here is ignored. `lipflight ui` assigns all rows again.
     """
     runs: dict[str, Any] = {}
     # Without the lock, two commands that end together would each keep their own run.
-    with store.lock, suppress(*FAILURES):
+    with store.lock, suppress(*STORE_ERRORS):
         new = store.client.get_run(run_id)
-        for start in (new.data.tags[SHA256_TAG], *named_digests(new)):
+        for start in (new.data.tags[SHA256_TAG], *_digests_in_name(new)):
             same_log = f"tags.`{SHA256_TAG}` LIKE '{start}%' and {FLIGHT_RUNS}"
             runs |= {run.info.run_id: run for run in search(store, same_log, store.experiment_ids)}
-        _settle(store, list(runs.values()))
+        _assign_rows(store, list(runs.values()))
 
 
 def update_rows(store: Store, experiment_ids: Sequence[str]) -> int:
-    """Settle every row: of an earlier lipflight, or after a deletion. Return how many there are."""
+    """Choose every row again, as after an upgrade or a deletion. Return the number of flights."""
     with store.lock:
-        return _settle(store, list(search(store, FLIGHT_RUNS, experiment_ids)))
+        return _assign_rows(store, list(search(store, FLIGHT_RUNS, experiment_ids)))
 
 
 # --------------------------------------------------------------------------------------------------
-# Records flights and their analyses.
+# Recording
 # --------------------------------------------------------------------------------------------------
 
-# A name that `lipflight.record` was given. That of `--name` is a parameter.
+# The name that was given to `lipflight.record`. A name from `--name` is a parameter instead.
 GIVEN_NAME_TAG = "lipflight.given_name"
 
 
@@ -196,7 +209,7 @@ def _log_report(store: Store, run: Run, name: str, file: LogFile | None, analysi
 
 
 def record_flight(store: Store, job: str, name: str, file: LogFile, analysis: Analysis) -> Recorded:
-    """Record a new log as one run, with its analysis or with only a first look."""
+    """Record a new log as one run, with its full analysis or only the quick one."""
     analysis = analysis.drawn()
     tags = {CONTROLLER_TAG: controller_name(analysis.metadata.config)}
     with store.run(name, job, tags=tags) as run:
@@ -232,7 +245,7 @@ def record_analysis(
             parent.log_flight(file, analysis.metadata, analysis.rows)
         if file and file.run_id:
             parent.set_tags({"lipflight.source_run_id": file.run_id})
-        if analysis.chosen:
+        if analysis.given_keys:
             parent.set_tags({OVERRIDES_TAG: json.dumps(analysis.overrides)})
         for stage, findings in analysis.found.items():
             with store.run(stage, stage, parent) as child:

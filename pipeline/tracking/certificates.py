@@ -1,4 +1,4 @@
-"""Finds the certificate of a run, or works it out from the run's logs."""
+"""Finds the certificate of a run, or computes it again from the run's logs."""
 
 import json
 import sys
@@ -28,9 +28,9 @@ def certificate_of_run(store: Store, run_id: str) -> Certificate:
     """
     runs = store.with_parent(run_id)
     check_not_deleted(runs, "give another")
-    certificate = _stored(store, runs[-1]) or _worked_out(store, runs[-1])
+    certificate = _stored_certificate(store, runs[-1]) or _recomputed(store, runs[-1])
     unfinished = [run.info for run in runs if run.info.status != "FINISHED"]
-    # A refusal names the cause of a failure, if it knows one.
+    # A refusal explains a failed run better than this message would, so it is returned instead.
     if unfinished and not certificate.refusal:
         raise InputError(
             f"The run {unfinished[0].run_id} has the status {unfinished[0].status}; analyse its "
@@ -39,7 +39,8 @@ def certificate_of_run(store: Store, run_id: str) -> Certificate:
     return certificate
 
 
-def _stored(store: Store, run: Any) -> Certificate | None:
+def _stored_certificate(store: Store, run: Any) -> Certificate | None:
+    """Return the run's certificate, unless it is missing, invalid, outdated or of other logs."""
     run_id = run.info.run_id
     if FILE_NAME not in (file.path for file in store.client.list_artifacts(run_id)):
         return None
@@ -52,8 +53,8 @@ def _stored(store: Store, run: Any) -> Certificate | None:
     return certificate if is_own and certificate.format_version == FORMAT_VERSION else None
 
 
-def _inputs(run: Any) -> dict[str, Path]:
-    """Return where each log that the run took in was, by its SHA-256."""
+def _input_paths(run: Any) -> dict[str, Path]:
+    """Return the path that each input log of a run had, by its SHA-256."""
     return {
         tag.value: Path(json.loads(one.dataset.source)["uri"])
         for one in run.inputs.dataset_inputs
@@ -64,17 +65,17 @@ def _inputs(run: Any) -> dict[str, Path]:
 
 def _digests(run: Any) -> list[str]:
     listed = run.data.tags.get(SHA256_TAG) or run.data.tags.get(POOLED_TAG)
-    return listed.split(",") if listed else list(_inputs(run))
+    return listed.split(",") if listed else list(_input_paths(run))
 
 
 def _find_log(store: Store, run: Any, digest: str) -> Path:
     if SHA256_TAG in run.data.tags:
         return store.fetch_log(run.info.run_id)
-    if (path := _inputs(run).get(digest)) and path.is_file() and sha256(path) == digest:
+    if (path := _input_paths(run).get(digest)) and path.is_file() and sha256(path) == digest:
         return path
     if digest.isalnum():
-        for holder in search(store, f"tags.`{SHA256_TAG}` = '{digest}'", store.experiment_ids):
-            return store.fetch_log(holder.info.run_id)
+        for with_log in search(store, f"tags.`{SHA256_TAG}` = '{digest}'", store.experiment_ids):
+            return store.fetch_log(with_log.info.run_id)
     raise InputError(
         f"The run {run.info.run_id} has no certificate, and its log with the SHA-256 "
         f"{digest[:12]}… is not in the store; analyse its flights again, and give that run."
@@ -97,7 +98,7 @@ def subject_of_runs(store: Store, run_ids: Sequence[str]) -> "Subject":
     return Subject.of(list({file.sha256: file for file in files}.values()))
 
 
-def _worked_out(store: Store, run: Any) -> Certificate:
+def _recomputed(store: Store, run: Any) -> Certificate:
     from pipeline.stages import gamma
 
     subject = subject_of_runs(store, [run.info.run_id])

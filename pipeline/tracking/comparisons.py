@@ -54,7 +54,7 @@ def stored_entries(store: Store, run_ids: Sequence[str], filter_text: str | None
             f"No flight in {store.location} matches; check --filter, MLFLOW_TRACKING_URI and "
             "MLFLOW_EXPERIMENT_NAME."
         )
-    # A sweep holds a log too, but its settings are not that flight's.
+    # A sweep or a rehearsal holds a log too, but its settings are not that flight's.
     flights = flights_of(
         run for run in runs if run.data.tags.get(JOB_TAG) not in ("sweep", REHEARSAL_JOB)
     )
@@ -71,7 +71,7 @@ def record_comparison(
     files: dict[str, bytes] | None = None,
     name: str = "",
 ) -> Recorded:
-    """Record a comparison's run. Its `files` are made here unless they are at hand."""
+    """Record a comparison as a run. Its `files` are rendered here unless they are given."""
     entries = comparison.entries
     with store.run(name or f"compare {len(entries)} runs", "compare") as run:
         run_ids = [entry.run_id for entry in entries if entry.run_id]

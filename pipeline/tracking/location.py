@@ -1,4 +1,7 @@
-"""Where the store is, and which experiment is meant. This needs no MLflow."""
+"""The store and the experiment that the environment names.
+
+This module does not import MLflow, and creates nothing.
+"""
 
 import os
 import re
@@ -7,19 +10,15 @@ import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from flight.errors import InputError
 
-if TYPE_CHECKING:
-    pass
-
-# --------------------------------------------------------------------------------------------------
-# Where the store is. Working this out needs no MLflow, and creates nothing.
-# --------------------------------------------------------------------------------------------------
-
 SQLITE = "sqlite:///"
+
+DEFAULT_EXPERIMENT = "lipflight"
+# `mlflow run` records here if it is given no experiment.
+MLFLOW_DEFAULT_ID = "0"
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Location:
 
     @property
     def _login(self) -> str:
-        """USER:PASSWORD as it was typed. A password may have any sign, so this is no URL."""
+        """USER:PASSWORD as typed. A password may hold any character, so no URL parser is used."""
         return "" if self.database else self.uri.partition("://")[2].rpartition("@")[0]
 
     @property
@@ -48,7 +47,7 @@ class Location:
         return unquote(self._login.partition(":")[0])
 
     def without_password(self, text: str) -> str:
-        """Return a library's message, which may quote the URI or a part of it."""
+        """Return a library's message with the password masked, since it may quote the URI."""
         text = text.replace(self.uri, str(self))
         password = self._login.partition(":")[2]
         for part in filter(None, (password, unquote(password), *password.split("@"))):
@@ -95,27 +94,18 @@ def locate_store() -> Location:
     return Location(uri, None)
 
 
-# --------------------------------------------------------------------------------------------------
-# Which experiment is meant, and whether it can take a run. Asking creates nothing.
-# --------------------------------------------------------------------------------------------------
-
-DEFAULT_EXPERIMENT = "lipflight"
-# `mlflow run` records here if it is given no experiment.
-MLFLOW_DEFAULT_ID = "0"
-
-
-def wanted_id() -> str | None:
-    """Return the id that the user or `mlflow run` gave. It beats the name."""
+def requested_experiment_id() -> str | None:
+    """Return the id that the user or `mlflow run` gave. It takes precedence over the name."""
     return os.environ.get("MLFLOW_EXPERIMENT_ID") or None
 
 
-def wanted_name() -> str:
+def requested_experiment_name() -> str:
     """Return the experiment's name."""
     return os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
 
 
 def deleted_error(experiment_id: str, name: str, location: Location) -> InputError:
-    """Return the refusal of a deleted experiment."""
+    """Return the error for an experiment that was deleted, with the command that restores it."""
     # MLflow's own command may find another store than ours.
     store = f"MLFLOW_TRACKING_URI={location.quoted_uri} " if location.database else ""
     return InputError(

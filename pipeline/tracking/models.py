@@ -1,4 +1,7 @@
-"""Logged and registered models. Only their files are ever fetched; none is loaded by MLflow."""
+"""Logs and registers trained weights as MLflow models, and fetches them.
+
+A model's files are only downloaded. MLflow never loads it, so no code in it runs.
+"""
 
 from contextlib import suppress
 from pathlib import Path
@@ -9,10 +12,9 @@ from mlflow.exceptions import MlflowException
 
 from flight.errors import InputError
 from pipeline.tracking.run import Run
-from pipeline.tracking.store import Store
+from pipeline.tracking.store import NOT_FOUND_CODES, Store
 
 MODEL_NAME = "lipnet"
-NOT_FOUND = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
 def log_model(store: Store, run: Run, folder: Path, register_as: str | None) -> str:
@@ -62,7 +64,7 @@ def fetch_weights(store: Store, source: str, folder: Path) -> tuple[Path, dict[s
             model_id = outputs.model_outputs[0].model_id
         model = store.client.get_logged_model(model_id)
     except MlflowException as error:
-        if error.error_code not in NOT_FOUND:
+        if error.error_code not in NOT_FOUND_CODES:
             raise
         raise InputError(f"There is no {source} in {store.location}; check --weights.") from error
     path = download_artifacts(

@@ -1,4 +1,8 @@
-"""Finds runs: by a filter, for their curves, or to go on after an interruption."""
+"""Searches the runs, and reads their curves.
+
+It also keeps the runs of a job that can resume after an interruption, such as a sweep. Such a job
+has one parent run, and a nested run for each finished piece of work.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,11 +18,8 @@ from flight.errors import InputError
 from pipeline.tracking.run import SHA256_TAG, Run, parameter_text
 from pipeline.tracking.store import JOB_TAG, PARENT_TAG, USER_TAG, Store
 
-# --------------------------------------------------------------------------------------------------
-# Finds runs, and reads their curves.
-# --------------------------------------------------------------------------------------------------
-
 REHEARSAL_JOB = "rehearse"
+# The MLflow filter for the runs of flights. A sweep or a rehearsal holds a log, but is no flight.
 FLIGHT_RUNS = (
     f"tags.`{SHA256_TAG}` != '' and tags.`{JOB_TAG}` != 'sweep' "
     f"and tags.`{JOB_TAG}` != '{REHEARSAL_JOB}'"
@@ -72,17 +73,12 @@ def read_curve(store: Store, run_id: str, key: str) -> tuple[Floats, Floats]:
     return steps, values
 
 
-# --------------------------------------------------------------------------------------------------
-# A run with many small children, which can go on after an interruption.
-# --------------------------------------------------------------------------------------------------
-
-
 @contextmanager
 def resumable_run(store: Store, name: str, job: str, tag: str, key: str) -> Iterator[Run]:
     """Open the unfinished run that has this key, or else a new one."""
     unfinished = f"tags.`{tag}` = '{key}' and attributes.status != 'FINISHED'"
     if earlier := next(search(store, unfinished), None):
-        store.waiting_run_id = earlier.info.run_id
+        store.pending_run_id = earlier.info.run_id
         store.client.update_run(earlier.info.run_id, "RUNNING")
     with store.run(name, job, tags={tag: key}) as run:
         yield run

@@ -1,8 +1,8 @@
-"""Lets a SQLite store follow its folder when that is renamed, copied or restored.
+"""Repairs the paths in a SQLite store whose folder was renamed, copied or restored.
 
 MLflow stores the absolute path of every run's files, and has no call that changes one. So the paths
-are mended in the database itself. No file is touched, and no path is given up that still leads to
-files which are not here.
+are updated in the database itself. No file is touched. A path is kept if its files are still at the
+old place, and not at the new one.
 """
 
 import os
@@ -17,11 +17,11 @@ from urllib.request import url2pathname
 
 from pipeline.system.errors import StoreFailed
 
-FOLDER = "mlruns"
+ARTIFACT_FOLDER = "mlruns"
 LOCK_WAIT_S = 30
-EXPERIMENTS = ("experiments", "artifact_location")
-# By table and column. Each path leads to the files of one run or one model.
-HOLDERS = (
+EXPERIMENT_COLUMN = ("experiments", "artifact_location")
+# The (table, column) of each path that leads to the files of one run or one model.
+ARTIFACT_COLUMNS = (
     ("runs", "artifact_uri"),
     ("logged_models", "artifact_location"),
     ("model_versions", "storage_location"),
@@ -32,8 +32,8 @@ LOCAL_PATH = re.compile(r"file:|/|[A-Za-z]:[\\/]")
 
 
 @dataclass(frozen=True)
-class StoredPath:
-    """A path in the database: the folder `mlruns` as it was, and the rest."""
+class _StoredPath:
+    """A path in the database, split into the old place of the folder `mlruns` and the rest."""
 
     table: str
     column: str
@@ -44,15 +44,15 @@ class StoredPath:
     @property
     def is_experiment(self) -> bool:
         """Whether it says where new runs will go, and not where files are."""
-        return (self.table, self.column) == EXPERIMENTS
+        return (self.table, self.column) == EXPERIMENT_COLUMN
 
     @property
-    def is_waiting_run(self) -> bool:
+    def is_pending_run(self) -> bool:
         """Whether it is of the run that `mlflow run` has just made for this command."""
         return os.environ.get("MLFLOW_RUN_ID") in self.rest.split("/")
 
     def is_under(self, root: Path) -> bool:
-        """Whether a folder has these files."""
+        """Whether the files of this path exist under another root."""
         return _is_folder(root / self.rest.lstrip("/"))
 
 
@@ -75,51 +75,51 @@ def local_path(location: str) -> Path | None:
 
 def _split(location: str) -> tuple[str, str] | None:
     parts = location.replace("\\", "/").split("/")
-    if not LOCAL_PATH.match(location) or FOLDER not in parts:
+    if not LOCAL_PATH.match(location) or ARTIFACT_FOLDER not in parts:
         return None
-    end = len(parts) - parts[::-1].index(FOLDER)
+    end = len(parts) - parts[::-1].index(ARTIFACT_FOLDER)
     return "/".join(parts[:end]), "".join(f"/{part}" for part in parts[end:])
 
 
-def _paths_elsewhere(connection: sqlite3.Connection, home: Path) -> Iterator[StoredPath]:
+def _paths_elsewhere(connection: sqlite3.Connection, home: Path) -> Iterator[_StoredPath]:
     at_home = f"{home.as_uri()}/"
-    for table, column in (EXPERIMENTS, *HOLDERS):
+    for table, column in (EXPERIMENT_COLUMN, *ARTIFACT_COLUMNS):
         query = f"SELECT rowid, {column} FROM {table} WHERE substr({column}, 1, ?) != ?"
         for row, location in connection.execute(query, (len(at_home), at_home)):
             if split := _split(location):
-                yield StoredPath(table, column, row, *split)
+                yield _StoredPath(table, column, row, *split)
 
 
-def _moves(paths: list[StoredPath], database: Path) -> dict[StoredPath, Path]:
-    """Return the new root of those paths that need one. All of them have the same root now."""
-    old, home = _as_path(paths[0].root), database.parent / FOLDER
+def _new_roots(paths: list[_StoredPath], database: Path) -> dict[_StoredPath, Path]:
+    """Return the new root of each path that needs one. The paths given share one old root."""
+    old, home = _as_path(paths[0].root), database.parent / ARTIFACT_FOLDER
     old_place_exists = _is_folder(old.parent)
     if old_place_exists and old.parent.samefile(database.parent):
         return {}
-    holders = [path for path in paths if not path.is_experiment]
+    artifacts = [path for path in paths if not path.is_experiment]
     # `mlflow run` puts the files under the working directory, wherever the database is.
-    for new in [home] if _is_folder(old) else [home, Path.cwd() / FOLDER]:
-        if any(path.is_under(new) for path in holders):
-            left_behind = {p for p in holders if p.is_under(old) and not p.is_under(new)}
+    for new in [home] if _is_folder(old) else [home, Path.cwd() / ARTIFACT_FOLDER]:
+        if any(path.is_under(new) for path in artifacts):
+            left_behind = {p for p in artifacts if p.is_under(old) and not p.is_under(new)}
             return {path: new for path in paths if path not in left_behind}
     is_elsewhere_on_purpose = old_place_exists and not os.path.lexists(old.parent / database.name)
     if is_elsewhere_on_purpose:
         return {}
-    # No files came along. New ones must neither bring the old folder back nor go into the original.
-    return {path: home for path in paths if path.is_experiment or path.is_waiting_run}
+    # The database was moved without its files. New runs must not write to the old place.
+    return {path: home for path in paths if path.is_experiment or path.is_pending_run}
 
 
-def _find_moves(connection: sqlite3.Connection, database: Path) -> dict[StoredPath, Path]:
-    by_root: dict[Path, list[StoredPath]] = {}
-    for path in _paths_elsewhere(connection, database.parent / FOLDER):
+def _find_moves(connection: sqlite3.Connection, database: Path) -> dict[_StoredPath, Path]:
+    by_root: dict[Path, list[_StoredPath]] = {}
+    for path in _paths_elsewhere(connection, database.parent / ARTIFACT_FOLDER):
         by_root.setdefault(_as_path(path.root), []).append(path)
     return {
-        path: new for paths in by_root.values() for path, new in _moves(paths, database).items()
+        path: new for paths in by_root.values() for path, new in _new_roots(paths, database).items()
     }
 
 
-def follow_move(database: Path) -> bool:
-    """Point a store at the files that came with it. Return whether any path was changed."""
+def repair_paths(database: Path) -> bool:
+    """Point a moved store at the files that came with it. Return whether any path changed."""
     if not database.is_file():
         return False
     with closing(sqlite3.connect(database, timeout=LOCK_WAIT_S)) as connection:

@@ -1,4 +1,7 @@
-"""One MLflow run, written so that no value can break the store or its pages."""
+"""Writes one MLflow run: its parameters, metrics, tags, files and input logs.
+
+Values that would break the store or its pages are left out, shortened or escaped.
+"""
 
 import hashlib
 import json
@@ -40,7 +43,7 @@ def parameter_text(value: object) -> str:
 
 
 def parameter_texts(parameters: Mapping[str, object]) -> dict[str, str]:
-    """Return those that have a value, as a run holds them."""
+    """Return the parameters that are not empty, as the text that a run stores."""
     return {k: parameter_text(v) for k, v in parameters.items() if v not in (None, "", (), [])}
 
 
@@ -56,7 +59,7 @@ class Run:
         self.experiment_id: str = stored.info.experiment_id
         self.artifact_uri: str = stored.info.artifact_uri
         self.failed = False
-        self._typed = set(stored.data.params)
+        self._logged_keys = set(stored.data.params)
         self._metrics: dict[str, float] = {}
         self._new_points: list[Any] = []
         self._new_parameters: list[Any] = []
@@ -80,7 +83,9 @@ class Run:
         What `mlflow run` logged stays as it was typed: a parameter cannot be logged twice.
         """
         texts = parameter_texts(parameters)
-        self._new_parameters += [Param(key, texts[key]) for key in texts if key not in self._typed]
+        self._new_parameters += [
+            Param(key, texts[key]) for key in texts if key not in self._logged_keys
+        ]
         self.log_files({PARAMETERS_FILE: json.dumps(parameters, indent=2).encode()})
 
     def log_metrics(self, metrics: Mapping[str, float], curves: Curves | None = None) -> None:
@@ -130,7 +135,7 @@ class Run:
         self._client.log_inputs(self.id, [DatasetInput(dataset, tags)])
 
     def log_flight(self, file: LogFile, metadata: LogMetadata, rows: int) -> None:
-        """Keep a copy of the log, and record it and what it says of itself."""
+        """Store a copy of the log, list it as an input, and tag the run with its metadata."""
         self.log_dataset(file, rows)
         config = metadata.config
         tags = {

@@ -30,22 +30,23 @@ from pipeline.tracking.location import (
     MLFLOW_DEFAULT_ID,
     Location,
     deleted_error,
-    wanted_id,
-    wanted_name,
+    requested_experiment_id,
+    requested_experiment_name,
 )
-from pipeline.tracking.relocation import FOLDER, follow_move, local_path
+from pipeline.tracking.relocation import ARTIFACT_FOLDER, local_path, repair_paths
 from pipeline.tracking.run import LOG_FOLDER, PARAMETERS_FILE, SHA256_TAG, Run, parameter_texts
 
 # --------------------------------------------------------------------------------------------------
-# Turns any failure of a store into one line, with its cause and its remedy.
+# Failures
 # --------------------------------------------------------------------------------------------------
 
-FAILURES = (MlflowException, SQLAlchemyError, sqlite3.Error, OSError, ImportError)
+STORE_ERRORS = (MlflowException, SQLAlchemyError, sqlite3.Error, OSError, ImportError)
 MAX_CAUSE_LENGTH = 300
-# It prints a traceback of each error, and then raises that error too.
+# This logger is silenced: it prints a traceback of each error that MLflow then raises anyway.
 DATABASE_LOGGER = "mlflow.store.db.utils"
-ELSEWHERE = "or set MLFLOW_TRACKING_URI to another store"
-# MLflow hands on the errors of a server, a database or a disk only as text. The first match counts.
+OR_ANOTHER_STORE = "or set MLFLOW_TRACKING_URI to another store"
+# (pattern, cause, remedy), of which the first match counts. Patterns are needed because MLflow
+# passes on the errors of a server, a database or a disk only as text.
 KNOWN_FAILURES = (
     (
         "invalid host header",
@@ -66,17 +67,17 @@ KNOWN_FAILURES = (
     (
         "disk is full|no space left|quota exceeded",
         "its disk is full",
-        f"make room, {ELSEWHERE}",
+        f"make room, {OR_ANOTHER_STORE}",
     ),
     (
         "disk i/o error|file too large",
         "its disk is full or failing",
-        f"make room, {ELSEWHERE}",
+        f"make room, {OR_ANOTHER_STORE}",
     ),
     (
         r"read-?only|\[errno 13\]|unable to open database",
         "it is read-only",
-        f"work in a folder where you may write, {ELSEWHERE}",
+        f"work in a folder where you may write, {OR_ANOTHER_STORE}",
     ),
     (
         "database is locked",
@@ -105,7 +106,7 @@ def _cause_and_remedy(error: Exception, location: Location) -> tuple[str, str]:
     return location.without_password(first_line)[:MAX_CAUSE_LENGTH], "check MLFLOW_TRACKING_URI"
 
 
-def failure_of(error: Exception, location: Location) -> StoreFailed:
+def _as_store_failed(error: Exception, location: Location) -> StoreFailed:
     """Return the error to raise in place of a library's."""
     cause, remedy = _cause_and_remedy(error, location)
     return StoreFailed(f"MLflow could not use the store {location} ({cause}); {remedy}.")
@@ -118,14 +119,14 @@ def store_failures(location: Location) -> Iterator[None]:
     was_disabled, logger.disabled = logger.disabled, True
     try:
         yield
-    except FAILURES as error:
-        raise failure_of(error, location) from error
+    except STORE_ERRORS as error:
+        raise _as_store_failed(error, location) from error
     finally:
         logger.disabled = was_disabled
 
 
 # --------------------------------------------------------------------------------------------------
-# The tracking store: opens it, starts runs in it, and finds logs in it.
+# The store
 # --------------------------------------------------------------------------------------------------
 
 PARENT_TAG, JOB_TAG = "mlflow.parentRunId", "lipflight.job"
@@ -133,6 +134,8 @@ VERSION_TAG, PROJECT_TAG = "lipflight.code_version", "mlflow.project.entryPoint"
 USER_TAG = "mlflow.user"
 DATABASE_SERVERS = ("postgres", "mysql", "mssql")
 CONNECT_TIMEOUT_S = 10
+# MLflow's error codes for a run or a model that does not exist, or whose id is malformed.
+NOT_FOUND_CODES = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 # Without it, the UI may open on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
@@ -148,7 +151,7 @@ def check_not_deleted(runs: Sequence[Any], remedy: str) -> None:
 
 def _check_readable(database: Path) -> None:
     """Raise SQLite's error for a damaged file. MLflow would first try it again for 100 s."""
-    # A store that is only locked is worth MLflow's waiting.
+    # A locked store is no error here, since MLflow's retries may outlast the lock.
     with (
         suppress(sqlite3.OperationalError),
         closing(sqlite3.connect(database, timeout=0)) as connection,
@@ -160,26 +163,26 @@ def _check_reachable(location: Location) -> None:
     """Connect once to a database's server. MLflow would try again for 100 s."""
     if not location.uri.startswith(DATABASE_SERVERS):
         return
-    patience = {} if location.uri.startswith("mssql") else {"connect_timeout": CONNECT_TIMEOUT_S}
+    timeout = {} if location.uri.startswith("mssql") else {"connect_timeout": CONNECT_TIMEOUT_S}
     try:
-        engine = create_engine(location.uri, connect_args=patience)
+        engine = create_engine(location.uri, connect_args=timeout)
     except ValueError as error:
-        raise failure_of(error, location) from error
+        raise _as_store_failed(error, location) from error
     engine.connect().close()
     engine.dispose()
 
 
 def _lock_of(database: Path) -> AbstractContextManager[object]:
-    """Commands that start together would race to create the tables."""
+    """Return a lock, unless the store is read-only: commands would race to create the tables."""
     database.parent.mkdir(parents=True, exist_ok=True)
     path = Path(f"{database}.lock")
-    is_archive = database.is_file() and not os.access(
+    is_read_only = database.is_file() and not os.access(
         path if path.exists() else path.parent, os.W_OK
     )
-    return nullcontext() if is_archive else FileLock(path)
+    return nullcontext() if is_read_only else FileLock(path)
 
 
-def _user_of(location: Location) -> str:
+def _user_name(location: Location) -> str:
     """Return the login or else this computer's account, as MLflow's `start_run` does."""
     login = read_mlflow_creds().username or (location.user if location.is_server else "")
     # A container's account may have no name.
@@ -189,20 +192,20 @@ def _user_of(location: Location) -> str:
 
 
 class Store:
-    """An open store. Use `open_store` or `read_store`."""
+    """An open MLflow store. Get one from `open_store` to write, or from `read_store`."""
 
     def __init__(self, location: Location, takes_over_run: bool) -> None:
         self.location = location
         # Under `mlflow run` the run exists already. Take its id, so that nothing else reuses it.
         self._project_run_id = os.environ.get("MLFLOW_RUN_ID")
-        self.waiting_run_id = os.environ.pop("MLFLOW_RUN_ID", None) if takes_over_run else None
-        self.user = _user_of(location)
+        self.pending_run_id = os.environ.pop("MLFLOW_RUN_ID", None) if takes_over_run else None
+        self.user = _user_name(location)
         self.lock = _lock_of(location.database) if location.database else nullcontext()
         _check_reachable(location)
         with self.lock:
             if location.database and location.database.is_file():
                 _check_readable(location.database)
-            if location.database and follow_move(location.database):
+            if location.database and repair_paths(location.database):
                 # The client remembers where a run's files were, for as long as the process lives.
                 getattr(client_internals, "_artifact_repos_cache", {}).clear()
             self.client = MlflowClient(
@@ -218,17 +221,17 @@ class Store:
     def _find_experiment(self) -> str:
         if self._project_run_id:
             return str(self.client.get_run(self._project_run_id).info.experiment_id)
-        experiment_id = wanted_id()
+        experiment_id = requested_experiment_id()
         experiment = self.client.get_experiment(experiment_id) if experiment_id else self._by_name()
         if experiment.lifecycle_stage != "active":
             raise deleted_error(experiment.experiment_id, experiment.name, self.location)
         return str(experiment.experiment_id)
 
     def _by_name(self) -> Any:
-        name, database = wanted_name(), self.location.database
+        name, database = requested_experiment_name(), self.location.database
         if experiment := self.client.get_experiment_by_name(name):
             return experiment
-        artifacts = (database.parent / FOLDER).as_uri() if database else None
+        artifacts = (database.parent / ARTIFACT_FOLDER).as_uri() if database else None
         try:
             self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS)
         except MlflowException:
@@ -238,7 +241,7 @@ class Store:
         return self.client.get_experiment_by_name(name)
 
     @cached_property
-    def _unnamed_experiments(self) -> list[str]:
+    def _default_experiments(self) -> list[str]:
         """Where runs go if the user names no experiment: ours, and that of `mlflow run`."""
         found = [self.client.get_experiment_by_name(DEFAULT_EXPERIMENT)]
         # A server need not have it, or may not let this user see it.
@@ -246,15 +249,15 @@ class Store:
             found.append(self.client.get_experiment(MLFLOW_DEFAULT_ID))
         return [str(one.experiment_id) for one in found if one and one.lifecycle_stage == "active"]
 
-    def read_together(self, experiment_id: str) -> list[str]:
-        """Return the experiments whose flights count as one set with those of this one."""
-        unnamed = self._unnamed_experiments
-        return unnamed if experiment_id in unnamed else [experiment_id]
+    def experiment_group(self, experiment_id: str) -> list[str]:
+        """Return the experiments that are searched with this one. The default ones are a group."""
+        defaults = self._default_experiments
+        return defaults if experiment_id in defaults else [experiment_id]
 
     @property
     def experiment_ids(self) -> list[str]:
         """The experiments in which to look for runs."""
-        return self.read_together(self.experiment_id)
+        return self.experiment_group(self.experiment_id)
 
     @contextmanager
     def run(
@@ -268,7 +271,7 @@ class Store:
         tags = {JOB_TAG: job, VERSION_TAG: code_version(), **(tags or {})}
         if parent:
             tags[PARENT_TAG] = parent.id
-        run_id, self.waiting_run_id = self.waiting_run_id, None
+        run_id, self.pending_run_id = self.pending_run_id, None
         if run_id:
             run = Run(self.client, self.client.get_run(run_id))
             run.set_tags(tags | {"mlflow.runName": name})
@@ -293,7 +296,7 @@ class Store:
         try:
             return self.client.get_run(run_id)
         except MlflowException as error:
-            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            if error.error_code not in NOT_FOUND_CODES:
                 raise
             raise InputError(
                 f"There is no run {run_id} in {self.location}; check the id and "
@@ -321,7 +324,8 @@ class Store:
     def flown_parameters(self, run: Any) -> dict[str, str]:
         """Return a run's parameters as lipflight would have written them.
 
-        `mlflow run` logs what was typed, so that 2 and 2.0 differ, and flags such as `out` show.
+        `mlflow run` logs the text that was typed, in which 2 and 2.0 differ, and it includes flags
+        such as `out`. For such a run, the parameters are read from parameters.json.
         """
         if PROJECT_TAG in run.data.tags:
             with suppress(MlflowException, OSError, ValueError):
@@ -338,8 +342,8 @@ class Store:
             )
         if not (files := self.client.list_artifacts(run_id, LOG_FOLDER)):
             raise InputError(
-                f"The run {run_id} holds no log, as its files are missing; put the folder {FOLDER} "
-                f"back beside {self.location}, or give the log itself."
+                f"The run {run_id} holds no log, as its files are missing; put the folder "
+                f"{ARTIFACT_FOLDER} back beside {self.location}, or give the log itself."
             )
         path = Path(self.client.download_artifacts(run_id, files[0].path))
         if sha256(path) != tags[SHA256_TAG]:
@@ -358,7 +362,7 @@ def open_store(location: Location, takes_over_run: bool = True) -> Iterator[Stor
 
 @contextmanager
 def read_store(location: Location) -> Iterator[Store]:
-    """Open a store that exists."""
+    """Open a store that must exist already. Its failures raise `StoreFailed`."""
     if location.database and not location.database.is_file():
         raise InputError(
             f"There is no store {location}; go to the folder that has your mlflow.db, set "

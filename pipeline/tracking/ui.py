@@ -1,4 +1,8 @@
-"""MLflow's UI for a store: its server on this computer, and the view that lists flights."""
+"""MLflow's UI for a store: its server on loopback, and the saved view that lists the flights.
+
+The UI keeps a saved view as JSON in a tag of the experiment. The field names are those of its
+`ExperimentPageUIState` and `RunsChartsCardConfig`, and a browser test checks them.
+"""
 
 import http.client
 import json
@@ -21,88 +25,11 @@ from pipeline.tracking.analyses import CONTROLLER_TAG, ROWS_FILTER, SHORT_VERDIC
 from pipeline.tracking.location import Location
 from pipeline.tracking.store import Store
 
-# --------------------------------------------------------------------------------------------------
-# Runs MLflow's server for a store, reachable from this computer only.
-# --------------------------------------------------------------------------------------------------
-
 LOOPBACK, APP_NAME = "127.0.0.1", "lipflight"
 POLL_S, ANSWER_S = 0.2, 2.0
-# MLflow's login needs the first of these. With either, our app keeps that login.
+# If either variable is set, `ui_app` turns MLflow's login on. MLflow itself requires the first.
 LOGIN_SETTINGS = ("MLFLOW_FLASK_SERVER_SECRET_KEY", "MLFLOW_AUTH_CONFIG_PATH")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-
-def check_port(port: int) -> None:
-    """Refuse a port that another program has."""
-    try:
-        socket.create_server((LOOPBACK, port)).close()
-    except OSError as error:
-        raise InputError(f"Port {port} is taken; give another by --port.") from error
-
-
-def _answers(port: int) -> bool:
-    # Unlike urllib, this never goes through a proxy.
-    with closing(http.client.HTTPConnection(LOOPBACK, port, timeout=ANSWER_S)) as connection:
-        with suppress(OSError, http.client.HTTPException):
-            connection.request("GET", "/health")
-            return connection.getresponse().status == http.HTTPStatus.OK
-        return False
-
-
-class Server:
-    """A server that has been started. Ctrl-C stops it."""
-
-    def __init__(self, location: Location, port: int) -> None:
-        self.address, self._port, self._was_stopped = f"http://{LOOPBACK}:{port}", port, False
-        command = [sys.executable, "-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={port}"]
-        command += ["--workers=1", "--uvicorn-opts=--no-access-log --log-level=warning"]
-        # A checkout that was never installed has no entry point.
-        if entry_points(group="mlflow.app", name=APP_NAME):
-            command.append(f"--app-name={APP_NAME}")
-        # In the environment, a password does not show in the list of processes.
-        settings = {
-            "MLFLOW_BACKEND_STORE_URI": location.uri,
-            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-            "PYTHONWARNINGS": "ignore",
-        }
-        inherited = {key: value for key, value in os.environ.items() if key not in LOGIN_SETTINGS}
-        self._process = subprocess.Popen(
-            command, env=inherited | settings, stdout=subprocess.DEVNULL
-        )
-        for number in STOP_SIGNALS:
-            signal.signal(number, self._stop)
-
-    def _stop(self, *_: object) -> None:
-        self._was_stopped = True
-        self._process.terminate()
-
-    def _check_ending(self) -> None:
-        if not self._was_stopped:
-            raise JobFailed(
-                f"MLflow's server ended with the code {self._process.returncode}; see its message "
-                "above."
-            )
-
-    def wait_until_ready(self) -> None:
-        """Return once it answers."""
-        while not _answers(self._port):
-            if self._process.poll() is not None:
-                self._check_ending()
-                raise KeyboardInterrupt
-            time.sleep(POLL_S)
-
-    def wait_until_stopped(self) -> None:
-        """Return once the user has stopped it."""
-        self._process.wait()
-        self._check_ending()
-
-
-# --------------------------------------------------------------------------------------------------
-# The saved view of MLflow's UI that lists the flights, and its address.
-#
-# MLflow's UI keeps a saved view as JSON in an experiment's tag. The field names are those of its
-# `ExperimentPageUIState` and `RunsChartsCardConfig`, and a browser test holds us to them.
-# --------------------------------------------------------------------------------------------------
 
 VIEW_KEY, VIEW_NAME = "flights", "Flights"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW_KEY}"
@@ -141,6 +68,72 @@ CHARTS = {
 OTHER_CHARTS = "Model metrics"
 
 
+def check_port(port: int) -> None:
+    """Refuse a port that another program has."""
+    try:
+        socket.create_server((LOOPBACK, port)).close()
+    except OSError as error:
+        raise InputError(f"Port {port} is taken; give another by --port.") from error
+
+
+def _answers(port: int) -> bool:
+    # Unlike urllib, this never goes through a proxy.
+    with closing(http.client.HTTPConnection(LOOPBACK, port, timeout=ANSWER_S)) as connection:
+        with suppress(OSError, http.client.HTTPException):
+            connection.request("GET", "/health")
+            return connection.getresponse().status == http.HTTPStatus.OK
+        return False
+
+
+class Server:
+    """MLflow's server in a child process. Ctrl-C stops it."""
+
+    def __init__(self, location: Location, port: int) -> None:
+        self.address, self._port, self._was_stopped = f"http://{LOOPBACK}:{port}", port, False
+        command = [sys.executable, "-m", "mlflow", "server", f"--host={LOOPBACK}", f"--port={port}"]
+        command += ["--workers=1", "--uvicorn-opts=--no-access-log --log-level=warning"]
+        # A checkout that was never installed has no entry point.
+        if entry_points(group="mlflow.app", name=APP_NAME):
+            command.append(f"--app-name={APP_NAME}")
+        # In the environment, a password does not show in the list of processes.
+        settings = {
+            "MLFLOW_BACKEND_STORE_URI": location.uri,
+            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+            "PYTHONWARNINGS": "ignore",
+        }
+        inherited = {key: value for key, value in os.environ.items() if key not in LOGIN_SETTINGS}
+        self._process = subprocess.Popen(
+            command, env=inherited | settings, stdout=subprocess.DEVNULL
+        )
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._stop)
+
+    def _stop(self, *_: object) -> None:
+        self._was_stopped = True
+        self._process.terminate()
+
+    def _check_exit(self) -> None:
+        """Raise `JobFailed` if the server ended without being told to."""
+        if not self._was_stopped:
+            raise JobFailed(
+                f"MLflow's server ended with the code {self._process.returncode}; see its message "
+                "above."
+            )
+
+    def wait_until_ready(self) -> None:
+        """Return once it answers."""
+        while not _answers(self._port):
+            if self._process.poll() is not None:
+                self._check_exit()
+                raise KeyboardInterrupt
+            time.sleep(POLL_S)
+
+    def wait_until_stopped(self) -> None:
+        """Return once the user has stopped it."""
+        self._process.wait()
+        self._check_exit()
+
+
 def _chart(section: str, metric: str) -> dict[str, Any]:
     chart = {"uuid": metric, "metricKey": metric, "metricSectionId": section, "deleted": False}
     if metric.startswith(CURVE_PREFIX):
@@ -167,8 +160,8 @@ def view_state() -> dict[str, Any]:
     }
 
 
-def _lacks_only_the_user(stored_view: str) -> bool:
-    """Whether a stored view is ours but for that column. The widths give way to it."""
+def _is_previous_default(stored_view: str) -> bool:
+    """Whether a stored view is our earlier one, without the user's column. Widths are ignored."""
     ours = view_state()
     for key in ("selectedColumns", "columnOrder"):
         ours[key].remove(USER_COLUMN)
@@ -183,7 +176,7 @@ def save_view(store: Store, experiment_ids: Sequence[str]) -> None:
     """Save the view in each experiment, unless it has one that the user may have changed."""
     for experiment_id in experiment_ids:
         experiment = store.client.get_experiment(experiment_id)
-        if VIEW_TAG not in experiment.tags or _lacks_only_the_user(experiment.tags[VIEW_TAG]):
+        if VIEW_TAG not in experiment.tags or _is_previous_default(experiment.tags[VIEW_TAG]):
             created_ms = experiment.creation_time or 0
             view = {"name": VIEW_NAME, "createdAt": created_ms, "state": json.dumps(view_state())}
             store.client.set_experiment_tag(experiment_id, VIEW_TAG, json.dumps(view))

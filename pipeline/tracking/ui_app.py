@@ -1,6 +1,7 @@
-"""MLflow's server, as the app `lipflight`, with what its UI has no setting for.
+"""The MLflow app `lipflight`: MLflow's server, with two changes that its UI has no setting for.
 
-If a later MLflow asks in other ways, these hooks do nothing, and the UI is the plain one.
+The app sets the default view, and keeps curves off the page that compares runs. If a later MLflow
+sends other requests, these hooks do nothing, and the UI is the plain one.
 """
 
 import json
@@ -14,12 +15,15 @@ from pipeline.reports.pages import render
 from pipeline.stages.metric_names import CURVE_PREFIX
 from pipeline.tracking.ui import LOGIN_SETTINGS, VIEW_KEY, view_state
 
-# Programs ask at /api, and so get every metric.
+# Only the browser uses this path. Programs use /api, and so still get every metric.
 BROWSER_RUNS = "/ajax-api/2.0/mlflow/runs"
 
 
 def _is_for_compare_page() -> bool:
-    """That page asks for as many runs as it names or, if they are many, for each by itself."""
+    """Whether the request comes from the page that compares runs.
+
+    That page searches for exactly the runs that it names or, if they are many, gets each by itself.
+    """
     if request.path == f"{BROWSER_RUNS}/search":
         asked = request.get_json(silent=True) or {}
         names_runs = str(asked.get("filter")).startswith("run_id IN (")
@@ -44,7 +48,7 @@ def _without_curves(response: Response) -> Response:
 
 
 def _with_defaults(response: Response) -> Response:
-    """Add our first preferences to the UI's one page."""
+    """Add the script that sets our default view to the UI's single HTML page."""
     if response.status_code == HTTPStatus.OK and request.path == "/":
         head = render("ui_head.html", view_key=VIEW_KEY, view_state=view_state())
         response.direct_passthrough = False

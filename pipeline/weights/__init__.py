@@ -1,3 +1,6 @@
-"""Stored weights. They are plain JSON, so loading them runs no code from the file."""
+"""A controller's weights: how they are trained offline, stored, and found again.
+
+They are stored as plain JSON, so loading them runs no code from the file.
+"""
 
 __all__: list[str] = []

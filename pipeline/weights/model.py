@@ -18,7 +18,7 @@ from pipeline.weights.stored import FILE_NAME, StoredWeights, read_weights
 
 
 def _input_columns(settings: ControllerSettings, axis: str) -> list[str]:
-    """The hybrid works the reference model out for itself, from the commands so far."""
+    """Return the model's inputs. The hybrid computes the reference model's output itself."""
     if settings.adapt == "hybrid":
         return [f"a{axis}", f"u_{axis}"]
     return [f"a{axis}", f"model_a{axis}", f"u_{axis}"]
@@ -60,6 +60,7 @@ class _Adjustment:
 
 
 def _load_pyfunc(path: str) -> _Adjustment:
+    """Return the model. `mlflow.pyfunc.load_model` calls this function by its name."""
     return _Adjustment(read_weights(Path(path)))
 
 

@@ -20,15 +20,12 @@ from pipeline.system.log_file import UNSAVED, LogFile
 from pipeline.tracking.access import is_run_id
 from pipeline.tracking.location import locate_store
 
-# --------------------------------------------------------------------------------------------------
-# The weights file.
-# --------------------------------------------------------------------------------------------------
-
 FORMAT_VERSION = 1
 FILE_NAME = "weights.json"
 MAX_BYTES = 50_000_000
-# With others, the same weights are another function, or serve another purpose.
-DEFINING = ("adapt", "depth", "width", "group_size", "lipschitz", "reference", "delay_s")
+# The settings that a flight must share with the weights, and those that it takes over by default.
+STRUCTURE_KEYS = ("adapt", "depth", "width", "group_size")
+INHERITED_KEYS = (*STRUCTURE_KEYS, "lipschitz", "reference", "delay_s")
 
 
 class StoredWeights(BaseModel):
@@ -42,13 +39,13 @@ class StoredWeights(BaseModel):
     @property
     def defaults(self) -> dict[str, Any]:
         """The settings that a flight takes over, unless it is given others."""
-        return self.controller.model_dump(include=set(DEFINING))
+        return self.controller.model_dump(include=set(INHERITED_KEYS))
 
     def for_flight(self, settings: ControllerSettings) -> Weights:
-        """Return the weights, having checked that they fit. An axis without any starts cold."""
+        """Return the weights, checked against the settings. A missing axis gets seeded ones."""
         cold, own = seeded_weights(settings), self.controller
-        if any(getattr(settings, key) != getattr(own, key) for key in DEFINING[:4]):
-            wanted = " ".join(f"{flag_of(k)} {getattr(own, k)}" for k in DEFINING[:4])
+        if any(getattr(settings, key) != getattr(own, key) for key in STRUCTURE_KEYS):
+            wanted = " ".join(f"{flag_of(k)} {getattr(own, k)}" for k in STRUCTURE_KEYS)
             raise InputError(f"The weights are for {wanted}; leave those options out.")
         try:
             warm = weights_from_lists(self.weights)
@@ -94,8 +91,7 @@ def read_weights(path: Path) -> StoredWeights:
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(
             f"{path} is not a lipflight weights file of up to {MAX_BYTES // 10**6} MB; give one "
-            "that "
-            "`lipflight train` wrote, or a log. Pickles are never loaded."
+            "that `lipflight train` wrote, or a log. Pickles are never loaded."
         ) from error
     raise InputError(
         f"{path} has weights format {version}, and this lipflight reads up to {FORMAT_VERSION}; "
@@ -103,13 +99,8 @@ def read_weights(path: Path) -> StoredWeights:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Finds the weights that `fly --weights` names.
-# --------------------------------------------------------------------------------------------------
-
-
 class WarmStart(NamedTuple):
-    """The weights, and what the log records of where they came from."""
+    """Weights to start from, and the entries of a log's config that say where they came from."""
 
     stored: StoredWeights
     lineage: dict[str, str]

@@ -1,4 +1,7 @@
-"""Learns weights from logged flights."""
+"""Trains a controller's weights offline, on the model that logged flights give.
+
+`analysis.training` does the optimisation, and needs torch.
+"""
 
 import importlib.util
 from collections.abc import Callable, Mapping
@@ -21,27 +24,33 @@ from pipeline.stages.subject import Subject
 from pipeline.system.errors import JobFailed
 from pipeline.weights.stored import StoredWeights
 
-# The flight's own kernel replays this much, and is judged on its beginning.
-REPLAYED_S, JUDGED_S = 60.0, 5.0
+# To check the weights, the flight's own controller code replays REPLAYED_S of the log. The error is
+# that of the first SCORED_S, where a warm start matters. Both were chosen by judgement.
+REPLAYED_S, SCORED_S = 60.0, 5.0
 
 
-class FirstErrors(NamedTuple):
-    """By axis, the RMS error of a replay's first seconds in m/s², if it did not diverge."""
+class _StartErrors(NamedTuple):
+    """By axis, the RMS error in m/s² of a replay's first seconds, unless the replay diverged.
+
+    `cold` is with seeded weights, and `warm` with the trained ones. The replay uses the training
+    data, so `warm` is optimistic.
+    """
 
     cold: Mapping[str, float]
     warm: Mapping[str, float]
 
 
 @dataclass(frozen=True)
-class Trained:
-    """The weights, how they were reached, and the verdict on their controller."""
+class TrainingResult:
+    """The weights, their learning curves, and the verdict on their controller."""
 
     stored: StoredWeights
     histories: Mapping[str, Floats]
     """By axis, the RMS error at each step."""
-    first_errors: FirstErrors
+    start_errors: _StartErrors
     gain: Findings
     has_bound: bool
+    """Whether the flights gave a bound on γ."""
 
 
 def check_torch() -> None:
@@ -52,7 +61,7 @@ def check_torch() -> None:
         )
 
 
-def _first_errors(subject: Subject, weights: Weights) -> dict[str, float]:
+def _start_errors(subject: Subject, weights: Weights) -> dict[str, float]:
     log, settings, errors = subject.log, subject.settings, {}
     samples = log.samples[log.samples["valid"].argmax() :][: to_samples(REPLAYED_S)]
     fits = {axis: model.rows[0].mean for axis, model in subject.models.found.items()}
@@ -61,14 +70,14 @@ def _first_errors(subject: Subject, weights: Weights) -> dict[str, float]:
     )
     for axis in fits:
         response, model = (values[:, AXES.index(axis)] for values in (flown.response, flown.model))
-        error = model_error(response, model, to_samples(settings.delay_s))[: to_samples(JUDGED_S)]
+        error = model_error(response, model, to_samples(settings.delay_s))[: to_samples(SCORED_S)]
         if flown.diverged_at is None and np.isfinite(error).any():
             errors[axis] = rms(error)
     return errors
 
 
 @one_thread
-def train(subject: Subject, steps: int, on_step: Callable[[], None]) -> Trained:
+def train(subject: Subject, steps: int, on_step: Callable[[], None]) -> TrainingResult:
     """Train each axis that has a model, for the subject's settings."""
     settings = subject.settings
     if settings.adapt not in CERTIFIED_LAWS:
@@ -90,12 +99,12 @@ def train(subject: Subject, steps: int, on_step: Callable[[], None]) -> Trained:
         if not np.isfinite(histories[axis]).all():
             raise JobFailed("The training diverged; choose a --lipschitz that is certified.")
     result = subject.gain
-    return Trained(
+    return TrainingResult(
         StoredWeights(
             controller=settings, weights=weights_to_lists(warm), learned_from=list(subject.digests)
         ),
         histories,
-        FirstErrors(_first_errors(subject, cold), _first_errors(subject, {**cold, **warm})),
-        gamma.describe_verdict(result, subject),
+        _StartErrors(_start_errors(subject, cold), _start_errors(subject, {**cold, **warm})),
+        gamma.run(subject),
         has_bound=result.joint is not None,
     )

@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +89,15 @@ def test_the_command_that_train_suggests_flies_its_settings(workspace, for_train
     config = read_log(flight["log"]).metadata.config
     flew = [config[key] for key in ("learning_rate", "lipschitz", "plant")]
     assert flew == [3, 0.6, "bebop-paper"]
+
+
+def test_the_stages_load_matplotlib_only_to_draw():
+    script = """
+import sys
+from pipeline.stages import findings, forward, gamma, metrics, quality, replay
+print("matplotlib" in sys.modules)
+findings.plots.gain_figure
+print("matplotlib" in sys.modules)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.split() == ["False", "True"]
