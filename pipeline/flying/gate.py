@@ -158,7 +158,8 @@ def _joint_bound(certificates: Sequence[Certificate]) -> float:
     """Return the largest bound on γ. The certificates must cover both axes between them.
 
     A flight that excited one axis bounds one column of the 2×2 response. The spectral norm of the
-    matrix of those bounds then bounds both axes together.
+    matrix of those bounds then bounds both axes together. A log that did not measure the other axis
+    counts as not coupled.
     """
     bounds, columns = [], np.zeros((2, 2))
     for certificate in certificates:
