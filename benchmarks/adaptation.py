@@ -1,4 +1,13 @@
-"""What the certified laws do to the error and the jitter on the simulated multisine; 20 seeds."""
+"""What the certified laws do to the error and the jitter on the simulated multisine.
+
+Each case flies `bebop-paper` for 60 s at L = λ = 0.8, unless it says otherwise, with 20 seeds. The
+error is `rms_model_x` over the whole flight, from a cold start. Measurement noise alone gives about
+0.05 m/s². Jitter is the RMS change of the command from one sample to the next. The hybrid was tuned
+on these plants.
+
+The LipNet's ratio depends on the excitation. Its learning speeds up with the square of the
+amplitude, and L = 0.8 cannot supply the gain that the reference model asks for above about 1 Hz.
+"""
 
 import numpy as np
 

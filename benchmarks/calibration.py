@@ -1,4 +1,17 @@
-"""Print the Monte Carlo table of the docs: `python benchmarks/calibration.py [CASES [FIRST]]`."""
+"""Check one axis's error bars: `python benchmarks/calibration.py [CASES [FIRST]]`.
+
+tests/known_plants.py draws 220 simulated plants, none of which was used for tuning. K is 0.5 to
+1.5, the delay up to 0.38 s, and the damping down to 0.12. The excitation is noise, a multisine or
+steps of 1 m/s², against white or coloured noise of 0.05 to 0.4 m/s². "Well excited" is 60 s with
+noise up to 0.2 m/s². Any feedback is mild beside the excitation. The rows by plant and by length
+leave out feedback without an instrument.
+
+The columns count the cases, the bounds that cover γ, the median of bound / γ when well excited, and
+the ν-gaps that 3σ covers. Then come the well-excited cases with K within 5 %, and with the delay
+within a sample. The last two are the mean error of K, and the share of samples in the 95 %
+predictive interval. K and the delay are judged on linear first-order plants, and the ν-gap on
+linear ones.
+"""
 
 import os
 import sys

@@ -1,6 +1,21 @@
 """Print how often the bound on γ holds: `python benchmarks/certificate.py [CASES [FIRST]]`.
 
-`python benchmarks/certificate.py rotorpy` does the same for RotorPy's vehicles.
+It flies 950 simulated vehicles of two axes, in about 25 minutes. Each is a lag, a lag with drag, or
+a resonance, with a gain of 0.5 to 1.3 and a delay of up to 0.18 s. The families of
+tests/planar_plants.py add what a linear model lacks, such as a changing gain, a dead zone, a rate
+limit, wind or strong feedback. The method was tuned on other draws of these same families.
+
+The command is our multisine, noise, another multisine or steps, of 1.2 m/s² RMS. Flights last 20 to
+180 s, with white or coloured noise of 0.06 to 0.3 m/s². "Well excited" is 60 s with noise up to
+0.15 m/s². The true γ is the largest singular value, at the worst time and the worst command that
+was sent.
+
+The columns are the family, its cases, and the bounds that cover γ out of those given. Then come the
+median of bound / γ and the refusals, both among the well-excited cases.
+
+`python benchmarks/certificate.py rotorpy` does the same for RotorPy's vehicles. There the truth is
+the largest gain of 40 tones from 0.1 to 2 Hz, measured on RotorPy's own velocity. Each flies 60 s
+of multisine with 6 seeds: unadapted, with the hybrid, and unadapted in gusts.
 """
 
 import os

@@ -1,7 +1,8 @@
 """Time whole commands. The peer is Python doing nothing but load MLflow.
 
 Each round times the peer and then every command, since a computer's speed wanders. The figures are
-medians over the rounds. `python benchmarks/commands.py sweep` adds a sweep of 1,000 trials.
+medians over the rounds. The commands use every core and the peer uses one, so the ratios rise on a
+busy computer. `python benchmarks/commands.py sweep` adds a sweep of 1,000 trials.
 """
 
 import statistics

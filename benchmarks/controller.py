@@ -1,7 +1,12 @@
 """Time the controller against the same built from other libraries, on one thread.
 
-Every network is 3→20→20→1 with FullSort and no biases, and sees the same samples. Exits 1 if a step
-is less than 50 times faster than in deel-torchlip, or if the hybrid's tick is over twice lipnet's.
+Every network is 3→20→20→1 with FullSort and no biases, and sees the same samples. Ours is in double
+precision, and the peers are in single. A step is a forward pass, a gradient and an update. A tick
+is the whole controller on both axes. The LipNet's tick is timed twice: once against the libraries,
+and then in turns with the hybrid's. The second is a median over rounds, so quote that.
+
+Exits 1 if a step is less than 50 times faster than in deel-torchlip, or if the hybrid's tick is
+over twice lipnet's.
 """
 
 import os

@@ -1,4 +1,9 @@
-"""Measure at the emulator what a wrong frame, a poor link and a dead link process lead to."""
+"""Measure at the emulator what a wrong frame, a poor link and a dead link process lead to.
+
+The emulated drone holds a lost connection for 30 s. The poor link has 10 ms of delay and loses 3 %
+of its packets. The targets are a height under 1.5 m with a wrong up axis, and under 0.5 m of travel
+with a wrong nose or during the pulses that check the frame.
+"""
 
 import io
 import math

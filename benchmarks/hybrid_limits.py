@@ -1,4 +1,9 @@
-"""Fly the circle where the hybrid does not win: its jitter, a perfect vehicle, sharp resonances."""
+"""Fly the circle where the hybrid does not win: its jitter, a perfect vehicle, sharp resonances.
+
+Each case balances the simulated pendulum for 30 s at 1.25 rad/s, with 4 seeds. Jitter is the RMS
+change of the command from one sample to the next. The resonances have a damping of 0.05, and a gain
+of 1.2 to 1.5. The default multisine ends at 2 Hz, so it cannot show them.
+"""
 
 import numpy as np
 from scipy import signal

@@ -1,7 +1,8 @@
 """Identify one axis of 60 s. The peer is one output-error fit in SIPPY.
 
 SIPPY is told the true orders and the true delay, and ours searches for them. Each fit is that of a
-free simulation of new commands against the true plant. Needs `pip install sippy-unipi`.
+free simulation of new commands against the true plant. The figures are medians of 5 seeds. Needs
+`pip install sippy-unipi`; the manual's figures are from its version 1.0.1.
 """
 
 import time

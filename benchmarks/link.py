@@ -1,6 +1,11 @@
 """Time the link at the emulator, against a loop that does nothing but send PCMD through Olympe.
 
-Run it on an idle computer. Exits 1 if a target is missed.
+PCMD is Parrot's piloting command. The flight lasts 60 s, with the LipNet. The landing after a
+killed link is timed at the device side of Parrot's own library, with protocol versions 1 to 3.
+Wi-Fi and real cameras would add to every figure.
+
+Run it on an idle computer: a busy one can put the PCMD interval off by 5 ms. Exits 1 if a target is
+missed.
 """
 
 import signal

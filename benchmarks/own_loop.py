@@ -1,7 +1,8 @@
 """Time a call of `lipflight.Controller` with the hybrid and a log, against a bare step of its law.
 
-Calls come back to back, and then in real time with the process asleep between them, which leaves
-the processor's caches cold. Exits 1 if a back-to-back call takes over 0.2 ms at p99.
+Each call also gives a position and a target. Calls come back to back, and then in real time with
+the process asleep between them. That leaves the processor's caches cold, so even the bare law is
+then slower than the target. Exits 1 if a back-to-back call takes over 0.2 ms at p99.
 """
 
 import sys

@@ -1,5 +1,10 @@
 """The hybrid's error in a lab's own loop at each rate, over that at an even 50 Hz. All simulated.
 
+Each flight lasts 24 s, with 0.04 m/s² of noise and intervals that are off by up to 20 %. The error
+is the true one, from 8 s on. It is a mean of 3 seeds, or one seed for RotorPy's Hummingbird. The
+resampling was tuned on the other three vehicles. The eight is flown by a PD tracker that ignores
+the reference model's lag, so adaptation can make it worse.
+
 Run it from the project's folder as `python -m benchmarks.own_loop_rates [VEHICLE ...]`. Exits 1 if
 the error at 30 or at 100 Hz is over 1.2 times that at 50.
 """

@@ -1,10 +1,26 @@
 """How often a rehearsal is right, and what the guard prevents, on random simulated vehicles.
 
-python -m benchmarks.rehearsal [--first SEED] [--count N] [--vehicles KIND] [--out rows.csv]
+Run it from the project's folder as `python -m benchmarks.rehearsal`. It takes about 35 minutes.
 
-Each vehicle of tests/vehicle_family.py that flies its eight unadapted is excited for 60 s. Both
-laws are then rehearsed on that log, at L = 0.8 with the recommended delay, and flown on it: without
-the guard, with it, and with it and its model. The seeds below 1000 were used for tuning.
+tests/vehicle_family.py draws the vehicles. Tilt is a second-order system of 6 to 35 rad/s, with a
+damping of 0.1 to 1 and a gain of 0.6 to 1.3. The delay is 20 to 180 ms, and the drag 0.05 to 0.7
+/s. A third each have a slung load, gusts of 1 m/s, up to 80 ms of varying delay, 5 mm of pose
+noise, or a heading that is 10° off. `--vehicles outsiders --first 2000 --count 24` adds a dead
+zone, coupling or a heading 20° off. `--vehicles rotorpy --count 10` flies RotorPy's vehicles.
+
+The task is an eight of 0.6 m for 20 s, under a plain PD tracker. Only vehicles that fly it
+unadapted count. Each is excited for 60 s. Both laws are then rehearsed on that log, at L = 0.8
+whether certified or not, and with the recommended delay. Both are then flown: without the guard,
+with it, and with it and its model. A flight is helped if adaptation cuts its error by a fifth.
+
+The twins and the guard were tuned on the seeds below 1000. Two limits are not held out. The least
+fit of a log without a certificate, 60 %, was chosen on the first 248 of the 300 vehicles. The
+margin of the 90 % range was chosen on flights of PX4's and ArduCopter's simulators. The manual's
+figures are from flights that were scored again with these two values, and not flown again.
+
+The targets: of the cleared flights, 1 % abort and 5 % are over 1.2 times the unadapted error. Of
+the helped flights, 85 % are cleared and 5 % trip the guard. The range holds the truth for 85 %,
+with a median width of 2.5. The guard prevents 75 % of the aborts.
 """
 
 import argparse

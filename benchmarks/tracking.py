@@ -1,4 +1,12 @@
-"""`rms_position` in m of the task track and of the example MPC, on 30 s of the figure-eight."""
+"""`rms_position` in m of the task track and of the example MPC, on 30 s of the figure-eight.
+
+All is simulated, on the plants that the hybrid was tuned on. Both tasks are designed on the
+reference model alone, and are the same on every plant. Learning starts with the flight, at L = λ =
+0.8. A cell is a mean of 3 seeds.
+
+A stiffer task has less margin, which a certificate does not cover. With the MPC's position weight
+raised from 3 to 10, `lipnet` takes RotorPy's Crazyflie into the fence.
+"""
 
 from pathlib import Path
 

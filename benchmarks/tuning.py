@@ -1,4 +1,13 @@
-"""Check replays and warm starts against flights in the full simulator, with other seeds."""
+"""Check replays and warm starts against flights in the full simulator, with other seeds.
+
+From one unadapted flight of 60 s, a what-if replay predicts `rms_model` for 20 random settings of
+λ, L, network, window and reference model. Each setting is then flown with a new seed, and so with
+other excitation, noise and initial weights. A warm start is trained on that one flight, and flown
+with 20 other seeds at L = λ = 0.8.
+
+The simulator is nearly linear, which favours a replay. A real vehicle may be predicted less well.
+The hybrid's settings differ so little that their rank correlation is lower than the LipNet's.
+"""
 
 import os
 

@@ -1,4 +1,12 @@
-"""Acceleration following, and how it recovers from a change of gain."""
+"""Acceleration following, and how it recovers from a change of gain.
+
+Following is `rms_model_x` over 60 s of multisine from a cold start, with up to 5 seeds.
+
+Recovery asks whether the LipNet learns more slowly once its raw weights have grown. The error is
+the RMS on both axes in the first 10 s after the change, and again 40 s later. The learning speed is
+the mean of ‖∇T‖² at the flight's end, as a share of that at its start. With only 2 seeds, a
+difference of a few percent means nothing.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,14 @@
-"""The ν-gap to random reference models, and how well it predicts a fall."""
+"""The ν-gap to random reference models, and how well it predicts a fall.
+
+The five reference models have poles of 0.6 to 0.85 and static gains of 0.8 to 1.2. Nothing is
+retuned for them. The gap is estimated from tones of 0.25 to 2 Hz, after 20 s of multisine, and is
+given as a share of the unadapted gap. The estimator cannot tell gaps below about 0.01 apart. The
+LipNet's peak is mostly at 2 Hz, where L = 0.8 cannot supply the gain.
+
+The test of the stability margin b flies the circle once on each of 30 plants. Without adaptation it
+takes the exact gap of the plant without its drag, and otherwise an estimate from the warm-up. A gap
+at or above b predicts nothing. The guarantee leaves out drag, so a plant just below b can fall.
+"""
 
 import math
 from functools import partial

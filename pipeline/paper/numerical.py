@@ -1,4 +1,9 @@
-"""The paper's numerical example, at λ = 33 and against the learning rate."""
+"""The paper's numerical example, at λ = 33 and against the learning rate.
+
+The error is the RMS over 20 s at L = 0.89, as a mean of up to 10 seeds. The paper's results appear
+with the input gain H folded into λ. With H estimated, at about 0.006, the tanh network is stable at
+λ = 33, unlike in the paper.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,13 @@
-"""The flying inverted pendulum, with the paper's law and with simpler ones."""
+"""The flying inverted pendulum, with the paper's law and with simpler ones.
+
+An error is the RMS over 30 s from the release, or up to a fall, as a mean over the seeds. It
+includes the transient after the release, so the circle of 20 s in `vehicles` has larger errors. The
+room is wide, so that every fall is a true fall. The LipNet has no bias term, and so leaves an
+offset in steady wind.
+
+The baselines give the error in the 20 s before and after the gain falls by a quarter. The
+identified LQR is designed on the gain, lag, delay and drag from one unadapted flight.
+"""
 
 import math
 from dataclasses import replace

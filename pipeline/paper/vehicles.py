@@ -1,4 +1,16 @@
-"""Every law on every plant, and how much each can take."""
+"""Every law on every plant, and how much each can take.
+
+Each law has its default settings on every plant, and starts cold. The figures are means over the
+seeds, of which RotorPy gets at most 5. The hybrid was tuned on these five plants, so its figures
+are not from held-out cases. Measurement noise alone gives an `rms_model` of about 0.05 m/s².
+
+Each of RotorPy's vehicles also gets a twin from one unadapted flight, and the twin flies the
+circle. RotorPy is smooth and its logs are clean, so a real vehicle may be predicted less well.
+
+A stress rises in steps on `bebop2`, until one of up to 5 seeds falls. The result is the last step
+that held. The gain falls at once, 10 s after the release. The controller is not told of the extra
+delay.
+"""
 
 import math
 from collections.abc import Sequence
