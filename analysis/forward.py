@@ -1,4 +1,8 @@
-"""The forward model: its first-order summary, its fit on unseen data, and its drift over time."""
+"""The forward model, from the command that was sent to the measured acceleration.
+
+For each axis it gives the identified model, a first-order summary (gain K, time constant τ and
+delay), the fit on held-out data, and K and τ in sliding windows.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +17,7 @@ from analysis.identification.prediction_error import (
     variance_inflation,
 )
 from analysis.identification.structure import FirstOrder
-from analysis.identification.validation import Validation, settled
+from analysis.identification.validation import Validation, settled_samples
 from analysis.results import PerAxis
 from analysis.signals.segments import MIN_COMMAND_STD_M_S2, Signals
 from analysis.threads import one_thread
@@ -22,7 +26,12 @@ from flight.log import FlightLog
 
 __all__ = ["fit_forward_model"]
 
+# The thresholds in this module were chosen by judgement.
+# K is reported only if its standard deviation is below this share of it.
 MAX_RELATIVE_GAIN_STD = 0.25
+# The summary is poor if the full model explains this much more of the response's variance.
+MAX_SUMMARY_LOSS = 0.05
+# The length of the sliding windows, and roughly their largest number.
 WINDOW_S = 4.0
 MAX_WINDOWS = 200
 
@@ -46,6 +55,7 @@ class AxisForward:
     signals: Signals
     summary: FirstOrder | None
     summary_is_poor: bool
+    """Whether the full model explains clearly more than the first-order summary."""
     validation: Validation | None
     local: LocalModels | None
 
@@ -82,31 +92,35 @@ def _axis_forward(model: Model) -> AxisForward:
     summary = model.summary
     determined = summary.gain_std <= MAX_RELATIVE_GAIN_STD * abs(summary.gain)
     full = model.regression.fit_numerator(model.best.mean.denominator, model.best.mean.structure)
-    unexplained = (summary.fit.cost - full.cost) / model.regression.cost_without_model
+    summary_loss = (summary.fit.cost - full.cost) / model.regression.cost_without_model
     return AxisForward(
         posterior=model.best,
         signals=model.signals,
         summary=summary if determined else None,
-        summary_is_poor=unexplained > 0.05,
+        summary_is_poor=summary_loss > MAX_SUMMARY_LOSS,
         validation=model.validation,
         local=_local_models(model.direct.signals, summary) if determined else None,
     )
 
 
 def _local_models(signals: Signals, summary: FirstOrder) -> LocalModels | None:
-    """Regress each window on the summary's response and on its slope in τ, both free of noise."""
+    """Fit K and τ in each window by Bayesian linear regression [Bishop2006].
+
+    The regressors are the summary's simulated response and its derivative with respect to τ.
+    Neither contains measurement noise.
+    """
     fit = summary.fit
     unit = replace(fit, numerator=fit.numerator / summary.gain).simulate(signals.command)
     pole = math.exp(-PERIOD_S / summary.lag_s)
-    by_pole = -all_pole(np.array([1.0, -pole]), np.diff(unit, prepend=0.0)) / (1 - pole)
-    by_lag = by_pole * pole * PERIOD_S / summary.lag_s**2
-    size, is_settled = to_samples(WINDOW_S), settled(signals)
+    pole_sensitivity = -all_pole(np.array([1.0, -pole]), np.diff(unit, prepend=0.0)) / (1 - pole)
+    lag_sensitivity = pole_sensitivity * pole * PERIOD_S / summary.lag_s**2
+    size, is_settled = to_samples(WINDOW_S), settled_samples(signals)
     rows = []
     for start in range(0, len(unit) - size + 1, max(size // 4, len(unit) // MAX_WINDOWS)):
         window = slice(start, start + size)
         if not is_settled[window].all() or signals.command[window].std() < MIN_COMMAND_STD_M_S2:
             continue
-        columns = np.column_stack([unit[window], by_lag[window], signals.response[window]])
+        columns = np.column_stack([unit[window], lag_sensitivity[window], signals.response[window]])
         columns -= columns.mean(axis=0)
         (gain, shift), root = bayesian_regression(columns, inflation=1.0)
         columns[:, -1] -= columns[:, :-1] @ [gain, shift]

@@ -1,4 +1,8 @@
-"""How well a flight followed the reference model, held its position and pendulum, and kept time."""
+"""A flight's performance: its model-following, position and pendulum errors, and its timing.
+
+The model-following error is a[k+d] − a_m[k], where a is the measured acceleration, a_m is the
+reference model's output, and d is the delay from `alignment_samples`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import pandas as pd
 
 from analysis.identification.model import Model, alignment_samples, identify_vehicle
 from analysis.results import PerAxis, Unsupported, per_axis
-from analysis.signals.segments import measured, model_error, rms
+from analysis.signals.segments import measured_acceleration, model_error, rms
 from analysis.threads import one_thread
 from flight.control.planar import reference_trajectory
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
@@ -18,14 +22,16 @@ from flight.tasks.task import BALANCE, FALLEN, OUT_OF_ROOM
 
 __all__ = ["compute_metrics"]
 
-# --------------------------------------------------------------------------------------------------
-# How well a flight held its position and its pendulum.
-# --------------------------------------------------------------------------------------------------
+# Adaptation has converged in the first window of this length whose relative error is within this
+# factor of its final level. Both were chosen by judgement.
+CONVERGENCE_WINDOW_S = 4.0
+CONVERGED_RATIO = 1.25
+POSITION_COLUMNS = ("x", "y", "target_x", "target_y")
 
 
 @dataclass(frozen=True)
 class Balance:
-    """The errors from release to the end or to the fall: one row a sample, x and y, in m."""
+    """The errors while a pendulum was balanced, from its release on (samples × 2, in m)."""
 
     times_s: Floats
     position_error_m: Floats
@@ -50,13 +56,13 @@ class Balance:
 
 
 def target_error_m(log: FlightLog, prefix: str = "") -> Floats:
-    """Return the offset from the target of the vehicle, or with `prefix` of the pendulum."""
+    """Return the vehicle's offset from its target, or with "pendulum_" that of the pendulum."""
     names = [prefix + axis for axis in AXES]
     return np.column_stack([log.column(name) - log.column(f"target_{name}") for name in names])
 
 
 def balance_of(log: FlightLog) -> Balance | None:
-    """Return None if no pendulum was released."""
+    """Return the errors while the pendulum was balanced, or None if none was released."""
     phases = log.samples.get("phase")
     if phases is None or not (balancing := (phases == BALANCE).to_numpy()).any():
         return None
@@ -68,18 +74,12 @@ def balance_of(log: FlightLog) -> Balance | None:
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# How well a flight followed the reference model, how often it saturated, how it kept time.
-# --------------------------------------------------------------------------------------------------
-
-CONVERGENCE_WINDOW_S = 4.0
-CONVERGED_RATIO = 1.25
-POSITION_COLUMNS = ("x", "y", "target_x", "target_y")
-
-
 @dataclass(frozen=True)
 class AxisFollowing:
-    """The error a[k+d] − a_m[k] of one axis, in m/s². Only an adapted flight converges."""
+    """The model-following error of one axis, in m/s².
+
+    `rms_converged` and `convergence_s` are None unless the flight was adapted and converged.
+    """
 
     rms: float
     rms_converged: float | None
@@ -101,9 +101,11 @@ class FlightMetrics:
 
 
 def convergence_sample(error: Floats, model: Floats) -> int | None:
-    """Return where the error, relative to the model, first nears its level in the last half.
+    """Return the sample at which adaptation has converged.
 
-    None if the flight is too short to tell, or if the error is still falling fast or growing.
+    It starts the first window in which the RMS error, relative to the RMS of the reference model's
+    output, is near its level in the last half of the flight. The result is None if the flight is
+    too short to tell, or if the error is still falling fast or growing.
     """
     window = to_samples(CONVERGENCE_WINDOW_S)
     known = np.isfinite(error)
@@ -170,7 +172,7 @@ def compute_metrics(
         model = log.column(f"model_a{axis}")
         if not adapted and settings and settings.reference != log.controller.reference:
             model = reference_trajectory(settings, axis, log.column(f"u_{axis}"))
-        error = model_error(measured(log, axis), model, delays[axis])
+        error = model_error(measured_acceleration(log, axis), model, delays[axis])
         if np.isnan(error).all():
             raise Unsupported("has no usable samples")
         start = convergence_sample(error, model) if adapted and not balance else None

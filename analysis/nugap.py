@@ -1,4 +1,11 @@
-"""Vinnicombe's ν-gap, exact or estimated from flights, and the stability margin."""
+"""The ν-gap metric and the generalised stability margin [Vinnicombe1993].
+
+The ν-gap is a distance from 0 to 1 between two linear systems. A controller whose stability margin
+with one system is b also stabilises every system within a ν-gap below b of it.
+
+`nu_gap` is exact, for two known systems. `estimate_nu_gap` and `estimate_actively` estimate the
+ν-gap between a vehicle and its reference model, on a band of frequencies only.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +17,7 @@ from scipy.optimize import minimize_scalar
 from analysis.identification.model import Model, alignment_samples, fit_model, identify_vehicle
 from analysis.metrics import convergence_sample
 from analysis.results import PerAxis
-from analysis.signals.segments import axis_signals, measured, model_error, rms
+from analysis.signals.segments import axis_signals, measured_acceleration, model_error, rms
 from analysis.signals.spectra import Band
 from analysis.threads import one_thread
 from flight.control.lqr import LeadLqr
@@ -23,10 +30,12 @@ from flight.tasks.pendulum import pendulum_lqr
 __all__ = ["estimate_nu_gap", "nu_gap"]
 
 # --------------------------------------------------------------------------------------------------
-# The ν-gap between two linear systems.
+# The exact ν-gap of two linear systems
 # --------------------------------------------------------------------------------------------------
 
+# A pole this close to the stability boundary counts as on it.
 CANCELLATION_TOLERANCE = 1e-9
+# For the winding number, the grid is refined until the phase changes by less than this in a step.
 MAX_PHASE_STEP_RAD = 0.2
 MAX_REFINEMENTS = 40
 
@@ -40,7 +49,7 @@ class _Fraction:
     discrete: bool
 
     def graph(self, frequency: Floats) -> Complexes:
-        """Return (n, d) scaled to unit length, at s = jω or z = exp(jω)."""
+        """Return the normalised graph (n, d) / ‖(n, d)‖ at s = jω or z = exp(jω)."""
         polynomials = (self.numerator, self.denominator)
         if self.discrete:
             pair = np.array([np.polyval(p, np.exp(1j * frequency)) for p in polynomials])
@@ -55,8 +64,8 @@ class _Fraction:
             )
         return np.asarray(pair / np.hypot(*np.abs(pair)))
 
-    def features(self) -> Complexes:
-        """Return, in the s-plane, the roots near which the graph can turn quickly."""
+    def critical_roots(self) -> Complexes:
+        """Return the roots, in the s-plane, near which the graph can change quickly."""
         n, d = self.numerator, self.denominator
         roots = np.concatenate([np.roots(p) for p in (n, d, d + n, d - n)]).astype(complex)
         roots = roots[roots != 0]
@@ -64,6 +73,7 @@ class _Fraction:
 
 
 def _fraction(system: Any, discrete: bool) -> _Fraction:
+    """Convert a python-control system, and cancel common factors that are not stable."""
     import control
 
     if not system.issiso():
@@ -93,7 +103,8 @@ def _fraction(system: Any, discrete: bool) -> _Fraction:
 
 
 def _frequency_grid(first: _Fraction, second: _Fraction) -> Floats:
-    roots = np.r_[first.features(), second.features()]
+    """Return frequencies in rad/s, or in rad a sample, that are dense near each critical root."""
+    roots = np.r_[first.critical_roots(), second.critical_roots()]
     sizes = np.r_[np.abs(roots[roots != 0]), 1.0]
     top = np.pi if first.discrete else 1e4 * sizes.max()
     offsets = np.r_[-np.geomspace(0.05, 100, 30), 0, np.geomspace(0.05, 100, 30)]
@@ -105,7 +116,7 @@ def _frequency_grid(first: _Fraction, second: _Fraction) -> Floats:
 
 
 def nu_gap(p1: Any, p2: Any) -> float:
-    """Return the ν-gap, in [0, 1], between two python-control systems.
+    """Return the ν-gap [Vinnicombe1993], in [0, 1], between two python-control systems.
 
     It is the peak over frequency of the chordal distance |P1 − P2| / √((1 + |P1|²)(1 + |P2|²)) if
     the winding condition holds, and 1 otherwise. Poles on the stability boundary and delays are
@@ -140,20 +151,20 @@ def nu_gap(p1: Any, p2: Any) -> float:
         overlap = np.sum(second.graph(closed).conj() * first.graph(closed), axis=0)
         if np.abs(overlap).min() < 1e-9:
             return 1.0
-        turns = np.angle(overlap[1:] / overlap[:-1])
-        coarse = np.flatnonzero(np.abs(turns[: len(grid) - 1]) > MAX_PHASE_STEP_RAD)
+        phase_steps = np.angle(overlap[1:] / overlap[:-1])
+        coarse = np.flatnonzero(np.abs(phase_steps[: len(grid) - 1]) > MAX_PHASE_STEP_RAD)
         if not len(coarse):
             break
         grid = np.union1d(grid, (grid[coarse] + grid[coarse + 1]) / 2)
     # The winding condition: over half the boundary, n2*·n1 + d2*·d1 may turn only by what the
     # difference in degree accounts for.
     extra_degree = len(first.numerator) - len(second.numerator)
-    if abs(turns.sum() - extra_degree * (np.pi if discrete else np.pi / 2)) > 1:
+    if abs(phase_steps.sum() - extra_degree * (np.pi if discrete else np.pi / 2)) > 1:
         return 1.0
     values = distance(grid)
     peak = float(distance(np.r_[grid, ends]).max())
-    summits = 1 + np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
-    for index in summits[np.argsort(values[summits])[-10:]]:
+    local_maxima = 1 + np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+    for index in local_maxima[np.argsort(values[local_maxima])[-10:]]:
         low, span = grid[index - 1], grid[index + 1] - grid[index - 1]
         found = minimize_scalar(
             lambda share, low=low, span=span: -distance(np.array([low + share * span]))[0],
@@ -164,13 +175,13 @@ def nu_gap(p1: Any, p2: Any) -> float:
 
 
 # --------------------------------------------------------------------------------------------------
-# The ν-gap between a flight's response and the reference model, on the excited band.
+# The ν-gap from a flight
 # --------------------------------------------------------------------------------------------------
 
 
 @dataclass(frozen=True)
 class Gap:
-    """The peak of the chordal distance, and the distance at each excited frequency."""
+    """An estimated ν-gap: the peak of the chordal distance, and that distance at each frequency."""
 
     value: float
     std: float
@@ -200,7 +211,7 @@ def chordal_distance(first: Complexes, second: Complexes) -> Floats:
 
 
 def reference_response(alpha: float, beta: float, frequencies_hz: Floats, delay: int) -> Complexes:
-    """Return the frequency response of α/(z − β), `delay` samples late."""
+    """Return the frequency response of the reference model α/(z − β), late by `delay` samples."""
     z = np.exp(2j * np.pi * PERIOD_S * frequencies_hz)
     return np.asarray(alpha / (z - beta) / z**delay)
 
@@ -249,10 +260,14 @@ def axis_gap(
     delay_samples: int,
     vehicle: Model | None = None,
 ) -> AxisGap:
-    """Return one axis's ν-gap. The model of the `vehicle` saves a fit where u is the command."""
+    """Return one axis's ν-gap to the reference model of the settings `followed`.
+
+    If u was sent unchanged, the model `vehicle` is used. Otherwise a model from u to a is fitted,
+    on the part of the flight after any adaptation has converged.
+    """
     start, model, command = 0, vehicle, log.column(f"u_{axis}")
     if model is None or not np.array_equal(command, log.column(f"cmd_a{axis}"), equal_nan=True):
-        response, wanted = measured(log, axis), log.column(f"model_a{axis}")
+        response, wanted = measured_acceleration(log, axis), log.column(f"model_a{axis}")
         if log.controller.adapt != "none":
             start = convergence_sample(model_error(response, wanted, delay_samples), wanted) or 0
         model = fit_model(axis_signals(log, axis, "u_{}", start))
@@ -268,23 +283,23 @@ def _gap(model: Model, reference: Complexes) -> Gap:
     frequencies_hz = model.band.frequencies_hz
     distance = chordal_distance(model.best.response(frequencies_hz), reference)
     draws = chordal_distance(model.response_draws(frequencies_hz), reference)
-    # About the reported value, so that the rivals' disagreement counts.
+    # The spread is taken about the reported value, so that the rivals' disagreement counts.
     spread = np.sqrt(np.mean((draws - distance) ** 2, axis=0))
     return Gap(float(distance.max()), rms(draws.max(axis=1) - distance.max()), distance, spread)
 
 
 # --------------------------------------------------------------------------------------------------
-# Estimates a ν-gap from test tones, choosing each tone from what the earlier ones showed.
-#
-# The paper only cites its iterative estimator; this one is our own. A Gaussian process models the
-# chordal distance over log frequency. The next tone goes where its upper confidence bound is
-# highest, until no frequency could plausibly beat the peak found so far.
+# The ν-gap from test tones
 # --------------------------------------------------------------------------------------------------
 
+# The constants of this method were chosen by judgement.
+# The first tones are evenly spaced in log frequency.
 FIRST_TONES, MAX_TONES = 5, 14
 GRID_POINTS = 97
-TOLERANCE = 0.01
-# A handful of points cannot support a free fit of the kernel, so the likeliest of these is used.
+# The search ends when no frequency's upper confidence bound beats those of the tones by this much.
+PEAK_TOLERANCE = 0.01
+# The kernel's length scales, in natural logarithms of frequency. A few points cannot support a free
+# fit, so the one with the highest marginal likelihood is used.
 LENGTH_SCALES = (0.25, 0.6, 1.5)
 MIN_PRIOR_STD = 0.05
 
@@ -305,12 +320,15 @@ def tone_response(command: Floats, response: Floats, frequency_hz: float) -> tup
     phase = 2 * np.pi * frequency_hz * PERIOD_S * np.arange(len(command))
     basis = np.column_stack([np.cos(phase), -np.sin(phase), np.ones_like(phase), phase])
     weights, errors, *_ = np.linalg.lstsq(basis, np.column_stack([command, response]))
-    sent, measured = weights[0] + 1j * weights[1]
-    return complex(measured / sent), float(np.sqrt(2 * errors[1]) / len(phase) / abs(sent))
+    command_phasor, response_phasor = weights[0] + 1j * weights[1]
+    return complex(response_phasor / command_phasor), float(
+        np.sqrt(2 * errors[1]) / len(phase) / abs(command_phasor)
+    )
 
 
-def _fit(points: Floats, distances: Floats, variances: Floats) -> Any:
-    """Return the most likely of scikit-learn's Gaussian processes. It is slow to load."""
+def _fit_gaussian_process(points: Floats, distances: Floats, variances: Floats) -> Any:
+    """Return the Gaussian process with the highest marginal likelihood."""
+    # scikit-learn is slow to load.
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
@@ -327,7 +345,11 @@ def _fit(points: Floats, distances: Floats, variances: Floats) -> Any:
 def estimate_actively(
     fly_tone: Tone, reference: Callable[[Floats], Complexes], band_hz: tuple[float, float]
 ) -> ActiveGap:
-    """Return the peak chordal distance on a band.
+    """Estimate the ν-gap on a band from test tones, choosing each tone from the earlier ones.
+
+    A Gaussian process [Rasmussen2006] models the chordal distance over log frequency. The next tone
+    goes where its upper confidence bound is highest, until no frequency is likely to beat the peak
+    found so far. The paper [Zhou2022] only cites its iterative estimator; this one is our own.
 
     Args:
         fly_tone: Tests one frequency in Hz, and returns what `tone_response` does.
@@ -341,20 +363,20 @@ def estimate_actively(
     grid, wanted = np.log(grid_hz)[:, None], reference(grid_hz)
     tones: list[int] = []
     distances, variances = [], []
-    due = np.linspace(0, GRID_POINTS - 1, FIRST_TONES).astype(int).tolist()
-    while due:
-        tones.append(index := due.pop(0))
+    pending = np.linspace(0, GRID_POINTS - 1, FIRST_TONES).astype(int).tolist()
+    while pending:
+        tones.append(index := pending.pop(0))
         response, std = fly_tone(float(grid_hz[index]))
         distances.append(float(chordal_distance(np.asarray(response), wanted[index])))
         variances.append((std / (1 + abs(response) ** 2)) ** 2 + 1e-8)
-        if due:
+        if pending:
             continue
-        process = _fit(grid[tones], np.array(distances), np.array(variances))
+        process = _fit_gaussian_process(grid[tones], np.array(distances), np.array(variances))
         mean, covariance = process.predict(grid, return_cov=True)
         mean, spread = mean + np.mean(distances), np.sqrt(np.diag(covariance).clip(0))
-        hopeful = mean + 3 * spread
-        if len(tones) < MAX_TONES and hopeful.max() > hopeful[tones].max() + TOLERANCE:
-            due.append(int(hopeful.argmax()))
+        upper_bound = mean + 3 * spread
+        if len(tones) < MAX_TONES and upper_bound.max() > upper_bound[tones].max() + PEAK_TOLERANCE:
+            pending.append(int(upper_bound.argmax()))
     draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 500, method="eigh")
     peaks = draws.max(axis=1).clip(0, 1)
     gap = Gap(float(peaks.mean()), float(peaks.std()), mean, spread)
@@ -362,12 +384,7 @@ def estimate_actively(
 
 
 # --------------------------------------------------------------------------------------------------
-# The generalised stability margin b(P, C) of the pendulum's LQR.
-#
-# The loop is cut at the acceleration. P is the reference model with its delay, from u to a. C is
-# all the rest: the mechanics, the LQR and the lead compensator. So b is on the scale of the ν-gap
-# from u to a, and C stabilises every linear vehicle whose ν-gap to P is below b (Vinnicombe's
-# theorem).
+# The generalised stability margin
 # --------------------------------------------------------------------------------------------------
 
 
@@ -382,7 +399,18 @@ def outer_loop_response(lqr: LeadLqr, frequencies_hz: Floats) -> Complexes:
 
 
 def stability_margin(settings: FlightSettings, axis: str) -> float:
-    """Return the least |1 + P·C| / √((1 + |P|²)(1 + |C|²)), for a design without drag."""
+    """Return the generalised stability margin b(P, C) of the pendulum's LQR [Vinnicombe1993].
+
+    It is the minimum over frequency of |1 + P·C| / √((1 + |P|²)(1 + |C|²)). The loop is cut at the
+    acceleration. P is the reference model with its delay, from u to a. C is all the rest: the
+    mechanics, the LQR and the lead compensator. C stabilises every linear vehicle whose ν-gap to P
+    is below b.
+
+    Notes:
+        The LQR must be designed without drag. The test is only sufficient, and it needs the ν-gap
+        over all frequencies. Drag makes a vehicle's gain vanish at 0 Hz, where its chordal distance
+        to a reference model of unit gain is 0.71.
+    """
     frequencies_hz = np.geomspace(1e-3, RATE_HZ / 2, 4000)
     lqr = pendulum_lqr(settings, axis)
     coefficients = reference_coefficients(settings, axis)

@@ -1,4 +1,7 @@
-"""One figure for each result. Only axes that have the result get a row."""
+"""The matplotlib figures of the analysis, one for each result.
+
+Nothing is estimated here. A figure has a row of panels for each axis that has a result.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,12 +20,12 @@ from analysis.nugap import AxisGap
 from analysis.quality import Quality
 from analysis.replay import WhatIf
 from analysis.results import PerAxis
-from analysis.signals.segments import drawn_path, rms_by_window, thinned
+from analysis.signals.segments import drawn_path, plotted_rows, rms_by_window
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
 # --------------------------------------------------------------------------------------------------
-# The plots
+# Style and shared helpers
 # --------------------------------------------------------------------------------------------------
 
 Result = TypeVar("Result")
@@ -51,7 +54,7 @@ class Plot(Figure):
         return image.getvalue()
 
 
-def axis_rows(
+def _axis_rows(
     figure: Figure, results: PerAxis[Result], columns: int, widths: Sequence[float] | None = None
 ) -> Iterator[tuple[str, Result, Any]]:
     """Yield each axis, its result and its row of panels."""
@@ -65,8 +68,8 @@ def axis_rows(
 
 
 def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: int = 5) -> None:
-    """Finish a panel, with room above the data for its legend."""
-    # Placing the title and making ticks are a third of matplotlib's work, so it is told more.
+    """Give a panel its title, axis labels and grid, and a legend with room above the data."""
+    # A fixed title position and fewer ticks spare matplotlib work that takes a third of its time.
     panel.set_title(title, loc="left", fontsize=10, y=1.0)
     panel.set_xlabel(x_label)
     panel.set_ylabel(y_label)
@@ -90,13 +93,15 @@ def log_frequency(panel: Any, ticks: Sequence[int] = (1, 2, 5)) -> None:
     panel.xaxis.set_minor_locator(NullLocator())
 
 
-def with_spread(panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str) -> None:
-    """Draw a line in a shaded band."""
+def _plot_with_band(
+    panel: Any, x: Floats, y: Floats, spread: Floats, colour: str, name: str
+) -> None:
+    """Draw a line in a shaded band of ± `spread`, which is cut off at zero."""
     panel.plot(x, y, color=colour, label=name)
     panel.fill_between(x, np.maximum(0, y - spread), y + spread, color=colour, alpha=0.2, lw=0)
 
 
-def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
+def _last_stretch(known: np.ndarray) -> tuple[Floats, slice]:
     """Return the times and the samples of a late stretch, short enough to read."""
     indices = np.flatnonzero(known)
     stop = int(indices[-1]) + 1
@@ -104,14 +109,19 @@ def _last_detail(known: np.ndarray) -> tuple[Floats, slice]:
     return np.arange(start, stop) * PERIOD_S, slice(start, stop)
 
 
+# --------------------------------------------------------------------------------------------------
+# One figure for each stage
+# --------------------------------------------------------------------------------------------------
+
+
 def quality_figure(log: FlightLog, quality: Quality) -> Figure:
     """The whole flight, with what the analysis leaves out in grey."""
     figure = Plot()
     logged = {axis: log.column(f"cmd_a{axis}") for axis in AXES}
     present = {axis: v for axis, v in logged.items() if np.isfinite(v).any()} or logged
-    shown = thinned(log)
+    shown = plotted_rows(log)
     times_s = log.column("t")[shown]
-    for axis, command, (panel,) in axis_rows(figure, PerAxis(present, {}), 1):
+    for axis, command, (panel,) in _axis_rows(figure, PerAxis(present, {}), 1):
         found = quality.axes.found.get(axis)
         unused = ~found.used[shown] if found else np.ones(len(times_s), dtype=bool)
         panel.plot(times_s, command[shown], color=RED, lw=0.7, label="command")
@@ -125,9 +135,9 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
 def forward_figure(results: PerAxis[AxisForward]) -> Figure:
     """The free simulation on held-out data, and K and τ over time."""
     figure = Plot()
-    for axis, forward, (left, right) in axis_rows(figure, results, 2):
+    for axis, forward, (left, right) in _axis_rows(figure, results, 2):
         signals, validation = forward.signals, forward.validation
-        times_s, shown = _last_detail(validation.held_out if validation else signals.good)
+        times_s, shown = _last_stretch(validation.held_out if validation else signals.good)
         simulated = (
             validation.simulated if validation else forward.posterior.mean.simulate(signals.command)
         )
@@ -137,8 +147,8 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
         data = "held-out" if validation else "the fitted"
         label(left, f"{axis}: free simulation on {data} data", "time (s)", "m/s²")
         if local := forward.local:
-            with_spread(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
-            with_spread(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
+            _plot_with_band(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
+            _plot_with_band(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
             right.set_ylim(bottom=0)
         else:
             right.text(0.5, 0.5, "no window is long and excited enough", ha="center")
@@ -149,7 +159,7 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
 def what_if_figure(result: WhatIf) -> Figure:
     """The predicted error over time, with the settings and without adaptation."""
     figure = Plot()
-    for axis, what_if, (panel,) in axis_rows(figure, result.axes, 1):
+    for axis, what_if, (panel,) in _axis_rows(figure, result.axes, 1):
         panel.plot(*rms_by_window(what_if.error_unadapted), ".-", color=GREY, label="no adaptation")
         panel.plot(*rms_by_window(what_if.error), ".-", color=BLUE, label=result.settings.adapt)
         panel.set_ylim(bottom=0)
@@ -160,10 +170,10 @@ def what_if_figure(result: WhatIf) -> Figure:
 def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
     """The chordal distance at the excited frequencies; its peak is the ν-gap."""
     figure = Plot()
-    for axis, gap, (panel,) in axis_rows(figure, results, 1):
+    for axis, gap, (panel,) in _axis_rows(figure, results, 1):
         for part, colour, name in ((gap.aligned, BLUE, "delay aligned"), (gap.raw, GREY, "raw")):
             spread = 3 * part.distance_std
-            with_spread(
+            _plot_with_band(
                 panel, gap.band.frequencies_hz, part.distance, spread, colour, f"{name} ± 3σ"
             )
         log_frequency(panel)
@@ -177,8 +187,8 @@ def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
 def following_figure(result: FlightMetrics) -> Figure:
     """The response against the reference model, and the error over time."""
     figure = Plot()
-    for axis, following, (left, right) in axis_rows(figure, result.axes, 2):
-        times_s, shown = _last_detail(np.isfinite(following.error))
+    for axis, following, (left, right) in _axis_rows(figure, result.axes, 2):
+        times_s, shown = _last_stretch(np.isfinite(following.error))
         response = following.model + following.error
         left.plot(
             times_s, following.model[shown], color=RED, lw=1, ls="--", label="reference model"
@@ -216,17 +226,17 @@ def balance_figure(balance: Balance) -> Figure:
 
 
 # --------------------------------------------------------------------------------------------------
-# The figure of the gain: over frequency, over time and over amplitude.
+# The figure of the gain
 # --------------------------------------------------------------------------------------------------
 
-# A limit that lies further above the bound would squash the plot.
+# 1/L is not drawn if it is over this many times the bound, since it would squash the plot.
 MAX_SHOWN_LIMIT_RATIO = 3.0
-# A narrower span of frequencies has no room for words.
+# A span of frequencies with a smaller ratio has no room for a label.
 MIN_LABELLED_RATIO = 4.0
 
 
 def _mark_unknown(panel: Any, span_hz: tuple[float, float], top: float, name: str) -> None:
-    """Hatch frequencies at which any gain is possible, and say so if there is room."""
+    """Hatch frequencies at which the gain was not measured, and label them if there is room."""
     style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "lw": 0}
     panel.fill_between(span_hz, 0, top, label=name, **style)
     if span_hz[1] > MIN_LABELLED_RATIO * span_hz[0]:
@@ -239,8 +249,9 @@ def _over_frequency(panel: Any, axis: str, gain: AxisGain, result: GainResult) -
     frequencies_hz, band = gain.frequencies_hz, gain.band
     excited = (frequencies_hz >= band.low_hz) & (frequencies_hz <= band.high_hz)
     spread = 2 * gain.gain_std[excited]
-    with_spread(panel, frequencies_hz[excited], gain.gain[excited], spread, BLUE, "model ± 2σ")
-    # The model's own spread is as narrow out there as inside, since it trusts its form.
+    _plot_with_band(panel, frequencies_hz[excited], gain.gain[excited], spread, BLUE, "model ± 2σ")
+    # No band is drawn outside the excited frequencies. It would be too narrow there, because it
+    # assumes that the model's structure is right.
     panel.plot(frequencies_hz, gain.gain, color=GREY, lw=1, ls=":", zorder=1.5)
     panel.plot(gain.measured.frequencies_hz, abs(gain.measured.ratio), "k.", ms=3, label="data")
     edges_hz = [band.low_hz, band.high_hz]
@@ -280,7 +291,7 @@ def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
 def gain_figure(result: GainResult) -> Figure:
     """The linear model's gain with the bounds, and how the gain varies around it."""
     figure = Plot()
-    for axis, gain, (left, middle, right) in axis_rows(figure, result.axes, 3, (2, 1.3, 1)):
+    for axis, gain, (left, middle, right) in _axis_rows(figure, result.axes, 3, (2, 1.3, 1)):
         _over_frequency(left, axis, gain, result)
         if gain.shaping:
             _over_time(middle, axis, gain.shaping)
@@ -293,7 +304,7 @@ def gain_figure(result: GainResult) -> Figure:
 
 
 # --------------------------------------------------------------------------------------------------
-# The figure of where a vehicle flew.
+# The figure of the flown path
 # --------------------------------------------------------------------------------------------------
 
 
@@ -312,7 +323,7 @@ def path_figure(log: FlightLog) -> Figure:
     flown, target, times_s = (
         drawn_path(log),
         drawn_path(log, "target_"),
-        log.column("t")[thinned(log)],
+        log.column("t")[plotted_rows(log)],
     )
     assert flown is not None
     figure = Plot(figsize=(10, 3.6))
@@ -330,7 +341,7 @@ def path_figure(log: FlightLog) -> Figure:
     for name, colour in (("x", "black"), ("y", "0.55"), ("z", GREEN)):
         if name in log.samples:
             over_time.plot(
-                times_s, log.column(name)[thinned(log)], color=colour, lw=0.8, label=name
+                times_s, log.column(name)[plotted_rows(log)], color=colour, lw=0.8, label=name
             )
     label(over_time, "position over time", "time (s)", "m")
     return figure

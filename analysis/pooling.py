@@ -1,4 +1,4 @@
-"""Several flights of one vehicle as one log, for one γ and one model."""
+"""Joins several flights of one vehicle into one log, for one γ and one model."""
 
 from collections.abc import Sequence
 
@@ -13,10 +13,12 @@ from flight.log.schema import CORE_COLUMNS, REAL_ORIGINS
 
 __all__ = ["pool_logs"]
 
+# Invalid samples between two flights, so that no segment spans both.
 PAUSE_S = 2.0
-INSTRUMENTS = ("feedforward_x", "feedforward_y", "target_x", "target_y", "yaw")
+# Optional columns, kept if every flight has them. These give an instrumental variable.
+INSTRUMENT_COLUMNS = ("feedforward_x", "feedforward_y", "target_x", "target_y", "yaw")
 # A twin needs these.
-MOTION = ("x", "y", "vx", "vy", "roll", "pitch")
+MOTION_COLUMNS = ("x", "y", "vx", "vy", "roll", "pitch")
 
 
 def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
@@ -45,7 +47,11 @@ def pool_logs(logs: Sequence[FlightLog]) -> FlightLog:
             "Some flights measure the acceleration by tilt, which leaves out drag, and some do "
             "not; pool them apart."
         )
-    shared = [name for name in INSTRUMENTS + MOTION if all(name in log.samples for log in logs)]
+    shared = [
+        name
+        for name in INSTRUMENT_COLUMNS + MOTION_COLUMNS
+        if all(name in log.samples for log in logs)
+    ]
     names = [*CORE_COLUMNS, *shared]
     pause = pd.DataFrame(np.nan, range(to_samples(PAUSE_S)), names)
     parts = [part for log in logs for part in (log.samples[names].astype(float), pause)]

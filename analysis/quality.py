@@ -1,4 +1,4 @@
-"""What in a log can be used, and what was wrong with the rest."""
+"""Data quality: which parts of a log can be used, and what is wrong with the rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ from flight.log.schema import StreamTiming
 
 __all__ = ["assess_quality"]
 
-# A command that spends longer than this at its extremes is switched, and not limited.
+# A command that spends more than this share of the time at its extremes or at zero is a switching
+# signal, and not a saturated one. It was chosen by judgement.
 SWITCHED_SHARE = 0.7
 Spans = Mapping[str, Sequence[tuple[float, float]]]
 """By cause, the start and the end of each stretch, in s."""
@@ -33,7 +34,10 @@ class AxisQuality:
 
 @dataclass(frozen=True)
 class Quality:
-    """`timing` is by stream, `bad_poses` counts by kind, and `lost_s` is by cause."""
+    """A log's usable time, its faults, and the excitation of each axis.
+
+    `timing` is by stream, `bad_poses` counts by kind, and `lost_s` is by cause.
+    """
 
     duration_s: float
     usable_s: float
@@ -44,6 +48,7 @@ class Quality:
 
 
 def _saturation_share(log: FlightLog, axis: str, used: Flags) -> float | None:
+    """Return the share of samples at the limit. If the log marks none, the peak is the limit."""
     if f"saturated_{axis}" in log.samples:
         return float(log.column(f"saturated_{axis}")[used].mean())
     size = np.abs(log.column(f"cmd_a{axis}")[used])
@@ -61,7 +66,7 @@ def left_out_spans(log: FlightLog) -> Spans:
     elif len(causes) == 1:
         spans = {causes[0]: spans_s(~valid)}
     else:
-        # This log has only the sum of each cause.
+        # This log records only the total time of each cause, and not when it occurred.
         landed = ~valid & (np.asarray(log.samples.get("airborne", True)) == 0)
         spans = {"ground": spans_s(landed), "unrecorded": spans_s(~valid & ~landed)}
     spans["short"] = spans_s(valid & ~long_runs(valid, MIN_SEGMENT_S))
@@ -86,9 +91,9 @@ def assess_quality(log: FlightLog) -> Quality:
     def axis_quality(axis: str) -> AxisQuality:
         signals = axis_signals(log, axis)
         used = signals.good
-        spread = float(signals.command[used].std())
+        command_std = float(signals.command[used].std())
         share = _saturation_share(log, axis, used)
-        return AxisQuality(spread, excited_band(signals), share, used, len(signals.segments))
+        return AxisQuality(command_std, excited_band(signals), share, used, len(signals.segments))
 
     if source:
         timing, bad_poses, lost_s = source.timing, source.bad_poses, source.lost_s

@@ -1,8 +1,13 @@
-"""Runs the flight's controller again on the ground: as an audit, or with other settings."""
+"""Replays of a logged flight: an audit of its controller, or a prediction for other settings.
+
+The audit feeds the logged inputs to the logged controller, and compares δu. A what-if replay runs
+another controller in closed loop with the identified model. The flight's residuals, which are what
+that model does not explain, act as the disturbance.
+"""
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ import numpy as np
 from analysis.identification.model import Model, alignment_samples, identify_vehicle
 from analysis.identification.output_error import Fit
 from analysis.results import PerAxis, Unsupported
-from analysis.signals.segments import measured, model_error, rms
+from analysis.signals.segments import measured_acceleration, model_error, rms
 from analysis.threads import one_thread
 from analysis.twin.residuals import as_transfer
 from flight.attitude import TiltLimit
@@ -25,39 +30,45 @@ from flight.vehicles.twin import Nonlinearity, PlanarFilter
 __all__ = ["audit_replay", "what_if_replay"]
 
 # --------------------------------------------------------------------------------------------------
-# Flies a controller against a fitted model and a logged flight's own residuals.
+# Closed-loop simulation on a logged flight
 # --------------------------------------------------------------------------------------------------
 
-# Ten times gravity: no quadrotor does that sideways.
+# A replay has diverged once a command passes ten times gravity.
 DIVERGED_M_S2 = 100.0
 
 
-def planar(x: Floats, y: Floats) -> Complexes:
+def _as_complex(x: Floats, y: Floats) -> Complexes:
     """Return x + iy. The plain sum would spread a NaN from one axis to the other."""
     return np.column_stack([x, y]).view(np.complex128)[:, 0]
 
 
 def planar_column(log: FlightLog, template: str) -> Complexes:
     """Return the two columns whose name is the template with x and with y."""
-    return planar(*(log.column(template.format(axis)) for axis in AXES))
+    return _as_complex(*(log.column(template.format(axis)) for axis in AXES))
 
 
-class Flown(NamedTuple):
-    """Each array is samples × axes, in m/s², and NaN from any divergence on."""
+class SimulatedFlight(NamedTuple):
+    """A simulated flight. Each array is samples × axes, in m/s², and NaN after a divergence."""
 
     response: Floats
     model: Floats
+    """The reference model's output."""
     sent: Floats
     diverged_at: int | None
 
 
 @dataclass(frozen=True)
 class Playback:
-    """All that a replay needs of a log, small enough to send to another computer."""
+    """What a what-if replay needs of a log. It is small enough to send to another computer.
+
+    Each array holds x + iy for each sample, in m/s².
+    """
 
     responses: Complexes
     commands: Complexes
+    """The outer loop's command u."""
     sent: Complexes
+    """What the vehicle was sent: u + δu, within the tilt limit."""
     max_tilt_deg: float | None
     nonlinearities: tuple[Nonlinearity, Nonlinearity] | None
     """None if both axes are linear."""
@@ -69,7 +80,7 @@ class Playback:
         shapings = (found[axis].shaping if axis in found else None for axis in AXES)
         x, y = (shaping.nonlinearity if shaping else Nonlinearity() for shaping in shapings)
         return cls(
-            planar(*(measured(log, axis) for axis in AXES)),
+            _as_complex(*(measured_acceleration(log, axis) for axis in AXES)),
             np.nan_to_num(planar_column(log, "u_{}")),
             np.nan_to_num(planar_column(log, "cmd_a{}")),
             log.metadata.config.get("max_tilt_deg"),
@@ -82,15 +93,15 @@ class Playback:
         x, y = self.nonlinearities
         return complex(x.obeyed(command.real, before.real), y.obeyed(command.imag, before.imag))
 
-    def fly(self, fits: Mapping[str, Fit], controller: PlanarController) -> Flown:
-        """Close the loop. An axis without a fit keeps its logged command.
+    def fly(self, fits: Mapping[str, Fit], controller: PlanarController) -> SimulatedFlight:
+        """Simulate the controller in closed loop. An axis without a model keeps its logged command.
 
-        The logged acceleration plus the fit's response to the change of command equals the fit's
-        whole response plus the flight's residuals.
+        The response is the logged acceleration plus the model's response to the change of command.
+        That equals the model's whole response plus the flight's residuals.
         """
         limit = TiltLimit(self.max_tilt_deg) if self.max_tilt_deg else None
         vehicle = PlanarFilter(as_transfer(fits.get("x")), as_transfer(fits.get("y")))
-        obeyed = obeyed_then = 0j
+        obeyed = logged_obeyed = 0j
         both, change, diverged_at = len(fits) == len(AXES), 0j, None
         rows = np.full((len(self.sent), 3), complex(np.nan, np.nan))
         samples = zip(
@@ -111,17 +122,18 @@ class Playback:
                 diverged_at = sample
                 break
             controller.learn(sent)
-            obeyed, obeyed_then = self._obeyed(sent, obeyed), self._obeyed(logged, obeyed_then)
-            change = vehicle.step(obeyed - obeyed_then)
+            obeyed, logged_obeyed = self._obeyed(sent, obeyed), self._obeyed(logged, logged_obeyed)
+            change = vehicle.step(obeyed - logged_obeyed)
             rows[sample] = response, model, sent
         by_quantity = rows.view(np.float64).reshape(-1, 3, 2).swapaxes(0, 1)
-        return Flown(by_quantity[0], by_quantity[1], by_quantity[2], diverged_at)
+        return SimulatedFlight(by_quantity[0], by_quantity[1], by_quantity[2], diverged_at)
 
 
 # --------------------------------------------------------------------------------------------------
-# The replay
+# The audit and the what-if replay
 # --------------------------------------------------------------------------------------------------
 
+# Only rounding may differ between a flight and its replay.
 AUDIT_TOLERANCE_M_S2 = 1e-9
 
 
@@ -162,8 +174,8 @@ class WhatIf:
 def _schedule(log: FlightLog) -> tuple[list[float], list[float]]:
     """Return for each row the share of δu that was applied, and whether the law learned.
 
-    An operator or a lab's own loop varies them. In a pause of that loop the law made no step, and
-    the share is NaN. The guard's share is not among them: it is replayed.
+    An operator or a lab's own loop may vary both. While that loop paused, the law made no step, and
+    the share is NaN. The guard's share is not included, because the replay computes it again.
     """
     always = np.ones(len(log.samples))
     engagement, learning = (
@@ -202,6 +214,7 @@ def audit_replay(log: FlightLog) -> Audit | None:
 
 
 def _starting_weights(log: FlightLog, settings: ControllerSettings) -> Weights:
+    """Return the log's initial weights if they fit these settings, and otherwise seeded ones."""
     keys = ("adapt", "depth", "width", "seed")
     flown = log.controller
     if all(getattr(settings, key) == getattr(flown, key) for key in keys):
@@ -240,16 +253,53 @@ def what_if_replay(
         >>> predicted.rms < predicted.rms_unadapted
         True
     """
+    (result,) = what_if_replays(
+        log, [settings], delay_from_settings=delay_from_settings, models=models
+    )
+    return result
+
+
+@one_thread
+def what_if_replays(
+    log: FlightLog,
+    candidates: Iterable[ControllerSettings],
+    *,
+    delay_from_settings: bool = False,
+    models: PerAxis[Model] | None = None,
+) -> list[WhatIf]:
+    """Return `what_if_replay` for each of several settings.
+
+    Settings that differ only in their law and their L share one replay without adaptation.
+    """
     models = models or identify_vehicle(log)
     delays = alignment_samples(log, models)
-    if delay_from_settings:
-        delays = dict.fromkeys(AXES, to_samples(settings.delay_s))
     playback = Playback.of(log, models)
-    fits = {axis: m.rows[0].mean for axis, m in models.found.items()}
-    tried = playback.fly(fits, PlanarController(settings, _starting_weights(log, settings), delays))
+    fits = {axis: model.rows[0].mean for axis, model in models.found.items()}
+    baselines: dict[str, SimulatedFlight] = {}
+    results = []
+    for settings in candidates:
+        if delay_from_settings:
+            delays = dict.fromkeys(AXES, to_samples(settings.delay_s))
+        controller = PlanarController(settings, _starting_weights(log, settings), delays)
+        tried = playback.fly(fits, controller)
+        key = settings.model_dump_json(exclude={"adapt", "lipschitz"})
+        if key not in baselines:
+            unadapted = settings.model_copy(update={"adapt": "none"})
+            baselines[key] = playback.fly(fits, PlanarController(unadapted, {}))
+        results.append(_compare(log, models, settings, delays, tried, baselines[key]))
+    return results
+
+
+def _compare(
+    log: FlightLog,
+    models: PerAxis[Model],
+    settings: ControllerSettings,
+    delays: Mapping[str, int],
+    tried: SimulatedFlight,
+    unadapted: SimulatedFlight,
+) -> WhatIf:
+    """Return the errors of a replay with `settings`, and of the one without adaptation."""
     diverged_at = tried.diverged_at
-    baseline = PlanarController(settings.model_copy(update={"adapt": "none"}), {})
-    unadapted = playback.fly(fits, baseline)
 
     def axis_what_if(axis: str, _: Model) -> AxisWhatIf:
         if diverged_at is not None:

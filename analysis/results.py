@@ -1,4 +1,7 @@
-"""What an analysis returns: a result for each axis, or the reason why there is none."""
+"""The types that all analyses share: a result for each axis, or the reason why there is none.
+
+A `Refusal` says why a flight gives no certificate, and `REMEDIES` says what to do about it.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,12 +12,12 @@ from typing import Generic, TypeVar
 
 from flight.conventions import AXES
 
-# --------------------------------------------------------------------------------------------------
-# Results by axis, with a reason wherever the data supports none.
-# --------------------------------------------------------------------------------------------------
-
 Result = TypeVar("Result", covariant=True)
 Derived = TypeVar("Derived")
+
+# Shares of the limit on L, chosen by judgement: the L that is recommended in place of one that is
+# too high, and the L above which the margin is called thin.
+RECOMMENDED_SHARE, THIN_MARGIN_SHARE = 0.85, 0.9
 
 
 class Unsupported(Exception):
@@ -23,7 +26,7 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True)
 class PerAxis(Generic[Result]):
-    """Each axis is in exactly one of `found` and `skipped`."""
+    """A result for each axis in `found`, and the reason for each other axis in `skipped`."""
 
     found: Mapping[str, Result]
     skipped: Mapping[str, str]
@@ -55,13 +58,8 @@ def per_axis(compute: Callable[[str], Derived]) -> PerAxis[Derived]:
     return PerAxis(MappingProxyType(found), MappingProxyType(skipped))
 
 
-# --------------------------------------------------------------------------------------------------
-# Why a flight gives no certificate, and what to do about it.
-# --------------------------------------------------------------------------------------------------
-
-
 class Reason(StrEnum):
-    """Runs are tagged with these values. Where several apply, the first is given."""
+    """Why there is no certificate. Runs are tagged with the value of the first that applies."""
 
     TWIN = "twin"
     AUDIT_FAILED = "audit_failed"
@@ -125,19 +123,22 @@ REMEDIES = {
     Reason.UNBOUNDED_LAW: "Choose --adapt lipnet or hybrid.",
     Reason.LIPSCHITZ_TOO_HIGH: "The hybrid hardly needs a high L.",
 }
-# Of the limit on L: what is offered in place of an L that is too high, and where a margin is thin.
-OFFERED_SHARE, THIN_MARGIN_SHARE = 0.85, 0.9
 
 
 def certified_lipschitz(limit: float) -> float:
-    """Return an L of two digits that lies well below a limit."""
-    decimals = 1 - math.floor(math.log10(OFFERED_SHARE * limit))
-    return round(math.floor(OFFERED_SHARE * limit * 10.0**decimals) / 10.0**decimals, decimals)
+    """Return the L to recommend: 85 % of the limit, rounded down to two significant digits."""
+    decimals = 1 - math.floor(math.log10(RECOMMENDED_SHARE * limit))
+    return round(math.floor(RECOMMENDED_SHARE * limit * 10.0**decimals) / 10.0**decimals, decimals)
+
+
+def lowered_lipschitz(lipschitz: float, limit: float | None) -> float | None:
+    """Return the L to recommend if `lipschitz` is not below a known limit, and otherwise None."""
+    return certified_lipschitz(limit) if limit and not lipschitz < limit else None
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """`cause` is a sentence."""
+    """A reason to refuse a certificate. `cause` is a sentence about this flight."""
 
     reason: Reason
     cause: str
@@ -154,6 +155,6 @@ class NoBound(Unsupported):
         self.reason = reason
 
 
-def first_of(refusals: list[Refusal]) -> Refusal | None:
-    """Return the refusal to mend first."""
+def first_refusal(refusals: list[Refusal]) -> Refusal | None:
+    """Return the refusal whose reason comes first in `Reason`, which is the one to mend first."""
     return min(refusals, key=lambda one: list(Reason).index(one.reason), default=None)

@@ -1,6 +1,7 @@
-"""Holds the linear algebra to one thread, and then gives the caller's settings back.
+"""`one_thread`, a decorator and context manager that limits BLAS to one thread.
 
-The matrices are small, so more threads only cost time. They would also change the rounding.
+The matrices are small, so more threads only cost time. They would also change the rounding. The
+caller's setting is restored afterwards.
 """
 
 import threading
@@ -20,7 +21,7 @@ def _libraries() -> Any:
 
 
 class _OneThread(ContextDecorator):
-    """The setting is the whole process's, so the last of several callers restores it."""
+    """The limit applies to the whole process, so the last caller to leave restores it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

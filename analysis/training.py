@@ -1,4 +1,8 @@
-"""Learns a controller's weights on the ground, through the forward model. Needs `torch`."""
+"""Offline training of a controller's weights, in closed loop with the identified model.
+
+The response to an adjustment δu is the logged response plus the model's response to the change of
+command. Adam minimises the RMS model-following error of that loop. This module needs `torch`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -8,29 +12,38 @@ import torch
 
 from analysis.identification.model import Model
 from analysis.identification.output_error import LEAD_IN_SAMPLES
-from analysis.identification.structure import search_sample
+from analysis.identification.structure import search_subset
 from flight.control.hybrid import OFFSET, ROUGHNESS_COST
 from flight.control.lipnet_torch import TorchHybrid, TorchLipNet, command_features
 from flight.control.planar import reference_coefficients, reference_trajectory
 from flight.conventions import Floats, to_samples
 from flight.settings import ControllerSettings
 
-MEMORY_S = 10.0
-# δu changes a, which changes δu. With L·γ < 1 that is a contraction; each step of the optimiser
-# goes on from the last one's δu, and differentiates through this many rounds.
-ROUNDS = 2
+# The constants in this module were chosen by judgement. benchmarks/tuning.py measures the result.
+# The model's impulse response is cut off after this time.
+IMPULSE_RESPONSE_S = 10.0
+# δu changes a, which changes δu. With L·γ < 1 this is a contraction, solved by fixed-point
+# iteration. Each step of the optimiser starts from the previous δu, and differentiates through this
+# many iterations.
+FIXED_POINT_ITERATIONS = 2
+# Adam's first step size, which then falls to zero along a cosine.
 STEP_SIZE = 0.15
-# The cost of the hybrid's T², so that θ takes all that is linear and the two do not cancel.
-NETWORK_COST = 0.01
+# The penalty on the square of the hybrid's network output. It leaves all that is linear to the
+# gains θ, so that the two parts do not cancel each other.
+NETWORK_PENALTY = 0.01
 
 
 def _rescaled(learned: Sequence[torch.Tensor], start: Sequence[Floats]) -> list[Floats]:
-    """The size of raw weights leaves the function alone, but sets how fast it learns in flight."""
+    """Scale each learned layer to the norm that it started with.
+
+    The norm of raw weights does not change the network's function, but it does set how fast the
+    network learns in flight.
+    """
     pairs = zip((weight.detach().numpy() for weight in learned), start, strict=True)
     return [new * np.linalg.norm(old) / np.linalg.norm(new) for new, old in pairs]
 
 
-class _LipNetTrainee:
+class _TrainableLipNet:
     def __init__(
         self, settings: ControllerSettings, start: Sequence[Floats], command: torch.Tensor
     ) -> None:
@@ -38,7 +51,7 @@ class _LipNetTrainee:
         self._start, self._command = start, command
 
     def adjust(self, response: torch.Tensor, model: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        """Return δu, and what it costs beside the squared error."""
+        """Return δu, and the penalty that is added to the squared error."""
         adjustment = self.module(torch.stack([response, model, self._command], dim=-1))
         return adjustment, adjustment.new_zeros(())
 
@@ -49,7 +62,7 @@ class _LipNetTrainee:
         return _rescaled(list(self.module.weights), self._start)
 
 
-class _HybridTrainee:
+class _TrainableHybrid:
     def __init__(
         self, settings: ControllerSettings, start: Sequence[Floats], features: torch.Tensor
     ) -> None:
@@ -57,19 +70,19 @@ class _HybridTrainee:
         self._start, self._features = start, features
 
     def adjust(self, response: torch.Tensor, model: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        """Return δu, and what it costs beside the squared error."""
+        """Return δu, and the penalty that is added to the squared error."""
         linear, network = self.module(response, model, self._features)
         adjustment = linear + network
-        cost = ROUGHNESS_COST * adjustment.diff().square().mean()
-        return adjustment, cost + NETWORK_COST * network.square().mean()
+        penalty = ROUGHNESS_COST * adjustment.diff().square().mean()
+        return adjustment, penalty + NETWORK_PENALTY * network.square().mean()
 
     def constrain(self) -> None:
-        """Keep θ in its box."""
+        """Project θ onto its bounds."""
         self.module.project()
 
     def weights(self) -> list[Floats]:
         gains = self.module.gains.detach().numpy().copy()
-        # The offset answers the wind and the trim of the logged day.
+        # The offset compensates the wind and trim of the logged flight, which will not recur.
         gains[OFFSET] = 0.0
         return [*_rescaled(list(self.module.network.weights), self._start[:-1]), gains[None]]
 
@@ -85,9 +98,9 @@ def train_axis(
 ) -> tuple[list[Floats], Floats]:
     """Return raw weights that minimise the error in closed loop, and its RMS at each step.
 
-    The weights are held constant in that loop. A long log gives its liveliest three minutes.
+    The weights do not adapt within that loop. Of a long log, three well-excited minutes are used.
     """
-    signals, delay = search_sample(model.signals), to_samples(settings.delay_s)
+    signals, delay = search_subset(model.signals), to_samples(settings.delay_s)
     rows = np.concatenate([np.arange(part.start, part.stop) for part in signals.segments])
     edge = LEAD_IN_SAMPLES + delay
     counted = torch.from_numpy(
@@ -98,7 +111,7 @@ def train_axis(
         torch.from_numpy(values[rows])
         for values in (outer_command, signals.command, signals.response, wanted)
     )
-    impulse = model.best.mean.simulate(np.eye(1, to_samples(MEMORY_S))[0])
+    impulse = model.best.mean.simulate(np.eye(1, to_samples(IMPULSE_RESPONSE_S))[0])
     size = 1 << (len(rows) + len(impulse)).bit_length()
     vehicle = torch.fft.rfft(torch.from_numpy(impulse), size)
 
@@ -106,26 +119,26 @@ def train_axis(
         change = torch.fft.rfft(command + adjustment - flown, size)
         return logged + cast(torch.Tensor, torch.fft.irfft(vehicle * change, size))[: len(rows)]
 
-    trainee: _LipNetTrainee | _HybridTrainee
+    law: _TrainableLipNet | _TrainableHybrid
     if settings.adapt == "hybrid":
         _, beta = reference_coefficients(settings, axis)
         features = command_features(np.nan_to_num(outer_command), beta)
-        trainee = _HybridTrainee(settings, start, features[rows])
+        law = _TrainableHybrid(settings, start, features[rows])
     else:
-        trainee = _LipNetTrainee(settings, start, command)
-    optimiser = torch.optim.Adam(trainee.module.parameters(), STEP_SIZE)
+        law = _TrainableLipNet(settings, start, command)
+    optimiser = torch.optim.Adam(law.module.parameters(), STEP_SIZE)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     adjustment, history = torch.zeros_like(command), []
     for _ in range(steps):
         adjustment = adjustment.detach()
-        for _ in range(ROUNDS):
-            adjustment, cost = trainee.adjust(respond(adjustment), reference)
+        for _ in range(FIXED_POINT_ITERATIONS):
+            adjustment, penalty = law.adjust(respond(adjustment), reference)
         squared_error = (respond(adjustment) - reference.roll(delay))[counted].square().mean()
         optimiser.zero_grad()
-        (squared_error + cost).sqrt().backward()  # type: ignore[no-untyped-call]
+        (squared_error + penalty).sqrt().backward()  # type: ignore[no-untyped-call]
         optimiser.step()
         schedule.step()
-        trainee.constrain()
+        law.constrain()
         history.append(squared_error.sqrt().item())
         on_step()
-    return trainee.weights(), np.array(history)
+    return law.weights(), np.array(history)

@@ -1,4 +1,4 @@
-"""Random plants whose truth is known, flown in many ways, to check the stated uncertainty."""
+"""Random plants of one axis with known parameters, for checking the stated uncertainty."""
 
 import math
 
@@ -42,7 +42,10 @@ def draw_excitation(count, rng):
 
 
 def fly_plant(plant, limit, excitation, noise, stiffness):
-    """Return the command and the response. The loop holds the position, and feels the noise."""
+    """Return the command and the response. A PD loop of `stiffness` rad/s holds the position.
+
+    The loop acts on the noisy response. With a stiffness of zero, the flight is in open loop.
+    """
     b, a = (np.asarray(part) for part in plant)
     if not stiffness:
         return excitation, signal.lfilter(b, a, np.clip(excitation, -limit, limit)) + noise
@@ -71,6 +74,7 @@ def stable_stiffness(plant):
 
 
 def flown_plant(number, duration_s):
+    """Return the log of a case, its plant, its K and delay if it has them, and its labels."""
     rng = np.random.default_rng([2024, number])
     kind, loop = KINDS[number % len(KINDS)], LOOPS[number % len(LOOPS)]
     plant, limit, first_order = draw_plant(kind, rng)

@@ -1,7 +1,8 @@
-"""Vehicles of two axes whose true gain is known, and that break a linear model's assumptions.
+"""Vehicles of two axes with a known gain, which break a linear model's assumptions.
 
 A command passes a static curve, a gain that varies in time, a rate limit, a mix of the axes, the
-dynamics and limits on the output, in that order.
+dynamics and limits on the output, in that order. The bound on γ was tuned on these families, and
+benchmarks/certificate.py measures it on other draws of them.
 """
 
 import math
@@ -64,7 +65,7 @@ class Vehicle:
 
 
 class Filter:
-    """One sample at a time of b/a, whose b starts with zero."""
+    """The filter b/a, stepped one sample at a time. b must start with zero."""
 
     def __init__(self, b, a, max_step=math.inf):
         self.max_step = max_step
@@ -213,7 +214,7 @@ def saturating(flight, rng):
 
 
 def rate_limit(flight, rng):
-    """On the command, against its RMS rate over 0.1 s; or inside a lag, against its response's."""
+    """Limit the rate of the command, or of a lag's output, to about its RMS rate."""
     b, a = flight.vehicle.dynamics
     if len(a) == 2 and rng.random() < 0.7:
         response = flight.vehicle.gain * signal.lfilter(b, a, flight.excitation, axis=0)
@@ -300,7 +301,10 @@ def _draw_flight(number, rng):
 
 
 def _stiffness(flight):
-    """Drag leaves a pole at rest that no position loop moves, so it is judged without drag."""
+    """Return the position loop's stiffness in rad/s.
+
+    Drag leaves a pole at 0 Hz that no position loop moves, so stability is judged without it.
+    """
     b, a = flight.vehicle.dynamics
     if abs(sum(b)) < 1e-9:
         b, a = np.polydiv(b[::-1], [-1, 1])[0][::-1], np.poly([np.roots(a).real.min()])

@@ -1,4 +1,4 @@
-"""The pytest plugin that spares the tests work of which they learn nothing.
+"""A pytest plugin that speeds up the tests: it caches models, and skips figures and disk syncs.
 
 It changes only pytest's own processes. A command that a test starts runs as it does for a user.
 """
@@ -33,7 +33,7 @@ def pickled(value):
 
 
 def remembering(function):
-    """Return a pure function that works only once on arguments that are equal bit for bit."""
+    """Cache the results of a pure function, by arguments that are equal bit for bit."""
     results = {}
 
     @wraps(function)
@@ -42,7 +42,7 @@ def remembering(function):
         if key in results:
             return results[key]
         result = function(*arguments, **options)
-        # It may hold views of a log that the test goes on to edit.
+        # A copy, since the result may hold views of a log that the test goes on to edit.
         results[key] = pickle.loads(pickled(result))
         if len(results) > REMEMBERED_RESULTS:
             del results[next(iter(results))]
@@ -55,7 +55,7 @@ def remembering(function):
 def shared_models():
     """Many tests analyse the same flight, and the search for its models is most of that work."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("identify_planar", "validate", "_direct"):
+        for name in ("identify_planar", "validate", "_output_error_data"):
             patch.setattr(model, name, remembering(getattr(model, name)))
         yield
 
@@ -70,7 +70,7 @@ def blank_figures(monkeypatch):
 
 @pytest.fixture(scope="session")
 def quick_stores():
-    """A test's store need not survive a power cut, and MLflow's migrations need one reading."""
+    """Turn off SQLite's disk syncs, and read MLflow's list of migrations only once."""
     from mlflow.store.db import utils
 
     @event.listens_for(Engine, "connect")

@@ -1,4 +1,9 @@
-"""The bound for a vehicle that changes, within one flight or between pooled flights."""
+"""The worst case for a vehicle that changes, within one flight or between pooled flights.
+
+A payload that starts to swing adds a resonance, which a model of the whole flight averages away. So
+a change-point test splits the flight, and each part is bounded alone. A pool of flights averages in
+the same way, so its bound is compared with that of each flight.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,28 +17,38 @@ from analysis.gain.result import AxisGain, GainResult, JointGain
 from analysis.identification.model import PlanarModel
 from analysis.identification.nonlinearity import MIN_NOISE_SHARE
 from analysis.identification.output_error import Regression
-from analysis.identification.prediction_error import errors_of
+from analysis.identification.prediction_error import residuals_of
 from analysis.identification.row import RowFit
-from analysis.identification.structure import search_sample
+from analysis.identification.structure import search_subset
 from analysis.results import Reason, Refusal
 from flight.conventions import PERIOD_S, Floats, to_samples
 
-# --------------------------------------------------------------------------------------------------
-# Whether the vehicle's dynamics change during the flight, and the bound if they do.
-#
-# A payload that starts to swing adds a resonance. That is no mere factor on the gain, and a model
-# of the whole flight averages it away. So the flight is split, and each part is bounded alone.
-# --------------------------------------------------------------------------------------------------
-
-# An impulse response of 1.5 s, coarser where it is older.
+# The change-point test was tuned on the random vehicles of tests/planar_plants.py.
+# The lags of an impulse response of 1.5 s, which are coarser towards its end.
 LAGS = (*range(1, 11), *range(12, 31, 2), *range(34, 75, 4))
-MIN_PART_S, MAX_PLACES = 6.0, 40
-# Weaker directions of the lagged command are left out.
-MIN_DIRECTION_SHARE = 0.01
-# What a split must explain: a share of the errors, or χ² for each parameter. Real flights of
-# steady vehicles mostly stay under 0.3 and 11.
-MIN_ERROR_SHARE, MIN_EVIDENCE_PER_PARAMETER = 0.35, 20.0
-TOO_WEAK = (Reason.NOT_EXCITED, Reason.NO_RESPONSE, Reason.POOR_FIT, Reason.LOOSE_BOUND)
+# The shortest part, and the number of change points that are tried.
+MIN_PART_S, MAX_CANDIDATES = 6.0, 40
+# Singular values of the lagged command below this share of the largest are cut.
+FIR_RCOND = 0.01
+# A change point must explain this share of the residuals' energy, or this χ² for each parameter.
+# Real flights of steady vehicles mostly stay under 0.3 and 11.
+MIN_ERROR_SHARE, MIN_CHI_SQUARED_PER_PARAMETER = 0.35, 20.0
+# These refusals of a part only mean that it has too little data.
+UNINFORMATIVE_REASONS = (
+    Reason.NOT_EXCITED,
+    Reason.NO_RESPONSE,
+    Reason.POOR_FIT,
+    Reason.LOOSE_BOUND,
+)
+
+# If one flight has such a refusal, so has the pool. More flights can make up for any other.
+REASONS_THAT_REFUSE_POOL = (
+    Reason.OWN_RESPONSE,
+    Reason.WRONG_HEADING,
+    Reason.SIGN_OR_UNIT,
+    Reason.STRETCH_EXCEEDS,
+    Reason.CHANGING_DYNAMICS,
+)
 
 
 def _explained(products: Floats) -> float:
@@ -42,52 +57,58 @@ def _explained(products: Floats) -> float:
     return float(target @ np.linalg.solve(gram + 1e-6 * np.eye(len(gram)), target))
 
 
-class Split(NamedTuple):
-    """Where a flight is best cut in two, and what an impulse response for each part then gains."""
+class _ChangePoint(NamedTuple):
+    """A sample at which to split a flight, and how much better two models fit than one."""
 
     error_share: float
-    evidence_per_parameter: float
+    chi_squared_per_parameter: float
     sample: int
 
 
-def _best_split(row: RowFit, command: Floats, whitening: Floats) -> Split | None:
+def _best_change_point(row: RowFit, command: Floats, whitening: Floats) -> _ChangePoint | None:
+    """Return the change point at which two impulse responses explain most of the residuals."""
     shortest = to_samples(MIN_PART_S)
-    regression = Regression(search_sample(row.signals), whitening)
+    regression = Regression(search_subset(row.signals), whitening)
     samples = regression.fitted_samples
     if len(samples) < 2 * shortest:
         return None
     padded = np.pad(command, (max(LAGS), 0), mode="edge")
     lagged = [padded[max(LAGS) - lag :][: len(command)] for lag in LAGS]
-    series = [*lagged, errors_of(row.fit, row.signals)]
+    series = [*lagged, residuals_of(row.fit, row.signals)]
     columns = regression.prepare(row.fit.denominator, series)
-    basis, errors = linalg.orth(columns[:, :-1], MIN_DIRECTION_SHARE), columns[:, -1]
-    places = np.unique(np.linspace(shortest, len(samples) - shortest, MAX_PLACES).astype(int))
-    blocks = np.split(np.column_stack([basis, errors]), places)
+    basis, errors = linalg.orth(columns[:, :-1], FIR_RCOND), columns[:, -1]
+    candidates = np.unique(
+        np.linspace(shortest, len(samples) - shortest, MAX_CANDIDATES).astype(int)
+    )
+    blocks = np.split(np.column_stack([basis, errors]), candidates)
     *before, whole = np.cumsum([block.T @ block for block in blocks], axis=0)
-    gains = [_explained(part) + _explained(whole - part) - _explained(whole) for part in before]
+    improvements = [
+        _explained(part) + _explained(whole - part) - _explained(whole) for part in before
+    ]
     floor = MIN_NOISE_SHARE * regression.cost_without_model
-    share = max(gains) / (whole[-1, -1] - _explained(whole) + floor)
-    sample = int(samples[places[np.argmax(gains)]])
-    return Split(share, share * len(samples) / basis.shape[1], sample)
+    share = max(improvements) / (whole[-1, -1] - _explained(whole) + floor)
+    sample = int(samples[candidates[np.argmax(improvements)]])
+    return _ChangePoint(share, share * len(samples) / basis.shape[1], sample)
 
 
-def _clear_split(row: RowFit, command: Floats) -> Split | None:
-    # Whitening takes a large change for noise, and without it a small one is lost; so try both.
-    plain = _best_split(row, command, np.ones(1))
+def _clear_change_point(row: RowFit, command: Floats) -> _ChangePoint | None:
+    """Return a change point in the response to this command, if one is significant."""
+    # Whitening mistakes a large change for noise, but a small change needs it. So both are tried.
+    plain = _best_change_point(row, command, np.ones(1))
     if plain and plain.error_share > MIN_ERROR_SHARE:
         return plain
-    whitened = _best_split(row, command, row.whitening)
-    is_clear = whitened and whitened.evidence_per_parameter > MIN_EVIDENCE_PER_PARAMETER
+    whitened = _best_change_point(row, command, row.whitening)
+    is_clear = whitened and whitened.chi_squared_per_parameter > MIN_CHI_SQUARED_PER_PARAMETER
     return whitened if is_clear else None
 
 
-def find_parts(model: PlanarModel) -> list[slice]:
-    """Return the flight before and after a clear change of any entry's dynamics, or nothing."""
+def split_at_change_point(model: PlanarModel) -> list[slice]:
+    """Return the parts before and after a clear change of dynamics. Without one, return none."""
     splits = [
         split
         for row in model.rows.found.values()
-        for command in (row.rough.signals.command, row.rough.signals.other_command)
-        if command is not None and (split := _clear_split(row.rough, command))
+        for command in (row.nominal.signals.command, row.nominal.signals.other_command)
+        if command is not None and (split := _clear_change_point(row.nominal, command))
     ]
     if not splits:
         return []
@@ -96,16 +117,22 @@ def find_parts(model: PlanarModel) -> list[slice]:
     return [slice(first, max(splits).sample), slice(max(splits).sample, last)]
 
 
-def _says_nothing(alone: GainResult, upper: float) -> bool:
-    """Whether a part is only too weak for a bound, and shows no more gain than `upper`."""
-    is_weak = alone.flight_refusal is not None and alone.flight_refusal.reason in TOO_WEAK
-    return is_weak and all(gain.gamma <= upper for gain in alone.axes.found.values())
+def _is_uninformative(alone: GainResult, upper: float) -> bool:
+    """Whether a part has too little data for a bound, and shows no more gain than `upper`."""
+    lacks_data = (
+        alone.flight_refusal is not None and alone.flight_refusal.reason in UNINFORMATIVE_REASONS
+    )
+    return lacks_data and all(gain.gamma <= upper for gain in alone.axes.found.values())
 
 
-def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResult:
-    """Return the result of the whole flight, with the gains of a part that has more."""
+def with_worst_part(whole: GainResult, alone: GainResult, part: slice) -> GainResult:
+    """Return the whole flight's result, raised to the gains of a part if those are clearly higher.
+
+    `alone` is the result of the samples `part` by themselves. If they give no bound, the flight is
+    refused, unless they are merely uninformative.
+    """
     start_s, end_s = PERIOD_S * part.start, PERIOD_S * part.stop
-    if whole.joint is None or _says_nothing(alone, whole.joint.gamma_upper):
+    if whole.joint is None or _is_uninformative(alone, whole.joint.gamma_upper):
         return whole
     if alone.joint is None:
         cause = (
@@ -120,17 +147,17 @@ def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResu
         )
         refusals.append(Refusal(Reason.CHANGING_DYNAMICS, cause))
     whole_joint, whole = whole.joint, replace(whole, parts_refusals=tuple(refusals))
-    # The bound lies about two standard deviations above the estimate, and then its margin.
+    # Without its margin, the bound lies about two standard deviations above the estimate.
     deviation = (alone.joint.gamma_upper / MODEL_MARGIN - alone.joint.gamma) / 2
     if alone.joint.gamma - deviation <= whole_joint.gamma:
         return whole
 
-    def cover(axis: str, gain: AxisGain) -> AxisGain:
+    def worst_gain(axis: str, gain: AxisGain) -> AxisGain:
         other = alone.axes.found.get(axis, gain)
         higher = other if other.gamma > gain.gamma else gain
         return replace(higher, gamma_upper=max(gain.gamma_upper, higher.gamma_upper))
 
-    axes = whole.axes.derive(cover)
+    axes = whole.axes.derive(worst_gain)
     uppers = [one.gamma_upper for one in (alone.joint, whole_joint)]
     joint = JointGain(alone.joint.gamma, max(uppers))
     return replace(
@@ -138,42 +165,29 @@ def covering_part(whole: GainResult, alone: GainResult, part: slice) -> GainResu
     )
 
 
-# --------------------------------------------------------------------------------------------------
-# Keeps a pool of flights from hiding what one of them shows.
-# --------------------------------------------------------------------------------------------------
-
-# More flights can make up for any other want, but not for these.
-CONTAGIOUS = (
-    Reason.OWN_RESPONSE,
-    Reason.WRONG_HEADING,
-    Reason.SIGN_OR_UNIT,
-    Reason.STRETCH_EXCEEDS,
-    Reason.CHANGING_DYNAMICS,
-)
-
-
-def _covering_bound(pooled: AxisGain | JointGain, singles: Sequence[AxisGain | JointGain]) -> float:
-    # An estimate is as far above its lower bound as below its upper one, without the margin.
+def _worst_bound(pooled: AxisGain | JointGain, singles: Sequence[AxisGain | JointGain]) -> float:
+    """Return the pool's upper bound, or that of a flight whose lower bound lies above it."""
+    # The lower bound mirrors the upper one, without its margin, about the estimate.
     higher = [g for g in singles if 2 * g.gamma - g.gamma_upper / MODEL_MARGIN > pooled.gamma_upper]
     return max(gain.gamma_upper for gain in [pooled, *higher])
 
 
 def covering_each_flight(pooled: GainResult, singles: Sequence[GainResult]) -> GainResult:
-    """Pooling averages. If one flight clearly has more gain, the bound must be that flight's."""
+    """Return the pool's result, raised to the bound of any flight that clearly has more gain."""
 
-    def cover(axis: str, gain: AxisGain) -> AxisGain:
+    def worst_gain(axis: str, gain: AxisGain) -> AxisGain:
         own = [single.axes.found[axis] for single in singles if axis in single.axes.found]
         plausible = all(one.plausible for one in [gain, *own])
-        return replace(gain, gamma_upper=_covering_bound(gain, own), plausible=plausible)
+        return replace(gain, gamma_upper=_worst_bound(gain, own), plausible=plausible)
 
-    axes, joint = pooled.axes.derive(cover), pooled.joint
+    axes, joint = pooled.axes.derive(worst_gain), pooled.joint
     if joint:
-        upper = _covering_bound(joint, [single.joint for single in singles if single.joint])
+        upper = _worst_bound(joint, [single.joint for single in singles if single.joint])
         joint = JointGain(joint.gamma, max(upper, *(g.gamma_upper for g in axes.found.values())))
     refusals = [
         Refusal(refusal.reason, f"In flight {number}: {refusal.cause}")
         for number, single in enumerate(singles, 1)
-        if (refusal := single.flight_refusal) and refusal.reason in CONTAGIOUS
+        if (refusal := single.flight_refusal) and refusal.reason in REASONS_THAT_REFUSE_POOL
     ]
     return replace(pooled, axes=axes, joint=joint, flights_differ=joint != pooled.joint).refused(
         *refusals

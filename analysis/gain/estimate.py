@@ -1,4 +1,14 @@
-"""From a flight to a bound on γ, or to the reason why it gives none."""
+"""The procedure from a flight to a bound on γ, or to the reason why there is none.
+
+1. Refuse signals that no model can mend, and identify the model of both axes.
+2. Bound each axis's gain and the joint gain by the model's peak (`peak`).
+3. Check those bounds against the spectra, and against each stretch of the flight (`evidence`).
+4. If the dynamics change, repeat this on each part, and keep the worst (`changes`).
+5. Check that the flight is long enough, and that the model holds on unseen data (`evidence`).
+
+The margins and thresholds here were tuned on the random vehicles of tests/planar_plants.py.
+benchmarks/certificate.py measures the bound on other draws of them.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -6,13 +16,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from analysis.gain.changes import covering_part, find_parts
-from analysis.gain.evidence import find_excess, want_of_evidence
+from analysis.gain.changes import split_at_change_point, with_worst_part
+from analysis.gain.evidence import evidence_refusals, find_gain_excess
 from analysis.gain.peak import (
+    MIN_RELIABLE_HZ,
     MODEL_MARGIN,
-    SLOW_HZ,
+    FrequencyResponse,
     Geometry,
-    Response,
     geometry_of_both,
     geometry_of_one,
 )
@@ -23,16 +33,27 @@ from analysis.identification.model import (
     Model,
     PlanarModel,
     VehicleModel,
-    doubts_about_response,
+    check_response_plausibility,
     has_known_frame,
     identify_planar,
     identify_vehicle,
 )
-from analysis.identification.prediction_error import errors_of
+from analysis.identification.prediction_error import residuals_of
 from analysis.identification.row import Row
 from analysis.results import NoBound, PerAxis, Reason, Refusal
-from analysis.signals.checks import find_sideways, heading_remedy, is_copy, move_together, why_copy
-from analysis.signals.segments import Signals, excited_signals, measured, slowest_rate_hz
+from analysis.signals.checks import (
+    commands_are_collinear,
+    find_sideways,
+    heading_remedy,
+    is_copy,
+    why_copy,
+)
+from analysis.signals.segments import (
+    Signals,
+    excited_signals,
+    measured_acceleration,
+    slowest_rate_hz,
+)
 from analysis.signals.spectra import MeasuredResponse, follows_without_model, measured_response
 from analysis.threads import one_thread
 from flight.conventions import AXES
@@ -40,89 +61,106 @@ from flight.log import FlightLog
 from flight.settings import ControllerSettings
 
 # --------------------------------------------------------------------------------------------------
-# The gain of one axis, from the planar model.
+# The gain of one axis
 # --------------------------------------------------------------------------------------------------
 
+# The band's highest frequency must be this many times its lowest.
 MIN_BAND_RATIO = 3.0
+# Within an octave of the peak, the model's gain may exceed the peak by at most this factor.
 MAX_RISE_PER_OCTAVE = 1.15
-# An attitude loop has most of its gain below this, so the model must be known somewhere there.
-MUST_REACH_HZ = 0.6
-# A peak of the spectra counts if it lies this many standard deviations above the bound.
-MISSED_DEVIATIONS = 4.0
+# An attitude loop has most of its gain below this, so the model must be reliable somewhere there.
+ATTITUDE_BAND_HZ = 0.6
+# A peak of the measured response counts if it is this many standard errors above the bound.
+MISSED_PEAK_DEVIATIONS = 4.0
 
 
-def _measured_gain(row: Row) -> MeasuredResponse:
-    """Return the model's response plus what its errors still owe to the command.
+def _nonparametric_response(row: Row) -> MeasuredResponse:
+    """Return a nonparametric response: the model's, plus Welch's estimate for its residuals.
 
-    Welch's method blurs peaks and is thrown by sweeps. On the errors alone, neither matters.
+    Welch's method [Welch1967] blurs peaks, and is biased for sweeps. Applied to the residuals
+    alone, neither matters.
     """
-    signals = row.rough.signals
-    missed = measured_response(replace(signals, response=errors_of(row.rough.fit, signals)))
-    return replace(missed, ratio=missed.ratio + row.models[0].own.response(missed.frequencies_hz))
+    signals = row.nominal.signals
+    of_residuals = measured_response(
+        replace(signals, response=residuals_of(row.nominal.fit, signals))
+    )
+    return replace(
+        of_residuals,
+        ratio=of_residuals.ratio + row.models[0].own.response(of_residuals.frequencies_hz),
+    )
 
 
-def _check_band(model: PlanarModel, response: Response, axis: str) -> None:
+def _check_band(model: PlanarModel, response: FrequencyResponse, axis: str) -> None:
+    """Raise `NoBound` if the band is too narrow, or if the gain still rises at its edge."""
     band, grid_hz = model.band(axis), response.frequencies_hz
     entries = [entry for entry in response.entries if entry[1] == axis]
     gain = np.linalg.norm([response.mean[entry] for entry in entries], axis=0)
-    trusted = response.trusted[axis, axis]
-    if band.high_hz < MIN_BAND_RATIO * band.low_hz or not trusted[grid_hz <= MUST_REACH_HZ].any():
+    reliable = response.reliable[axis, axis]
+    if (
+        band.high_hz < MIN_BAND_RATIO * band.low_hz
+        or not reliable[grid_hz <= ATTITUDE_BAND_HZ].any()
+    ):
         text = f"was excited only in {band}, too narrow a band to bound its gain"
         raise NoBound(Reason.NARROW_BAND, text)
-    peak = int(np.argmax(np.where(trusted, gain, 0.0)))
-    near = (np.abs(np.log2(grid_hz / grid_hz[peak])) <= 1) & (grid_hz >= SLOW_HZ)
+    peak = int(np.argmax(np.where(reliable, gain, 0.0)))
+    near = (np.abs(np.log2(grid_hz / grid_hz[peak])) <= 1) & (grid_hz >= MIN_RELIABLE_HZ)
     if gain[near].max(initial=0.0) > MAX_RISE_PER_OCTAVE * gain[peak]:
         text = f"has a gain that still rises at the edge of {band}; excite a wider band"
         raise NoBound(Reason.NARROW_BAND, text)
 
 
-def axis_gain(model: PlanarModel, response: Response, axis: str) -> AxisGain:
+def axis_gain(model: PlanarModel, response: FrequencyResponse, axis: str) -> AxisGain:
     """Return an axis's gain, or raise `NoBound`."""
     row, shaping, entry = model.rows.found[axis], model.shapings[axis], (axis, axis)
-    support = row.support
-    if support.is_refuted:
+    residuals = row.residual_analysis
+    if residuals.is_refuted:
         raise NoBound(
             Reason.POOR_FIT,
-            f"has no model that explains it: the best one's errors are {support.unexplained:.1f} "
-            f"times its response, and the spectra differ from it by {support.mismatch:.0%}",
+            f"has no model that explains it: the best one's errors are {residuals.unexplained:.1f} "
+            f"times its response, and the spectra differ from it by {residuals.mismatch:.0%}",
         )
     _check_band(model, response, axis)
-    peak, direct = response.peak([entry]), _measured_gain(row)
+    peak, nonparametric = response.peak([entry]), _nonparametric_response(row)
     # A peak that the data shows clearly counts, even if no model caught it.
-    seen, seen_std = shaping.factor * np.abs(direct.ratio), shaping.factor * direct.std
-    missed = seen - MISSED_DEVIATIONS * seen_std > peak.upper / MODEL_MARGIN
-    missed &= direct.frequencies_hz >= SLOW_HZ
-    doubts = doubts_about_response(row.models[0].own, model.band(axis))
+    measured_gain, measured_std = (
+        shaping.factor * np.abs(nonparametric.ratio),
+        shaping.factor * nonparametric.std,
+    )
+    missed = measured_gain - MISSED_PEAK_DEVIATIONS * measured_std > peak.upper / MODEL_MARGIN
+    missed &= nonparametric.frequencies_hz >= MIN_RELIABLE_HZ
+    doubts = check_response_plausibility(row.models[0].own, model.band(axis))
     return AxisGain(
-        gamma=float(seen[missed].max(initial=peak.gain)),
-        gamma_upper=float((MODEL_MARGIN * (seen + 2 * seen_std))[missed].max(initial=peak.upper)),
+        gamma=float(measured_gain[missed].max(initial=peak.gain)),
+        gamma_upper=float(
+            (MODEL_MARGIN * (measured_gain + 2 * measured_std))[missed].max(initial=peak.upper)
+        ),
         peak_hz=peak.frequency_hz,
         band=model.band(axis),
         frequencies_hz=response.frequencies_hz,
-        gain=np.where(response.trusted[entry], np.abs(response.mean[entry]), np.nan),
+        gain=np.where(response.reliable[entry], np.abs(response.mean[entry]), np.nan),
         gain_std=response.std[entry],
-        measured=direct,
+        measured=nonparametric,
         small_signal_factor=shaping.curve.variation.factor if shaping.curve.saturates else 1.0,
-        plausible=not any(doubt.grave for doubt in doubts),
+        plausible=not any(doubt.is_fatal for doubt in doubts),
         shaping=shaping,
-        support=support,
+        support=residuals,
         doubts=tuple(doubts),
     )
 
 
 # --------------------------------------------------------------------------------------------------
-# The estimate
+# The gain of the whole flight
 # --------------------------------------------------------------------------------------------------
 
-# Beyond this, an axis gets less than half of its own command, and adaptation by axis is lost.
+# Beyond this, an axis gets less than half of its own command, and adapting each axis alone fails.
 MAX_HEADING_ERROR_DEG = 60.0
-# A bound this far above the estimate says more of the flight than of the vehicle.
+# A bound that is this many times the estimate is too loose to be of use.
 MAX_BOUND_RATIO = 1.6
-# A command with less than this share of the other's RMS only kept the vehicle in place.
-INCIDENTAL_SHARE = 0.35
-# A little under 5 Hz. An attitude loop settles within one such step.
+# A command with less than this share of the other's RMS only held the vehicle in place.
+WEAK_AXIS_SHARE = 0.35
+# A little under 5 Hz, chosen by judgement. An attitude loop can settle between slower samples.
 MIN_RATE_HZ = 4.5
-# A flight whose dynamics change is split, and each part once more.
+# A flight whose dynamics change is split in two, and each part may be split once more.
 MAX_SPLITS = 2
 
 Given = TypeVar("Given")
@@ -159,17 +197,17 @@ def estimate_gain(
     """
     vehicle = models if isinstance(models, VehicleModel) else identify_vehicle(log)
     result = bound_gain(log, settings or log.controller, vehicle)
-    return result.refused(*want_of_evidence(vehicle, result))
+    return result.refused(*evidence_refusals(vehicle, result))
 
 
 def bound_gain(log: FlightLog, settings: ControllerSettings, vehicle: VehicleModel) -> GainResult:
-    """Return the bound, before it is asked whether the flight is evidence enough for it."""
+    """Return the bound without the last step of `estimate_gain`, which is `evidence_refusals`."""
     excited = vehicle.excited
-    result = _judge(log, excited, settings, vehicle.planar)
-    if result.joint is None and (incidental := _incidental_axis(excited)):
-        why = f"was hardly excited beside {OTHER_AXIS[incidental]}, and gives no bound"
-        kept = {axis: signals for axis, signals in excited.found.items() if axis != incidental}
-        alone = _judge(log, PerAxis(kept, {incidental: why}), settings)
+    result = _bound_signals(log, excited, settings, vehicle)
+    if result.joint is None and (weak_axis := _weak_axis(vehicle)):
+        why = f"was hardly excited beside {OTHER_AXIS[weak_axis]}, and gives no bound"
+        kept = {axis: signals for axis, signals in excited.found.items() if axis != weak_axis}
+        alone = _bound_signals(log, PerAxis(kept, {weak_axis: why}), settings)
         result = alone if alone.joint else result
     if log.is_twin:
         cause = "A twin's flight certifies nothing: its γ is only that of the model."
@@ -177,37 +215,42 @@ def bound_gain(log: FlightLog, settings: ControllerSettings, vehicle: VehicleMod
     return result
 
 
-def _incidental_axis(excited: PerAxis[Signals]) -> str | None:
-    spreads = {axis: one.command[one.good].std() for axis, one in excited.found.items()}
-    weak = (axis for axis in spreads if spreads[axis] < INCIDENTAL_SHARE * max(spreads.values()))
-    return None if move_together(excited.found) else next(weak, None)
+def _weak_axis(vehicle: VehicleModel) -> str | None:
+    """Return an axis whose command is weak beside the other's, and is not collinear with it."""
+    stds = {axis: one.command[one.good].std() for axis, one in vehicle.excited.found.items()}
+    weak = (axis for axis in stds if stds[axis] < WEAK_AXIS_SHARE * max(stds.values()))
+    return None if vehicle.commands_collinear else next(weak, None)
 
 
-def _deriving(
+def _derive_or_refuse(
     given: PerAxis[Given], compute: Callable[[str, Given], Derived], refusals: list[Refusal]
 ) -> PerAxis[Derived]:
     """Derive a result for each axis, and add a refusal for each that has no bound."""
 
-    def noting(axis: str, value: Given) -> Derived:
+    def recording_refusal(axis: str, value: Given) -> Derived:
         try:
             return compute(axis, value)
         except NoBound as cause:
             refusals.append(Refusal(cause.reason, f"The {axis} axis {cause}."))
             raise
 
-    return given.derive(noting)
+    return given.derive(recording_refusal)
 
 
-def _judge(
+def _bound_signals(
     log: FlightLog,
     excited: PerAxis[Signals],
     settings: ControllerSettings,
-    known: PlanarModel | None = None,
+    vehicle: VehicleModel | None = None,
     splits_left: int = MAX_SPLITS,
 ) -> GainResult:
+    """Return the bound for these signals, which are the flight's or a part of them.
+
+    `vehicle` is their model, if it has been identified already.
+    """
     refusals: list[Refusal] = []
 
-    def answered(axis: str, signals: Signals) -> Signals:
+    def checked(axis: str, signals: Signals) -> Signals:
         if (rate_hz := slowest_rate_hz(log)) < MIN_RATE_HZ:
             raise NoBound(
                 Reason.SLOW_LOG,
@@ -216,48 +259,54 @@ def _judge(
             )
         if is_copy(signals.command, signals.response):
             raise NoBound(Reason.OWN_RESPONSE, why_copy(log))
-        # With both commands, the model below holds the turned response, and so gives a γ.
+        # With both commands, the 2×2 model includes the rotation, and so still gives a γ.
         if len(excited.found) == 1 and (sideways := find_sideways(log)):
             raise NoBound(Reason.WRONG_HEADING, sideways.describe(axis))
         return signals
 
     if not excited.found:
         refusals.append(Refusal(Reason.NOT_EXCITED, f"There is no γ: {excited.reasons}."))
-    usable = _deriving(excited, answered, refusals)
-    together = move_together(usable.found)
-    if together:
+    usable = _derive_or_refuse(excited, checked, refusals)
+    if vehicle and usable.found.keys() == excited.found.keys():
+        collinear, model = vehicle.commands_collinear, vehicle.planar
+    else:
+        collinear = commands_are_collinear(usable.found)
+        model = identify_planar(usable, jointly=not collinear)
+    if collinear:
         cause = "The two commands move together, so the flight cannot show the gain across them."
         refusals.append(Refusal(Reason.COMMANDS_TOGETHER, cause))
-    is_known = known and usable.found.keys() == excited.found.keys()
-    model = known if known and is_known else identify_planar(usable, jointly=not together)
     for axis in sorted(usable.found.keys() - model.rows.found.keys()):
         follows = follows_without_model(usable.found[axis])
         reason = Reason.POOR_FIT if follows else Reason.NO_RESPONSE
         refusals.append(Refusal(reason, f"The {axis} axis {model.rows.skipped[axis]}."))
-    result = _bound(log, model, settings, refusals)
+    result = _bound_model(log, model, settings, refusals)
     if result.joint and splits_left:
-        for part in find_parts(model):
-            alone = _judge(log, _cut(excited, part), settings, splits_left=splits_left - 1)
-            result = covering_part(result, alone, part)
+        for part in split_at_change_point(model):
+            alone = _bound_signals(log, _cut(excited, part), settings, splits_left=splits_left - 1)
+            result = with_worst_part(result, alone, part)
     return result
 
 
-def _bound(
+def _bound_model(
     log: FlightLog, model: PlanarModel, settings: ControllerSettings, refusals: list[Refusal]
 ) -> GainResult:
-    """Return the model's gains, if the flight bears them out."""
+    """Return the model's gains, with a refusal for each check that they fail."""
     if not model.rows.found:
         return GainResult(PerAxis({}, model.rows.skipped), settings).refused(*refusals)
-    response = Response(model)
-    gains = _deriving(model.rows, lambda axis, _: axis_gain(model, response, axis), refusals)
-    gains = _deriving(gains, lambda axis, gain: _checked(model, response, axis, gain), refusals)
+    response = FrequencyResponse(model)
+    gains = _derive_or_refuse(
+        model.rows, lambda axis, _: axis_gain(model, response, axis), refusals
+    )
+    gains = _derive_or_refuse(
+        gains, lambda axis, gain: _check_stretches(model, response, axis, gain), refusals
+    )
     if not gains.found:
         return GainResult(gains, settings).refused(*refusals)
     joint, geometry = _joint_gain(response, gains), _geometry(log, model, response, gains)
-    of_the_frame = list(_frame_refusals(log, gains, geometry))
-    if of_the_frame and has_known_frame(log):
-        of_the_frame = [Refusal(Reason.POOR_FIT, f"The vehicle {NO_FREE_FLIGHT}.")]
-    refusals += of_the_frame
+    frame_refusals = list(_frame_refusals(log, gains, geometry))
+    if frame_refusals and has_known_frame(log):
+        frame_refusals = [Refusal(Reason.POOR_FIT, f"The vehicle {NO_FREE_FLIGHT}.")]
+    refusals += frame_refusals
     if joint.gamma_upper > MAX_BOUND_RATIO * joint.gamma:
         cause = (
             f"The bound says nothing: γ is about {joint.gamma:.2f}, but this flight cannot rule "
@@ -268,6 +317,8 @@ def _bound(
 
 
 def _cut(excited: PerAxis[Signals], part: slice) -> PerAxis[Signals]:
+    """Return the signals with their segments limited to `part`."""
+
     def cut(_: str, signals: Signals) -> Signals:
         response = np.full(len(signals.response), np.nan)
         response[part] = signals.response[part]
@@ -276,13 +327,15 @@ def _cut(excited: PerAxis[Signals], part: slice) -> PerAxis[Signals]:
     return excited.derive(cut)
 
 
-def _checked(model: PlanarModel, response: Response, axis: str, gain: AxisGain) -> AxisGain:
-    """Return the gain, unless a stretch of the flight shows more."""
+def _check_stretches(
+    model: PlanarModel, response: FrequencyResponse, axis: str, gain: AxisGain
+) -> AxisGain:
+    """Return the gain, or raise `NoBound` if a stretch of the flight exceeds its bound."""
     bounds, cross = {axis: gain.gamma_upper}, (axis, OTHER_AXIS[axis])
     if cross in response.entries:
         bounds[cross[1]] = response.peak([cross]).upper
     commands = {name: signals.command for name, signals in model.signals.items()}
-    if excess := find_excess(model.signals[axis], commands, bounds, gain.band.high_hz):
+    if excess := find_gain_excess(model.signals[axis], commands, bounds, gain.band.high_hz):
         low_hz, high_hz = excess.band_hz
         raise NoBound(
             Reason.STRETCH_EXCEEDS,
@@ -292,12 +345,13 @@ def _checked(model: PlanarModel, response: Response, axis: str, gain: AxisGain) 
     return gain
 
 
-def _joint_gain(response: Response, gains: PerAxis[AxisGain]) -> JointGain:
+def _joint_gain(response: FrequencyResponse, gains: PerAxis[AxisGain]) -> JointGain:
+    """Return the peak over all entries of the response."""
     if len(response.entries) == 1:
         (only,) = gains.found.values()
         return JointGain(only.gamma, only.gamma_upper)
     peak = response.peak(response.entries)
-    # An axis whose spectra showed more than its model raises the whole by as much.
+    # If an axis's measured response exceeds its model's, the joint gain is raised by as much.
     own = {axis: response.peak([(axis, axis)]) for axis in gains.found}
     gamma = peak.gain + max(gain.gamma - own[axis].gain for axis, gain in gains.found.items())
     raised = max(gain.gamma_upper - own[axis].upper for axis, gain in gains.found.items())
@@ -305,14 +359,16 @@ def _joint_gain(response: Response, gains: PerAxis[AxisGain]) -> JointGain:
 
 
 def _geometry(
-    log: FlightLog, model: PlanarModel, response: Response, gains: PerAxis[AxisGain]
+    log: FlightLog, model: PlanarModel, response: FrequencyResponse, gains: PerAxis[AxisGain]
 ) -> Geometry | None:
     if len(gains.found) == len(AXES):
         return geometry_of_both(model, response)
     ((axis, gain),) = gains.found.items()
     if len(model.rows.found) == len(AXES):
         return None
-    return geometry_of_one(model, axis, measured(log, OTHER_AXIS[axis]), gain.gamma_upper)
+    return geometry_of_one(
+        model, axis, measured_acceleration(log, OTHER_AXIS[axis]), gain.gamma_upper
+    )
 
 
 def _frame_refusals(
@@ -331,5 +387,5 @@ def _frame_refusals(
         yield Refusal(Reason.WRONG_HEADING, cause)
     for axis, gain in gains.found.items():
         for doubt in gain.doubts:
-            if doubt.grave:
+            if doubt.is_fatal:
                 yield Refusal(Reason.SIGN_OR_UNIT, f"The {axis} axis {doubt.text}.")

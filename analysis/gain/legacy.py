@@ -1,7 +1,9 @@
 """The model and γ of older dataset releases: axis by axis, and constant in time.
 
-That γ can be below the truth, and certifies nothing. `lipflight release reproduce` works it out for
-figures that differ, so that a published one can be traced to its cause.
+That γ can be below the truth, so it certifies nothing. `lipflight release reproduce` computes it
+where a published figure differs from today's, to show that the method is the cause.
+
+The constants are those that the releases were made with, and must not follow today's.
 """
 
 import math
@@ -11,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
-from analysis.identification.model import DRAWS, Model, doubts_about, fit_model, may_have_drag
+from analysis.identification.model import Model, doubts_about, fit_model, may_have_drag
 from analysis.identification.output_error import LEAD_IN_SAMPLES, Fit, solve
-from analysis.identification.prediction_error import variance_inflation
-from analysis.identification.structure import search_sample
+from analysis.identification.prediction_error import DRAWS, variance_inflation
+from analysis.identification.structure import search_subset
 from analysis.results import PerAxis, Unsupported, per_axis
 from analysis.signals.checks import find_sideways
 from analysis.signals.segments import Signals, axis_signals
@@ -22,32 +24,31 @@ from analysis.signals.spectra import measured_response
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats
 from flight.log import FlightLog
 
-# --------------------------------------------------------------------------------------------------
-# A vehicle that saturates has more gain for small signals than a linear fit shows.
-# --------------------------------------------------------------------------------------------------
-
 LIMIT_QUANTILES = (0.3, 0.45, 0.6, 0.7, 0.8, 0.88, 0.95, 0.99)
-# In units of χ²: what a limit must explain, and how much worse a rival limit may be.
-MIN_EVIDENCE, RIVAL_GAP = 12.0, 6.0
-# A limit that explains less of the error than this is only one of a linear model's many flaws.
+# In units of χ²: what a saturation must explain, and how much worse a rival one may be.
+MIN_CHI_SQUARED, MAX_RIVAL_GAP = 12.0, 6.0
+# A saturation that explains less of the squared error than this is ignored.
 MIN_ERROR_SHARE = 0.02
-SHAPES: tuple[Callable[[Floats], Floats], ...] = (lambda x: np.clip(x, -1, 1), np.tanh)
+SATURATIONS: tuple[Callable[[Floats], Floats], ...] = (lambda x: np.clip(x, -1, 1), np.tanh)
+
+POSTERIOR_QUANTILE, MODEL_MARGIN = 0.99, 1.05
+MAX_RELATIVE_STD, MIN_BAND_RATIO, MAX_RISE_PER_OCTAVE = 0.1, 3.0, 1.15
 
 
 def _limited_responses(command: Floats, fit: Fit, sizes: tuple[Floats, Floats]) -> Iterator[Floats]:
     """Yield the linear response, and then those with a limit before or after the dynamics."""
     linear = fit.simulate(command)
     yield linear
-    for shape in SHAPES:
+    for shape in SATURATIONS:
         for before, after in zip(*sizes, strict=True):
             yield fit.simulate(before * shape(command / before))
             yield after * shape(linear / after)
 
 
-def small_signal_factors(signals: Signals, fit: Fit, whitening: Floats) -> tuple[float, float]:
-    """Return the gain for small signals over the linear fit's: the likeliest, and the largest.
+def _small_signal_factors(signals: Signals, fit: Fit, whitening: Floats) -> tuple[float, float]:
+    """Return the small-signal gain over the linear fit's: the most probable, and the largest.
 
-    Both are 1 unless the data shows a limit. A command of only two levels cannot show one.
+    Both are 1 unless the data shows a saturation. A command of only two levels cannot show one.
     """
     good = signals.good
     sizes = (
@@ -73,21 +74,13 @@ def small_signal_factors(signals: Signals, fit: Fit, whitening: Floats) -> tuple
     )
     scores = count * np.log(costs / costs[best])
     if (
-        scores[0] < MIN_EVIDENCE
+        scores[0] < MIN_CHI_SQUARED
         or costs[best] > (1 - MIN_ERROR_SHARE) * costs[0]
         or math.isclose(gains[0], 0)
     ):
         return 1.0, 1.0
     factors = np.maximum(1.0, gains / gains[0])
-    return float(factors[best]), float(factors[scores <= RIVAL_GAP].max())
-
-
-# --------------------------------------------------------------------------------------------------
-# The models and the metrics of the first method.
-# --------------------------------------------------------------------------------------------------
-
-POSTERIOR_QUANTILE, MODEL_MARGIN = 0.99, 1.05
-MAX_RELATIVE_STD, MIN_BAND_RATIO, MAX_RISE_PER_OCTAVE = 0.1, 3.0, 1.15
+    return float(factors[best]), float(factors[scores <= MAX_RIVAL_GAP].max())
 
 
 def identify_each_axis(log: FlightLog) -> PerAxis[Model]:
@@ -104,14 +97,16 @@ def identify_each_axis(log: FlightLog) -> PerAxis[Model]:
 
 
 def first_method_metrics(log: FlightLog, models: PerAxis[Model]) -> dict[str, float]:
-    """Return the metrics that the stage `gamma` gave for the controller that flew."""
+    """Return the metrics of the stage `gamma` in those releases, for the logged controller."""
     found = models.derive(lambda _, model: _axis_metrics(model)).found
     metrics = {f"{key}_{axis}": value for axis in found for key, value in found[axis].items()}
     if not found or log.is_twin:
         return metrics
     settings = log.controller
     limit = 1 / max(values["gamma_upper"] for values in found.values())
-    plausible = not any(doubt.grave for axis in found for doubt in doubts_about(models.found[axis]))
+    plausible = not any(
+        doubt.is_fatal for axis in found for doubt in doubts_about(models.found[axis])
+    )
     return metrics | {
         "lipschitz_max": limit,
         "lipschitz_checked": settings.lipschitz,
@@ -133,26 +128,26 @@ def _axis_metrics(model: Model) -> dict[str, float]:
     gain, std = np.abs(best.response(grid_hz)), best.response_std(grid_hz)
     in_band = (grid_hz >= band.low_hz) & (grid_hz <= band.high_hz)
     excited_peak = np.abs(best.response(band.frequencies_hz)).max()
-    trusted = in_band | (std <= MAX_RELATIVE_STD * np.maximum(gain, excited_peak))
-    trusted &= grid_hz <= signals.max_hz
-    peak = int(np.argmax(np.where(trusted, gain, 0.0)))
+    reliable = in_band | (std <= MAX_RELATIVE_STD * np.maximum(gain, excited_peak))
+    reliable &= grid_hz <= signals.max_hz
+    peak = int(np.argmax(np.where(reliable, gain, 0.0)))
     beyond = np.abs(np.log2(grid_hz / grid_hz[peak])) <= 1
     still_rises = gain[beyond].max() > MAX_RISE_PER_OCTAVE * gain[peak]
     if still_rises or band.high_hz < MIN_BAND_RATIO * band.low_hz:
         raise Unsupported("has too narrow a band")
     bounds = [
-        _upper_bound(best.response_draws(grid_hz[trusted], DRAWS)),
+        _upper_bound(best.response_draws(grid_hz[reliable], DRAWS)),
         _upper_bound(model.response_draws(band.frequencies_hz)),
     ]
     errors = signals.response - best.mean.simulate(signals.command)
-    left = measured_response(replace(signals, response=errors))
-    direct_gain = np.abs(left.ratio + best.response(left.frequencies_hz))
-    missed = direct_gain - 4 * left.std > max(bounds)
-    bounds += (direct_gain + 2 * left.std)[missed].tolist()
-    sample = search_sample(model.signals)
-    likeliest, largest = small_signal_factors(sample, best.mean, model.direct.whitening)
+    of_residuals = measured_response(replace(signals, response=errors))
+    direct_gain = np.abs(of_residuals.ratio + best.response(of_residuals.frequencies_hz))
+    missed = direct_gain - 4 * of_residuals.std > max(bounds)
+    bounds += (direct_gain + 2 * of_residuals.std)[missed].tolist()
+    sample = search_subset(model.signals)
+    most_probable, largest = _small_signal_factors(sample, best.mean, model.direct.whitening)
     return {
-        "gamma": likeliest * float(direct_gain[missed].max(initial=gain[peak])),
+        "gamma": most_probable * float(direct_gain[missed].max(initial=gain[peak])),
         "gamma_upper": MODEL_MARGIN * largest * max(bounds),
         "gamma_peak_hz": float(grid_hz[peak]),
         "gamma_band_low_hz": band.low_hz,

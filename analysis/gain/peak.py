@@ -1,4 +1,15 @@
-"""The peak gain over frequency of a model of both axes, with its upper bound and its direction."""
+"""The peak gain of the 2×2 frequency response G, its upper bound, and the direction of G.
+
+The ℓ2 gain of a linear system is its H∞ norm: the peak over frequency of the largest singular value
+of G. Here each column of G is first multiplied by its command's highest relative gain over time and
+amplitude. The upper bound is a quantile of that peak over the posterior, times a margin.
+
+Only frequencies at which the model is reliable count. So a resonance far outside the excited band
+can be missed.
+
+The margins and thresholds here were tuned on the random vehicles of tests/planar_plants.py.
+benchmarks/certificate.py measures the bound on other draws of them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,30 +20,29 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.identification.model import PlanarModel
-from analysis.identification.nonlinearity import DRAWS
 from analysis.identification.output_error import Regression, solve
-from analysis.identification.prediction_error import variance_inflation
+from analysis.identification.prediction_error import DRAWS, variance_inflation
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Complexes, Flags, Floats
 
 # --------------------------------------------------------------------------------------------------
-# The peak gain over frequency of a planar model, and its upper bound.
+# The peak gain and its upper bound
 # --------------------------------------------------------------------------------------------------
 
-# Of the peak with the likeliest variations, and with all that the data allows. Both are above
-# 95 %, because the same data chose the model.
+# The quantiles of the peak: with the most probable variation of gain, and with all variations that
+# the data allows. Both are above 95 %, because the same data also chose the model.
 LINEAR_QUANTILE, VARYING_QUANTILE = 0.99, 0.975
-# For what no fit sees: at 25° of tilt, a simulated Bebop shows 4 % less than its true gain.
+# The margin for model error: at 25° of tilt, a simulated Bebop shows 4 % less than its true gain.
 MODEL_MARGIN = 1.05
-# Behind a limit, the gain shows only in the moments in which the limit lets go. The more the
-# model leaves unexplained, the more may hide there.
+# A vehicle that saturates shows its full gain only while it is off the limit. So it gets a further
+# margin: this times the RMS of the residuals over that of the model's response.
 LIMIT_MARGIN_PER_ERROR = 0.5
-# For a command that only reacts. A controller may feel a gust before the measured acceleration
-# shows it; in a simulated hover in gusts, that hid up to 15 % of the gain.
+# The margin if the command is mostly feedback. A controller may sense a gust before the measured
+# acceleration shows it. In a simulated hover in gusts, that hid up to 15 % of the gain.
 REACTION_MARGIN = 1.1
-# Outside the band, the model counts only where it is at least this sure.
+# Outside the band, the model is reliable only where its relative standard deviation is below this.
 MAX_RELATIVE_STD = 0.1
-# Below this, wind and trim drown the response, and the model counts as outside the band.
-SLOW_HZ = 0.25
+# Below this frequency, wind and trim mask the response, so it counts as outside the band.
+MIN_RELIABLE_HZ = 0.25
 GRID_POINTS, LOWEST_HZ = 200, 0.02
 
 Entry = tuple[str, str]
@@ -48,16 +58,19 @@ class Peak:
     frequency_hz: float
 
 
-class Sizes(NamedTuple):
-    """What decides the singular values of a 2×2 matrix of arrays. Each is a squared magnitude."""
+class _SquaredNorms(NamedTuple):
+    """The squared column norms and squared determinant of 2×2 matrices.
+
+    These give the singular values in closed form, for any scaling of the columns.
+    """
 
     columns: Mapping[str, Floats]
     determinant: Floats | None
     """None if the matrix has one column."""
 
     @classmethod
-    def of(cls, matrix: Mapping[Entry, Complexes]) -> "Sizes":
-        """Return them element by element. A missing entry is zero."""
+    def of(cls, matrix: Mapping[Entry, Complexes]) -> "_SquaredNorms":
+        """Compute them for a matrix whose entries are arrays. A missing entry is zero."""
         columns: dict[str, Floats] = {}
         for (_, column), values in matrix.items():
             columns[column] = columns.get(column, 0.0) + _squared(values)
@@ -80,24 +93,32 @@ def _squared(values: Complexes) -> Floats:
 
 
 def largest_singular_value(matrix: Mapping[Entry, Complexes]) -> Floats:
-    """Return that of a 2×2 matrix of arrays, element by element. A missing entry is zero."""
-    return np.sqrt(Sizes.of(matrix).squared_gain(dict.fromkeys(AXES, 1.0)))
+    """Return the largest singular value of a 2×2 matrix of arrays. A missing entry is zero."""
+    return np.sqrt(_SquaredNorms.of(matrix).squared_gain(dict.fromkeys(AXES, 1.0)))
 
 
-def _drawn(
+def _response_draws(
     mean: Complexes, spread: Complexes, normals: Floats, counted: Flags, kept: Flags
 ) -> Complexes:
-    """Return draws × kept frequencies of a response, which is zero where it does not count."""
+    """Return draws of a response (draws × `kept` frequencies), zeroed where it is not `counted`."""
     return np.asarray((mean * counted)[kept] + normals @ (spread * counted[:, None])[kept].T)
 
 
-class Response:
-    """The entries of a planar model on a grid of frequencies, and draws of them."""
+class FrequencyResponse:
+    """The frequency response of a planar model on a grid, with its uncertainty.
+
+    Attributes:
+        frequencies_hz: The grid, which includes each resonance and the edges of each band.
+        entries: The entries of the 2×2 response that were fitted.
+        mean: By entry, the best model's response.
+        std: By entry, its standard deviation.
+        reliable: By entry, the frequencies that count towards the peak.
+    """
 
     def __init__(self, model: PlanarModel) -> None:
         self._model = model
         rows = model.rows.found
-        poles = np.concatenate([np.roots(row.rough.fit.denominator) for row in rows.values()])
+        poles = np.concatenate([np.roots(row.nominal.fit.denominator) for row in rows.values()])
         resonances_hz = np.abs(np.angle(poles)) / (2 * np.pi * PERIOD_S)
         edges_hz = [hz for a in rows for hz in (model.band(a).low_hz, model.band(a).high_hz)]
         grid_hz = np.geomspace(min(LOWEST_HZ, *edges_hz), RATE_HZ / 2, GRID_POINTS)
@@ -110,9 +131,11 @@ class Response:
         best = {entry: model.entries(*entry)[0] for entry in self.entries}
         self.mean = {entry: one.response(self.frequencies_hz) for entry, one in best.items()}
         self.std = {entry: one.response_std(self.frequencies_hz) for entry, one in best.items()}
-        self._slow = self.frequencies_hz < min(SLOW_HZ, *(model.band(a).high_hz / 3 for a in rows))
+        self._slow = self.frequencies_hz < min(
+            MIN_RELIABLE_HZ, *(model.band(a).high_hz / 3 for a in rows)
+        )
         self._peaks: dict[tuple[Entry, ...], Peak] = {}
-        self.trusted = {entry: self._trusted(entry) for entry in self.entries}
+        self.reliable = {entry: self._reliable(entry) for entry in self.entries}
 
     def _in_band(self, commanded: str) -> Flags:
         """Return which frequencies lie between the ends of a command's band."""
@@ -127,7 +150,8 @@ class Response:
         )
         return np.isin(np.arange(len(self.frequencies_hz)), after) & ~self._slow
 
-    def _trusted(self, entry: Entry) -> Flags:
+    def _reliable(self, entry: Entry) -> Flags:
+        """Return where an entry counts: in the band, or where all rivals agree and are certain."""
         responding, commanded = entry
         excited_peak = max(
             np.abs(self.mean[other][self.excited(other[1])]).max(initial=0.0)
@@ -135,73 +159,77 @@ class Response:
             if other[0] == responding
         )
         rivals = [one.response(self.frequencies_hz) for one in self._model.entries(*entry)]
-        odds, mean = self._model.rows.found[responding].odds, self.mean[entry]
-        std = np.sqrt(self.std[entry] ** 2 + odds @ np.abs(np.array(rivals) - mean) ** 2)
-        sure = std <= MAX_RELATIVE_STD * np.maximum(np.abs(mean), excited_peak)
-        seen = self.frequencies_hz <= self._model.signals[responding].max_hz
-        return np.asarray(((self._in_band(commanded) & ~self._slow) | sure) & seen)
+        probabilities, mean = self._model.rows.found[responding].probabilities, self.mean[entry]
+        std = np.sqrt(self.std[entry] ** 2 + probabilities @ np.abs(np.array(rivals) - mean) ** 2)
+        is_certain = std <= MAX_RELATIVE_STD * np.maximum(np.abs(mean), excited_peak)
+        is_measured = self.frequencies_hz <= self._model.signals[responding].max_hz
+        return np.asarray(((self._in_band(commanded) & ~self._slow) | is_certain) & is_measured)
 
-    def _uncertainty_shares(self, entry: Entry) -> Floats:
-        """Below `SLOW_HZ` the estimate counts, but no more uncertainty than it has there."""
+    def _uncertainty_factors(self, entry: Entry) -> Floats:
+        """Return factors that keep the uncertainty from growing below `MIN_RELIABLE_HZ`."""
         std = self.std[entry] + 1e-300
         return np.where(self._slow, np.minimum(1.0, std[self._slow.argmin()] / std), 1.0)
 
     @cached_property
     def _draws(self) -> tuple[dict[Entry, Complexes], dict[Entry, Complexes]]:
-        """Of the best model where it is trusted, and of all the rivals where they were excited.
+        """Posterior draws of the best model where it is reliable, and of all rivals where excited.
 
-        They leave out the frequencies at which no entry counts, which are most.
+        Frequencies at which no entry counts are left out. That is most of them.
         """
         rng, best, rivals = np.random.default_rng(0), {}, {}
         excited = {entry: self.excited(entry[1]) for entry in self.entries}
-        any_trusted, any_excited = (
-            np.any(list(flags.values()), axis=0) for flags in (self.trusted, excited)
+        any_reliable, any_excited = (
+            np.any(list(flags.values()), axis=0) for flags in (self.reliable, excited)
         )
         for responding, row in self._model.rows.found.items():
-            chosen = rng.choice(len(row.odds), DRAWS, p=row.odds)
+            chosen = rng.choice(len(row.probabilities), DRAWS, p=row.probabilities)
             normals = [rng.standard_normal((DRAWS, one.root.shape[1])) for one in row.models]
             for entry in (entry for entry in self.entries if entry[0] == responding):
-                moves = [one.linearised(self.frequencies_hz) for one in self._model.entries(*entry)]
-                mean, spread = moves[0]
-                moves[0] = mean, spread * self._uncertainty_shares(entry)[:, None]
-                best[entry] = _drawn(*moves[0], normals[0], self.trusted[entry], any_trusted)
+                linearised = [
+                    one.linearised(self.frequencies_hz) for one in self._model.entries(*entry)
+                ]
+                mean, spread = linearised[0]
+                linearised[0] = mean, spread * self._uncertainty_factors(entry)[:, None]
+                best[entry] = _response_draws(
+                    *linearised[0], normals[0], self.reliable[entry], any_reliable
+                )
                 rivals[entry] = np.empty((DRAWS, any_excited.sum()), complex)
-                for index, move in enumerate(moves):
+                for index, move in enumerate(linearised):
                     own = chosen == index
-                    rivals[entry][own] = _drawn(
+                    rivals[entry][own] = _response_draws(
                         *move, normals[index][own], excited[entry], any_excited
                     )
         return best, rivals
 
     def _margin(self, axis: str) -> float:
-        """Return the factor on a command's gain for what the posterior does not know of."""
+        """Return the factor on a command's gain for errors that the posterior does not include."""
         shaping, margin = self._model.shapings[axis], MODEL_MARGIN
-        support = self._model.rows.found[shaping.answering_axis].support
+        residuals = self._model.rows.found[shaping.answering_axis].residual_analysis
         if shaping.is_limited:
-            margin *= 1 + LIMIT_MARGIN_PER_ERROR * support.unexplained
-        if support.only_reacts:
+            margin *= 1 + LIMIT_MARGIN_PER_ERROR * residuals.unexplained
+        if residuals.only_reacts:
             margin *= REACTION_MARGIN
         return margin
 
     def peak(self, entries: Sequence[Entry]) -> Peak:
-        """Return the peak of these entries' largest singular value, at its worst."""
+        """Return the peak of these entries' largest singular value, at the worst time and level."""
         if tuple(entries) not in self._peaks:
             self._peaks[tuple(entries)] = self._find_peak(entries)
         return self._peaks[tuple(entries)]
 
     def _find_peak(self, entries: Sequence[Entry]) -> Peak:
         shapings = {axis: self._model.shapings[axis] for _, axis in entries}
-        worst = {e: self.trusted[e] * self.mean[e] * shapings[e[1]].factor for e in entries}
+        worst = {e: self.reliable[e] * self.mean[e] * shapings[e[1]].factor for e in entries}
         gains = largest_singular_value(worst)
-        likeliest = {axis: np.full(DRAWS, shaping.factor) for axis, shaping in shapings.items()}
+        most_probable = {axis: np.full(DRAWS, shaping.factor) for axis, shaping in shapings.items()}
         drawn = {axis: shaping.factor_draws for axis, shaping in shapings.items()}
         hidden = {e: worst[e] * (1 + shapings[e[1]].drift.hidden_rise) for e in entries}
         bounds = [MODEL_MARGIN * largest_singular_value(hidden).max()]
         for draws in self._draws:
-            sizes = Sizes.of({entry: draws[entry] for entry in entries})
-            for factors, quantile in ((likeliest, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
+            norms = _SquaredNorms.of({entry: draws[entry] for entry in entries})
+            for factors, quantile in ((most_probable, LINEAR_QUANTILE), (drawn, VARYING_QUANTILE)):
                 scales = {axis: self._margin(axis) * factors[axis][:, None] for axis in shapings}
-                peaks = np.sqrt(sizes.squared_gain(scales).max(axis=1, initial=0.0))
+                peaks = np.sqrt(norms.squared_gain(scales).max(axis=1, initial=0.0))
                 bounds.append(np.quantile(peaks, quantile))
         return Peak(
             float(gains.max()), float(max(bounds)), float(self.frequencies_hz[gains.argmax()])
@@ -209,56 +237,65 @@ class Response:
 
 
 # --------------------------------------------------------------------------------------------------
-# How the response is turned and mixed between the axes.
+# Heading error and coupling
 # --------------------------------------------------------------------------------------------------
 
-# The other axis's response to a lone command counts from this many standard deviations on.
+# With one command, the other axis's response counts if it exceeds this many standard deviations.
 CLEAR_DEVIATIONS = 3.0
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """`heading_error_deg` runs from the command to the response, anticlockwise seen from above."""
+    """How the response is rotated and coupled between the axes."""
 
     heading_error_deg: float
+    """The angle from the command to the response, anticlockwise seen from above."""
     coupling: float | None
-    """With the heading error taken out: the larger cross response, over the own ones' RMS."""
+    """The larger cross response over the RMS of the direct ones, without the heading error."""
     is_mirrored: bool
-    """An axis has the opposite sign or the two are swapped, which no heading explains."""
+    """Whether one axis has the opposite sign, or the two are swapped. No heading explains that."""
     cross_upper: float
     """An upper bound on the gain from one axis's command to the other axis."""
 
 
-def geometry_of_both(model: PlanarModel, response: Response) -> Geometry | None:
-    """Return the geometry, if each axis was seen while the other was commanded."""
+def geometry_of_both(model: PlanarModel, response: FrequencyResponse) -> Geometry | None:
+    """Return the geometry, if all four entries of the response were fitted."""
     entries = [(row, column) for row in AXES for column in AXES]
     excited = response.excited("x") | response.excited("y")
     if set(response.entries) != set(entries) or not excited.any():
         return None
     values = np.array([response.mean[entry][excited] for entry in entries])
-    # The one real matrix that, times a common frequency response, comes nearest.
+    # The best rank-one approximation: a real mixing matrix times one frequency response.
     mix = np.linalg.svd(np.hstack([values.real, values.imag]), full_matrices=False)[0][:, 0]
-    delay_s = PERIOD_S * min(row.rough.fit.delay_samples for row in model.rows.found.values())
+    delay_s = PERIOD_S * min(row.nominal.fit.delay_samples for row in model.rows.found.values())
     undelayed = np.exp(2j * np.pi * response.frequencies_hz[excited][0] * delay_s)
     xx, xy, yx, yy = mix * math.copysign(1.0, (mix @ values[:, 0] * undelayed).real)
     heading = math.atan2(yx - xy, xx + yy)
     cosine, sine = math.cos(heading), math.sin(heading)
-    unturned = np.einsum("ij,jkf->ikf", [[cosine, sine], [-sine, cosine]], values.reshape(2, 2, -1))
-    sizes = np.linalg.norm(unturned, axis=2)
+    unrotated = np.einsum(
+        "ij,jkf->ikf", [[cosine, sine], [-sine, cosine]], values.reshape(2, 2, -1)
+    )
+    norms = np.linalg.norm(unrotated, axis=2)
     return Geometry(
         heading_error_deg=math.degrees(heading),
-        coupling=float(max(sizes[0, 1], sizes[1, 0]) / np.sqrt(np.mean(np.diag(sizes) ** 2))),
+        coupling=float(max(norms[0, 1], norms[1, 0]) / np.sqrt(np.mean(np.diag(norms) ** 2))),
         is_mirrored=bool(xx * yy < xy * yx),
         cross_upper=max(response.peak([entry]).upper for entry in (("x", "y"), ("y", "x"))),
     )
 
 
 def geometry_of_one(model: PlanarModel, axis: str, other: Floats, upper: float) -> Geometry | None:
-    """Return what the other axis's response shows of a lone command, if it clearly shows any.
+    """Return the geometry of a flight with one command, if the other axis clearly responds to it.
 
-    One command cannot tell a heading error from coupling.
+    One command cannot tell a heading error from coupling, so both are reported as a heading error.
+
+    Args:
+        model: The model, of one axis.
+        axis: The axis that was commanded.
+        other: The other axis's measured acceleration.
+        upper: The upper bound on the commanded axis's gain.
     """
-    row = model.rows.found[axis].rough
+    row = model.rows.found[axis].nominal
     if not all(np.isfinite(other[part]).all() for part in row.signals.segments):
         return None
     own = row.fit.simulate(row.signals.command)
@@ -267,8 +304,8 @@ def geometry_of_one(model: PlanarModel, axis: str, other: Floats, upper: float) 
     (share, _), cost = solve(columns[:, :2], columns[:, 2])
     columns[:, 2] -= columns[:, :2] @ solve(columns[:, :2], columns[:, 2])[0]
     variance = variance_inflation([columns]) * cost / len(columns)
-    doubt = CLEAR_DEVIATIONS * math.sqrt(variance / np.sum(columns[:, 0] ** 2))
-    if not abs(share) > doubt:
+    uncertainty = CLEAR_DEVIATIONS * math.sqrt(variance / np.sum(columns[:, 0] ** 2))
+    if not abs(share) > uncertainty:
         return None
     heading_deg = math.degrees(math.atan(share if axis == "x" else -share))
-    return Geometry(heading_deg, None, False, upper * (abs(share) + doubt))
+    return Geometry(heading_deg, None, False, upper * (abs(share) + uncertainty))

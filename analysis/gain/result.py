@@ -1,18 +1,18 @@
-"""What a flight says of γ, and whether that certifies a controller."""
+"""The gains of a flight, and the small-gain certificate L·γ_upper < 1 [Khalil2002]."""
 
 from dataclasses import dataclass, replace
 
 from analysis.gain.peak import Geometry
-from analysis.identification.model import Doubt
+from analysis.identification.model import Implausibility
 from analysis.identification.nonlinearity import Shaping
-from analysis.identification.validation import Support
-from analysis.results import PerAxis, Reason, Refusal, certified_lipschitz, first_of
+from analysis.identification.validation import ResidualAnalysis
+from analysis.results import PerAxis, Reason, Refusal, first_refusal, lowered_lipschitz
 from analysis.signals.spectra import Band, MeasuredResponse
 from flight.conventions import Floats
 from flight.settings import ControllerSettings
 
-# These leave the bound true of the log as it stands, though not fit to fly on.
-BOUND_STANDS = (Reason.WRONG_HEADING, Reason.SIGN_OR_UNIT)
+# With these refusals the bound is still true of the logged signals, so it is still reported.
+REASONS_THAT_KEEP_BOUND = (Reason.WRONG_HEADING, Reason.SIGN_OR_UNIT)
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,19 @@ class AxisGain:
     band: Band
     frequencies_hz: Floats
     gain: Floats
-    """Of the linear model, which is the average over the flight."""
+    """The linear model's gain at each frequency, which is NaN where the model is not reliable."""
     gain_std: Floats
     measured: MeasuredResponse
+    """A nonparametric estimate of the same response."""
     small_signal_factor: float
-    """What γ was raised by, because the vehicle saturates."""
+    """The factor by which γ exceeds the linear model's gain because the vehicle saturates."""
     plausible: bool
+    """False if the response suggests a mistake of sign or unit."""
     shaping: Shaping | None = None
-    support: Support | None = None
-    doubts: tuple[Doubt, ...] = ()
+    """The nonlinearity on the axis's command."""
+    support: ResidualAnalysis | None = None
+    """The analysis of the model's residuals."""
+    doubts: tuple[Implausibility, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,29 +55,29 @@ class GainResult:
     axes: PerAxis[AxisGain]
     settings: ControllerSettings
     of_twin: bool = False
-    """A twin only repeats its model, without that model's uncertainty, so it certifies nothing."""
+    """Whether a twin flew. It only repeats its model, so it certifies nothing."""
     joint: JointGain | None = None
     """None if the flight supports no bound."""
     geometry: Geometry | None = None
     flight_refusal: Refusal | None = None
     """Why the flight certifies no controller at all."""
     worst_part_s: tuple[float, float] | None = None
-    """The part of the flight that γ is of, if the vehicle's dynamics changed."""
+    """The start and end of the part that γ comes from, if the vehicle's dynamics changed."""
     parts_refusals: tuple[Refusal, ...] = ()
-    """Why a part of the flight, taken alone, is not fit to fly on."""
+    """The refusals of the flight's parts, each taken alone."""
     flights_differ: bool = False
-    """One flight of a pool has more gain than the pool, and the bound is that flight's."""
+    """Whether one flight of a pool has more gain than the pool. The bound is then that flight's."""
 
     def refused(self, *refusals: Refusal) -> "GainResult":
-        """Return the result with further causes to refuse a certificate."""
+        """Return the result with these refusals added. Most of them also remove the joint bound."""
         known = [self.flight_refusal] if self.flight_refusal else []
-        stands = all(one.reason in BOUND_STANDS for one in refusals)
-        joint = self.joint if stands else None
-        return replace(self, joint=joint, flight_refusal=first_of([*known, *refusals]))
+        keeps_bound = all(one.reason in REASONS_THAT_KEEP_BOUND for one in refusals)
+        joint = self.joint if keeps_bound else None
+        return replace(self, joint=joint, flight_refusal=first_refusal([*known, *refusals]))
 
     @property
     def lipschitz_max(self) -> float | None:
-        """1 / the joint upper bound, if there is one."""
+        """The limit on L, which is 1 over the joint upper bound. None if there is no bound."""
         return 1 / self.joint.gamma_upper if self.joint else None
 
     @property
@@ -91,16 +95,16 @@ class GainResult:
         if not settings.is_bounded:
             cause = f"Only lipnet and hybrid can be certified. They would need L below {limit:.3f}."
             return Refusal(Reason.UNBOUNDED_LAW, cause)
-        if not settings.lipschitz < limit:
+        if (lowered := lowered_lipschitz(settings.lipschitz, limit)) is not None:
             cause = f"L = {settings.lipschitz:g} is not certified: it must be below {limit:.3f}."
-            cause += f" Choose --lipschitz {certified_lipschitz(limit):g}."
+            cause += f" Choose --lipschitz {lowered:g}."
             return Refusal(Reason.LIPSCHITZ_TOO_HIGH, cause)
         return None
 
     @property
     def certified(self) -> bool | None:
-        """Whether the configured controller is certified. None if there was nothing to judge by."""
-        nothing = (Reason.NOT_EXCITED, Reason.NO_RESPONSE, Reason.NARROW_BAND)
-        if not self.axes.found and self.refusal and self.refusal.reason in nothing:
+        """Whether the controller is certified. None if the flight has no data to judge it by."""
+        no_data = (Reason.NOT_EXCITED, Reason.NO_RESPONSE, Reason.NARROW_BAND)
+        if not self.axes.found and self.refusal and self.refusal.reason in no_data:
             return None
         return self.joint is not None and self.refusal is None

@@ -1,40 +1,44 @@
-"""Keeps feedback from biasing a fit.
+"""Instrumental variables [Ljung1999] against bias from feedback, by the two-stage method.
 
-Under feedback the command reacts to disturbances, and a direct fit books that as the vehicle's
-doing. An excitation or a target cannot react, so only the part of the command that it explains is
-fitted: the two-stage method of Van den Hof and Schrama. The response to the remainder is taken out
-with a rough model, which cuts the noise and adds no bias.
+Under feedback the command reacts to disturbances, and a direct fit attributes that correlation to
+the vehicle. An instrument is a signal that drives the command and cannot react, such as an added
+excitation or a moving target.
+
+The first stage regresses the command on the instrument. The second fits the model to the part of
+the command that this explains [VandenHof1993]. The response to the rest of the command is
+subtracted with an initial model, which lowers the noise and adds no bias.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
 
 from analysis.identification.output_error import Fit
-from analysis.signals.segments import Signals
-from flight.conventions import PERIOD_S, Floats
+from analysis.signals.segments import Signals, low_pass
+from flight.conventions import Floats
 
+# The constants here were chosen by judgement. benchmarks/calibration.py measures the bias.
+# The first stage's regressors: the instrument at these lags, and through these time constants.
 LAGS = (*range(-3, 4), *range(5, 45, 3))
-SLOW_LAGS_S = (0.5, 1.5, 4.0)
-# Below this share of the command's variance, an instrument costs more precision than it saves.
+TIME_CONSTANTS_S = (0.5, 1.5, 4.0)
+# Below this share of the command's variance, an instrument costs more precision than it gains.
 MIN_SHARE = 0.2
+# If it explains this much, the flight was in open loop and needs no instrument.
 OPEN_LOOP_SHARE = 0.9999
 MAX_ROWS = 50_000
 
 
 def _basis(instrument: Floats) -> Iterator[Floats]:
+    """Yield the regressors of the first stage."""
     yield np.ones_like(instrument)
     padded = np.pad(instrument, max(LAGS))
     for lag in LAGS:
         yield padded[max(LAGS) - lag :][: len(instrument)]
-    for lag_s in SLOW_LAGS_S:
-        pole = math.exp(-PERIOD_S / lag_s)
-        once = signal.lfilter([1 - pole], [1, -pole], instrument)
+    for time_constant_s in TIME_CONSTANTS_S:
+        once = low_pass(instrument, time_constant_s)
         yield once
-        yield signal.lfilter([1 - pole], [1, -pole], once)
+        yield low_pass(once, time_constant_s)
 
 
 def explained_command(signals: Signals) -> tuple[Floats, float]:
@@ -53,7 +57,7 @@ def explained_command(signals: Signals) -> tuple[Floats, float]:
     )
 
 
-def without_feedback(signals: Signals, explained: Floats, rough: Fit) -> Signals:
+def without_feedback(signals: Signals, explained: Floats, initial: Fit) -> Signals:
     """Return the signals as they would be if only the explained command had been sent."""
-    response = signals.response - rough.simulate(signals.command - explained)
+    response = signals.response - initial.simulate(signals.command - explained)
     return replace(signals, command=explained, response=response)

@@ -1,4 +1,15 @@
-"""Prediction-error identification: a model of the noise, and the posterior of the parameters."""
+"""Prediction-error identification [Ljung1999], and the uncertainty of the coefficients.
+
+The noise of the output-error model is taken as autoregressive: D(q)·noise = e, where e is white.
+The vehicle's model and D are fitted together, by minimising the one-step prediction errors e.
+
+Under feedback the command reacts to the noise, and a fit is unbiased only if its errors are white
+[Ljung1999, chapter 13]. The two models can then partly replace each other, so the vehicle's model
+is less certain than it would be with a known D.
+
+The orders and floors here were chosen by judgement. benchmarks/calibration.py and
+benchmarks/certificate.py measure how often the stated uncertainty holds.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,13 +21,15 @@ from analysis.signals.segments import Signals, detrended
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats
 
 # --------------------------------------------------------------------------------------------------
-# Coloured noise: how to weigh it down, and how much it widens the uncertainty.
+# Coloured residuals
 # --------------------------------------------------------------------------------------------------
 
+# The order of the prefilter for an output-error fit.
 WHITENING_ORDER = 6
-# A little white noise is assumed on top. Resampled logs have almost none at high frequencies,
-# and full whitening would then fit the interpolation instead of the vehicle.
+# White noise of this share of the residuals' variance is added. Resampled logs have almost no noise
+# at high frequencies, and full whitening would then fit the interpolation instead of the vehicle.
 WHITE_FLOOR = 0.2
+# The longest lag at which residuals are taken to be correlated.
 CORRELATION_SAMPLES = 100
 
 
@@ -27,16 +40,21 @@ def _autocorrelation(errors: list[Floats], lags: int) -> Floats:
 
 
 def whitening_filter(blocks: list[Floats]) -> Floats:
-    """Return the Yule-Walker filter for the errors of `Regression.linearise`."""
+    """Return a whitening filter for the residuals, from the Yule-Walker equations.
+
+    `blocks` is the result of `Regression.linearise`.
+    """
     correlation = _autocorrelation([block[:, -1] for block in blocks], WHITENING_ORDER + 1)
     correlation[0] += WHITE_FLOOR
     return np.asarray(np.r_[1.0, -linalg.solve_toeplitz(correlation[:-1], correlation[1:])])
 
 
 def variance_inflation(blocks: list[Floats]) -> float:
-    """Return by how much correlated errors can raise a parameter's variance, at least 1.
+    """Return the most by which correlated residuals raise a parameter's variance, at least 1.
 
-    It is the largest eigenvalue of the sandwich covariance relative to that for white errors.
+    It is the largest eigenvalue of a sandwich covariance, relative to the covariance for white
+    residuals. The residuals' autocorrelation is tapered by Bartlett weights, as in [Newey1987].
+    Each block holds one segment's regressors, with its residuals as the last column.
     """
     correlation = _autocorrelation([block[:, -1] for block in blocks], CORRELATION_SAMPLES)
     kernel = np.r_[correlation[:0:-1], correlation]
@@ -47,29 +65,33 @@ def variance_inflation(blocks: list[Floats]) -> float:
 
 
 # --------------------------------------------------------------------------------------------------
-# Bayesian linear regression around a fitted model.
+# The posterior of the coefficients
 # --------------------------------------------------------------------------------------------------
 
 # A vague Gamma prior on the noise's precision, as in scikit-learn's `BayesianRidge`.
 NOISE_PRIOR = 2e-6
 MAX_DRAW_ATTEMPTS = 100
+# The number of Monte Carlo draws from a posterior.
+DRAWS = 2000
 
 
 def bayesian_regression(columns: Floats, inflation: float) -> tuple[Floats, Floats]:
-    """Regress the last column on the others; return the posterior mean and a covariance root.
+    """Regress the last column on the others, by Bayesian linear regression [Bishop2006].
 
-    The regressors are made orthonormal, since neighbouring lags are nearly collinear. The prior
-    is held wide: one learned from the data would shrink a gain towards zero, the unsafe side.
+    Return the posterior mean, and a square root of the covariance times `inflation`.
+
+    The regressors are made orthonormal, since neighbouring lags are nearly collinear. The prior is
+    kept wide. One learned from the data would shrink a gain towards zero, which is unsafe.
     """
-    basis, sizes, rotation = np.linalg.svd(columns[:, :-1], full_matrices=False)
-    sizes = np.maximum(sizes, 1e-12 * sizes[0] + 1e-300)
+    basis, singular_values, rotation = np.linalg.svd(columns[:, :-1], full_matrices=False)
+    singular_values = np.maximum(singular_values, 1e-12 * singular_values[0] + 1e-300)
     scale = max(float(columns[:, -1].std()), 1e-12)
     target = columns[:, -1] / scale
     weights = basis.T @ target
-    # With such a prior, the noise that makes the data likeliest has a closed form.
+    # With this prior, the noise variance of the highest marginal likelihood has a closed form.
     cost = np.sum((target - basis @ weights) ** 2)
     variance = (cost + NOISE_PRIOR) / (len(target) - len(weights) + NOISE_PRIOR)
-    to_parameters = scale * rotation.T / sizes
+    to_parameters = scale * rotation.T / singular_values
     return to_parameters @ weights, to_parameters * np.sqrt(inflation * variance)
 
 
@@ -82,13 +104,16 @@ class Posterior:
 
     @property
     def own(self) -> "Posterior":
-        """The part from the axis's own command. A draw of it goes with the same draw of `cross`."""
+        """The marginal of B and F: the response to the axis's own command.
+
+        It shares the columns of `root` with `cross`, so one normal vector draws both jointly.
+        """
         terms, order = self.mean.structure.terms, self.mean.structure.order
         return Posterior(self.mean, np.vstack([self.root[:terms], self.root[-order:]]))
 
     @property
     def cross(self) -> "Posterior":
-        """The part from the other axis's command."""
+        """The marginal of C and F: the response to the other axis's command."""
         return Posterior(self.mean.cross, self.root[self.mean.structure.terms :])
 
     def draw(self, rng: np.random.Generator) -> Fit:
@@ -128,18 +153,18 @@ class Posterior:
         return variance
 
     def linearised(self, frequencies_hz: Floats) -> tuple[Complexes, Complexes]:
-        """Return the response, and how each of the root's columns moves it."""
+        """Return the frequency response, and its derivative along each column of `root`."""
         shift = np.exp(-2j * np.pi * PERIOD_S * frequencies_hz)[:, None]
-        by_age = shift ** np.arange(len(self.mean.denominator))
-        denominator = (by_age @ self.mean.denominator)[:, None]
+        powers = shift ** np.arange(len(self.mean.denominator))
+        denominator = (powers @ self.mean.denominator)[:, None]
         by_numerator = shift ** np.array(self.mean.structure.lags) / denominator
         response = by_numerator @ self.mean.numerator
-        by_denominator = -response[:, None] * by_age[:, 1:] / denominator
+        by_denominator = -response[:, None] * powers[:, 1:] / denominator
         return response, np.hstack([by_numerator, by_denominator]) @ self.root
 
 
-def posterior(regression: Regression, fit: Fit) -> Posterior:
-    """Return the posterior from BLR on the model's noise-free sensitivities."""
+def output_error_posterior(regression: Regression, fit: Fit) -> Posterior:
+    """Return the posterior of an output-error model, linearised around the fit."""
     blocks = regression.linearise(fit)
     step, root = bayesian_regression(np.concatenate(blocks), variance_inflation(blocks))
     denominator = fit.denominator + np.r_[0.0, step[-fit.structure.order :]]
@@ -150,19 +175,16 @@ def posterior(regression: Regression, fit: Fit) -> Posterior:
 
 
 # --------------------------------------------------------------------------------------------------
-# Fits a model together with its noise, by the errors of predicting one sample ahead.
-#
-# Under feedback the command reacts to the noise, and a fit is free of bias only if its errors are
-# white. The noise's model and the vehicle's can then stand in for each other in part, so the
-# vehicle is less certain than it would be if the noise were known (Ljung, System Identification,
-# chapter 13).
+# The joint fit of model and noise
 # --------------------------------------------------------------------------------------------------
 
+# The order of D.
 NOISE_ORDER = 16
-# White noise of this share of the level in the band's top octave is assumed on top. Resampled logs
-# have almost none at high frequencies, and full whitening would then fit the interpolation.
+# White noise of this share of the noise level in the band's top octave is added, for the same
+# reason as `WHITE_FLOOR`.
 FLOOR_SHARE = 0.01
 MAX_ITERATIONS = 12
+# The step lengths that the line search tries.
 STEP_SHARES = (1.0, 0.4, 0.1)
 
 
@@ -174,48 +196,54 @@ def simulated_response(fit: Fit, signals: Signals) -> Floats:
     return response
 
 
-def errors_of(fit: Fit, signals: Signals) -> Floats:
-    """Return what the model leaves of the response."""
+def residuals_of(fit: Fit, signals: Signals) -> Floats:
+    """Return the residuals: the measured response minus the simulated one."""
     return signals.response - simulated_response(fit, signals)
 
 
-def _recent_errors(fit: Fit, signals: Signals) -> Floats:
-    """Return a row for each fitted sample: its error, and then those before it."""
-    errors = errors_of(fit, signals)
-    settled = (detrended(errors[part][LEAD_IN_SAMPLES:]) for part in signals.segments)
+def _lagged_residuals(fit: Fit, signals: Signals) -> Floats:
+    """Return a row for each fitted sample: its residual, and then the `NOISE_ORDER` before it."""
+    residuals = residuals_of(fit, signals)
+    settled = (detrended(residuals[part][LEAD_IN_SAMPLES:]) for part in signals.segments)
     windows = [np.lib.stride_tricks.sliding_window_view(one, NOISE_ORDER + 1) for one in settled]
     return np.concatenate(windows)[:, ::-1]
 
 
 @dataclass(frozen=True)
-class Noise:
-    """An autoregressive model of the errors."""
+class NoiseModel:
+    """An autoregressive model of the residuals."""
 
     whitening: Floats
+    """The coefficients of D, which start with 1."""
     floor_variance: float
     cost: float
-    """The sum of the squared errors of prediction, with what the floor adds."""
+    """The sum of the squared prediction errors, including those of the added white noise."""
 
 
-def _noise(fit: Fit, signals: Signals, floor_variance: float) -> Noise:
-    recent = _recent_errors(fit, signals)
+def _fit_autoregression(fit: Fit, signals: Signals, floor_variance: float) -> NoiseModel:
+    """Fit D by least squares, with white noise of `floor_variance` added to the residuals."""
+    recent = _lagged_residuals(fit, signals)
     products = recent.T @ recent + len(recent) * floor_variance * np.eye(NOISE_ORDER + 1)
     whitening = np.r_[1.0, -np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=1e-13)[0]]
-    return Noise(whitening, floor_variance, float(whitening @ products @ whitening))
+    return NoiseModel(whitening, floor_variance, float(whitening @ products @ whitening))
 
 
-def noise_of(fit: Fit, signals: Signals, top_hz: float) -> Noise:
-    """Return the noise around a model whose band ends at `top_hz`."""
-    bare = _noise(fit, signals, 0.0)
-    response = signal.freqz(bare.whitening, 1, np.linspace(top_hz / 2, top_hz, 20), fs=RATE_HZ)[1]
-    count = Regression(signals, bare.whitening).count
-    level = bare.cost / count * float(np.median(np.abs(response) ** -2))
-    return _noise(fit, signals, FLOOR_SHARE * abs(level))
+def _fit_noise_model(fit: Fit, signals: Signals, top_hz: float) -> NoiseModel:
+    """Fit the noise model to a model's residuals. The excited band ends at `top_hz`."""
+    without_floor = _fit_autoregression(fit, signals, 0.0)
+    response = signal.freqz(
+        without_floor.whitening, 1, np.linspace(top_hz / 2, top_hz, 20), fs=RATE_HZ
+    )[1]
+    count = Regression(signals, without_floor.whitening).count
+    level = without_floor.cost / count * float(np.median(np.abs(response) ** -2))
+    return _fit_autoregression(fit, signals, FLOOR_SHARE * abs(level))
 
 
-def _beside_noise(blocks: list[Floats], fit: Fit, signals: Signals, noise: Noise) -> Floats:
-    """Return the blocks of `Regression.linearise` without what another noise could explain."""
-    columns, before = np.concatenate(blocks), _recent_errors(fit, signals)[:, 1:]
+def _project_out_noise_model(
+    blocks: list[Floats], fit: Fit, signals: Signals, noise: NoiseModel
+) -> Floats:
+    """Join the blocks of `Regression.linearise`, and project out the regressors of D."""
+    columns, before = np.concatenate(blocks), _lagged_residuals(fit, signals)[:, 1:]
     floor = np.sqrt(len(before) * noise.floor_variance) * np.eye(NOISE_ORDER)
     floor_rows = np.zeros((NOISE_ORDER, columns.shape[1]))
     floor_rows[:, -1] = floor @ noise.whitening[1:]
@@ -223,22 +251,22 @@ def _beside_noise(blocks: list[Floats], fit: Fit, signals: Signals, noise: Noise
     return np.asarray(columns - before @ np.linalg.lstsq(before, columns, rcond=1e-7)[0])
 
 
-def fit_with_noise(fit: Fit, signals: Signals, top_hz: float) -> tuple[Fit, Noise]:
-    """Improve a model and its noise by Gauss-Newton steps."""
-    noise = noise_of(fit, signals, top_hz)
+def fit_prediction_error(fit: Fit, signals: Signals, top_hz: float) -> tuple[Fit, NoiseModel]:
+    """Minimise the prediction errors over the model and its noise, by Gauss-Newton steps."""
+    noise = _fit_noise_model(fit, signals, top_hz)
     fit = Regression(signals, noise.whitening).refine(fit.denominator, fit.structure)
-    noise = noise_of(fit, signals, top_hz)
+    noise = _fit_noise_model(fit, signals, top_hz)
     for _ in range(MAX_ITERATIONS):
         regression = Regression(signals, noise.whitening)
-        columns = _beside_noise(regression.linearise(fit), fit, signals, noise)
-        step, promised_cost = solve(columns[:, :-1], columns[:, -1])
-        # Less than a tenth of one sample's error: far inside the estimate's own uncertainty.
-        if columns[:, -1] @ columns[:, -1] - promised_cost < 0.1 * noise.cost / regression.count:
+        columns = _project_out_noise_model(regression.linearise(fit), fit, signals, noise)
+        step, predicted_cost = solve(columns[:, :-1], columns[:, -1])
+        # A tenth of one sample's squared error is far inside the estimate's own uncertainty.
+        if columns[:, -1] @ columns[:, -1] - predicted_cost < 0.1 * noise.cost / regression.count:
             break
         for share in STEP_SHARES:
             trial = fit.moved(share * step)
             if is_stable(trial.denominator):
-                trial_noise = _noise(trial, signals, noise.floor_variance)
+                trial_noise = _fit_autoregression(trial, signals, noise.floor_variance)
                 if trial_noise.cost < noise.cost:
                     fit, noise = trial, trial_noise
                     break
@@ -247,8 +275,8 @@ def fit_with_noise(fit: Fit, signals: Signals, top_hz: float) -> tuple[Fit, Nois
     return fit, noise
 
 
-def posterior_with_noise(fit: Fit, signals: Signals, noise: Noise) -> Posterior:
-    """Return the posterior around a fit, with the noise's model unknown too."""
+def prediction_error_posterior(fit: Fit, signals: Signals, noise: NoiseModel) -> Posterior:
+    """Return the posterior around a prediction-error fit, with the noise model marginalised out."""
     blocks = Regression(signals, noise.whitening).linearise(fit)
-    columns = _beside_noise(blocks, fit, signals, noise)
+    columns = _project_out_noise_model(blocks, fit, signals, noise)
     return Posterior(fit, bayesian_regression(columns, variance_inflation(blocks))[1])

@@ -1,31 +1,43 @@
-"""One axis's input and response, cut into the stretches that can be trusted."""
+"""One axis's command and response, cut into segments, and helpers for sampled signals.
 
+A segment is an unbroken stretch in which both signals are valid. Each signal has one sample for
+each row of the log, at 50 Hz.
+"""
+
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage, signal
 
 from analysis.results import Unsupported
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Flags, Floats, to_samples
 from flight.log import FlightLog
 
+# The thresholds in this module were chosen by judgement.
+# The shortest segment, the least total length, and the least RMS of a command that excites an axis.
 MIN_SEGMENT_S = 2.0
 MIN_TOTAL_S = 5.0
 MIN_COMMAND_STD_M_S2 = 0.1
+# The most points of a recorded curve, and of a plotted line.
 MAX_CURVE_POINTS, MAX_DRAWN_POINTS = 300, 10_000
-# Interpolation follows a signal up to about this share of its sampling rate.
+# A resampled signal is accurate up to about this share of its original sampling rate.
 USABLE_RATE_SHARE = 0.3
+# A derivative is that of a polynomial of this degree, fitted over 0.2 s.
+DERIVATIVE_SAMPLES, DERIVATIVE_DEGREE = 11, 4
 
 
 @dataclass(frozen=True)
 class Signals:
-    """Both signals over the whole log, in m/s², and the segments in which both are good."""
+    """One axis's command and response over the whole log, in m/s², and their usable segments."""
 
     command: Floats
     response: Floats
     segments: tuple[slice, ...]
     instrument: Floats | None = None
-    """What drove the command and depends on no measurement."""
+    """A signal that drives the command and depends on no measurement, if the log has one."""
     max_hz: float = RATE_HZ / 2
+    """The highest frequency at which the measured response is accurate."""
     other_command: Floats | None = None
     """The other axis's command, if the response to it is to be fitted too."""
 
@@ -56,7 +68,7 @@ def runs(flags: Flags) -> list[slice]:
 
 
 def spans_s(flags: Flags) -> list[tuple[float, float]]:
-    """Return the start and the end of those stretches."""
+    """Return the start and the end, in s, of each stretch in which `flags` is true."""
     return [(round(PERIOD_S * run.start, 6), round(PERIOD_S * run.stop, 6)) for run in runs(flags)]
 
 
@@ -68,32 +80,38 @@ def long_runs(flags: Flags, least_s: float) -> Flags:
     return kept
 
 
-def thinned(log: FlightLog) -> slice:
-    """Return the rows to draw of a whole flight."""
+def plotted_rows(log: FlightLog) -> slice:
+    """Return a slice of the rows that has at most `MAX_DRAWN_POINTS` of them, for a plot."""
     return slice(None, None, 1 + len(log.samples) // MAX_DRAWN_POINTS)
 
 
 def drawn_path(log: FlightLog, prefix: str = "") -> Floats | None:
-    """Return the columns of both axes, thinned for drawing, if they hold any point."""
+    """Return the path for a plot (points × 2, in m), or None if the log has none.
+
+    `prefix` selects the columns: "target_" gives the target's path.
+    """
     names = [prefix + axis for axis in AXES]
     if not set(names) <= set(log.samples):
         return None
-    points = np.column_stack([log.column(name) for name in names])[thinned(log)]
+    points = np.column_stack([log.column(name) for name in names])[plotted_rows(log)]
     return points if np.isfinite(points).all(axis=1).any() else None
 
 
 def latest_values(known_s: Floats, values: Floats, times_s: Floats) -> Floats:
-    """Return the latest value at each time. `known_s` rises; the first value holds before, too."""
+    """Resample by a zero-order hold: return the latest of `values` at each of `times_s`.
+
+    `known_s` holds the values' times, in rising order. Before the first, the first value is used.
+    """
     return values[np.maximum(0, np.searchsorted(known_s, times_s, "right") - 1)]
 
 
-def measured(log: FlightLog, axis: str) -> Floats:
+def measured_acceleration(log: FlightLog, axis: str) -> Floats:
     """Return the measured acceleration, NaN wherever the log marks it as not valid."""
     return np.where(log.column("valid") == 1, log.column(f"a{axis}"), np.nan)
 
 
 def excited_signals(command: Floats, response: Floats) -> Signals:
-    """Return the signals if they are long and lively enough to say anything about the vehicle."""
+    """Return the signals in segments. Raise `Unsupported` if they are too short or too weak."""
     good = np.isfinite(command) & np.isfinite(response)
     if not good.any():
         raise Unsupported("was not excited: the log has no usable samples of it")
@@ -103,17 +121,17 @@ def excited_signals(command: Floats, response: Floats) -> Signals:
             f"has {signals.duration_s:.1f} s of unbroken, usable data, and {MIN_TOTAL_S:g} s "
             "are needed"
         )
-    spread = command[signals.good].std()
-    if spread < MIN_COMMAND_STD_M_S2:
+    command_std = command[signals.good].std()
+    if command_std < MIN_COMMAND_STD_M_S2:
         raise Unsupported(
-            f"was not excited: its command varies by {round(spread, 6):.2g} m/s² RMS, and "
+            f"was not excited: its command varies by {round(command_std, 6):.2g} m/s² RMS, and "
             f"{MIN_COMMAND_STD_M_S2:g} are needed"
         )
     return signals
 
 
 def bandwidth_hz(log: FlightLog) -> float:
-    """Return the highest frequency that the measurement shows truly."""
+    """Return the highest frequency at which the measured response is accurate."""
     source = log.metadata.source
     timing = source.timing.get("response") if source else None
     rate_hz = timing.rate_hz if timing else log.metadata.timing.get("loop_rate_hz", RATE_HZ)
@@ -121,7 +139,10 @@ def bandwidth_hz(log: FlightLog) -> float:
 
 
 def slowest_rate_hz(log: FlightLog) -> float:
-    """Return how often the source has the response, and the command unless that is held."""
+    """Return the source's sampling rate of the response, or of the command if that is lower.
+
+    A command that is held between its messages is known at all times, so its rate does not count.
+    """
     if not (source := log.metadata.source):
         return RATE_HZ
     is_sampled = source.mapping.get("command", {}).get("sampled")
@@ -148,14 +169,14 @@ def axis_signals(log: FlightLog, axis: str, command: str = "cmd_a{}", start: int
     """Return an axis's excited signals from the sample `start` on. `command` names the column."""
     if "airborne" in log.samples and len(log.samples) and not log.samples["airborne"].any():
         raise Unsupported("was not excited: the vehicle stood on the ground throughout")
-    response = measured(log, axis)
+    response = measured_acceleration(log, axis)
     response[:start] = np.nan
     signals = excited_signals(log.column(command.format(axis)), response)
     return replace(signals, instrument=_instrument(log, axis), max_hz=bandwidth_hz(log))
 
 
 def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
-    """Return a[k+d] − a_m[k], NaN where the log has ended."""
+    """Return the model-following error a[k+d] − a_m[k]. It is NaN where the log has ended."""
     return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
 
 
@@ -163,6 +184,23 @@ def detrended(values: Floats) -> Floats:
     """Return the values without their least-squares line. It is a quicker `signal.detrend`."""
     ramp = np.arange(len(values)) - (len(values) - 1) / 2
     return np.asarray(values - values.mean() - ramp * (ramp @ values) / (ramp @ ramp))
+
+
+def low_pass(values: np.ndarray, time_constant_s: float) -> np.ndarray:
+    """Return real or complex values after a first-order lag of unit gain that starts at rest."""
+    pole = math.exp(-PERIOD_S / time_constant_s)
+    return np.asarray(signal.lfilter([1 - pole], [1, -pole], values))
+
+
+def derivative(values: np.ndarray, order: int = 1) -> np.ndarray:
+    """Differentiate real or complex values by a Savitzky-Golay filter [Savitzky1964].
+
+    The result has no lag. It is NaN within 0.1 s of a gap or an end.
+    """
+    kernel = signal.savgol_coeffs(
+        DERIVATIVE_SAMPLES, DERIVATIVE_DEGREE, deriv=order, delta=PERIOD_S
+    )
+    return np.asarray(ndimage.convolve1d(values, kernel, mode="constant", cval=np.nan))
 
 
 def rms(values: Floats) -> float:

@@ -1,23 +1,68 @@
-"""Spectra of a command and its response: the excited band, the frequency response and coherence."""
+"""Spectral estimates: the excited band, the frequency response and the coherence.
 
+Welch's method [Welch1967] averages the spectra of overlapping, windowed frames. Every use of it in
+the analysis goes through `frame_spectra`. `scipy.signal.csd` does not serve, because the standard
+errors need each frame's own transform, and no frame may bridge a gap. The tests compare the two.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 from analysis.signals.segments import Signals, runs
-from flight.conventions import RATE_HZ, Complexes, Floats, to_samples
+from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats, to_samples
 
-# --------------------------------------------------------------------------------------------------
-# Which frequencies a flight excited, and the response there with no model.
-# --------------------------------------------------------------------------------------------------
-
+# The thresholds in this module were chosen by judgement.
 # A frequency counts as excited if the command has a tenth of its largest amplitude there.
 EXCITED_POWER_RATIO = 0.01
-RESOLUTION_SAMPLES = 4096
-TAPER_S = 3.0
-MIN_WINDOWS = 4
+# The band is found on the grid of an FFT of this length, with each segment's ends tapered so long.
+RESOLUTION_SAMPLES, TAPER_S = 4096, 3.0
+# The frequency response: its longest frame, and the least effective number of frames.
+RESPONSE_FRAME_S, MIN_EFFECTIVE_FRAMES = 20.0, 4
+
+# The coherence: the length of a frame in a long and in a short flight, and the number of frames.
+FRAME_S, SHORT_FRAME_S, MIN_FRAMES, MAX_FRAMES = 4.0, 2.0, 6, 600
+# An axis follows its command in a band whose coherence is this high, with a p-value this low.
+MIN_COHERENCE, MAX_P_VALUE = 0.5, 1e-5
+# A vehicle follows slow commands, so that band must start below this frequency.
+MAX_BAND_START_HZ = 0.8
+# An oscillation is a peak in the power that the command does not explain. It exceeds the minima
+# below and above it by the first two factors. It also holds this share of the response's power
+# within a factor `PEAK_WIDTH` of its frequency.
+RISE_RATIO, FALL_RATIO, MIN_POWER_SHARE, PEAK_WIDTH = 2.0, 5.0, 0.04, 1.35
+OSCILLATION_RANGE_HZ, SMOOTHING_BINS = (1.0, 10.0), 3
+
+
+def frame_starts(segments: Iterable[slice], size: int, step: int) -> list[int]:
+    """Return the first sample of each frame of `size` samples that fits inside a segment."""
+    return [start for part in segments for start in range(part.start, part.stop - size + 1, step)]
+
+
+def frame_spectra(
+    values: Floats, starts: Sequence[int], size: int, trend: Literal["constant", "linear"]
+) -> Complexes:
+    """Return the FFT of each frame without its trend, under a Hann window (frames × frequencies).
+
+    The bin of 0 Hz is included. Nothing is scaled, since the callers take only ratios of spectra.
+    """
+    frames = signal.detrend(sliding_window_view(values, size)[starts], type=trend)
+    # scipy.fft gives the same values in another memory order, which changes how later sums round.
+    return np.fft.rfft(frames * signal.get_window("hann", size))
+
+
+def smoothed_periodogram(series: Floats, width_hz: float) -> Floats:
+    """Return |FFT|² of each row, averaged over `width_hz`. It is not scaled, and never zero.
+
+    Unlike Welch's estimate, it keeps the frequencies of the whole series' FFT, so it can weight
+    that FFT.
+    """
+    bins = max(1, round(width_hz * PERIOD_S * series.shape[-1]))
+    power = ndimage.uniform_filter1d(np.abs(np.fft.rfft(series)) ** 2, bins, axis=-1)
+    return np.asarray(np.maximum(power, 1e-12 * power.max() + 1e-300))
 
 
 @dataclass(frozen=True)
@@ -41,17 +86,19 @@ class Band:
 
 
 def excited_band(signals: Signals) -> Band:
-    """Return the frequencies within 20 dB of the command's spectral peak."""
+    """Return the frequencies at which the command's periodogram is within 20 dB of its peak."""
     frequencies_hz = np.fft.rfftfreq(RESOLUTION_SAMPLES, 1 / RATE_HZ)
     power = np.zeros_like(frequencies_hz)
     for segment in signals.segments:
         command = signals.command[segment]
         # A short taper, so that the start and the end of a sweep count too.
         taper = ("tukey", min(0.25, 2 * to_samples(TAPER_S) / len(command)))
-        finer = -(-len(command) // RESOLUTION_SAMPLES)
-        _, density = signal.periodogram(command, window=taper, nfft=finer * RESOLUTION_SAMPLES)
-        bins = np.rint(np.arange(len(density)) / finer).astype(int)
-        power += len(command) / finer * np.bincount(bins, density)
+        oversampling = -(-len(command) // RESOLUTION_SAMPLES)
+        _, density = signal.periodogram(
+            command, window=taper, nfft=oversampling * RESOLUTION_SAMPLES
+        )
+        bins = np.rint(np.arange(len(density)) / oversampling).astype(int)
+        power += len(command) / oversampling * np.bincount(bins, density)
     # Less than a cycle cannot be told from an offset or a drift.
     longest = max(segment.stop - segment.start for segment in signals.segments)
     power[frequencies_hz < RATE_HZ / longest] = 0.0
@@ -61,106 +108,102 @@ def excited_band(signals: Signals) -> Band:
 
 @dataclass(frozen=True)
 class MeasuredResponse:
-    """response / command by Welch's method, with its standard error."""
+    """A nonparametric frequency response, from the command to the response."""
 
     frequencies_hz: Floats
     ratio: Complexes
     std: Floats
+    """The standard error of the complex `ratio`."""
 
 
 def measured_response(signals: Signals) -> MeasuredResponse:
-    """Return the response at the frequencies that several windows excite."""
+    """Return the H1 estimate S_au / S_uu of the frequency response, by Welch's method.
+
+    S_au is the cross-spectrum of response and command, and S_uu is the command's spectrum
+    [Pintelon2012]. Only frequencies that several frames excite are kept.
+    """
     longest = max(segment.stop - segment.start for segment in signals.segments)
-    size = min(longest // 4, to_samples(20))
-
-    def spectra(values: Floats) -> Complexes:
-        long_enough = (values[part] for part in signals.segments if len(values[part]) >= size)
-        frames = np.concatenate([sliding_window_view(v, size)[:: size // 2] for v in long_enough])
-        return np.fft.rfft(signal.detrend(frames) * signal.get_window("hann", size))[:, 2:]
-
-    command, response = spectra(signals.command), spectra(signals.response)
+    size = min(longest // 4, to_samples(RESPONSE_FRAME_S))
+    starts = frame_starts(signals.segments, size, size // 2)
+    # The window leaks an offset into the first two bins.
+    command, response = (
+        frame_spectra(values, starts, size, "linear")[:, 2:]
+        for values in (signals.command, signals.response)
+    )
     powers = np.abs(command) ** 2 + 1e-30
     power = powers.sum(axis=0)
-    windows = power**2 / np.sum(powers**2, axis=0)
-    kept = (power > EXCITED_POWER_RATIO * power.max()) & (windows >= MIN_WINDOWS)
+    effective_frames = power**2 / np.sum(powers**2, axis=0)
+    kept = (power > EXCITED_POWER_RATIO * power.max()) & (effective_frames >= MIN_EFFECTIVE_FRAMES)
     ratio = np.sum(response * command.conj(), axis=0) / power
     noise = np.sum(powers * np.abs(response - ratio * command) ** 2, axis=0)[kept] / power[kept]
-    std = np.sqrt(noise * windows[kept] / (windows[kept] - 1) / power[kept])
+    std = np.sqrt(noise * effective_frames[kept] / (effective_frames[kept] - 1) / power[kept])
     return MeasuredResponse(np.fft.rfftfreq(size, 1 / RATE_HZ)[2:][kept], ratio[kept], std)
-
-
-# --------------------------------------------------------------------------------------------------
-# What the spectra alone show: up to where an axis follows its command, and if it oscillates.
-# --------------------------------------------------------------------------------------------------
-
-FRAME_S, SHORT_FRAME_S, MIN_FRAMES, MAX_FRAMES = 4.0, 2.0, 6, 600
-# A band follows if its coherence is this high, and chance gives as much this seldom.
-MIN_COHERENCE, CHANCE = 0.5, 1e-5
-# A vehicle follows its slow commands, so the band must start below this.
-SLOW_HZ = 0.8
-# An oscillation is a peak of what the command does not explain. It stands this far above the dips
-# on either side, and holds this share of the response's power within this factor of its frequency.
-RISE_RATIO, FALL_RATIO, MIN_POWER_SHARE, PEAK_WIDTH = 2.0, 5.0, 0.04, 1.35
-OSCILLATION_RANGE_HZ, SMOOTHING_BINS = (1.0, 10.0), 3
 
 
 @dataclass(frozen=True)
 class Coherence:
-    """The share of the response's power that moves with the command, by frequency."""
+    """The magnitude-squared coherence |S_au|² / (S_aa·S_uu) of command and response.
+
+    At each frequency, it is the share of the response's power that a linear filter of the command
+    explains [Pintelon2012].
+    """
 
     frequencies_hz: Floats
     coherence: Floats
     response_power: Floats
+    """Proportional to S_aa."""
     frames: int
 
     @property
     def following(self) -> tuple[float, float] | None:
-        """Up to which frequency the axis follows, and its mean coherence there."""
+        """The frequency in Hz up to which the axis follows its command, and the mean coherence."""
         for run in runs(self.coherence > MIN_COHERENCE):
-            # Frames that overlap by half count nearly in full, and neighbouring frequencies do not.
+            # Frames that overlap by half are nearly independent. Neighbouring bins are not.
             independent = max(1.0, (run.stop - run.start) / 2) * (self.frames - 1)
-            by_chance = (1 - self.coherence[run].mean()) ** independent
-            if by_chance < CHANCE and self.frequencies_hz[run.start] <= SLOW_HZ:
+            p_value = (1 - self.coherence[run].mean()) ** independent
+            if p_value < MAX_P_VALUE and self.frequencies_hz[run.start] <= MAX_BAND_START_HZ:
                 return float(self.frequencies_hz[run.stop - 1]), float(self.coherence[run].mean())
         return None
 
     @property
     def oscillation_hz(self) -> float | None:
-        """The frequency at which the axis moves by itself, if one stands out."""
+        """The frequency of an oscillation that the command does not explain, if there is one."""
         hz = self.frequencies_hz
-        own = ndimage.uniform_filter1d((1 - self.coherence) * self.response_power, SMOOTHING_BINS)
+        unexplained = ndimage.uniform_filter1d(
+            (1 - self.coherence) * self.response_power, SMOOTHING_BINS
+        )
         low_hz, high_hz = OSCILLATION_RANGE_HZ
-        peaks = [n for n in signal.find_peaks(own)[0] if low_hz <= hz[n] <= high_hz]
-        for peak in sorted(peaks, key=lambda n: -own[n]):
+        peaks = [n for n in signal.find_peaks(unexplained)[0] if low_hz <= hz[n] <= high_hz]
+        for peak in sorted(peaks, key=lambda n: -unexplained[n]):
             near = (hz > hz[peak] / PEAK_WIDTH) & (hz < hz[peak] * PEAK_WIDTH)
-            below, above = own[peak // 3 : peak], own[peak : 2 * peak]
-            stands_out = own[peak] > max(RISE_RATIO * below.min(), FALL_RATIO * above.min())
-            if stands_out and own[near].sum() > MIN_POWER_SHARE * self.response_power.sum():
-                return float(np.average(hz[near], weights=own[near]))
+            below, above = unexplained[peak // 3 : peak], unexplained[peak : 2 * peak]
+            stands_out = unexplained[peak] > max(RISE_RATIO * below.min(), FALL_RATIO * above.min())
+            if stands_out and unexplained[near].sum() > MIN_POWER_SHARE * self.response_power.sum():
+                return float(np.average(hz[near], weights=unexplained[near]))
         return None
 
 
 def coherence_of(signals: Signals) -> Coherence | None:
     """Return the coherence by Welch's method, if the segments are long enough for it."""
     size = to_samples(FRAME_S if signals.duration_s > MIN_FRAMES * FRAME_S else SHORT_FRAME_S)
-    parts = [part for part in signals.segments if part.stop - part.start >= size]
-    starts = [n for part in parts for n in range(part.start, part.stop - size + 1, size // 2)]
+    starts = frame_starts(signals.segments, size, size // 2)
     if len(starts) < MIN_FRAMES:
         return None
     starts = starts[:: 1 + len(starts) // MAX_FRAMES]
-
-    def spectra(values: Floats) -> Complexes:
-        frames = signal.detrend(sliding_window_view(values, size)[starts], type="constant")
-        return np.fft.rfft(frames * signal.get_window("hann", size))[:, 1:]
-
-    command, response = spectra(signals.command), spectra(signals.response)
+    command, response = (
+        frame_spectra(values, starts, size, "constant")[:, 1:]
+        for values in (signals.command, signals.response)
+    )
     powers = [np.sum(np.abs(part) ** 2, axis=0) + 1e-30 for part in (command, response)]
     coherence = np.abs(np.sum(response * command.conj(), axis=0)) ** 2 / powers[0] / powers[1]
     return Coherence(np.fft.rfftfreq(size, 1 / RATE_HZ)[1:], coherence, powers[1], len(starts))
 
 
 def follows_without_model(signals: Signals) -> str | None:
-    """Return what completes "The x axis …", if the spectra show a response that no model found."""
+    """Describe an axis that has no model, if its coherence shows that it follows its command.
+
+    The text completes "The x axis …".
+    """
     spectra = coherence_of(signals)
     if not spectra or not spectra.following:
         return None

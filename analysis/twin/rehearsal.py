@@ -1,4 +1,8 @@
-"""Flies a task on many twins, with and without adaptation, and says whether it may go ahead."""
+"""The statistics of a rehearsal, and whether the real flight may go ahead.
+
+A rehearsal flies a task on many twins, each with and without adaptation. The flight is cleared if
+few of them abort, and if adaptation does not raise the position error.
+"""
 
 import math
 from collections import Counter
@@ -14,15 +18,18 @@ from flight.conventions import Complexes
 from flight.log import FlightLog
 from flight.tasks.task import FALLEN
 
+# The constants below were tuned on the random vehicles of tests/vehicle_family.py, and the range's
+# margin on simulated flights of PX4 and ArduCopter. benchmarks/rehearsal.py measures them on other
+# draws of those vehicles.
 RANGE_QUANTILES = (0.05, 0.95)
-# These were tuned on random vehicles and on two autopilots' simulators; benchmarks/rehearsal.py
-# measures them on other vehicles.
-# The range is widened by the factor exp(first + second·misfit²), and by more if the flight did not
-# show all that a twin needs.
+# The range is widened by the factor exp(first + second·misfit²). `INCOMPLETE_MARGIN` is added to
+# that exponent if the flight did not show all that a twin needs.
 RANGE_MARGIN, INCOMPLETE_MARGIN = (0.2, 1.0), 0.25
 MAX_ABORT_SHARE = 0.05
-# Errors over that of the same twin without adaptation: the median, and that of an unlucky twin.
-MAX_RATIO, MAX_UNLUCKY_RATIO, UNLUCKY_QUANTILE = 1.0, 1.2, 0.85
+# Limits on the error over that of the same twin without adaptation: at the median, and at the upper
+# quantile that follows.
+MAX_RATIO, MAX_UPPER_RATIO, UPPER_QUANTILE = 1.0, 1.2, 0.85
+# The most points that are kept of a path, for plots.
 PATH_POINTS = 600
 
 
@@ -30,7 +37,7 @@ class TwinFlight(NamedTuple):
     """What is kept of one rehearsed flight."""
 
     rms_position_m: float
-    """Until the end, or until the abort."""
+    """The RMS position error until the end of the flight, or until its abort."""
     abort_reason: str | None
     guard_tripped: bool
     path_m: Complexes
@@ -38,7 +45,7 @@ class TwinFlight(NamedTuple):
 
     @classmethod
     def of(cls, log: FlightLog) -> "TwinFlight":
-        """Sum up a log. A pendulum that is dropped counts as an abort."""
+        """Summarise a log. A pendulum that is dropped counts as an abort."""
         reason, balance = log.metadata.abort_reason, balance_of(log)
         if balance and balance.ending and not reason:
             reason = "the pendulum " + ("fell" if balance.ending == FALLEN else "needed more room")
@@ -71,7 +78,7 @@ def _quantile(values: np.ndarray, share: float) -> float:
     return float(np.quantile(known, share)) if len(known) else math.nan
 
 
-def range_margin(twins: IdentifiedTwin) -> float:
+def _range_margin(twins: IdentifiedTwin) -> float:
     """Return the factor by which the twins' own range is widened on either side."""
     margin = RANGE_MARGIN[0] + RANGE_MARGIN[1] * twins.misfit**2
     return math.exp(margin + (0.0 if twins.is_complete else INCOMPLETE_MARGIN))
@@ -90,7 +97,7 @@ class Prediction:
         cls, twins: IdentifiedTwin, flights: Sequence[TwinFlight], unadapted: Sequence[TwinFlight]
     ) -> "Prediction":
         """Return what flights on these twins predict."""
-        return cls(flights, unadapted, range_margin(twins))
+        return cls(flights, unadapted, _range_margin(twins))
 
     @property
     def rms_m(self) -> float:
@@ -115,7 +122,7 @@ class Prediction:
 
     @property
     def unadapted_abort_share(self) -> float:
-        """The same without adaptation."""
+        """The share of the flights without adaptation that aborted."""
         return float(_aborts(self.unadapted).mean())
 
     @property
@@ -136,18 +143,21 @@ class Prediction:
 
     @property
     def unadapted_would_abort(self) -> bool:
-        """The same without adaptation."""
+        """Whether too many flights without adaptation aborted."""
         return self.unadapted_abort_share > MAX_ABORT_SHARE
 
     def ratio(self, quantile: float = 0.5) -> float:
-        """Return the error over that of the same twin unadapted, which is 0 where that aborted."""
+        """Return a quantile of the error over that of the same twin without adaptation.
+
+        The ratio counts as 0 for a twin that aborted without adaptation.
+        """
         ratios = _errors_m(self.flights) / np.maximum(_errors_m(self.unadapted), 1e-12)
         return _quantile(np.where(_aborts(self.unadapted), 0.0, ratios), quantile)
 
     @property
     def is_worse_than_none(self) -> bool:
         """Whether adaptation probably raises the error, or may raise it by much."""
-        return self.ratio() > MAX_RATIO or self.ratio(UNLUCKY_QUANTILE) > MAX_UNLUCKY_RATIO
+        return self.ratio() > MAX_RATIO or self.ratio(UPPER_QUANTILE) > MAX_UPPER_RATIO
 
     @property
     def is_cleared(self) -> bool:

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from analysis.metrics import compute_metrics
-from analysis.replay import audit_replay, what_if_replay
+from analysis.replay import audit_replay, what_if_replay, what_if_replays
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 from tests.support import binary_command, flown, log_of, plant_log, sampled
@@ -57,6 +57,15 @@ def test_a_what_if_keeps_the_residuals_and_leaves_a_missing_axis_out():
     result = what_if_replay(plant_log(plant, command, noise=0.2), ControllerSettings(adapt="none"))
     assert result.axes.found["x"].rms == pytest.approx(0.2, rel=0.05)
     assert "y" in result.axes.skipped
+
+
+def test_several_what_ifs_at_once_equal_each_alone():
+    log = plant_log(sampled([0.9], [0.11, 1], 4), binary_command(0, 1000))
+    changes = [{}, {"adapt": "hybrid", "lipschitz": 0.3}, {"reference": (0.15, 0.8, 0.15, 0.8)}]
+    candidates = [ControllerSettings(**change) for change in changes]
+    for settings, result in zip(candidates, what_if_replays(log, candidates), strict=True):
+        together, alone = result.axes.found["x"], what_if_replay(log, settings).axes.found["x"]
+        assert (together.rms, together.rms_unadapted) == (alone.rms, alone.rms_unadapted)
 
 
 def test_a_diverging_what_if_is_a_result():

@@ -1,4 +1,4 @@
-"""Flights that give a bound, and are no evidence for it."""
+"""Flights whose model gives a bound that the flight does not support."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pytest
 
 import lipflight
 from analysis.gain import estimate_gain
-from analysis.results import Reason, certified_lipschitz
+from analysis.results import Reason, certified_lipschitz, lowered_lipschitz
 from tests.planar_plants import Vehicle, multisine, open_loop_log, turned
 
 CHANGES = {"turned": turned(90), "x reversed": np.diag([-1, 1]), "both reversed": -np.eye(2)}
@@ -49,7 +49,14 @@ def test_a_real_log_whose_model_fails_on_unseen_data_gives_no_limit(flight_data)
 
 
 @pytest.mark.parametrize(
-    ("limit", "offer"), [(0.264, 0.22), (0.79, 0.67), (0.0123, 0.01), (13, 11)]
+    ("limit", "recommended"), [(0.264, 0.22), (0.79, 0.67), (0.0123, 0.01), (13, 11)]
 )
-def test_the_offered_l_has_two_digits_and_a_margin(limit, offer):
-    assert certified_lipschitz(limit) == offer
+def test_the_recommended_l_has_two_digits_and_a_margin(limit, recommended):
+    assert certified_lipschitz(limit) == recommended
+
+
+@pytest.mark.parametrize(
+    ("lipschitz", "limit", "lowered"), [(0.79, 0.79, 0.67), (0.78, 0.79, None), (9, None, None)]
+)
+def test_only_an_l_that_is_not_below_a_known_limit_is_lowered(lipschitz, limit, lowered):
+    assert lowered_lipschitz(lipschitz, limit) == lowered
