@@ -62,17 +62,14 @@ def run_release_diff(old_path: Path, new_path: Path) -> Outcome:
         for one in (first, second)
     ]
     lines = _changes("changed", *facts)
-    lines += _changes(
-        "exclusion of", *({e.name: e.reason for e in m.excluded} for m in (first, second))
-    )
+    exclusions = [{one.name: one.reason for one in m.excluded} for m in (first, second)]
+    lines += _changes("exclusion of", *exclusions)
+    # A flight is matched by the SHA-256 of its original log, since its id may have changed.
     old_ids, new_ids = ({f.original_sha256: f.id for f in m.flights} for m in (first, second))
-    added, removed = (
-        sorted(a[k] for k in a.keys() - b.keys())
-        for a, b in ((new_ids, old_ids), (old_ids, new_ids))
-    )
-    lines += [f"added flight {name}" for name in added] + [
-        f"removed flight {name}" for name in removed
-    ]
+    added = sorted(new_ids[key] for key in new_ids.keys() - old_ids.keys())
+    removed = sorted(old_ids[key] for key in old_ids.keys() - new_ids.keys())
+    lines += [f"added flight {name}" for name in added]
+    lines += [f"removed flight {name}" for name in removed]
     metric_lines = []
     for was, now in sorted((old_ids[key], new_ids[key]) for key in old_ids.keys() & new_ids.keys()):
         if was != now:

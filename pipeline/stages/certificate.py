@@ -1,9 +1,9 @@
 """The certificate as a run stores it in certificate.json, and the vehicle that it is valid for.
 
-A certificate is an upper bound on the vehicle's gain γ, with the evidence behind it. By the
-small-gain theorem [Khalil2002], it holds for any controller whose Lipschitz constant L is below
-1/γ, so it names no controller. The take-off gate reads it, and checks that the vehicle to fly is
-the one that was measured.
+A certificate is an upper bound on the vehicle's gain γ, with the evidence behind it. It names no
+controller, since the small-gain condition L·γ < 1 [Khalil2002] can be checked against it for any
+Lipschitz constant L. That condition concerns the acceleration loop only, and not the task's outer
+loop. The take-off gate reads the certificate, and checks that it is of the vehicle to fly.
 """
 
 import json
