@@ -12,7 +12,7 @@ import pandas as pd
 
 from analysis.identification.model import Model, alignment_samples, identify_vehicle
 from analysis.results import PerAxis, Unsupported, per_axis
-from analysis.signals.segments import measured_acceleration, model_error, rms
+from analysis.signals.segments import following_error, measured_acceleration, rms
 from analysis.threads import one_thread
 from flight.control.planar import reference_trajectory
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
@@ -172,7 +172,7 @@ def compute_metrics(
         model = log.column(f"model_a{axis}")
         if not adapted and settings and settings.reference != log.controller.reference:
             model = reference_trajectory(settings, axis, log.column(f"u_{axis}"))
-        error = model_error(measured_acceleration(log, axis), model, delays[axis])
+        error = following_error(measured_acceleration(log, axis), model, delays[axis])
         if np.isnan(error).all():
             raise Unsupported("has no usable samples")
         start = convergence_sample(error, model) if adapted and not balance else None

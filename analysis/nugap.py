@@ -3,7 +3,7 @@
 The ν-gap is a distance from 0 to 1 between two linear systems. A controller whose stability margin
 with one system is b also stabilises every system within a ν-gap below b of it.
 
-`nu_gap` is exact, for two known systems. `estimate_nu_gap` and `estimate_actively` estimate the
+`nu_gap` is exact, for two known systems. `estimate_nu_gap` and `estimate_from_tones` estimate the
 ν-gap between a vehicle and its reference model, on a band of frequencies only.
 """
 
@@ -17,7 +17,7 @@ from scipy.optimize import minimize_scalar
 from analysis.identification.model import Model, alignment_samples, fit_model, identify_vehicle
 from analysis.metrics import convergence_sample
 from analysis.results import PerAxis
-from analysis.signals.segments import axis_signals, measured_acceleration, model_error, rms
+from analysis.signals.segments import axis_signals, following_error, measured_acceleration, rms
 from analysis.signals.spectra import Band
 from analysis.threads import one_thread
 from flight.control.lqr import LeadLqr
@@ -269,7 +269,9 @@ def axis_gap(
     if model is None or not np.array_equal(command, log.column(f"cmd_a{axis}"), equal_nan=True):
         response, wanted = measured_acceleration(log, axis), log.column(f"model_a{axis}")
         if log.controller.adapt != "none":
-            start = convergence_sample(model_error(response, wanted, delay_samples), wanted) or 0
+            start = (
+                convergence_sample(following_error(response, wanted, delay_samples), wanted) or 0
+            )
         model = fit_model(axis_signals(log, axis, "u_{}", start))
     coefficients = reference_coefficients(followed, axis)
     aligned, raw = (
@@ -307,7 +309,7 @@ Tone = Callable[[float], tuple[complex, float]]
 
 
 @dataclass(frozen=True)
-class ActiveGap:
+class ToneGap:
     """The estimate, its distances on `frequencies_hz`, and the tones in the order flown."""
 
     gap: Gap
@@ -342,9 +344,9 @@ def _fit_gaussian_process(points: Floats, distances: Floats, variances: Floats) 
     return max(processes, key=lambda process: process.log_marginal_likelihood_value_)
 
 
-def estimate_actively(
+def estimate_from_tones(
     fly_tone: Tone, reference: Callable[[Floats], Complexes], band_hz: tuple[float, float]
-) -> ActiveGap:
+) -> ToneGap:
     """Estimate the ν-gap on a band from test tones, choosing each tone from the earlier ones.
 
     A Gaussian process [Rasmussen2006] models the chordal distance over log frequency. The next tone
@@ -380,7 +382,7 @@ def estimate_actively(
     draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 500, method="eigh")
     peaks = draws.max(axis=1).clip(0, 1)
     gap = Gap(float(peaks.mean()), float(peaks.std()), mean, spread)
-    return ActiveGap(gap, grid_hz, grid_hz[tones])
+    return ToneGap(gap, grid_hz, grid_hz[tones])
 
 
 # --------------------------------------------------------------------------------------------------

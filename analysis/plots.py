@@ -14,13 +14,13 @@ from matplotlib.ticker import AutoLocator, FormatStrFormatter, LogLocator, NullL
 
 from analysis.forward import AxisForward
 from analysis.gain import AxisGain, GainResult
-from analysis.identification.nonlinearity import Shaping
+from analysis.identification.nonlinearity import CommandNonlinearity
 from analysis.metrics import Balance, FlightMetrics
 from analysis.nugap import AxisGap
 from analysis.quality import Quality
 from analysis.replay import WhatIf
 from analysis.results import PerAxis
-from analysis.signals.segments import drawn_path, plotted_rows, rms_by_window
+from analysis.signals.segments import plotted_path, plotted_rows, rms_by_window
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
@@ -67,7 +67,9 @@ def _axis_rows(
         yield axis, result, panels
 
 
-def label(panel: Any, title: str, x_label: str, y_label: str, legend_columns: int = 5) -> None:
+def label_panel(
+    panel: Any, title: str, x_label: str, y_label: str, legend_columns: int = 5
+) -> None:
     """Give a panel its title, axis labels and grid, and a legend with room above the data."""
     # A fixed title position and fewer ticks spare matplotlib work that takes a third of its time.
     panel.set_title(title, loc="left", fontsize=10, y=1.0)
@@ -128,7 +130,7 @@ def quality_figure(log: FlightLog, quality: Quality) -> Figure:
         panel.plot(times_s, log.column(f"a{axis}")[shown], color=BLUE, lw=0.7, label="measured")
         shade = {"color": GREY, "alpha": 0.3, "lw": 0, "transform": panel.get_xaxis_transform()}
         panel.fill_between(times_s, 0, 1, where=unused, step="mid", label="left out", **shade)
-        label(panel, f"{axis}: what the analysis uses", "time (s)", "m/s²")
+        label_panel(panel, f"{axis}: what the analysis uses", "time (s)", "m/s²")
     return figure
 
 
@@ -145,14 +147,14 @@ def forward_figure(results: PerAxis[AxisForward]) -> Figure:
         left.plot(times_s, signals.response[shown], color=BLUE, lw=1, label="measured")
         left.plot(times_s, simulated[shown], color=RED, lw=1, ls="--", label="model")
         data = "held-out" if validation else "the fitted"
-        label(left, f"{axis}: free simulation on {data} data", "time (s)", "m/s²")
+        label_panel(left, f"{axis}: free simulation on {data} data", "time (s)", "m/s²")
         if local := forward.local:
             _plot_with_band(right, local.times_s, abs(local.gain), 2 * local.gain_std, BLUE, "|K|")
             _plot_with_band(right, local.times_s, local.lag_s, 2 * local.lag_std_s, GREEN, "τ (s)")
             right.set_ylim(bottom=0)
         else:
             right.text(0.5, 0.5, "no window is long and excited enough", ha="center")
-        label(right, f"{axis}: local model in 4 s windows, ± 2σ", "time (s)", "")
+        label_panel(right, f"{axis}: local model in 4 s windows, ± 2σ", "time (s)", "")
     return figure
 
 
@@ -163,7 +165,7 @@ def what_if_figure(result: WhatIf) -> Figure:
         panel.plot(*rms_by_window(what_if.error_unadapted), ".-", color=GREY, label="no adaptation")
         panel.plot(*rms_by_window(what_if.error), ".-", color=BLUE, label=result.settings.adapt)
         panel.set_ylim(bottom=0)
-        label(panel, f"{axis}: predicted model-following error", "time (s)", "RMS (m/s²)")
+        label_panel(panel, f"{axis}: predicted model-following error", "time (s)", "RMS (m/s²)")
     return figure
 
 
@@ -178,7 +180,7 @@ def nu_gap_figure(results: PerAxis[AxisGap]) -> Figure:
             )
         log_frequency(panel)
         panel.set_ylim(bottom=0)
-        label(
+        label_panel(
             panel, f"{axis}: distance to the reference model", "frequency (Hz)", "chordal distance"
         )
     return figure
@@ -194,12 +196,12 @@ def following_figure(result: FlightMetrics) -> Figure:
             times_s, following.model[shown], color=RED, lw=1, ls="--", label="reference model"
         )
         left.plot(times_s, response[shown], color=BLUE, lw=1, label="measured, delay aligned")
-        label(left, f"{axis}: acceleration", "time (s)", "m/s²")
+        label_panel(left, f"{axis}: acceleration", "time (s)", "m/s²")
         right.plot(*rms_by_window(following.error), ".-", color=BLUE)
         if following.convergence_s is not None:
             right.axvline(following.convergence_s, color=GREEN, ls=":", label="converged")
         right.set_ylim(bottom=0)
-        label(right, f"{axis}: model-following error", "time (s)", "RMS (m/s²)")
+        label_panel(right, f"{axis}: model-following error", "time (s)", "RMS (m/s²)")
     return figure
 
 
@@ -221,7 +223,7 @@ def balance_figure(balance: Balance) -> Figure:
     draw_balance(panels, balance, BLUE, "")
     for panel, title in zip(panels, ("position error", "pendulum error"), strict=True):
         panel.set_ylim(bottom=0)
-        label(panel, title, "time since release (s)", "m")
+        label_panel(panel, title, "time since release (s)", "m")
     return figure
 
 
@@ -266,26 +268,26 @@ def _over_frequency(panel: Any, axis: str, gain: AxisGain, result: GainResult) -
     _mark_unknown(panel, (frequencies_hz[0], band.low_hz), top, "not excited")
     _mark_unknown(panel, (band.high_hz, frequencies_hz[-1]), top, "")
     panel.set(xlim=(frequencies_hz[0], frequencies_hz[-1]), ylim=(0, top))
-    label(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain", 3)
+    label_panel(panel, f"{axis}: gain from command to acceleration", "frequency (Hz)", "gain", 3)
 
 
-def _over_time(panel: Any, axis: str, shaping: Shaping) -> None:
+def _over_time(panel: Any, axis: str, shaping: CommandNonlinearity) -> None:
     drift = shaping.drift
     if len(drift.times_s):
         style = {"fmt": "k.", "ms": 3, "ecolor": GREY, "elinewidth": 0.5}
         panel.errorbar(drift.times_s, drift.measured, 2 * drift.measured_std, **style)
         panel.plot(drift.times_s, drift.variation.gains, color=BLUE)
     title = "over time, ± 2σ" if len(drift.times_s) else "too short to show a change"
-    label(panel, f"{axis}: {title}", "time (s)", "gain / average")
+    label_panel(panel, f"{axis}: {title}", "time (s)", "gain / average")
 
 
-def _over_amplitude(panel: Any, axis: str, shaping: Shaping) -> None:
+def _over_amplitude(panel: Any, axis: str, shaping: CommandNonlinearity) -> None:
     curve = shaping.curve
     for side in (curve.levels_m_s2 < 0, curve.levels_m_s2 > 0):
         panel.plot(curve.levels_m_s2[side], curve.gains[side], color=BLUE)
     title = "over amplitude" if curve.variation.is_clear else "no clear trend"
     signal = "linear response" if curve.to_response.any() else "command"
-    label(panel, f"{axis}: {title}", f"{signal} (m/s²)", "")
+    label_panel(panel, f"{axis}: {title}", f"{signal} (m/s²)", "")
 
 
 def gain_figure(result: GainResult) -> Figure:
@@ -319,10 +321,10 @@ def _to_scale(panel: Any) -> None:
 
 
 def path_figure(log: FlightLog) -> Figure:
-    """The path seen from above, and each coordinate over time. It needs a `drawn_path`."""
+    """The path seen from above, and each coordinate over time. It needs a `plotted_path`."""
     flown, target, times_s = (
-        drawn_path(log),
-        drawn_path(log, "target_"),
+        plotted_path(log),
+        plotted_path(log, "target_"),
         log.column("t")[plotted_rows(log)],
     )
     assert flown is not None
@@ -336,12 +338,12 @@ def path_figure(log: FlightLog) -> Figure:
         above.plot(*target.T, "+" if is_point else "--", color=RED, lw=1, ms=10, label="target")
     start = flown[np.isfinite(flown).all(axis=1)][0]
     above.plot(*start, "o", color=GREEN, ms=5, label="start", zorder=3)
-    label(above, "seen from above", "x (m)", "y (m)")
+    label_panel(above, "seen from above", "x (m)", "y (m)")
     _to_scale(above)
     for name, colour in (("x", "black"), ("y", "0.55"), ("z", GREEN)):
         if name in log.samples:
             over_time.plot(
                 times_s, log.column(name)[plotted_rows(log)], color=colour, lw=0.8, label=name
             )
-    label(over_time, "position over time", "time (s)", "m")
+    label_panel(over_time, "position over time", "time (s)", "m")
     return figure

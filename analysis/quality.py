@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.results import PerAxis, per_axis
-from analysis.signals.segments import MIN_SEGMENT_S, axis_signals, long_runs, runs, spans_s
+from analysis.signals.segments import (
+    MIN_SEGMENT_S,
+    axis_signals,
+    spans_s,
+    true_runs,
+    without_short_runs,
+)
 from analysis.signals.spectra import Band, excited_band
 from flight.conventions import PERIOD_S, RATE_HZ, Flags
 from flight.log import FlightLog
@@ -69,7 +75,7 @@ def left_out_spans(log: FlightLog) -> Spans:
         # This log records only the total time of each cause, and not when it occurred.
         landed = ~valid & (np.asarray(log.samples.get("airborne", True)) == 0)
         spans = {"ground": spans_s(landed), "unrecorded": spans_s(~valid & ~landed)}
-    spans["short"] = spans_s(valid & ~long_runs(valid, MIN_SEGMENT_S))
+    spans["short"] = spans_s(valid & ~without_short_runs(valid, MIN_SEGMENT_S))
     return {cause: times for cause, times in spans.items() if times}
 
 
@@ -100,7 +106,7 @@ def assess_quality(log: FlightLog) -> Quality:
     else:
         late_s = log.column("tick_late_s") if "tick_late_s" in log.samples else np.zeros(0)
         jitter_s = float(np.diff(late_s).std()) if len(late_s) > 1 else 0.0
-        loop = StreamTiming(rate_hz=RATE_HZ, jitter_s=jitter_s, gaps=len(runs(~valid)))
+        loop = StreamTiming(rate_hz=RATE_HZ, jitter_s=jitter_s, gaps=len(true_runs(~valid)))
         timing, bad_poses = {"response": loop}, {}
         lost_s = {"missing": PERIOD_S * int(np.sum(~valid))}
     duration_s, usable_s = PERIOD_S * len(valid), PERIOD_S * int(valid.sum())

@@ -16,7 +16,7 @@ import numpy as np
 from analysis.identification.model import Model, alignment_samples, identify_vehicle
 from analysis.identification.output_error import Fit
 from analysis.results import PerAxis, Unsupported
-from analysis.signals.segments import measured_acceleration, model_error, rms
+from analysis.signals.segments import following_error, measured_acceleration, rms
 from analysis.threads import one_thread
 from analysis.twin.residuals import as_transfer
 from flight.attitude import TiltLimit
@@ -91,7 +91,7 @@ class Playback:
         if self.nonlinearities is None:
             return command
         x, y = self.nonlinearities
-        return complex(x.obeyed(command.real, before.real), y.obeyed(command.imag, before.imag))
+        return complex(x.apply(command.real, before.real), y.apply(command.imag, before.imag))
 
     def fly(self, fits: Mapping[str, Fit], controller: PlanarController) -> SimulatedFlight:
         """Simulate the controller in closed loop. An axis without a model keeps its logged command.
@@ -308,7 +308,7 @@ def _compare(
             )
         index = AXES.index(axis)
         error, error_unadapted = (
-            model_error(flown.response[:, index], flown.model[:, index], delays[axis])
+            following_error(flown.response[:, index], flown.model[:, index], delays[axis])
             for flown in (tried, unadapted)
         )
         return AxisWhatIf(

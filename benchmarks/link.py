@@ -19,7 +19,7 @@ import numpy as np
 
 from flight.log.journal import Journal
 from flight.mission import fly
-from flight.pacing import Pacer, no_long_pauses
+from flight.pacing import Pacer, realtime_interpreter
 from flight.vehicles.parrot.drone import ParrotDrone
 from flight.vehicles.parrot.olympe_drone import OlympeDrone
 from pipeline.flying.preflight import check_vehicle
@@ -58,7 +58,7 @@ def jitter_ms(pcmds):
 def bare_olympe(rig):
     drone, pacer = OlympeDrone("127.0.0.1", rig.address["drone_port"]), Pacer(realtime=True)
     wait_until(lambda: drone.all_states_s > 0)
-    with no_long_pauses():
+    with realtime_interpreter():
         for _ in range(50 * DURATION_S):
             pacer.wait()
             drone.pilot(1, 0, 0, 0, 0)
@@ -93,7 +93,7 @@ def until_landing_s():
         link.process.kill()
         while "Landing" not in events():
             link.poll()
-            link.go_on_landing()
+            link.continue_landing()
         return time.monotonic() - killed_s
 
 

@@ -36,7 +36,7 @@ from flight.settings import CERTIFIED_LAWS
 from pipeline.flying.plan import plan_flight
 from pipeline.flying.rehearsal import RehearsalSetup, Rehearsed, TwinSource, predict
 from pipeline.options import RehearseOptions, WorkerOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.stages.subject import Subject
 from pipeline.system.workers import local_workers
 from tests.vehicle_family import RotorPyVehicle, draw, rms_position
@@ -66,7 +66,7 @@ def study(vehicle, seed):
     source = TwinSource(Subject(log, log.controller))
     delay_s = source.subject.recommended_delay_s
     flags = {"task": vehicle.tracker, "duration": DURATION_S, "delay_s": delay_s, "seed": seed}
-    plan = plan_flight(Given(flags), kind=RehearseOptions)
+    plan = plan_flight(GivenOptions(flags), kind=RehearseOptions)
     laws = [plan.options.model_copy(update={"adapt": law}) for law in CERTIFIED_LAWS]
     with contextlib.redirect_stderr(io.StringIO()):
         stand = RehearsalSetup.of(plan, source.twins)

@@ -37,7 +37,7 @@ def acceleration_of(roll_rad: float, pitch_rad: float) -> Planar:
     return GRAVITY_M_S2 * complex(math.tan(pitch_rad), -math.tan(roll_rad) / math.cos(pitch_rad))
 
 
-def snapped_deg(nose_deg: float, within_deg: float = SNAP_DEG) -> int:
+def snap_to_right_angle_deg(nose_deg: float, within_deg: float = SNAP_DEG) -> int:
     """Return the angle in whole degrees from −179 to 180, snapped to a near multiple of 90."""
     right_angle_deg = 90 * round(nose_deg / 90)
     nose_deg = right_angle_deg if abs(nose_deg - right_angle_deg) <= within_deg else nose_deg

@@ -46,6 +46,11 @@ class Stream(IntEnum):
     TWIN = 6
 
 
-def random_stream(seed: int, stream: Stream) -> np.random.Generator:
+def random_stream(seed: int, stream: Stream) -> "np.random.Generator":
     """Return the generator of one stream."""
     return np.random.default_rng([seed, int(stream)])
+
+
+def pair_of(vector: Planar) -> Floats:
+    """Return x + iy as the array (x, y)."""
+    return np.array((vector.real, vector.imag))

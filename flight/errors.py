@@ -20,7 +20,7 @@ class InputError(ValueError):
     """
 
 
-def nearest(name: str, valid_names: Iterable[str], count: int = 1) -> str:
+def closest_names(name: str, valid_names: Iterable[str], count: int = 1) -> str:
     """Return the valid names most like `name`, quoted for a message."""
     by_lower_case = {valid.lower(): valid for valid in valid_names}
     matches = get_close_matches(name.lower()[:200], by_lower_case, n=count, cutoff=0.0)

@@ -9,7 +9,7 @@ from flight.estimator import StateEstimator
 from flight.log.journal import MemoryRecorder, Recorder, Sample
 from flight.log.schema import FlightLog, LogMetadata, weights_to_lists
 from flight.loop import AdaptationSwitch, Loop
-from flight.pacing import Pacer, no_long_pauses
+from flight.pacing import Pacer, realtime_interpreter
 from flight.settings import FlightSettings
 from flight.supervisor import Supervisor
 from flight.tasks.built_in import built_in_task
@@ -86,7 +86,7 @@ def fly(
     compile_kernels(settings)
     active_recorder.begin(metadata)
     # A lab's own task has a deadline even in simulation, which garbage collection could break.
-    with no_long_pauses(realtime or task is not None):
+    with realtime_interpreter(realtime or task is not None):
         abort_reason = loop.run()
     ending = {
         "abort_reason": abort_reason,

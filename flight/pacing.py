@@ -13,7 +13,7 @@ SWITCH_INTERVAL_S = 2e-4
 
 
 @contextmanager
-def no_long_pauses(wanted: bool = True) -> Iterator[None]:
+def realtime_interpreter(wanted: bool = True) -> Iterator[None]:
     """Keep the Python interpreter from delaying a real-time thread.
 
     A full garbage collection would take several periods, so existing objects are exempted from it.

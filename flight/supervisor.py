@@ -13,7 +13,7 @@ from flight.vehicles.vehicle import Observation
 # These limits were chosen by judgement, and no physical vehicle has tested them.
 
 # The longest loss of tracking that a flight survives.
-MAX_BLIND_S = 0.2
+MAX_TRACKING_LOSS_S = 0.2
 # The model of braking: the vehicle reacts after this time, and then decelerates with this share of
 # the acceleration at the tilt limit. `lipflight commission` compares it with a real drone.
 REACTION_S = 0.3
@@ -31,7 +31,7 @@ class FlightAborted(Exception):
     """The vehicle must level and land. The message is the reason."""
 
 
-def stopping_reach_m(velocity_m_s: Any, max_tilt_deg: float) -> Any:
+def stopping_displacement_m(velocity_m_s: Any, max_tilt_deg: float) -> Any:
     """Return the displacement until rest, for a planar velocity or for an array of them."""
     braking_m_s2 = BRAKING_SHARE * GRAVITY_M_S2 * math.tan(math.radians(max_tilt_deg))
     return velocity_m_s * (REACTION_S + abs(velocity_m_s) / (2 * braking_m_s2))
@@ -39,7 +39,9 @@ def stopping_reach_m(velocity_m_s: Any, max_tilt_deg: float) -> Any:
 
 def stopping_point_m(estimate: Estimate, max_tilt_deg: float) -> Planar:
     """Return where the vehicle would come to rest if it were told to brake now."""
-    return complex(estimate.pose.position_m + stopping_reach_m(estimate.velocity_m_s, max_tilt_deg))
+    return complex(
+        estimate.pose.position_m + stopping_displacement_m(estimate.velocity_m_s, max_tilt_deg)
+    )
 
 
 class Supervisor:
@@ -77,8 +79,8 @@ class Supervisor:
         self._untracked_samples = 0 if estimate.valid else self._untracked_samples + 1
         if cmath.isnan(pose.position_m):
             raise FlightAborted("motion capture does not see the vehicle")
-        if self._untracked_samples > to_samples(MAX_BLIND_S):
-            raise FlightAborted(f"tracking was lost for more than {MAX_BLIND_S} s")
+        if self._untracked_samples > to_samples(MAX_TRACKING_LOSS_S):
+            raise FlightAborted(f"tracking was lost for more than {MAX_TRACKING_LOSS_S} s")
         tilt_deg = math.degrees(max(abs(pose.roll_rad), abs(pose.pitch_rad)))
         if tilt_deg > settings.max_tilt_deg + TILT_ALLOWANCE_DEG:
             raise FlightAborted(f"the vehicle tilted by {tilt_deg:.0f}°")

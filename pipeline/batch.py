@@ -135,7 +135,7 @@ def _attempt(request: AnalysisRequest, file: LogFile) -> Analysis | Skipped:
     try:
         with _ONE_AT_A_TIME:
             _, analysis = request.analyse([file])
-            return analysis.drawn()
+            return analysis.with_figures_drawn()
     except LOG_FAILURES as error:
         return skipped_for(error, file)
 

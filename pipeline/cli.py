@@ -35,11 +35,11 @@ from pipeline.options import (
     TrainOptions,
     UiOptions,
 )
-from pipeline.options.config import Given, flag_of
+from pipeline.options.config import GivenOptions, flag_of
 from pipeline.reports.tables import as_text
 from pipeline.stages import STAGES
 from pipeline.system.errors import JobFailed
-from pipeline.system.workers import collect_seldom
+from pipeline.system.workers import reduce_garbage_collection
 
 __all__ = ["main"]
 
@@ -87,7 +87,7 @@ def command(
             if options:
                 typed = {key: arguments.pop(key) for key in fields}
                 flags = {key: value for key, value in typed.items() if value not in (None, [])}
-                arguments["given"] = Given.read(arguments.pop("config") or [], flags)
+                arguments["given"] = GivenOptions.read(arguments.pop("config") or [], flags)
             with results_apart(as_json):
                 outcome = job(**arguments)
             return outcome.show(as_json)
@@ -144,7 +144,7 @@ def demo() -> Outcome:
 
 
 @command(app, "fly", FlyOptions)
-def fly(given: Given) -> Outcome:
+def fly(given: GivenOptions) -> Outcome:
     """Fly once, and record the log and a run."""
     # A mistake is refused before the libraries are loaded.
     given.resolve(FlyOptions)
@@ -155,9 +155,12 @@ def fly(given: Given) -> Outcome:
 
 @command(app, "rehearse", RehearseOptions)
 def rehearse(
-    source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: Given
+    source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: GivenOptions
 ) -> Outcome:
-    """Fly these options on twins of a logged vehicle, and say whether to go."""
+    """Fly these options on twins of a logged vehicle, and say whether to go.
+
+    The twins take the place of --plant.
+    """
     given.resolve(RehearseOptions)
     from pipeline.jobs.rehearse import run_rehearse
 
@@ -165,15 +168,18 @@ def rehearse(
 
 
 @command(app, "preflight", FlyOptions)
-def preflight(given: Given) -> Outcome:
-    """Check that a real vehicle is ready for a flight with these options."""
+def preflight(given: GivenOptions) -> Outcome:
+    """Check that a real vehicle is ready for a flight with these options.
+
+    Here --vehicle defaults to mavlink if --connection is given, and otherwise to bebop.
+    """
     from pipeline.jobs.fly import run_preflight
 
     return run_preflight(given)
 
 
 @command(app, "commission", CommissionOptions)
-def commission(given: Given) -> Outcome:
+def commission(given: GivenOptions) -> Outcome:
     """Check and measure a Parrot drone and its lab before a first flight, and write a config."""
     options = given.resolve(CommissionOptions)
     from pipeline.jobs.commission import run_commission
@@ -182,7 +188,7 @@ def commission(given: Given) -> Outcome:
 
 
 @command(app, "emulate", EmulateOptions)
-def emulate(given: Given) -> Outcome:
+def emulate(given: GivenOptions) -> Outcome:
     """Serve a simulated PX4, ArduCopter, or Parrot drone with motion capture, on loopback."""
     options = given.resolve(EmulateOptions)
     from pipeline.jobs.emulate import run_emulate
@@ -193,7 +199,7 @@ def emulate(given: Given) -> Outcome:
 @command(app, "import", ImportOptions)
 def import_(
     file: Annotated[Path, typer.Argument(help="A ULog, a bag, .mat, CSV, Parquet or a folder.")],
-    given: Given,
+    given: GivenOptions,
 ) -> Outcome:
     """Convert a flight that was recorded elsewhere into a log."""
     options = given.resolve(ImportOptions)
@@ -203,7 +209,9 @@ def import_(
 
 
 @command(app, "sweep", SweepOptions)
-def sweep(source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: Given) -> Outcome:
+def sweep(
+    source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given: GivenOptions
+) -> Outcome:
     """Replay a flight or rehearse a task with many settings, and write the best as a config."""
     given.resolve(SweepOptions)
     from pipeline.jobs.sweep import run_sweep
@@ -212,7 +220,7 @@ def sweep(source: Annotated[str, typer.Argument(metavar="LOG_OR_RUN_ID")], given
 
 
 @command(app, "train", TrainOptions, show_defaults=False)
-def train(sources: Sources, given: Given) -> Outcome:
+def train(sources: Sources, given: GivenOptions) -> Outcome:
     """Learn a controller's weights from logged flights, and log them as a model."""
     from pipeline.jobs.train import run_train
 
@@ -221,7 +229,7 @@ def train(sources: Sources, given: Given) -> Outcome:
 
 @command(app, "compare", CompareOptions)
 def compare(
-    given: Given,
+    given: GivenOptions,
     runs: Annotated[list[str] | None, typer.Argument(metavar="[RUN_ID]...")] = None,
 ) -> Outcome:
     """Compare runs, or the flights that a filter finds, or else all flights."""
@@ -232,7 +240,7 @@ def compare(
 
 
 @command(app, "ui", UiOptions)
-def ui(given: Given) -> Outcome:
+def ui(given: GivenOptions) -> Outcome:
     """Serve the MLflow UI for this store, on loopback."""
     from pipeline.jobs.ui import run_ui
 
@@ -240,7 +248,7 @@ def ui(given: Given) -> Outcome:
 
 
 @command(app, "reproduce", ReproduceOptions)
-def reproduce(given: Given) -> Outcome:
+def reproduce(given: GivenOptions) -> Outcome:
     """Repeat the paper's experiments in simulation, and compare."""
     options = given.resolve(ReproduceOptions)
     from pipeline.jobs.reproduce import run_reproduce
@@ -250,7 +258,7 @@ def reproduce(given: Given) -> Outcome:
 
 @command(releases, "create", ReleaseOptions)
 def release_create(
-    given: Given,
+    given: GivenOptions,
     sources: Annotated[list[str] | None, typer.Argument(metavar="[LOG_OR_RUN_ID]...")] = None,
 ) -> Outcome:
     """Write flights and their metrics as a dataset that others can verify."""
@@ -287,7 +295,7 @@ def release_diff(old: ReleasePath, new: ReleasePath) -> Outcome:
 def _register_analysis(name: str, stages: Sequence[str], help_text: str) -> None:
     def analyze(
         sources: Annotated[list[str], typer.Argument(metavar="LOG_OR_RUN_ID_OR_FOLDER...")],
-        given: Given,
+        given: GivenOptions,
     ) -> Outcome:
         from pipeline.jobs.analyze import run_analysis
 
@@ -335,7 +343,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
-    collect_seldom()
+    reduce_garbage_collection()
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show γ must not lose the result over it.

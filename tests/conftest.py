@@ -3,14 +3,14 @@ import shutil
 import time
 from types import SimpleNamespace
 
-from pipeline.system.workers import collect_seldom
+from pipeline.system.workers import reduce_garbage_collection
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 for name in ("TRACKING_URI", "RUN_ID", "EXPERIMENT_ID", "EXPERIMENT_NAME"):
     os.environ.pop(f"MLFLOW_{name}", None)
 
-collect_seldom()
+reduce_garbage_collection()
 
 import pytest  # noqa: E402
 

@@ -87,14 +87,14 @@ def test_the_calls_and_the_commands_agree(workspace):
 
 
 def test_an_unsaved_analysis_is_recorded_as_it_was_and_certifies(workspace):
-    from pipeline.flying.gate import certify
+    from pipeline.flying.gate import require_certificate
     from pipeline.options import FlyOptions
 
     log = lipflight.fly(adapt="none", duration=20)
     result, original = lipflight.analyze(log), log.samples.copy()
     log.samples["ax"] *= 2
     run_id = lipflight.record(result, name="mine")
-    bound = certify(FlyOptions(gamma_run=run_id), "emulated")
+    bound = require_certificate(FlyOptions(gamma_run=run_id), "emulated").gamma_upper
     assert bound == pytest.approx(1 / result.metrics["lipschitz_max"])
     kept = lipflight.read_log(workspace.artifact(run_id, "log/unsaved.parquet"))
     pd.testing.assert_frame_equal(kept.samples, original)

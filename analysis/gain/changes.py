@@ -172,7 +172,7 @@ def _worst_bound(pooled: AxisGain | JointGain, singles: Sequence[AxisGain | Join
     return max(gain.gamma_upper for gain in [pooled, *higher])
 
 
-def covering_each_flight(pooled: GainResult, singles: Sequence[GainResult]) -> GainResult:
+def with_worst_flight(pooled: GainResult, singles: Sequence[GainResult]) -> GainResult:
     """Return the pool's result, raised to the bound of any flight that clearly has more gain."""
 
     def worst_gain(axis: str, gain: AxisGain) -> AxisGain:

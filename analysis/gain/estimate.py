@@ -43,10 +43,10 @@ from analysis.identification.row import Row
 from analysis.results import NoBound, PerAxis, Reason, Refusal
 from analysis.signals.checks import (
     commands_are_collinear,
+    describe_copy,
     find_sideways,
     heading_remedy,
-    is_copy,
-    why_copy,
+    response_copies_command,
 )
 from analysis.signals.segments import (
     Signals,
@@ -257,8 +257,8 @@ def _bound_signals(
                 f"has only {rate_hz:.1f} samples a second, which show K and a rough lag, but not "
                 "whether the vehicle swings between them",
             )
-        if is_copy(signals.command, signals.response):
-            raise NoBound(Reason.OWN_RESPONSE, why_copy(log))
+        if response_copies_command(signals.command, signals.response):
+            raise NoBound(Reason.OWN_RESPONSE, describe_copy(log))
         # With both commands, the 2×2 model includes the rotation, and so still gives a γ.
         if len(excited.found) == 1 and (sideways := find_sideways(log)):
             raise NoBound(Reason.WRONG_HEADING, sideways.describe(axis))

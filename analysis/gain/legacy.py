@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
-from analysis.identification.model import Model, doubts_about, fit_model, may_have_drag
+from analysis.identification.model import Model, check_plausibility, fit_model, may_have_drag
 from analysis.identification.output_error import LEAD_IN_SAMPLES, Fit, solve
 from analysis.identification.prediction_error import DRAWS, variance_inflation
 from analysis.identification.structure import search_subset
@@ -96,7 +96,7 @@ def identify_each_axis(log: FlightLog) -> PerAxis[Model]:
     return per_axis(identify)
 
 
-def first_method_metrics(log: FlightLog, models: PerAxis[Model]) -> dict[str, float]:
+def legacy_metrics(log: FlightLog, models: PerAxis[Model]) -> dict[str, float]:
     """Return the metrics of the stage `gamma` in those releases, for the logged controller."""
     found = models.derive(lambda _, model: _axis_metrics(model)).found
     metrics = {f"{key}_{axis}": value for axis in found for key, value in found[axis].items()}
@@ -105,7 +105,7 @@ def first_method_metrics(log: FlightLog, models: PerAxis[Model]) -> dict[str, fl
     settings = log.controller
     limit = 1 / max(values["gamma_upper"] for values in found.values())
     plausible = not any(
-        doubt.is_fatal for axis in found for doubt in doubts_about(models.found[axis])
+        doubt.is_fatal for axis in found for doubt in check_plausibility(models.found[axis])
     )
     return metrics | {
         "lipschitz_max": limit,

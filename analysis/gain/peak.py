@@ -38,7 +38,7 @@ MODEL_MARGIN = 1.05
 LIMIT_MARGIN_PER_ERROR = 0.5
 # The margin if the command is mostly feedback. A controller may sense a gust before the measured
 # acceleration shows it. In a simulated hover in gusts, that hid up to 15 % of the gain.
-REACTION_MARGIN = 1.1
+FEEDBACK_MARGIN = 1.1
 # Outside the band, the model is reliable only where its relative standard deviation is below this.
 MAX_RELATIVE_STD = 0.1
 # Below this frequency, wind and trim mask the response, so it counts as outside the band.
@@ -208,7 +208,7 @@ class FrequencyResponse:
         if shaping.is_limited:
             margin *= 1 + LIMIT_MARGIN_PER_ERROR * residuals.unexplained
         if residuals.only_reacts:
-            margin *= REACTION_MARGIN
+            margin *= FEEDBACK_MARGIN
         return margin
 
     def peak(self, entries: Sequence[Entry]) -> Peak:

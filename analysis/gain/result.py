@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from analysis.gain.peak import Geometry
 from analysis.identification.model import Implausibility
-from analysis.identification.nonlinearity import Shaping
+from analysis.identification.nonlinearity import CommandNonlinearity
 from analysis.identification.validation import ResidualAnalysis
 from analysis.results import PerAxis, Reason, Refusal, first_refusal, lowered_lipschitz
 from analysis.signals.spectra import Band, MeasuredResponse
@@ -33,7 +33,7 @@ class AxisGain:
     """The factor by which γ exceeds the linear model's gain because the vehicle saturates."""
     plausible: bool
     """False if the response suggests a mistake of sign or unit."""
-    shaping: Shaping | None = None
+    shaping: CommandNonlinearity | None = None
     """The nonlinearity on the axis's command."""
     support: ResidualAnalysis | None = None
     """The analysis of the model's residuals."""

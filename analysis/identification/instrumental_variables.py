@@ -23,7 +23,7 @@ from flight.conventions import Floats
 LAGS = (*range(-3, 4), *range(5, 45, 3))
 TIME_CONSTANTS_S = (0.5, 1.5, 4.0)
 # Below this share of the command's variance, an instrument costs more precision than it gains.
-MIN_SHARE = 0.2
+MIN_INSTRUMENT_SHARE = 0.2
 # If it explains this much, the flight was in open loop and needs no instrument.
 OPEN_LOOP_SHARE = 0.9999
 MAX_ROWS = 50_000

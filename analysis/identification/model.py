@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analysis.identification.instrumental_variables import (
-    MIN_SHARE,
+    MIN_INSTRUMENT_SHARE,
     OPEN_LOOP_SHARE,
     explained_command,
     without_feedback,
 )
 from analysis.identification.nonlinearity import (
     Channel,
-    Shaping,
+    CommandNonlinearity,
     find_curve,
     find_drift,
     find_rate_limit,
@@ -80,7 +80,7 @@ class PlanarModel:
     signals: Mapping[str, Signals]
     """The logged signals, without outliers."""
     rows: PerAxis[Row]
-    shapings: Mapping[str, Shaping]
+    shapings: Mapping[str, CommandNonlinearity]
 
     def band(self, commanded: str) -> Band:
         """Return the frequencies that an axis's command excites."""
@@ -120,7 +120,9 @@ class _AlternatingFit:
 
     def __init__(self, signals: Mapping[str, Signals], starts: Mapping[str, Fit]) -> None:
         self._signals = signals
-        self.shapings = {axis: Shaping.none(one.command, axis) for axis, one in signals.items()}
+        self.shapings = {
+            axis: CommandNonlinearity.none(one.command, axis) for axis, one in signals.items()
+        }
         self._fits = {a: refit(signals[a], fit) for a, fit in starts.items()}
 
     @property
@@ -145,7 +147,7 @@ class _AlternatingFit:
         row = replace(self._fits[answering], signals=self._linear_signals(answering))
         return Channel(row, answering == commanded, self._fits[commanded].band)
 
-    def _change(self, commanded: str, **changes: Any) -> Shaping:
+    def _change(self, commanded: str, **changes: Any) -> CommandNonlinearity:
         self.shapings[commanded] = replace(self.shapings[commanded], **changes)
         return self.shapings[commanded]
 
@@ -246,7 +248,7 @@ class Model:
     may_have_drag: bool
     estimator: Callable[[Signals], Posterior]
     """Repeats the choice and the fit of the best row on other data, for validation."""
-    shaping: Shaping | None = None
+    shaping: CommandNonlinearity | None = None
     """The nonlinearity on the axis's command."""
 
     @property
@@ -310,7 +312,7 @@ def _output_error_data(signals: Signals) -> OutputErrorData:
     initial, share = initial_fit(Regression(sample)), None
     if signals.instrument is not None:
         explained, share = explained_command(signals)
-        if MIN_SHARE <= share < OPEN_LOOP_SHARE:
+        if MIN_INSTRUMENT_SHARE <= share < OPEN_LOOP_SHARE:
             signals = without_feedback(signals, explained, initial)
             sample = replace(signals, segments=sample.segments)
     return OutputErrorData(
@@ -438,7 +440,7 @@ class Implausibility(NamedTuple):
     """Whether it rules out a certificate and a twin. Otherwise it is only a warning."""
 
 
-def doubts_about(model: Model) -> list[Implausibility]:
+def check_plausibility(model: Model) -> list[Implausibility]:
     """Return what is implausible in the sign and the gain of the response to slow commands."""
     return check_response_plausibility(model.best, model.band)
 

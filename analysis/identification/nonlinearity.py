@@ -682,7 +682,7 @@ CURVE_POINTS, CURVE_END_M_S2 = 61, 50.0
 
 
 @dataclass(frozen=True)
-class Shaping:
+class CommandNonlinearity:
     """The nonlinearity on one command: a curve, a time-varying gain and a rate limit, in order."""
 
     command: Floats
@@ -693,7 +693,7 @@ class Shaping:
     """The axis that responds to this command most."""
 
     @classmethod
-    def none(cls, command: Floats, axis: str) -> "Shaping":
+    def none(cls, command: Floats, axis: str) -> "CommandNonlinearity":
         """Return the shaping that changes nothing."""
         return cls(
             command, Curve.straight(len(command)), Drift.steady(len(command)), math.inf, axis

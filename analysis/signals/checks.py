@@ -18,7 +18,7 @@ from analysis.signals.segments import (
     low_pass,
     measured_acceleration,
 )
-from flight.attitude import snapped_deg
+from flight.attitude import snap_to_right_angle_deg
 from flight.conventions import AXES, Flags, Floats, to_samples
 from flight.log import FlightLog
 
@@ -100,7 +100,7 @@ def commands_are_collinear(excited: Mapping[str, Signals]) -> bool:
     return False
 
 
-def is_copy(command: Floats, response: Floats) -> bool:
+def response_copies_command(command: Floats, response: Floats) -> bool:
     """Whether the response copies the command or even leads it. No vehicle does that."""
     sent, seen = (v[DIFFERENCE_SAMPLES:] - v[:-DIFFERENCE_SAMPLES] for v in (command, response))
     end = len(sent) - MAX_LAG_SAMPLES
@@ -121,8 +121,8 @@ def is_copy(command: Floats, response: Floats) -> bool:
     return 1 - leading < (1 - following) / 2
 
 
-def why_copy(log: FlightLog) -> str:
-    """Describe a response for which `is_copy` holds. The text completes "The x axis …"."""
+def describe_copy(log: FlightLog) -> str:
+    """Describe a response that copies its command. The text completes "The x axis …"."""
     source = log.metadata.source
     return IS_SHAPED if source and source.mapping.get("command", {}).get("shaped") else IS_COPY
 
@@ -150,7 +150,7 @@ def _corrected_nose_deg(log: FlightLog, error_deg: float) -> int | None:
     response = source.mapping.get("response", {}) if source else {}
     if not ({"qw", "rx"} & response.keys() or {"roll", "pitch"} <= response.keys()):
         return None
-    return snapped_deg(response.get("nose_deg", 0.0) + error_deg)
+    return snap_to_right_angle_deg(response.get("nose_deg", 0.0) + error_deg)
 
 
 def heading_remedy(log: FlightLog, error_deg: float) -> str:

@@ -61,7 +61,7 @@ class Signals:
         return replace(self, segments=tuple(s for s in cut if s.stop - s.start >= shortest))
 
 
-def runs(flags: Flags) -> list[slice]:
+def true_runs(flags: Flags) -> list[slice]:
     """Return the stretches in which `flags` is true."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
@@ -69,13 +69,15 @@ def runs(flags: Flags) -> list[slice]:
 
 def spans_s(flags: Flags) -> list[tuple[float, float]]:
     """Return the start and the end, in s, of each stretch in which `flags` is true."""
-    return [(round(PERIOD_S * run.start, 6), round(PERIOD_S * run.stop, 6)) for run in runs(flags)]
+    return [
+        (round(PERIOD_S * run.start, 6), round(PERIOD_S * run.stop, 6)) for run in true_runs(flags)
+    ]
 
 
-def long_runs(flags: Flags, least_s: float) -> Flags:
+def without_short_runs(flags: Flags, least_s: float) -> Flags:
     """Return the flags without the stretches that are shorter than `least_s`."""
     kept = np.zeros(len(flags), dtype=bool)
-    for run in runs(flags):
+    for run in true_runs(flags):
         kept[run] = run.stop - run.start >= to_samples(least_s)
     return kept
 
@@ -85,7 +87,7 @@ def plotted_rows(log: FlightLog) -> slice:
     return slice(None, None, 1 + len(log.samples) // MAX_DRAWN_POINTS)
 
 
-def drawn_path(log: FlightLog, prefix: str = "") -> Floats | None:
+def plotted_path(log: FlightLog, prefix: str = "") -> Floats | None:
     """Return the path for a plot (points × 2, in m), or None if the log has none.
 
     `prefix` selects the columns: "target_" gives the target's path.
@@ -97,7 +99,7 @@ def drawn_path(log: FlightLog, prefix: str = "") -> Floats | None:
     return points if np.isfinite(points).all(axis=1).any() else None
 
 
-def latest_values(known_s: Floats, values: Floats, times_s: Floats) -> Floats:
+def zero_order_hold(known_s: Floats, values: Floats, times_s: Floats) -> Floats:
     """Resample by a zero-order hold: return the latest of `values` at each of `times_s`.
 
     `known_s` holds the values' times, in rising order. Before the first, the first value is used.
@@ -115,7 +117,7 @@ def excited_signals(command: Floats, response: Floats) -> Signals:
     good = np.isfinite(command) & np.isfinite(response)
     if not good.any():
         raise Unsupported("was not excited: the log has no usable samples of it")
-    signals = Signals(command, response, tuple(runs(good))).between(0, len(good))
+    signals = Signals(command, response, tuple(true_runs(good))).between(0, len(good))
     if signals.duration_s < MIN_TOTAL_S:
         raise Unsupported(
             f"has {signals.duration_s:.1f} s of unbroken, usable data, and {MIN_TOTAL_S:g} s "
@@ -175,7 +177,7 @@ def axis_signals(log: FlightLog, axis: str, command: str = "cmd_a{}", start: int
     return replace(signals, instrument=_instrument(log, axis), max_hz=bandwidth_hz(log))
 
 
-def model_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
+def following_error(response: Floats, model: Floats, delay_samples: int) -> Floats:
     """Return the model-following error a[k+d] − a_m[k]. It is NaN where the log has ended."""
     return np.asarray(np.r_[response, np.full(delay_samples, np.nan)][delay_samples:] - model)
 
@@ -195,7 +197,8 @@ def low_pass(values: np.ndarray, time_constant_s: float) -> np.ndarray:
 def derivative(values: np.ndarray, order: int = 1) -> np.ndarray:
     """Differentiate real or complex values by a Savitzky-Golay filter [Savitzky1964].
 
-    The result has no lag. It is NaN within 0.1 s of a gap or an end.
+    The result has no lag, and understates motion above about 4 Hz. It is NaN within 0.1 s of a
+    gap or an end.
     """
     kernel = signal.savgol_coeffs(
         DERIVATIVE_SAMPLES, DERIVATIVE_DEGREE, deriv=order, delta=PERIOD_S

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
-from analysis.signals.segments import Signals, runs
+from analysis.signals.segments import Signals, true_runs
 from flight.conventions import PERIOD_S, RATE_HZ, Complexes, Floats, to_samples
 
 # The thresholds in this module were chosen by judgement.
@@ -155,9 +155,9 @@ class Coherence:
     frames: int
 
     @property
-    def following(self) -> tuple[float, float] | None:
+    def followed_band(self) -> tuple[float, float] | None:
         """The frequency in Hz up to which the axis follows its command, and the mean coherence."""
-        for run in runs(self.coherence > MIN_COHERENCE):
+        for run in true_runs(self.coherence > MIN_COHERENCE):
             # Frames that overlap by half are nearly independent. Neighbouring bins are not.
             independent = max(1.0, (run.stop - run.start) / 2) * (self.frames - 1)
             p_value = (1 - self.coherence[run].mean()) ** independent
@@ -205,9 +205,9 @@ def follows_without_model(signals: Signals) -> str | None:
     The text completes "The x axis …".
     """
     spectra = coherence_of(signals)
-    if not spectra or not spectra.following:
+    if not spectra or not spectra.followed_band:
         return None
-    high_hz, coherence = spectra.following
+    high_hz, coherence = spectra.followed_band
     cause = "its delay is over 0.5 s, or something else moves it"
     if oscillation_hz := spectra.oscillation_hz:
         cause = f"it also oscillates at {oscillation_hz:.1f} Hz"

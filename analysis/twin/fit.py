@@ -21,7 +21,7 @@ from analysis.identification.model import (
     Model,
     OutputErrorData,
     VehicleModel,
-    doubts_about,
+    check_plausibility,
 )
 from analysis.identification.output_error import LEAD_IN_SAMPLES, Fit, Regression
 from analysis.identification.prediction_error import (
@@ -61,7 +61,7 @@ from flight.conventions import (
 from flight.errors import InputError
 from flight.estimator import NOMINAL_DRAG_PER_S
 from flight.log import FlightLog
-from flight.vehicles.twin import Nonlinearity, Twin, TwinAxis, Unexplained
+from flight.vehicles.twin import Nonlinearity, Twin, TwinAxis, TwinResiduals
 
 # --------------------------------------------------------------------------------------------------
 # Thrust and drag
@@ -238,7 +238,7 @@ class IdentifiedTwin:
     """The distribution of twins that one flight gives. `caveats` says what had to be assumed."""
 
     distributions: Mapping[str, AxisDistribution]
-    residuals: Unexplained
+    residuals: TwinResiduals
     varying_delay: VaryingDelay
     fit_percent: float
     """The lower of the axes' fits to unseen data, or to seen data if none could be held out."""
@@ -261,7 +261,7 @@ class IdentifiedTwin:
 
     def disturbed(self, rng: np.random.Generator) -> Twin:
         """Return the most probable twin, with the flight's disturbances from a random time on."""
-        return replace(self.twin, unexplained=self._unexplained(rng, 1.0, 0.0))
+        return replace(self.twin, residuals=self._scaled_residuals(rng, 1.0, 0.0))
 
     def draw(self, rng: np.random.Generator) -> Twin:
         """Return a random twin that is consistent with the flight, with its disturbances."""
@@ -284,11 +284,13 @@ class IdentifiedTwin:
                 extra_delay_samples
             )
         scale = math.exp(rng.normal(0, DISTURBANCE_STD))
-        return Twin(axes, unexplained=self._unexplained(rng, scale, deviation(DELAY_STD_S)))
+        return Twin(axes, residuals=self._scaled_residuals(rng, scale, deviation(DELAY_STD_S)))
 
-    def _unexplained(self, rng: np.random.Generator, scale: float, delay_s: float) -> Unexplained:
+    def _scaled_residuals(
+        self, rng: np.random.Generator, scale: float, delay_s: float
+    ) -> TwinResiduals:
         """Return the residuals from a random time on, with a random sign, times `scale`."""
-        samples = len(self.residuals.push_m_s2)
+        samples = len(self.residuals.disturbance_m_s2)
         start, sign = rng.integers(samples), rng.choice([-1.0, 1.0])
         # The mean is not changed, because it is the wind or the trim.
         disturbance, velocity, position = (
@@ -296,7 +298,7 @@ class IdentifiedTwin:
             for one in self.residuals[:3]
         )
         delays_s = delay_s + scale * self.varying_delay.draw(samples, rng)
-        return Unexplained(disturbance, velocity, position, delays_s)
+        return TwinResiduals(disturbance, velocity, position, delays_s)
 
 
 @one_thread
@@ -363,7 +365,7 @@ def _fit_percent(model: Model, row: Row) -> float:
 
 def _caveats(axis: str, model: Model, fit_percent: float) -> list[str]:
     """Return the limits of this axis's twin. Raise `InputError` if its model is implausible."""
-    doubts = doubts_about(model)
+    doubts = check_plausibility(model)
     if fatal := [doubt for doubt in doubts if doubt.is_fatal]:
         raise InputError(f"The flight gives no twin: its {axis} axis {fatal[0].text}.")
     caveats = [f"The source's {axis} axis {doubt.text}." for doubt in doubts]
@@ -438,7 +440,7 @@ class _AxisFit:
         )
 
 
-def _residuals(axes: Mapping[str, _AxisFit]) -> tuple[Unexplained, VaryingDelay]:
+def _residuals(axes: Mapping[str, _AxisFit]) -> tuple[TwinResiduals, VaryingDelay]:
     """Return the axes' residuals side by side. An axis without any gets the other's, shifted."""
     together = np.logical_and.reduce([one.good for one in axes.values()])
     overlap = together.sum() >= min(one.good.sum() for one in axes.values()) / 2
@@ -459,7 +461,7 @@ def _residuals(axes: Mapping[str, _AxisFit]) -> tuple[Unexplained, VaryingDelay]
         for axis in AXES
     )
     disturbance, velocity, position = x + 1j * y
-    return Unexplained(disturbance, velocity, position, np.zeros(samples)), varying_delay
+    return TwinResiduals(disturbance, velocity, position, np.zeros(samples)), varying_delay
 
 
 # --------------------------------------------------------------------------------------------------

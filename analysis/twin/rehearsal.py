@@ -131,7 +131,7 @@ class Prediction:
         return float(np.mean([flight.guard_tripped for flight in self.flights]))
 
     @property
-    def usual_abort(self) -> str | None:
+    def most_common_abort(self) -> str | None:
         """The most frequent reason for an abort."""
         reasons = Counter(flight.abort_reason for flight in self.flights if flight.abort_reason)
         return reasons.most_common(1)[0][0] if reasons else None

@@ -164,7 +164,7 @@ METADATA, COLUMNS, SAMPLE = b"M", b"C", b"S"
 # A killed process loses up to one write interval, and a power cut about one sync interval.
 WRITE_INTERVAL_S, SYNC_INTERVAL_S = 0.1, 1.0
 BYTES_PER_SECOND = RATE_HZ * (8 * len(UNITS) + 32)
-CUT_SHORT = "its recording stopped without warning, so the log is incomplete"
+INCOMPLETE_REASON = "its recording stopped without warning, so the log is incomplete"
 
 
 def journal_of(log_path: Path) -> Path:
@@ -205,7 +205,7 @@ def _parse_journal(file: BinaryIO, path: Path) -> FlightLog:
         raise InputError(
             f"{path} holds no flight: it stopped before take-off, or a newer lipflight wrote it."
         )
-    cut_short = {} if len(stored) > 1 else {"incomplete": True, "abort_reason": CUT_SHORT}
+    cut_short = {} if len(stored) > 1 else {"incomplete": True, "abort_reason": INCOMPLETE_REASON}
     return recorder.finish(stored[-1].model_copy(update=cut_short))
 
 

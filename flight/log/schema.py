@@ -57,7 +57,7 @@ REAL_ORIGINS = ("hardware", "imported", "own-loop")
 WeightLists = dict[str, list[list[list[float]]]]
 
 # The phases in the log of a lab's own loop. It is paused where that loop made no call.
-RUNNING, PAUSED = "own-loop", "pause"
+OWN_LOOP_PHASE, PAUSE_PHASE = "own-loop", "pause"
 POSITION, TARGET = ["x", "y"], ["target_x", "target_y"]
 # To tell latitude and longitude from metres. This span is about 1 km in degrees, and in metres it
 # is less than any flight moves.
@@ -220,4 +220,6 @@ def finish_own_loop_table(table: pd.DataFrame) -> pd.DataFrame:
     samples = (table["t"] * RATE_HZ).round().astype(int)
     table = table.set_index(samples).reindex(range(samples.max() + 1)).reset_index(drop=True)
     flags = [name for name in table if UNITS[name] == "flag"]
-    return table.assign(t=table.index / RATE_HZ).fillna({"phase": PAUSED} | dict.fromkeys(flags, 0))
+    return table.assign(t=table.index / RATE_HZ).fillna(
+        {"phase": PAUSE_PHASE} | dict.fromkeys(flags, 0)
+    )

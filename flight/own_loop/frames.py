@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flight.attitude import acceleration_of, tilt_for
-from flight.conventions import PERIOD_S, RATE_HZ, UNKNOWN, Floats, Planar
+from flight.conventions import PERIOD_S, RATE_HZ, UNKNOWN, Floats, Planar, pair_of
 from flight.errors import InputError
 from flight.estimator import StateEstimator
 from flight.vehicles.vehicle import Observation, Pose
@@ -54,7 +54,7 @@ def _numbers_of(value: Any, name: str, sizes: tuple[int, ...]) -> list[float]:
     )
 
 
-class Reader:
+class ArgumentReader:
     """Converts a loop's arguments to floats.
 
     It is strict at first, so that a programming mistake shows in the first call, on the ground.
@@ -87,11 +87,6 @@ class Reader:
             if self.is_strict:
                 raise
             return [math.nan] * sizes[0]
-
-
-def pair_of(vector: Planar) -> Floats:
-    """Return x + iy as the array (x, y)."""
-    return np.array((vector.real, vector.imag))
 
 
 def within(vector: Planar, limit: float) -> Planar:

@@ -189,7 +189,7 @@ class AdaptiveLayer:
         self.law, self.clock = PlanarController(settings, weights), LoopClock()
         self.engaged, self.engagement = engaged, float(engaged)
         self._adapts = settings.adapt != "none"
-        self.observer: SampleListener | None = None
+        self.listener: SampleListener | None = None
         self._tan_max_tilt = math.tan(math.radians(max_tilt_deg)) if max_tilt_deg else math.inf
         self._settling_samples = to_samples(settings.delay_s + SETTLING_S)
         self._wanted, self._measured = Interpolator(), Decimator()
@@ -305,8 +305,8 @@ class AdaptiveLayer:
             learning,
             guard.columns if guard else {},
         )
-        if self.observer:
-            self.observer.begin(self._pending)
+        if self.listener:
+            self.listener.begin(self._pending)
 
     def _end_sample(self) -> None:
         """Learn from the pending sample. Until now, the loop could still report clipping."""
@@ -318,8 +318,8 @@ class AdaptiveLayer:
         if step is None:
             return
         sent = self._limited(step.wanted_m_s2 + step.adjustment_m_s2) + clipping
-        if self.observer:
-            self.observer.end(step, sent)
+        if self.listener:
+            self.listener.end(step, sent)
         self.law.learn(sent, frozen=not step.learning)
 
     def _adjustment_now(self) -> Planar:

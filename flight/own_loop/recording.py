@@ -7,7 +7,7 @@ from collections.abc import Callable
 from flight.conventions import RATE_HZ, Planar
 from flight.log.files import MAX_ROWS
 from flight.log.journal import Sample
-from flight.log.schema import RUNNING
+from flight.log.schema import OWN_LOOP_PHASE
 from flight.own_loop.frames import within
 from flight.own_loop.layer import MAX_COMMAND_M_S2, Interpolator, LawSample
 
@@ -15,7 +15,7 @@ from flight.own_loop.layer import MAX_COMMAND_M_S2, Interpolator, LawSample
 SATURATED_M_S2 = 0.05
 
 
-class Rows:
+class RowBuilder:
     """The `SampleListener` that builds the rows. Call `note` before each step of the layer.
 
     Args:
@@ -24,7 +24,7 @@ class Rows:
 
     Attributes:
         is_full: Whether the flight has outlasted the longest log.
-        was_given_places: Whether the loop ever gave a position or a target.
+        was_given_positions: Whether the loop ever gave a position or a target.
     """
 
     def __init__(self, add: Callable[[Sample], None], reach_m: float) -> None:
@@ -32,7 +32,7 @@ class Rows:
         self._position, self._height, self._heading = Interpolator(), Interpolator(), Interpolator()
         self._target, self._feedforward = Interpolator(), Interpolator()
         self._values: dict[str, float] = {}
-        self.is_full = self.was_given_places = False
+        self.is_full = self.was_given_positions = False
 
     def note(
         self,
@@ -45,7 +45,7 @@ class Rows:
         """Take one call's arguments for the log. The points are (x, y, z), with NaN if unknown."""
         for interpolator, (x, y, _) in ((self._position, position_m), (self._target, target_m)):
             if not math.isnan(x):
-                self.was_given_places = True
+                self.was_given_positions = True
                 interpolator.add(time_s, within(complex(x, y), self._reach_m))
         self._height.add(time_s, within(complex(position_m[2]), self._reach_m))
         # It is interpolated as a unit vector, since the angle may wrap around.
@@ -92,4 +92,4 @@ class Rows:
         values["cmd_ax"], values["cmd_ay"] = sent_m_s2.real, sent_m_s2.imag
         values["saturated_x"] = abs(clipping.real) > SATURATED_M_S2
         values["saturated_y"] = abs(clipping.imag) > SATURATED_M_S2
-        self._add(Sample(RUNNING, values))
+        self._add(Sample(OWN_LOOP_PHASE, values))

@@ -18,7 +18,7 @@ from flight.tasks.task import Demand, smooth_step
 # These constants were chosen by judgement.
 
 # The multisine's period. Its lines are harmonics of that.
-REPEAT_S = 20.0
+MULTISINE_PERIOD_S = 20.0
 # A line's travel grows as 1/f², so lower ones would need too much room.
 LOWEST_HZ = 0.25
 # Above the corner, amplitudes fall as 1/f³, down to this share of the largest. A vehicle cannot
@@ -36,11 +36,11 @@ USABLE_ROOM_SHARE = 0.6
 
 def _axis_path(harmonics: Floats, rms_m_s2: float, rng: np.random.Generator) -> Floats:
     """Return one period of an axis's position in m, for an acceleration of this RMS."""
-    frequency_hz = harmonics / REPEAT_S
+    frequency_hz = harmonics / MULTISINE_PERIOD_S
     omega = 2 * np.pi * frequency_hz
     amplitude = np.clip((CORNER_HZ / frequency_hz) ** 3, MIN_LINE_AMPLITUDE, 1)
     amplitude *= rms_m_s2 / np.sqrt(np.sum(amplitude**2) / 2)
-    waves = np.exp(1j * np.outer(np.arange(0, REPEAT_S, PERIOD_S), omega))
+    waves = np.exp(1j * np.outer(np.arange(0, MULTISINE_PERIOD_S, PERIOD_S), omega))
     draws = amplitude[:, None] * np.exp(2j * np.pi * rng.random((len(omega), PHASE_DRAWS)))
     best = draws[:, np.abs((waves @ draws).real).max(axis=0).argmin()]
     return np.asarray((waves @ (-best / omega**2)).real)
@@ -52,7 +52,9 @@ def multisine_path(settings: FlightSettings) -> list[Planar]:
     The axes use alternate harmonics, so one axis's motion is not mistaken for the other's response.
     """
     rng = random_stream(settings.seed, Stream.EXCITATION)
-    harmonics = np.arange(LOWEST_HZ * REPEAT_S, settings.excite_max_hz * REPEAT_S + 0.5)
+    harmonics = np.arange(
+        LOWEST_HZ * MULTISINE_PERIOD_S, settings.excite_max_hz * MULTISINE_PERIOD_S + 0.5
+    )
     x, y = (_axis_path(harmonics[i::2], settings.excite_rms_m_s2, rng) for i in (0, 1))
     reach_m = np.hypot(x, y).max()
     if reach_m > USABLE_ROOM_SHARE * settings.room_radius_m:

@@ -22,10 +22,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flight.attitude import TiltLimit
-from flight.conventions import PERIOD_S, RATE_HZ, Floats, Planar, to_samples
+from flight.conventions import PERIOD_S, RATE_HZ, Floats, Planar, pair_of, to_samples
 from flight.errors import InputError
 from flight.estimator import Estimate
-from flight.own_loop.frames import pair_of
 from flight.settings import FlightSettings
 from flight.supervisor import MAX_MISSED_PER_SECOND, FlightAborted
 from flight.tasks.task import Demand
@@ -273,7 +272,7 @@ def _setup(settings: FlightSettings) -> Setup:
     )
 
 
-class GuardedTask:
+class SupervisedTask:
     """Adapts a lab's `Task` to the loop, and aborts the flight if the task fails or overruns.
 
     Use it as a context manager, which calls the task's `start`.

@@ -18,7 +18,7 @@ from flight.conventions import AXES, PERIOD_S, Complexes, Floats, Planar, to_sam
 from flight.errors import InputError
 from flight.estimator import Estimate
 from flight.settings import FlightSettings
-from flight.supervisor import stopping_reach_m
+from flight.supervisor import stopping_displacement_m
 from flight.tasks.task import Demand, Motion, motion_at, smooth_step
 
 # These constants were chosen by judgement.
@@ -82,7 +82,7 @@ def check_path(path: Trajectory, settings: FlightSettings, remedy: str) -> None:
     centre_m = settings.room_centre_m
     points_m = np.array([path.position_m(time_s, centre_m, 0.0) for time_s in times_s.tolist()])
     velocities = np.gradient(points_m, PERIOD_S)
-    stops_m = points_m + stopping_reach_m(velocities, settings.max_tilt_deg)
+    stops_m = points_m + stopping_displacement_m(velocities, settings.max_tilt_deg)
     needs = {
         "m from the room's centre, braking included": (
             np.maximum(abs(points_m - centre_m), abs(stops_m - centre_m)),

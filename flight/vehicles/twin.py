@@ -93,14 +93,14 @@ class Nonlinearity:
     """A static curve at the input, such as a dead zone or saturation, and then a rate limit."""
 
     commands_m_s2: tuple[float, ...] = ()
-    obeyed_m_s2: tuple[float, ...] = ()
+    outputs_m_s2: tuple[float, ...] = ()
     """The curve's value at each of those commands. Without any, the curve is the identity."""
     rate_limit_m_s3: float = math.inf
 
-    def obeyed(self, command_m_s2: float, before_m_s2: float) -> float:
+    def apply(self, command_m_s2: float, before_m_s2: float) -> float:
         """Return the output for a command, given the output of one period ago."""
         if self.commands_m_s2:
-            command_m_s2 = float(np.interp(command_m_s2, self.commands_m_s2, self.obeyed_m_s2))
+            command_m_s2 = float(np.interp(command_m_s2, self.commands_m_s2, self.outputs_m_s2))
         step = self.rate_limit_m_s3 * PERIOD_S
         return min(before_m_s2 + step, max(before_m_s2 - step, command_m_s2))
 
@@ -146,10 +146,10 @@ class TwinAxis:
         )
 
 
-class Unexplained(NamedTuple):
+class TwinResiduals(NamedTuple):
     """The model's residuals on a log, by sample and in the heading frame. They play in a loop."""
 
-    push_m_s2: Complexes
+    disturbance_m_s2: Complexes
     """Wind, gusts and the noise of the measured acceleration."""
     velocity_slip_m_s2: Complexes
     position_slip_m_s: Complexes
@@ -166,7 +166,7 @@ class Twin:
 
     axes: Mapping[str, TwinAxis]
     gain: float = 1.0
-    unexplained: Unexplained | None = None
+    residuals: TwinResiduals | None = None
 
     @property
     def delay_s(self) -> float:
@@ -190,21 +190,21 @@ class _TwinBody(Body):
         self._thrust = PlanarFilter(x.thrust, y.thrust, applied)
         self._velocity_slip = PlanarFilter(x.velocity_slip, y.velocity_slip, applied)
         self._position_slip = PlanarFilter(x.position_slip, y.position_slip, applied)
-        self._reports_estimates = twin.unexplained is not None
-        self._unexplained = (
-            cycle(zip(*(series.tolist() for series in twin.unexplained), strict=True))
-            if twin.unexplained
+        self._reports_estimates = twin.residuals is not None
+        self._scaled_residuals = (
+            cycle(zip(*(series.tolist() for series in twin.residuals), strict=True))
+            if twin.residuals
             else repeat((0j, 0j, 0j, 0.0))
         )
         self._effective_m_s2 = self._last_forcing_m_s2 = self._measured_m_s2 = 0j
 
     def advance(self, roll_rad: float, pitch_rad: float, wind_m_s: Planar, dt: float) -> None:
         """Fly one period, which `dt` must be. The thrust is linear between samples."""
-        disturbance_m_s2, velocity_slip, position_slip, extra_delay_s = next(self._unexplained)
+        disturbance_m_s2, velocity_slip, position_slip, extra_delay_s = next(self._scaled_residuals)
         sent, before = acceleration_of(roll_rad, pitch_rad), self._effective_m_s2
         self._effective_m_s2 = complex(
-            self._x.nonlinearity.obeyed(sent.real, before.real),
-            self._y.nonlinearity.obeyed(sent.imag, before.imag),
+            self._x.nonlinearity.apply(sent.real, before.real),
+            self._y.nonlinearity.apply(sent.imag, before.imag),
         )
         # The varying delay is applied to first order, so that its mean stays that of the model.
         command = self._effective_m_s2 - extra_delay_s / dt * (self._effective_m_s2 - before)

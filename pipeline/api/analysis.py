@@ -16,16 +16,16 @@ from flight.version import __version__
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.options import AnalyzeOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.summary import conclusions_of, describe, headline, warnings_of
 from pipeline.stages import STAGES
 from pipeline.stages.findings import ORIGIN_LABELS, Analysis
 from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS
-from pipeline.system.files import check_free, write_new
+from pipeline.system.files import check_not_existing, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.system.workers import (
-    steps_ahead,
+    results_from_fork,
 )
 from pipeline.tracking.access import Source
 
@@ -47,13 +47,13 @@ class AnalysisRequest:
     """
 
     stages: Sequence[str]
-    given: Given
+    given: GivenOptions
     version: str = __version__
 
     def check(self, controllers: Sequence[ControllerSettings]) -> AnalyzeOptions:
         """Check the options against each flight's own controller, and return the first's."""
         checked = [self.given.resolve(AnalyzeOptions, one.model_dump()) for one in controllers]
-        check_free(checked[0].out)
+        check_not_existing(checked[0].out)
         return checked[0]
 
     def analyse(self, files: Sequence[LogFile]) -> tuple["Subject", Analysis]:
@@ -75,7 +75,7 @@ class AnalysisRequest:
         def steps(stages: Sequence[str]) -> Iterator[Analysis]:
             analysis = analyse(subject, stages)
             yield analysis.without_figures()
-            yield analysis.drawn()
+            yield analysis.with_figures_drawn()
 
         first = [stage for stage in self.stages if stage in FIRST_HALF]
         second = [stage for stage in self.stages if stage not in FIRST_HALF]
@@ -85,7 +85,7 @@ class AnalysisRequest:
         # Both halves need these, and a fork has them for nothing.
         self.load()
         _ = subject.models
-        with steps_ahead(partial(steps, first)) as other_half:
+        with results_from_fork(partial(steps, first)) as other_half:
             for half in steps(second):
                 found = {**half.found, **next(other_half).found}
                 yield replace(half, found={stage: found[stage] for stage in self.stages})
@@ -220,5 +220,5 @@ def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisR
     file = files[0] if len(files) == 1 else None
     if checked.out:
         title = analysis_name("analyze", file, analysis)
-        write_new(checked.out, render_report(title, file, analysis.drawn()))
+        write_new(checked.out, render_report(title, file, analysis.with_figures_drawn()))
     return AnalysisResult(analysis, subject, file)

@@ -9,7 +9,7 @@ import numpy as np
 
 from flight.errors import InputError
 from flight.log import FlightLog, read_log
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.access import Source, find_log, is_run_id
 
@@ -23,14 +23,14 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def given_of(options: Mapping[str, Any]) -> Given:
+def given_of(options: Mapping[str, Any]) -> GivenOptions:
     """Return a call's options. None means the default, and `config` names one file or several."""
     flags = {key: _plain(value) for key, value in options.items() if value is not None}
     configs = flags.pop("config", [])
     paths = configs if isinstance(configs, list) else [configs]
     if not all(isinstance(path, str) for path in paths):
         raise InputError("config takes the path of a YAML file; give a dict's options by **.")
-    return Given.read([Path(path).expanduser() for path in paths], flags)
+    return GivenOptions.read([Path(path).expanduser() for path in paths], flags)
 
 
 def snapshot_of(source: Source) -> LogFile:

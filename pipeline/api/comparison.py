@@ -15,14 +15,14 @@ from pipeline.reports.comparison_report import (
     best_sentence,
     caveats_of,
     comparison_files,
+    origins_of,
     overlay_figure,
     save_comparison,
-    scope_of,
 )
 from pipeline.reports.entries import Entry, as_flown
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.tables import as_text
-from pipeline.system.files import check_free
+from pipeline.system.files import check_not_existing
 from pipeline.tracking.access import Source, is_run_id
 from pipeline.tracking.location import locate_store
 
@@ -50,14 +50,16 @@ class ComparisonResult(Result):
         self._comparison, self._filter = comparison, filter_text
         self.warnings = caveats_of(comparison)
         figure = overlay_figure(comparison)
-        self.figures = Figures({"overlay": lambda: figure} if figure else {}, scope_of(comparison))
+        self.figures = Figures(
+            {"overlay": lambda: figure} if figure else {}, origins_of(comparison)
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each flight: its case, the settings that differ, and every metric."""
         return self._comparison.runs.copy()
 
     def _heading(self) -> str:
-        about = f"Mean ± standard deviation over seeds. {scope_of(self._comparison)}."
+        about = f"Mean ± standard deviation over seeds. {origins_of(self._comparison)}."
         return f"{best_sentence(self._comparison)} {about}".strip()
 
     def _shown(self) -> pd.DataFrame:
@@ -94,8 +96,8 @@ def compare_flights(
 
     A name may be empty. With neither flights nor runs, the store's flights are compared.
     """
-    check_free(options.out)
-    check_free(options.csv)
+    check_not_existing(options.out)
+    check_not_existing(options.csv)
     entries = [
         _named(_entry(flight if isinstance(flight, AnalysisResult) else analyze(flight)), name)
         for name, flight in flights

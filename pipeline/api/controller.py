@@ -14,20 +14,20 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from flight.control.planar import Weights, compile_kernels, seeded_weights
-from flight.conventions import Floats
+from flight.conventions import Floats, pair_of
 from flight.errors import InputError
 from flight.log import FlightLog
 from flight.log.journal import Journal, journal_of
 from flight.log.schema import OWN_LOOP_KEY, LogMetadata, weights_to_lists
-from flight.own_loop.frames import Reader, pair_of
+from flight.own_loop.frames import ArgumentReader
 from flight.own_loop.layer import AdaptiveLayer
-from flight.own_loop.recording import Rows
+from flight.own_loop.recording import RowBuilder
 from flight.settings import ControllerSettings
 from pipeline.api.arguments import given_of
 from pipeline.options import ControllerOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.system.geodetic import LOCAL_REACH_M
-from pipeline.system.log_file import UNSAVED, destination, save
+from pipeline.system.log_file import UNSAVED, new_log_path, save
 from pipeline.weights.stored import find_weights
 
 # No duration is known. The journal reserves the space for this long, and grows after that.
@@ -54,7 +54,7 @@ class OwnLoopOptions(ControllerOptions):
         return self.model_dump(mode="json", include=kept, exclude_none=True) | {OWN_LOOP_KEY: True}
 
 
-def _resolve(given: Given) -> tuple[OwnLoopOptions, Weights, Mapping[str, str]]:
+def _resolve(given: GivenOptions) -> tuple[OwnLoopOptions, Weights, Mapping[str, str]]:
     """Return the checked options, the weights to start from, and where those came from."""
     source = given.flags.get("weights")
     if isinstance(source, FlightLog):
@@ -130,15 +130,15 @@ class Controller:
             checked = checked.model_copy(update={"guard": True})
         _check_bound(checked)
         self.log: FlightLog | None = None
-        self._path = destination(checked.out, "") if checked.out else None
+        self._path = new_log_path(checked.out, "") if checked.out else None
         self._layer = AdaptiveLayer(
             checked.controller, weights, checked.max_tilt_deg, checked.engaged
         )
         compile_kernels(checked.controller)
-        self._read = Reader()
+        self._read = ArgumentReader()
         # ROS and the like call from several threads.
         self._lock = threading.RLock()
-        self._rows: Rows | None = None
+        self._rows: RowBuilder | None = None
         if self._path:
             self._metadata = LogMetadata(
                 origin="simulated" if checked.simulated else "own-loop",
@@ -150,7 +150,7 @@ class Controller:
                 self._journal = stack.enter_context(Journal(journal_of(self._path), RESERVED_S))
                 self._journal.begin(self._metadata)
                 self._open_journal = stack.pop_all()
-            self._rows = self._layer.observer = Rows(self._journal.add, LOCAL_REACH_M)
+            self._rows = self._layer.listener = RowBuilder(self._journal.add, LOCAL_REACH_M)
             atexit.register(self.close)
 
     def step(
@@ -259,7 +259,7 @@ class Controller:
                 return
             layer.finish()
             # A late call from another thread still gets its command.
-            layer.observer = None
+            layer.listener = None
             facts = layer.clock.timing | layer.counts
             ending = {
                 "abort_reason": abort_reason or (OUTLASTED if rows.is_full else None),
@@ -270,7 +270,7 @@ class Controller:
         with self._open_journal:
             self.log = self._journal.finish(self._metadata.model_copy(update=ending))
             save(self.log, self._path)
-        if rows.was_given_places and not {"x", "target_x"} & set(self.log.samples):
+        if rows.was_given_positions and not {"x", "target_x"} & set(self.log.samples):
             warnings.warn(
                 "The positions look like places on the globe, so the log has none; give them in "
                 "metres from a point nearby.",

@@ -11,16 +11,16 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from pipeline.api.arguments import given_of
 from pipeline.options import ImportOptions
-from pipeline.system.log_file import destination, save
+from pipeline.system.log_file import new_log_path, save
 
 if TYPE_CHECKING:
     from pipeline.flying.plan import FlightPlan
-    from pipeline.flying.take_off import Flown
+    from pipeline.flying.take_off import FlightOutcome
 
 
 def fly_planned(
     plan: "FlightPlan", always_save: bool = False, announce: Callable[[], None] = lambda: None
-) -> "Flown":
+) -> "FlightOutcome":
     """Check that a flight can start, and fly it. `announce` is called just before it does.
 
     The log is written to the option `out`. Without one, `always_save` gives it a name of its own.
@@ -30,7 +30,7 @@ def fly_planned(
     options, path = plan.options, None
     check_can_fly(options)
     if options.out or always_save:
-        path = destination(options.out, f"{options.task.rpartition(':')[2]}-{options.adapt}")
+        path = new_log_path(options.out, f"{options.task.rpartition(':')[2]}-{options.adapt}")
     return fly_plan(plan, path, announce)
 
 
@@ -42,7 +42,7 @@ def import_file(
 
     log = import_flight(file.expanduser(), options)
     if options.out or always_save:
-        return log, save(log, destination(options.out, file.stem))
+        return log, save(log, new_log_path(options.out, file.stem))
     return log, None
 
 
@@ -123,4 +123,4 @@ def write_log(log: FlightLog, path: str | os.PathLike[str]) -> Path:
         >>> lipflight.write_log(lipflight.fly(duration=1), "kept.parquet").name
         'kept.parquet'
     """
-    return save(log, destination(Path(path), ""))
+    return save(log, new_log_path(Path(path), ""))

@@ -16,11 +16,11 @@ from pipeline.options import SWEEP_TASK_KEYS
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.names import controller_name, task_name
 from pipeline.reports.tables import csv_bytes
-from pipeline.stages.findings import ORIGIN_LABELS, drawn, png
-from pipeline.stages.runner import analyse, first_look
+from pipeline.stages.findings import ORIGIN_LABELS, draw_figures, png
+from pipeline.stages.runner import analyse, quick_analysis
 from pipeline.stages.subject import Subject
 from pipeline.sweep.plan import SweepPlan
-from pipeline.sweep.result import Swept, adapted_rows, sweep_figure
+from pipeline.sweep.result import RankedSweep, adapted_rows, sweep_figure
 from pipeline.sweep.trials import Scores, Trial
 from pipeline.system.files import sha256_of
 from pipeline.system.log_file import LogFile
@@ -45,7 +45,7 @@ FIGURE_FILE = "rehearsal.png"
 
 def _record_log(store: Store, log: FlightLog, name: str, analyze: bool) -> str:
     file, config, source = LogFile.of(log), log.metadata.config, log.metadata.source
-    analysis = analyse(Subject.of([file])) if analyze else first_look(file.read(), file)
+    analysis = analyse(Subject.of([file])) if analyze else quick_analysis(file.read(), file)
     if source:
         name = name or config.get("name") or source.file_name
         return record_flight(store, "import", name, file, analysis).run_id
@@ -82,7 +82,7 @@ def record_rehearsal(
         run.set_tags(source.gain.tags | tags | {CONTROLLER_TAG: controller, REHEARSAL_TAG: outcome})
         run.describe([rehearsed.verdict, *(f"! {warning}" for warning in rehearsed.warnings)])
     update_row(store, run.id)
-    return run.id, store.where_is(run, FIGURE_FILE)
+    return run.id, store.artifact_address(run, FIGURE_FILE)
 
 
 class SweepRun:
@@ -117,11 +117,11 @@ class SweepRun:
         )
         self.scores[number] = scores
 
-    def finish(self, swept: Swept, lines: Sequence[str]) -> None:
+    def finish(self, swept: RankedSweep, lines: Sequence[str]) -> None:
         """Record the ranking and the pick."""
         origin = self._plan.metadata.origin
         has_task = self._plan.options.has_task
-        gain = drawn(self._plan.gain, origin)
+        gain = draw_figures(self._plan.gain, origin)
         files = gain.files | {
             "ranking.csv": csv_bytes(adapted_rows(swept.table)),
             "sweep.png": png(
@@ -155,7 +155,7 @@ def open_sweep(store: Store, plan: SweepPlan, name: str = "") -> Iterator[SweepR
         yield SweepRun(store, run, plan)
 
 
-def _record_sweep(store: Store, swept: Swept, name: str) -> str:
+def _record_sweep(store: Store, swept: RankedSweep, name: str) -> str:
     with open_sweep(store, swept.plan, name) as run:
         for trial in run.missing:
             run.add(trial.number, swept.scores[trial.number])

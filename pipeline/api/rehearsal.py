@@ -16,11 +16,11 @@ from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.flying.plan import plan_flight
 from pipeline.flying.rehearsal import Rehearsed, TwinSource, rehearse_plan
 from pipeline.options import RehearseOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.reports.names import controller_name
 from pipeline.stages.findings import png
 from pipeline.stages.subject import Subject
-from pipeline.system.files import check_free, write_new
+from pipeline.system.files import check_not_existing, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.access import Source
 
@@ -66,12 +66,12 @@ class RehearsalResult(Result):
         return self.to_frame().reset_index()
 
 
-def rehearse_file(file: LogFile, given: Given) -> tuple[Rehearsed, Path | None]:
+def rehearse_file(file: LogFile, given: GivenOptions) -> tuple[Rehearsed, Path | None]:
     """Check the options, and rehearse on a log's twins. Also return where the picture is to go."""
     plan = plan_flight(given, kind=RehearseOptions)
     options = plan.options
     assert isinstance(options, RehearseOptions)
-    check_free(options.picture)
+    check_not_existing(options.picture)
     return rehearse_plan(TwinSource(Subject.of([file])), plan, options), options.picture
 
 

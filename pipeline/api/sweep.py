@@ -9,12 +9,12 @@ import pandas as pd
 
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.stages.findings import ORIGIN_LABELS
 from pipeline.sweep.plan import SweepPlan, plan_sweep, plan_task
-from pipeline.sweep.result import Swept, best_rows, conclude, sweep_figure
+from pipeline.sweep.result import RankedSweep, best_rows, rank_and_recommend, sweep_figure
 from pipeline.sweep.trials import Scores, run_trials
-from pipeline.system.files import check_free, write_new
+from pipeline.system.files import check_not_existing, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.access import Source
 
@@ -36,7 +36,7 @@ class SweepResult(Result):
         [False]
     """
 
-    def __init__(self, swept: Swept) -> None:
+    def __init__(self, swept: RankedSweep) -> None:
         self._swept = swept
         self.best = swept.best_settings
         self.metrics = swept.metrics
@@ -58,10 +58,10 @@ class SweepResult(Result):
         return best_rows(self._swept.table)
 
 
-def plan_file(file: LogFile, given: Given) -> SweepPlan:
+def plan_file(file: LogFile, given: GivenOptions) -> SweepPlan:
     """Check the options, identify a log's vehicle, and list the trials."""
     options, flight = plan_task(given)
-    check_free(options.out)
+    check_not_existing(options.out)
     return plan_sweep(file, options, flight)
 
 
@@ -69,14 +69,14 @@ def run_plan(
     plan: SweepPlan,
     scores: dict[int, Scores],
     on_trial: Callable[[int, Scores], None] = lambda *_: None,
-) -> Swept:
+) -> RankedSweep:
     """Run the trials that `scores` lacks, add each to it by its number, and rank the settings."""
     missing = [trial for trial in plan.trials if trial.number not in scores]
-    with closing(run_trials(plan.bench, missing, plan.options)) as results:
+    with closing(run_trials(plan.scorer, missing, plan.options)) as results:
         for number, of_trial in results:
             scores[number] = of_trial
             on_trial(number, of_trial)
-    return conclude(plan, scores)
+    return rank_and_recommend(plan, scores)
 
 
 def sweep(log_or_path: Source, **options: Any) -> SweepResult:

@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from flight.attitude import snapped_deg
+from flight.attitude import snap_to_right_angle_deg
 from flight.conventions import Planar
 from flight.errors import InputError
 from flight.estimator import Estimate
 from flight.log import FlightLog
 from flight.pacing import Pacer
 from flight.settings import ParrotSettings, RoomSettings
-from flight.supervisor import MAX_BLIND_S, stopping_reach_m
+from flight.supervisor import MAX_TRACKING_LOSS_S, stopping_displacement_m
 from flight.tasks.excite import POSITION_GAIN_PER_S2, VELOCITY_GAIN_PER_S
 from flight.tasks.task import Demand
 from flight.vehicles.parrot.drone import ParrotDrone
@@ -46,11 +46,11 @@ from pipeline.flying.parrot_checks import (
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.take_off import fly_plan
 from pipeline.options import FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.stages.certificate import Drone
 from pipeline.system.errors import JobFailed
 from pipeline.system.files import write_new
-from pipeline.system.log_file import destination
+from pipeline.system.log_file import new_log_path
 
 # --------------------------------------------------------------------------------------------------
 # State shared by the steps
@@ -181,7 +181,7 @@ def _run_motors(parrot: ParrotDrone) -> None:
     asked_s, running_s = time.monotonic(), math.inf
     while time.monotonic() - running_s < MOTORS_ON_S:
         pacer.wait()
-        if parrot.observe().age_s > MAX_BLIND_S:
+        if parrot.observe().age_s > MAX_TRACKING_LOSS_S:
             raise StepFailed("Motion capture lost the drone; uncover its markers.")
         if math.dist(start, parrot.mocap.recent_poses[-1].streamed[:3]) > MOVED_M:
             raise StepFailed(
@@ -373,7 +373,7 @@ def find_frame(bench: Bench) -> Check:
     parrot.wait_until(
         lambda: abs(onboard_tilt_rad(parrot.status) or 0) < STEADY_RAD, REST_TIMEOUT_S
     )
-    nose_deg = snapped_deg(frame.nose_deg, SNAP_DEG)
+    nose_deg = snap_to_right_angle_deg(frame.nose_deg, SNAP_DEG)
     bench.metrics["measured_nose_deg"] = frame.nose_deg
     bench.update_options(mocap_up=frame.up_axis, nose_deg=float(nose_deg))
     detail = f"{frame.up_axis} is up, and the nose is {nose_deg}° from the body's x"
@@ -469,7 +469,7 @@ def _check_braking(
         raise StepFailed("The drone was too slow, or unseen, to show its braking; fly this again.")
     direction = braking_start.velocity_m_s / speed_m_s
     distance_m = max(((point_m - braking_start.position_m) / direction).real for point_m in after_m)
-    assumed_m = stopping_reach_m(speed_m_s, bench.options.max_tilt_deg)
+    assumed_m = stopping_displacement_m(speed_m_s, bench.options.max_tilt_deg)
     bench.metrics |= {
         "braking_speed_m_s": speed_m_s,
         "braking_distance_m": distance_m,
@@ -499,7 +499,7 @@ def try_flight(bench: Bench) -> Check:
     parrot, task = bench.connect(), BrakingTask(bench.options.room_centre_m)
     bench.handle_emulated(Handling.FIT_PROPELLERS)
     try:
-        plan, path = FlightPlan(bench.options, {}), destination(None, "commission")
+        plan, path = FlightPlan(bench.options, {}), new_log_path(None, "commission")
         flown = fly_plan(plan, path, vehicle=parrot, task=task)
     except (InputError, JobFailed) as failure:
         raise StepFailed(str(failure)) from failure
@@ -525,7 +525,7 @@ LAB_KEYS = ("vehicle", *ParrotSettings.model_fields, *RoomSettings.model_fields,
 ALWAYS_WRITTEN = ("nose_deg", "room_centre", "room_radius_m", "ceiling_m")
 
 
-def content_to_update(path: Path, given: Given) -> Mapping[str, Any] | None:
+def content_to_update(path: Path, given: GivenOptions) -> Mapping[str, Any] | None:
     """Return the content of a file that was also given as a config, or None if it is new."""
     if not os.path.lexists(path):
         return None

@@ -217,11 +217,6 @@ def require_certificate(
     return Clearance(gamma_upper, certificates, tuple(warnings))
 
 
-def certify(options: FlyOptions, origin: Origin) -> float:
-    """Return the upper bound on γ that certifies L, or raise `NotCertified`."""
-    return require_certificate(options, origin).gamma_upper
-
-
 # --------------------------------------------------------------------------------------------------
 # The rehearsal
 # --------------------------------------------------------------------------------------------------
@@ -229,7 +224,7 @@ def certify(options: FlyOptions, origin: Origin) -> float:
 REHEARSAL = "rehearsal"
 
 
-class Gated(NamedTuple):
+class GateRehearsal(NamedTuple):
     """The plan with the rehearsed options, the checks, and what the log records of them."""
 
     plan: FlightPlan
@@ -237,7 +232,7 @@ class Gated(NamedTuple):
     recorded: dict[str, object]
 
 
-def rehearse_for_gate(plan: FlightPlan) -> Gated:
+def rehearse_for_gate(plan: FlightPlan) -> GateRehearsal:
     """Rehearse the plan, and return the result as a check.
 
     The check fails if the flight would abort, and warns of any other no-go. Without `--gamma-run`
@@ -246,7 +241,7 @@ def rehearse_for_gate(plan: FlightPlan) -> Gated:
     """
     options = plan.options
     if options.vehicle == "sim" or not options.gamma_run:
-        return Gated(plan, [], {})
+        return GateRehearsal(plan, [], {})
     from pipeline.flying.rehearsal import TwinSource, rehearse_plan
     from pipeline.tracking.certificates import subject_of_runs
     from pipeline.tracking.store import read_store
@@ -257,7 +252,7 @@ def rehearse_for_gate(plan: FlightPlan) -> Gated:
         rehearsed = rehearse_plan(source, plan, WorkerOptions())
     except (InputError, JobFailed) as error:
         check = Check(REHEARSAL, True, "NONE", (f"The flight could not be rehearsed. {error}",))
-        return Gated(plan, [check], {REHEARSAL: "not possible"})
+        return GateRehearsal(plan, [check], {REHEARSAL: "not possible"})
     # An unreliable log must not block an unadapted flight, which is how a lab replaces that log.
     replaces_log = options.adapt == "none" and source.distrust is not None
     would_abort = rehearsed.prediction.would_abort and not replaces_log
@@ -275,4 +270,6 @@ def rehearse_for_gate(plan: FlightPlan) -> Gated:
             "warned",
         )
     figures = {key: value for key, value in rehearsed.metrics.items() if key.startswith(REHEARSAL)}
-    return Gated(replace(plan, options=rehearsed.options), [check], {REHEARSAL: outcome, **figures})
+    return GateRehearsal(
+        replace(plan, options=rehearsed.options), [check], {REHEARSAL: outcome, **figures}
+    )

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from flight.errors import InputError, check_readable, nearest
+from flight.errors import InputError, check_readable, closest_names
 from flight.tasks.own import describe_error
 from pipeline.system.files import read_text, sha256_of
 
@@ -248,10 +248,8 @@ def _run_file(
         raise InputError(f"Loading {path} raised {describe_error(error)}; mend it.") from error
     if not hasattr(module, name):
         names = [one for one in dir(module) if not one.startswith("__")]
-        raise InputError(
-            f"{path} has no {name[:60]!r} (the nearest: {nearest(name, names, 3) or 'none'}); "
-            "check --task."
-        )
+        nearest = closest_names(name, names, 3) or "none"
+        raise InputError(f"{path} has no {name[:60]!r} (the nearest: {nearest}); check --task.")
     return _checked_task(getattr(module, name), f"{path.name}:{name}", arguments)
 
 
@@ -315,7 +313,7 @@ def _by_value(module: ModuleType | None) -> Iterator[None]:
         cloudpickle.unregister_pickle_by_value(module)
 
 
-def copier_of(own: OwnTask) -> tuple[Callable[[], Any], bool]:
+def task_factory(own: OwnTask) -> tuple[Callable[[], Any], bool]:
     """Return a function that makes fresh copies, and whether another process can call it.
 
     Tasks have state, so each rehearsed flight needs its own copy.

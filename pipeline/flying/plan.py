@@ -17,7 +17,7 @@ from flight.tasks.track import Trajectory, check_path
 from flight.vehicles.plants import SimulatedPlant, plant_named
 from pipeline.flying.own_task import OwnTask, given_task, load_task
 from pipeline.options import FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.reports.names import controller_name, task_name
 from pipeline.system.files import sha256
 from pipeline.system.log_file import UNSAVED
@@ -138,7 +138,7 @@ def _with_task(plan: FlightPlan, task: Any) -> FlightPlan:
     )
 
 
-def named_task(given: Given) -> Given:
+def named_task(given: GivenOptions) -> GivenOptions:
     """Return the options with a name in place of a task that is an object."""
     if isinstance(given.flags.get("task", ""), str):
         return given
@@ -146,7 +146,7 @@ def named_task(given: Given) -> Given:
 
 
 def plan_flight(
-    given: Given, defaults: dict[str, Any] | None = None, kind: type[FlyOptions] = FlyOptions
+    given: GivenOptions, defaults: dict[str, Any] | None = None, kind: type[FlyOptions] = FlyOptions
 ) -> FlightPlan:
     """Check the options, and find their weights, plant and task.
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from analysis.results import Reason, certified_lipschitz
+from analysis.results import Reason, certified_lipschitz, lowered_lipschitz
 from analysis.threads import one_thread
 from analysis.twin.fit import MIN_FIT_PERCENT, IdentifiedTwin, fit_guard_model, identify_twin
 from analysis.twin.rehearsal import MAX_RATIO, Prediction, TwinFlight
@@ -20,11 +20,11 @@ from flight.log import FlightLog
 from flight.log.schema import REAL_ORIGINS
 from flight.mission import fly
 from flight.settings import CERTIFIED_LAWS, FlightSettings
-from flight.tasks.own import GuardedTask, TimedCalls
+from flight.tasks.own import SupervisedTask, TimedCalls
 from flight.tasks.track import Track, Trajectory
 from flight.vehicles.simulator import Simulator
 from flight.version import __version__
-from pipeline.flying.own_task import copier_of
+from pipeline.flying.own_task import task_factory
 from pipeline.flying.plan import FlightPlan
 from pipeline.options import FlyOptions, WorkerOptions
 from pipeline.options.config import flag_of
@@ -153,7 +153,7 @@ class RehearsalSetup:
     @classmethod
     def of(cls, plan: FlightPlan, twins: IdentifiedTwin) -> "RehearsalSetup":
         """Return the setup of a flight whose own task, if it has one, has not been started."""
-        new_task, can_travel = copier_of(plan.own_task) if plan.own_task else (None, True)
+        new_task, can_travel = task_factory(plan.own_task) if plan.own_task else (None, True)
         return cls(twins, plan.options.seed, plan.path, new_task, can_travel, plan.weights)
 
     def fly(self, settings: FlightSettings, draw: int) -> FlightLog:
@@ -163,7 +163,7 @@ class RehearsalSetup:
         settings = settings.model_copy(update={"vehicle": "sim", "realtime": False})
         world = settings.model_copy(update={"seed": int(rng.integers(2**62))})
         weights = None if settings.adapt == "none" else self.weights
-        own = GuardedTask(self.new_task(), settings, direct=True) if self.new_task else None
+        own = SupervisedTask(self.new_task(), settings, direct=True) if self.new_task else None
 
         def flight() -> FlightLog:
             task = Track(settings, self.path) if self.path else own
@@ -173,7 +173,7 @@ class RehearsalSetup:
         return _watched(flight, own)
 
 
-def _watched(flight: Callable[[], FlightLog], task: GuardedTask | None) -> FlightLog:
+def _watched(flight: Callable[[], FlightLog], task: SupervisedTask | None) -> FlightLog:
     """Fly on another thread, so that a task may hang, and Ctrl-C is not taken for an abort."""
     with closing(TimedCalls()) as calls:
         done, steps = calls.call(flight, PATIENCE_S), 0
@@ -317,7 +317,7 @@ class Rehearsed:
         if self.options.adapt != "none":
             text += f" against {metres(prediction.rms_unadapted_m)} m unadapted"
         text += f"; {round(prediction.abort_share * count)} of {count} twins aborted"
-        return text + (f" ({prediction.usual_abort})" if prediction.usual_abort else "")
+        return text + (f" ({prediction.most_common_abort})" if prediction.most_common_abort else "")
 
     @property
     def verdict(self) -> str:
@@ -395,8 +395,8 @@ def _changes(rehearsed: Rehearsed, has_weights: bool) -> list[Change]:
     """Return what most often helps, each with the vehicle's delay and a certified L."""
     options, limit = rehearsed.options, rehearsed.source.lipschitz_max
     base: Change = {"delay_s": rehearsed.source.subject.recommended_delay_s}
-    if limit and options.lipschitz >= limit:
-        base["lipschitz"] = certified_lipschitz(limit)
+    if lowered := lowered_lipschitz(options.lipschitz, limit):
+        base["lipschitz"] = lowered
     changes = [base, base | {"learning_rate": options.learning_rate / SLOWER_LEARNING}]
     if not has_weights:
         changes.append({"adapt": "lipnet" if options.adapt == "hybrid" else "hybrid"} | base)

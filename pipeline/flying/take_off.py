@@ -13,21 +13,22 @@ from flight.loop import AdaptationSwitch
 from flight.mission import fly
 from flight.supervisor import Supervisor
 from flight.tasks.built_in import longest_flight_s
-from flight.tasks.own import GuardedTask
+from flight.tasks.own import SupervisedTask
 from flight.tasks.task import Task
 from flight.tasks.track import Track
 from flight.vehicles.parrot.drone import check_installed
 from flight.vehicles.simulator import Simulator
 from pipeline.flying.cockpit import Cockpit
-from pipeline.flying.gate import Gated, rehearse_for_gate
+from pipeline.flying.gate import GateRehearsal, rehearse_for_gate
 from pipeline.flying.plan import FlightPlan
 from pipeline.flying.preflight import RealVehicle, check_vehicle, identify, open_vehicle, run_checks
 from pipeline.options import FlyOptions
+from pipeline.options.config import flag_of
 from pipeline.system.errors import JobFailed
 from pipeline.system.log_file import save
 
 
-class Flown(NamedTuple):
+class FlightOutcome(NamedTuple):
     """The log, where it was written, and the signal that came during the flight."""
 
     log: FlightLog
@@ -40,7 +41,7 @@ def check_parrot_options(options: FlyOptions) -> None:
     check_installed()
     keys = [key for key in ("mocap", "mocap_host", "mocap_up") if not getattr(options, key)]
     if keys:
-        flags = ", ".join("--" + key.replace("_", "-") for key in keys)
+        flags = ", ".join(map(flag_of, keys))
         raise InputError(
             f"A Parrot drone needs motion capture; give {flags}, or a config from `lipflight "
             "commission`, or rehearse with `lipflight emulate`."
@@ -78,7 +79,9 @@ def _how_to_stop(options: FlyOptions) -> str:
     return f"In flight, Ctrl-C {ending}. Any switch of mode takes the vehicle from lipflight."
 
 
-def _clear_for_take_off(vehicle: RealVehicle, gated: Gated, path: Path | None) -> dict[str, object]:
+def _clear_for_take_off(
+    vehicle: RealVehicle, gated: GateRehearsal, path: Path | None
+) -> dict[str, object]:
     """Run the checks and ask for confirmation. Return what the log records of them."""
     options = gated.plan.options
     checklist = run_checks(vehicle, options, path.parent if path else Path.cwd())
@@ -112,7 +115,7 @@ def fly_plan(
     *,
     vehicle: "RealVehicle | None" = None,
     task: Task | None = None,
-) -> Flown:
+) -> FlightOutcome:
     """Rehearse, check and fly the plan.
 
     With a `path`, the flight is journalled as it runs, and its log is written there. `announce` is
@@ -129,7 +132,7 @@ def fly_plan(
             task = Track(options, plan.path)
         if plan.own_task is not None:
             # Start the task before the checks, which would go stale if it starts slowly.
-            task = stack.enter_context(GuardedTask(plan.own_task.task, options))
+            task = stack.enter_context(SupervisedTask(plan.own_task.task, options))
         if options.vehicle != "sim" and vehicle is None:
             vehicle = open_vehicle(options)
             stack.enter_context(vehicle)
@@ -151,4 +154,4 @@ def fly_plan(
             extra_timing=vehicle.timing if vehicle else dict,
             switch=switch,
         )
-        return Flown(log, save(log, path) if path else None, cockpit.signal)
+        return FlightOutcome(log, save(log, path) if path else None, cockpit.signal)

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import convolve1d
-from scipy.signal import savgol_coeffs
 
+from analysis.signals.segments import derivative
 from flight.attitude import acceleration_of
 from flight.control.planar import reference_trajectory
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Flags, Floats
@@ -44,7 +43,7 @@ from pipeline.importers.usable import (
 )
 from pipeline.options import ImportOptions
 from pipeline.system.files import sha256
-from pipeline.system.geodetic import HORIZONTAL_COLUMNS, why_positions_tell_the_place
+from pipeline.system.geodetic import HORIZONTAL_COLUMNS, why_positions_are_geodetic
 
 # --------------------------------------------------------------------------------------------------
 # The log's columns
@@ -54,8 +53,6 @@ from pipeline.system.geodetic import HORIZONTAL_COLUMNS, why_positions_tell_the_
 MAX_STEEP_SHARE = 0.01
 # A command with a shorter period is resampled as held, even if the mapping says `sampled`.
 SLOW_COMMAND_PERIOD_S = 1.25 * PERIOD_S
-# The Savitzky-Golay filter spans 0.2 s. It understates motion above about 4 Hz.
-DERIVATIVE_SAMPLES, DERIVATIVE_POLYNOMIAL_ORDER = 11, 4
 TILT_OF_AXIS = {"ax": "pitch", "ay": "roll"}
 
 
@@ -74,14 +71,6 @@ def _rotated(x: Floats, y: Floats, clockwise_rad: Floats | float) -> Columns:
     return {"ax": rotated.real, "ay": rotated.imag}
 
 
-def _derivative(values: Floats, order: int) -> Floats:
-    """Differentiate with a centred Savitzky-Golay filter [Savitzky1964]; NaN near a gap or end."""
-    kernel = savgol_coeffs(
-        DERIVATIVE_SAMPLES, DERIVATIVE_POLYNOMIAL_ORDER, deriv=order, delta=PERIOD_S
-    )
-    return np.asarray(convolve1d(values, kernel, mode="constant", cval=np.nan))
-
-
 def _response_columns(
     mapping: ImportMapping, streams: dict[str, Series], grid_s: Floats
 ) -> Columns:
@@ -93,12 +82,12 @@ def _response_columns(
         for name, values in streams[section].values.items()
     }
     if "x" in columns:
-        columns |= {f"v{axis}": _derivative(columns[axis], 1) for axis in AXES}
+        columns |= {f"v{axis}": derivative(columns[axis], 1) for axis in AXES}
     source = mapping.response.acceleration_source
     if source == "tilt":
         columns |= _acceleration_from_tilt(columns)
     elif source == "position":
-        world_x, world_y = (_derivative(columns[axis], 2) for axis in AXES)
+        world_x, world_y = (derivative(columns[axis], 2) for axis in AXES)
         columns |= _rotated(world_x, world_y, columns.get("yaw", 0.0))
     elif mapping.response.acceleration_frame == "world":
         columns |= _rotated(columns["ax"], columns["ay"], columns["yaw"])
@@ -251,7 +240,7 @@ def _without_geographic_position(
     """Drop horizontal positions that reveal where on the globe the vehicle flew, with a note."""
     signals = [stream.signals for stream in mapping.sections.values()]
     fields = [mapped[axis].field for mapped in signals for axis in AXES if axis in mapped]
-    if why := why_positions_tell_the_place(samples, fields):
+    if why := why_positions_are_geodetic(samples, fields):
         kept = samples.drop(columns=list(HORIZONTAL_COLUMNS), errors="ignore")
         return kept, [f"The horizontal positions are left out of the log, as {why}."]
     return samples, []

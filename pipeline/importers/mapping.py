@@ -22,7 +22,7 @@ from pipeline.options.config import read_yaml, validate
 # --------------------------------------------------------------------------------------------------
 
 # The placeholder that --inspect writes for a value that the user must fill in.
-OPEN_VALUE = "FILL_IN"
+PLACEHOLDER = "FILL_IN"
 POSITION, EULER = ("x", "y", "z"), ("roll", "pitch", "yaw")
 QUATERNION, ACCELERATION = ("qx", "qy", "qz", "qw"), ("ax", "ay")
 ROTATION_VECTOR = ("rx", "ry", "rz")

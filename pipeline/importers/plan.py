@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from flight.errors import InputError
-from pipeline.importers.autopilots.common import SourceWithDerivedTopics, Standard
+from pipeline.importers.autopilots.common import BuiltinMapping, SourceWithDerivedTopics
 from pipeline.importers.autopilots.mavros import shaped_target_warnings
 from pipeline.importers.autopilots.recognition import autopilot_mapping
 from pipeline.importers.mapping import (
-    OPEN_VALUE,
+    PLACEHOLDER,
     ImportMapping,
     fitting_mapping,
     has_stream,
@@ -40,7 +40,7 @@ PLAIN_COLUMNS = {
     "reference": {"ax": "feedforward_x", "ay": "feedforward_y", "x": "target_x", "y": "target_y"},
 }
 COMMAND_FILE_SECTIONS = ("command", "reference")
-FITS = "It fits the shipped mapping"
+FITS_SHIPPED_MAPPING = "It fits the shipped mapping"
 # The formats that record the type of the vehicle.
 FORMATS_WITH_AIRFRAME = (".bin", ".ulg", ".tlog")
 REMEDY = "--inspect works out a mapping from its data"
@@ -129,7 +129,7 @@ def _fall_back_to_receive_time(content: dict[str, Any], source: Source, remarks:
 def _shipped_content(name: str, options: ImportOptions, remarks: Remarks) -> dict[str, Any]:
     content, _ = read_mapping(name)
     if not options.map:
-        remarks.notes.append(f"{FITS} {name}, which was used.")
+        remarks.notes.append(f"{FITS_SHIPPED_MAPPING} {name}, which was used.")
     if (stick_deg := content["command"].get("full_stick_deg")) and not options.full_stick_deg:
         (remarks.notes if options.map else remarks.warnings).append(
             f"A full stick is taken as {stick_deg}°, which the file cannot confirm. If it was "
@@ -139,7 +139,7 @@ def _shipped_content(name: str, options: ImportOptions, remarks: Remarks) -> dic
 
 
 def _content_without_map(
-    main: OpenedFile, builtin: Standard | None, options: ImportOptions, remarks: Remarks
+    main: OpenedFile, builtin: BuiltinMapping | None, options: ImportOptions, remarks: Remarks
 ) -> dict[str, Any]:
     if builtin:
         remarks.notes += builtin.notes
@@ -152,7 +152,7 @@ def _content_without_map(
     return {}
 
 
-def _why_unusable(builtin: Callable[[], Standard | None]) -> list[str]:
+def _why_unusable(builtin: Callable[[], BuiltinMapping | None]) -> list[str]:
     """Return a warning if the log is one that would be refused without the user's mapping."""
     try:
         builtin()
@@ -216,8 +216,10 @@ def plan_import(path: Path, options: ImportOptions) -> Plan:
     if "response" not in content and not options.map:
         content["response"] = _plain_section("response", main, path)
     _apply_flags(content, options)
-    if OPEN_VALUE in str(content):
-        raise InputError(f"{origin} still has a {OPEN_VALUE}; replace it with a field or a number.")
+    if PLACEHOLDER in str(content):
+        raise InputError(
+            f"{origin} still has a {PLACEHOLDER}; replace it with a field or a number."
+        )
     mapping = validate(ImportMapping, content, origin or str(path))
     if options.map and commands.kind == ".bag" and "shaped" not in mapping.command.model_fields_set:
         remarks.warnings += shaped_target_warnings(

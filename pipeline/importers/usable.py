@@ -16,7 +16,13 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from analysis.signals.segments import MIN_COMMAND_STD_M_S2, latest_values, long_runs, runs, spans_s
+from analysis.signals.segments import (
+    MIN_COMMAND_STD_M_S2,
+    spans_s,
+    true_runs,
+    without_short_runs,
+    zero_order_hold,
+)
 from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, Flags, Floats, to_samples
 from pipeline.importers.mapping import ACCELERATION_PER_UNIT, ImportMapping
 from pipeline.importers.poses import LONGEST_FLIP_S, MAX_TILT_RAD
@@ -142,7 +148,7 @@ def _stuck(columns: Columns, are_units_trusted: bool) -> Flags:
     # Extend each such span in both directions, until the vehicle follows its commands.
     flags = np.zeros_like(is_far_off)
     is_near = maximum_filter1d(is_far_off, 2 * to_samples(STUCK_MARGIN_S) + 1)
-    for run in runs(is_far_off | (is_near & ~_follows_command(columns))):
+    for run in true_runs(is_far_off | (is_near & ~_follows_command(columns))):
         flags[run] = is_far_off[run].any()
     return np.asarray(maximum_filter1d(flags, to_samples(WINDOW_S) + 1))
 
@@ -249,7 +255,7 @@ def _near_floor(columns: Columns, is_unresponsive: Flags) -> Flags:
     if not is_at_zero and not (low.any() and _is_resting(columns, low, is_unresponsive)):
         return nowhere
     near, following = height_m < floor_m + CLEARANCE_M, _follows_command(columns)
-    for run in runs(near):
+    for run in true_runs(near):
         near[run] = following[run].sum() < to_samples(MIN_FOLLOWING_S)
     return np.asarray(near)
 
@@ -292,7 +298,7 @@ def _extend_ground_time(landed: Flags, columns: Columns) -> Flags:
     height_m, acceleration = _filled_height(columns), _filled_acceleration(columns)
     is_unresponsive, following = _unresponsive(columns), _follows_command(columns)
     extended = landed.copy()
-    for flight in runs(~landed):
+    for flight in true_runs(~landed):
         rows, ends = np.arange(flight.start, flight.stop), []
         if flight.start > 0:
             ends.append(rows)
@@ -374,7 +380,7 @@ def _has_wrong_unit_or_axis(times_s: Floats, tilt_rad: Floats) -> bool:
     tumbling_s = steps_s[is_over & (np.abs(np.diff(tilt_rad)) > TUMBLING_RAD_S * steps_s)].sum()
     if tumbling_s > max(MAX_TUMBLING_S, MAX_TUMBLING_SHARE * steps_s.sum()):
         return True
-    upright_s = max((steps_s[run].sum() for run in runs(~is_over)), default=0.0)
+    upright_s = max((steps_s[run].sum() for run in true_runs(~is_over)), default=0.0)
     return bool(upright_s < MIN_FLIGHT_S)
 
 
@@ -438,7 +444,7 @@ def _violent_motion(columns: Columns, is_tilt: bool) -> Flags:
         flags = magnitude_m_s2 > max(VIOLENT_M_S2, VIOLENT_RATIO * typical_m_s2)
         # If much of the flight is flagged, the cause is a wrong unit.
         flags &= flags.mean() < MAX_VIOLENT_SHARE
-    return long_runs(flags, MIN_UPSET_S)
+    return without_short_runs(flags, MIN_UPSET_S)
 
 
 def _masked(columns: Columns, flags: Flags) -> Columns:
@@ -455,10 +461,10 @@ def _until_recovered(upset: Flags, columns: Columns) -> Flags:
     # After a crash, attitude and target may correlate for a moment, so require more than that.
     flying = [
         run.start
-        for run in runs(following)
+        for run in true_runs(following)
         if following[run.start :][: to_samples(RECOVERY_S)].mean() > MIN_FOLLOWING_SHARE
     ]
-    for run in runs(upset):
+    for run in true_runs(upset):
         recovery = next((start for start in flying if start >= run.stop), len(flags))
         flags[max(0, run.start - to_samples(BEFORE_UPSET_S)) : recovery] = True
     return flags
@@ -541,7 +547,7 @@ def flag_on_grid(series: Series | None, name: str, grid_s: Floats) -> Flags:
     """Resample a flag by zero-order hold. Its first value also holds before its first time."""
     if series is None or name not in series.values:
         return np.zeros(len(grid_s), dtype=bool)
-    return latest_values(series.times_s, series.values[name], grid_s) > 0
+    return zero_order_hold(series.times_s, series.values[name], grid_s) > 0
 
 
 def _spikes(command: Floats, in_flight: Flags) -> Flags:
@@ -554,7 +560,7 @@ def _spikes(command: Floats, in_flight: Flags) -> Flags:
 def _idle(columns: Columns) -> Flags:
     commands = [columns[f"cmd_a{axis}"] for axis in AXES]
     idle = np.all([command == 0 for command in commands if np.isfinite(command).any()], axis=0)
-    return long_runs(np.broadcast_to(idle, len(commands[0])), MIN_IDLE_S)
+    return without_short_runs(np.broadcast_to(idle, len(commands[0])), MIN_IDLE_S)
 
 
 def _resolution_m_s2(response: Series) -> float:
@@ -577,7 +583,7 @@ def _frozen(values: Floats, command: Floats, resolution_m_s2: float) -> Flags:
         return flags
     quiet_m_s2 = max(STILL_M_S2, QUIET_STEPS * resolution_m_s2)
     limits = (np.nanmin(values), np.nanmax(values))
-    for run in runs(long_runs(steps < REPEAT_TOLERANCE, FROZEN_S)):
+    for run in true_runs(without_short_runs(steps < REPEAT_TOLERANCE, FROZEN_S)):
         was_moving = steps[max(0, run.start - ONSET_SAMPLES) : run.start].sum() > quiet_m_s2
         commanded = np.nan_to_num(command[run][: -to_samples(LONGEST_LAG_S)])
         was_commanded = len(commanded) > 0 and commanded.std() > quiet_m_s2
@@ -588,7 +594,7 @@ def _frozen(values: Floats, command: Floats, resolution_m_s2: float) -> Flags:
 
 def _cut_warning(why: str, flags: Flags, grid_s: Floats) -> list[str]:
     """Return a warning that names the times that are flagged, if there are any."""
-    spans = [f"{grid_s[run.start]:.1f} to {grid_s[run.stop - 1]:.1f} s" for run in runs(flags)]
+    spans = [f"{grid_s[run.start]:.1f} to {grid_s[run.stop - 1]:.1f} s" for run in true_runs(flags)]
     more = f", and {len(spans) - MAX_NAMED_SPANS} more" if len(spans) > MAX_NAMED_SPANS else ""
     named = ", ".join(spans[:MAX_NAMED_SPANS])
     return [f"{why}, so this part of the file is cut: {named}{more}."] if spans else []

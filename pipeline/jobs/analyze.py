@@ -21,7 +21,7 @@ from pipeline.batch import (
 )
 from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
 from pipeline.options import AnalyzeOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.reports.flight import analysis_name, render_report
 from pipeline.reports.summary import summary_lines
 from pipeline.stages import POOLED_STAGES, STAGES
@@ -30,7 +30,7 @@ from pipeline.system.errors import JobFailed
 from pipeline.system.files import new_folder, try_to_write
 from pipeline.system.log_file import LogFile, analyze_command
 from pipeline.system.progress import progress
-from pipeline.system.workers import steps_ahead
+from pipeline.system.workers import results_from_fork
 from pipeline.tracking.access import check_experiment, load_mlflow, try_to_record
 from pipeline.tracking.location import Location, locate_store
 
@@ -40,9 +40,9 @@ from pipeline.tracking.location import Location, locate_store
 
 
 def _first_look(log: FlightLog, file: LogFile) -> Analysis:
-    from pipeline.stages.runner import first_look
+    from pipeline.stages.runner import quick_analysis
 
-    return first_look(log, file).drawn()
+    return quick_analysis(log, file).with_figures_drawn()
 
 
 def _import_failure(log: FlightLog, path: Path, was_skipped: bool) -> str | None:
@@ -77,13 +77,13 @@ def record_new_log(
 
     def work() -> Iterator[Analysis]:
         if analyse:
-            yield from AnalysisRequest(list(STAGES), Given({})).analyse_then_draw([file])
+            yield from AnalysisRequest(list(STAGES), GivenOptions({})).analyse_then_draw([file])
         else:
             yield from [_first_look(log, file)] * 2
 
     told, analysis, was_interrupted = None, None, False
     try:
-        with steps_ahead(work, partial(load_mlflow, location)) as steps:
+        with results_from_fork(work, partial(load_mlflow, location)) as steps:
             try:
                 with progress(f"Analysing {file.path.name}", None):
                     told = next(steps)
@@ -138,7 +138,7 @@ def _as_one(
     work: Callable[[], Iterable[Analysis]] = partial(request.analyse_then_draw, files)
     if file and options.scheduler:
         work = partial(_on_cluster, request, options, file)
-    with steps_ahead(work, partial(load_mlflow, location)) as steps:
+    with results_from_fork(work, partial(load_mlflow, location)) as steps:
         with progress(f"Analysing {file.path.name if file else 'the pool'}", None):
             analysis = next(steps)
         tell(summary_lines(analysis))
@@ -164,7 +164,9 @@ def _check_pool(request: AnalysisRequest, inputs: Inputs) -> None:
     subject_of(inputs.files, request.given)
 
 
-def run_analysis(job: str, stages: Sequence[str], sources: Sequence[str], given: Given) -> Outcome:
+def run_analysis(
+    job: str, stages: Sequence[str], sources: Sequence[str], given: GivenOptions
+) -> Outcome:
     """Analyse each log, run or folder. Nothing is recorded unless all named logs can be read."""
     location, inputs = locate_store(), list_inputs(sources)
     request = AnalysisRequest(stages, given)

@@ -25,7 +25,7 @@ from pipeline.system.errors import RESUME, JobFailed, StoreFailed
 from pipeline.system.files import sha256_of, try_to_write
 from pipeline.system.log_file import LogFile
 from pipeline.system.progress import progress
-from pipeline.tracking.analyses import Recorded, record_analysis
+from pipeline.tracking.analyses import RecordedRun, record_analysis
 from pipeline.tracking.location import Location
 from pipeline.tracking.queries import resumable_run, search
 from pipeline.tracking.run import Run
@@ -44,7 +44,7 @@ FAILURE_TAG = "lipflight.failure"
 class Done(NamedTuple):
     """A flight of the batch that is recorded."""
 
-    recorded: Recorded
+    recorded: RecordedRun
     failure: str | None
 
 
@@ -61,7 +61,7 @@ class Batch:
         cut_off = []
         for found in search(store, f"tags.`{BATCH_TAG}` = '{run.id}'"):
             if item := found.data.tags.get(ITEM_TAG):
-                recorded = Recorded(found.info.run_id, dict(sorted(found.data.metrics.items())))
+                recorded = RecordedRun(found.info.run_id, dict(sorted(found.data.metrics.items())))
                 self._earlier[item] = Done(recorded, found.data.tags.get(FAILURE_TAG))
             else:
                 cut_off.append(found)

@@ -25,7 +25,7 @@ from pipeline.flying.commissioning import (
 )
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import CommissionOptions, FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.system.errors import JobFailed
 from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import Location, locate_store
@@ -103,7 +103,7 @@ def _record(
     return run.id, run.metrics
 
 
-def run_commission(options: CommissionOptions, given: Given) -> Outcome:
+def run_commission(options: CommissionOptions, given: GivenOptions) -> Outcome:
     """Take the steps, write the config, and then record the run."""
     _check_can_start(options)
     path: Path = options.out.expanduser()

@@ -4,7 +4,7 @@ from pipeline.flying.plan import flight_name, plan_flight
 from pipeline.jobs.analyze_many import record_side_by_side, table_of
 from pipeline.jobs.fly import fly_and_save
 from pipeline.jobs.outcome import Outcome, analysis_outcome, joined
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
 from pipeline.system.log_file import LogFile
@@ -22,7 +22,7 @@ def run_demo() -> Outcome:
     outcomes = {}
     with open_store(location) as store, store.run("demo", "demo") as run:
         for adapt in ("none", "lipnet", "hybrid"):
-            plan = plan_flight(Given({"plant": "bebop-paper", "adapt": adapt}))
+            plan = plan_flight(GivenOptions({"plant": "bebop-paper", "adapt": adapt}))
             file = LogFile.at(fly_and_save(plan)[1])
             with progress(f"Analysing {file.path.name}", None):
                 analysis = analyse(Subject.of([file]))

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, TextIO
 import yaml
 
 from flight.errors import InputError
-from flight.pacing import no_long_pauses
+from flight.pacing import realtime_interpreter
 from flight.vehicles.emulator.parrot_server import ParrotEmulator
 from pipeline.jobs.outcome import Outcome
 from pipeline.options import EmulateOptions
+from pipeline.options.config import flag_of
 
 if TYPE_CHECKING:
     from flight.vehicles.emulator.mavlink_server import AutopilotEmulator
@@ -51,8 +52,7 @@ def run_emulate(options: EmulateOptions) -> Outcome:
         record = stack.enter_context(_create(options.record)) if options.record else None
         config = emulator.flight_config
         flags = " ".join(
-            f"--{key.replace('_', '-')}" + ("" if value is True else f" {value}")
-            for key, value in config.items()
+            flag_of(key) + ("" if value is True else f" {value}") for key, value in config.items()
         )
         if options.config_out:
             with _create(options.config_out) as file:
@@ -62,6 +62,6 @@ def run_emulate(options: EmulateOptions) -> Outcome:
         emulated = options.autopilot or ("anafi" if options.vehicle == "anafi" else options.plant)
         print(f"Emulating {emulated} until Ctrl-C. In another terminal:", file=sys.stderr)
         print(f"  lipflight fly --adapt none {flags}", file=sys.stderr, flush=True)
-        with no_long_pauses():
+        with realtime_interpreter():
             emulator.serve(stop.is_set, record)
     return Outcome(None, None, {}, ["The emulator has stopped."])

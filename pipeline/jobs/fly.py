@@ -13,7 +13,7 @@ from pipeline.flying.preflight import open_vehicle, run_checks
 from pipeline.flying.take_off import check_vehicle_options
 from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.system.log_file import DEFAULT_FOLDER
 from pipeline.tracking.access import check_experiment
 from pipeline.tracking.location import locate_store
@@ -28,7 +28,7 @@ def fly_and_save(plan: FlightPlan) -> tuple[FlightLog, Path]:
     return flown.log, flown.path
 
 
-def run_fly(given: Given) -> Outcome:
+def run_fly(given: GivenOptions) -> Outcome:
     """Fly once. Nothing is written to the store until the log is on disk."""
     location, plan = locate_store(), plan_flight(given)
     check_experiment(location)
@@ -37,7 +37,7 @@ def run_fly(given: Given) -> Outcome:
     return record_new_log(location, "fly", name, log, path, plan.options.analyze)
 
 
-def run_preflight(given: Given) -> Outcome:
+def run_preflight(given: GivenOptions) -> Outcome:
     """Run the checks, and fly nothing."""
     likely = "mavlink" if "connection" in given.values else "bebop"
     plan = plan_flight(given, {"vehicle": likely})

@@ -11,8 +11,8 @@ import numpy as np
 
 from flight.errors import InputError
 from pipeline.api.flights import import_file
-from pipeline.importers.mapping import OPEN_VALUE, read_mapping
-from pipeline.importers.plan import FITS
+from pipeline.importers.mapping import PLACEHOLDER, read_mapping
+from pipeline.importers.plan import FITS_SHIPPED_MAPPING
 from pipeline.importers.readers.formats import is_ros2_bag, looks_like_flight
 from pipeline.jobs.analyze import record_new_log
 from pipeline.jobs.outcome import Outcome
@@ -56,7 +56,7 @@ def _inspect(file: Path, options: ImportOptions) -> Outcome:
     names = (Path(f"{stem}.map.yaml") for stem in stems)
     target = options.out or next(name for name in names if not os.path.lexists(name))
     write_new(target, proposal.mapping.encode())
-    task = f"Replace each {OPEN_VALUE}" if OPEN_VALUE in proposal.mapping else "Check it"
+    task = f"Replace each {PLACEHOLDER}" if PLACEHOLDER in proposal.mapping else "Check it"
     advice = [
         f"This mapping is in {target}. {task}, and then run:",
         _import_command(file, target, options),
@@ -109,7 +109,11 @@ def _import_folder(folder: Path, options: ImportOptions, location: Location) -> 
                     lines.append(printable(f"FAILED  {relative} -> {path}: {failure}"))
                 else:
                     lines.append(f"ok      {relative} -> {path}")
-                notable = [line for line in summary if line.startswith(("!", "Verdict", FITS))]
+                notable = [
+                    line
+                    for line in summary
+                    if line.startswith(("!", "Verdict", FITS_SHIPPED_MAPPING))
+                ]
                 lines += [f"        {line}" for line in notable]
             show(done)
     imported = sum(not outcome.failure for outcome in outcomes)

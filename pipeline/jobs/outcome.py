@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 if TYPE_CHECKING:
     from pipeline.stages.findings import Analysis
     from pipeline.system.log_file import LogFile
-    from pipeline.tracking.analyses import Recorded
+    from pipeline.tracking.analyses import RecordedRun
 
 
 _RESULT_STREAM: ContextVar[TextIO | None] = ContextVar("result_stream", default=None)
@@ -77,7 +77,7 @@ class Outcome:
 
 
 def analysis_outcome(
-    recorded: "Recorded | None",
+    recorded: "RecordedRun | None",
     file: "LogFile | None",
     analysis: "Analysis",
     show_log: bool = False,

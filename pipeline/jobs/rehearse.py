@@ -6,7 +6,7 @@ from pipeline.api.recording import record_rehearsal
 from pipeline.api.rehearsal import picture_of, rehearse_file
 from pipeline.flying.rehearsal import Rehearsed, flags_of
 from pipeline.jobs.outcome import Outcome, joined, tell
-from pipeline.options.config import Given, flag_of
+from pipeline.options.config import GivenOptions, flag_of
 from pipeline.reports.tables import printable
 from pipeline.system.files import try_to_write
 from pipeline.tracking.access import check_experiment, find_log, try_to_record
@@ -16,7 +16,7 @@ from pipeline.tracking.location import locate_store
 OWN_FLAGS = ("workers", "scheduler", "out", "gamma_run")
 
 
-def _flags_text(given: Given, change: dict[str, object]) -> str:
+def _flags_text(given: GivenOptions, change: dict[str, object]) -> str:
     """Return the options as they were typed, with a change."""
     words = given.config_flags
     for key, value in {**given.flags, **change}.items():
@@ -27,7 +27,7 @@ def _flags_text(given: Given, change: dict[str, object]) -> str:
     return shlex.join(words)
 
 
-def _next_step(source: str, given: Given, rehearsed: Rehearsed, run_id: str) -> list[str]:
+def _next_step(source: str, given: GivenOptions, rehearsed: Rehearsed, run_id: str) -> list[str]:
     options, metadata = rehearsed.options, rehearsed.source.subject.log.metadata
     change = rehearsed.better[0] if rehearsed.better else None
     if rehearsed.is_cleared and rehearsed.offered_lipschitz:
@@ -47,7 +47,7 @@ def _next_step(source: str, given: Given, rehearsed: Rehearsed, run_id: str) -> 
     return [f"Next{where}: lipflight fly {_flags_text(given, {})} --gamma-run {run_id}"]
 
 
-def run_rehearse(source: str, given: Given) -> Outcome:
+def run_rehearse(source: str, given: GivenOptions) -> Outcome:
     """Rehearse a flight. A verdict of no go is a result, and no failure."""
     location = locate_store()
     check_experiment(location)

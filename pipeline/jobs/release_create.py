@@ -17,7 +17,7 @@ from pipeline.release.documents import checked_licence, parse_authors
 from pipeline.release.manifest import MANIFEST, About, Exclusion, Manifest
 from pipeline.reports.tables import counted, printable
 from pipeline.system.errors import JobFailed
-from pipeline.system.files import SHORT_DIGEST_LENGTH, check_free, sha256
+from pipeline.system.files import SHORT_DIGEST_LENGTH, check_not_existing, sha256
 from pipeline.tracking.access import is_run_id, local_log, try_to_record
 from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.queries import FLIGHT_RUNS, find_flights, search
@@ -170,8 +170,8 @@ def run_release_create(sources: Sequence[str], options: ReleaseOptions) -> Outco
     if options.out is None:
         raise InputError("A release needs a new folder; give --out.")
     target = options.out.expanduser().absolute()
-    check_free(target)
-    check_free(archive_of(target) if options.archive else None)
+    check_not_existing(target)
+    check_not_existing(archive_of(target) if options.archive else None)
     about = About(
         **options.model_dump(include={"title", "version", "description", "credit", "url"}),
         license=checked_licence(options.license),

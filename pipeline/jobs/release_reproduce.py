@@ -16,7 +16,7 @@ import pandas as pd
 
 from analysis.gain import GainResult
 from analysis.gain.estimate import bound_gain
-from analysis.gain.legacy import first_method_metrics, identify_each_axis
+from analysis.gain.legacy import identify_each_axis, legacy_metrics
 from analysis.identification.model import VehicleModel
 from flight.version import code_version
 from pipeline.jobs.outcome import Outcome, joined
@@ -80,7 +80,7 @@ class _LegacySubject(Subject):
 def _earlier_metrics(subject: Subject) -> list[dict[str, float]]:
     """Return what each earlier method gives."""
     legacy = _LegacySubject(subject.log, subject.settings, known_models=subject.models)
-    return [analyse(legacy).metrics, first_method_metrics(subject.log, legacy.models)]
+    return [analyse(legacy).metrics, legacy_metrics(subject.log, legacy.models)]
 
 
 def _check_metrics(
@@ -114,7 +114,7 @@ def _evaluate(job: tuple[Path, dict[str, float]]) -> tuple[LogFile, Analysis, li
     path, released = job
     file = LogFile.at(path)
     subject = Subject.of([file])
-    analysis = analyse(subject).drawn()
+    analysis = analyse(subject).with_figures_drawn()
     return file, analysis, _check_metrics(subject, released, analysis.metrics)
 
 

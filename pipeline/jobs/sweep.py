@@ -8,9 +8,9 @@ from pathlib import Path
 from pipeline.api.recording import SweepRun, open_sweep
 from pipeline.api.sweep import plan_file, run_plan
 from pipeline.jobs.outcome import Outcome, joined
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.sweep.plan import SweepPlan
-from pipeline.sweep.result import Swept, ranking_lines
+from pipeline.sweep.result import RankedSweep, ranking_lines
 from pipeline.sweep.trials import Scores
 from pipeline.system.errors import RESUME, JobFailed, StoreFailed
 from pipeline.system.files import try_to_write
@@ -20,7 +20,9 @@ from pipeline.tracking.location import Location, locate_store
 from pipeline.tracking.store import open_store
 
 
-def _run_with_progress(plan: SweepPlan, scores: dict[int, Scores], run: SweepRun | None) -> Swept:
+def _run_with_progress(
+    plan: SweepPlan, scores: dict[int, Scores], run: SweepRun | None
+) -> RankedSweep:
     """Run the trials that `scores` lacks, and record each if there is a run."""
     total, verb = len(plan.trials), "Rehearsing" if plan.flight else "Replaying"
     with progress(f"{verb} {total} trials", total) as show:
@@ -44,7 +46,7 @@ def _next_step(target: Path, source: str, plan: SweepPlan) -> str:
     return f"Next{where}: lipflight fly {config} {shlex.join(map(str, task))}"
 
 
-def _conclusion(swept: Swept, target: Path, source: str) -> list[str]:
+def _conclusion(swept: RankedSweep, target: Path, source: str) -> list[str]:
     lines = [f"! {warning}" for warning in swept.warnings]
     if swept.best is not None:
         lines += [swept.verdict, _next_step(target, source, swept.plan)]
@@ -57,7 +59,7 @@ def _target(plan: SweepPlan, run_id: str | None) -> Path:
 
 def _recorded_sweep(
     location: Location, plan: SweepPlan, scores: dict[int, Scores], source: str
-) -> tuple[Swept, str]:
+) -> tuple[RankedSweep, str]:
     """Run the trials that no earlier try has recorded. Return the result, and its run's id."""
     try:
         with open_store(location) as store, open_sweep(store, plan) as run:
@@ -76,7 +78,7 @@ def _recorded_sweep(
     return swept, run.id
 
 
-def run_sweep(source: str, given: Given) -> Outcome:
+def run_sweep(source: str, given: GivenOptions) -> Outcome:
     """Try many settings, and write the best certified one as a config."""
     location = locate_store()
     plan = plan_file(find_log(source), given)

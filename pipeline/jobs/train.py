@@ -11,11 +11,11 @@ import numpy as np
 from flight.settings import ControllerSettings
 from pipeline.jobs.outcome import Outcome, joined
 from pipeline.options import TrainOptions
-from pipeline.options.config import Given, flag_of
+from pipeline.options.config import GivenOptions, flag_of
 from pipeline.reports.tables import as_text
-from pipeline.stages.findings import Findings, drawn
+from pipeline.stages.findings import Findings, draw_figures
 from pipeline.stages.subject import Subject
-from pipeline.system.files import check_free, try_to_write
+from pipeline.system.files import check_not_existing, try_to_write
 from pipeline.system.progress import progress
 from pipeline.tracking.access import find_log, try_to_record
 from pipeline.tracking.location import locate_store
@@ -43,7 +43,7 @@ def _record_training(
             "whatif_rms_first_5s_warm": trained.start_errors.warm.get(axis),
         }
         findings.add(errors, axis)
-    run.log_findings(drawn(trained.gain, origin))
+    run.log_findings(draw_figures(trained.gain, origin))
     run.log_findings(findings)
     with TemporaryDirectory() as folder:
         return log_model(store, run, save_model(trained.stored, Path(folder)), register_as)
@@ -61,7 +61,7 @@ def _lines(trained: TrainingResult) -> list[str]:
     return lines
 
 
-def _settings_words(given: Given) -> list[str]:
+def _settings_words(given: GivenOptions) -> list[str]:
     """Return the user's settings again, as `fly` takes them."""
     words, spelled_out = [], dict(given.flags)
     if any(TRAINING_ONLY_KEYS & content.keys() for _, content in given.configs):
@@ -74,7 +74,7 @@ def _settings_words(given: Given) -> list[str]:
     return words
 
 
-def _next_step(given: Given, flown: Subject, uri: str, gamma_run: str | None) -> str:
+def _next_step(given: GivenOptions, flown: Subject, uri: str, gamma_run: str | None) -> str:
     """Return the command that flies what was trained: on that vehicle, with those settings."""
     words = ["lipflight", "fly", *_settings_words(given)]
     plant = None if flown.log.is_twin else flown.log.metadata.config.get("plant")
@@ -86,9 +86,9 @@ def _next_step(given: Given, flown: Subject, uri: str, gamma_run: str | None) ->
     return f"Next: {shlex.join(words)}"
 
 
-def run_train(sources: Sequence[str], given: Given) -> Outcome:
+def run_train(sources: Sequence[str], given: GivenOptions) -> Outcome:
     """Learn weights from flights of one vehicle, and log them as a model."""
-    check_free(given.resolve(TrainOptions).out)
+    check_not_existing(given.resolve(TrainOptions).out)
     check_torch()
     location = locate_store()
     files = list({file.sha256: file for file in map(find_log, sources)}.values())

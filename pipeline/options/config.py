@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from flight.errors import InputError, nearest
+from flight.errors import InputError, closest_names
 from flight.settings import SIMULATOR_ONLY, TASK_NAMES
 from pipeline.options import (
     AnalyzeOptions,
@@ -101,7 +101,7 @@ def validate(model: type[Model], values: Mapping[str, Any], origin: str = "") ->
     reason = error["msg"].removeprefix("Value error, ")
     reason = reason[0].lower() + reason[1:]
     if error["type"] == "extra_forbidden":
-        suggestion = nearest(str(location[-1]), _valid_keys(model, location[:-1]))
+        suggestion = closest_names(str(location[-1]), _valid_keys(model, location[:-1]))
         message = f"unknown key {key[:60]!r}; the nearest valid one is {suggestion}"
     elif error["type"] == "missing":
         message = f"the key {key!r} is missing; add it"
@@ -157,14 +157,14 @@ def _for_command(
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenOptions:
     """The options as the user gave them. Flags override files, and later files earlier ones."""
 
     flags: Mapping[str, Any]
     configs: Sequence[tuple[Path, Mapping[str, Any]]] = ()
 
     @classmethod
-    def read(cls, paths: Sequence[Path], flags: Mapping[str, Any]) -> "Given":
+    def read(cls, paths: Sequence[Path], flags: Mapping[str, Any]) -> "GivenOptions":
         """Return the flags with the content of the config files."""
         return cls(flags, [(path, _read_config(path)) for path in paths])
 

@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from analysis.metrics import compute_metrics
-from analysis.plots import BLUE, GREY, LAW_COLOURS, RED, label
-from analysis.signals.segments import model_error, rms
+from analysis.plots import BLUE, GREY, LAW_COLOURS, RED, label_panel
+from analysis.signals.segments import following_error, rms
 from flight.control import LipNet
 from flight.conventions import AXES, PERIOD_S, RATE_HZ, Floats, to_samples
 from flight.log import FlightLog
 from flight.log.schema import weights_from_lists
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.tasks.excite import FADE_S, REPEAT_S
+from flight.tasks.excite import FADE_S, MULTISINE_PERIOD_S
 from pipeline.paper.experiment import (
     MAIN_LAWS,
     NAMES,
@@ -66,7 +66,7 @@ def run_following(lab: Lab) -> Report:
             _, model, response = results[cases.index({"plant": plant, "adapt": adapt, "seed": 0})]
             panel.plot(times_s, response, color=LAW_COLOURS[adapt], label=NAMES[adapt])
         panel.plot(times_s, model, color=RED, ls="--", lw=1, label="reference model")
-        label(panel, f"{plant}: acceleration along x, delay aligned", "time (s)", "m/s²")
+        label_panel(panel, f"{plant}: acceleration along x, delay aligned", "time (s)", "m/s²")
         ours = f"RMS {means[plant, 'none']:.2f} → {means[plant, 'lipnet']:.2f} m/s²"
         ours += f"; hybrid {means[plant, 'hybrid']:.2f}"
         rows.append(Row(f"Following, {plant}", "follows closely", ours))
@@ -80,7 +80,7 @@ def run_following(lab: Lab) -> Report:
 
 # Both are at the same point of the multisine, which repeats every 20 s.
 EARLY_S, LATE_S = 10.0, 1210.0
-AFTER_S = 3 * REPEAT_S
+AFTER_S = 3 * MULTISINE_PERIOD_S
 FIRST_S = 10.0
 MAX_RECOVERY_SEEDS = 2
 CASES = {
@@ -100,7 +100,7 @@ class Trial(NamedTuple):
 def _step_size(log: FlightLog, weights: list[Floats]) -> float:
     """Return the mean of ‖∇T‖²: how far δu moves for each unit of λ·H·E."""
     network = LipNet(weights, log.controller.lipschitz)
-    inputs = log.samples[["ax", "model_ax", "u_x"]].to_numpy()[-to_samples(REPEAT_S) :: 5]
+    inputs = log.samples[["ax", "model_ax", "u_x"]].to_numpy()[-to_samples(MULTISINE_PERIOD_S) :: 5]
     return float(np.mean([sum(np.sum(g**2) for g in network.gradient(xi)) for xi in inputs]))
 
 
@@ -116,7 +116,7 @@ def _fly_recovery(trial: Trial) -> tuple[dict[str, Any], Floats]:
     )
     log = fly(settings)
     delay = to_samples(settings.delay_s)
-    errors = [model_error(log.column(f"a{a}"), log.column(f"model_a{a}"), delay) for a in AXES]
+    errors = [following_error(log.column(f"a{a}"), log.column(f"model_a{a}"), delay) for a in AXES]
     error = np.hypot(*errors)[to_samples(change_s) :][: to_samples(AFTER_S)]
     first, last = (
         weights_from_lists(w)["x"]
@@ -124,7 +124,7 @@ def _fly_recovery(trial: Trial) -> tuple[dict[str, Any], Floats]:
     )
     row = trial._asdict() | {
         "rms_first": rms(error[: to_samples(FIRST_S)]),
-        "rms_settled": rms(error[-to_samples(REPEAT_S) :][: to_samples(FIRST_S)]),
+        "rms_settled": rms(error[-to_samples(MULTISINE_PERIOD_S) :][: to_samples(FIRST_S)]),
         "learning_speed": _step_size(log, last) / _step_size(log, first),
     }
     return row, np.mean(error.reshape(-1, 5 * RATE_HZ) ** 2, axis=1)
@@ -152,7 +152,7 @@ def run_recovery(lab: Lab) -> Report:
         curve = np.sqrt(np.mean([results[index][1] for index in runs.index], axis=0))
         panel.plot(5 * np.arange(1, len(curve) + 1), curve, "o-", color=colour, label=name)
     panel.set_ylim(bottom=0)
-    label(
+    label_panel(
         panel,
         "bebop2: model-following error after the gain falls by a quarter",
         "time since the change (s)",

@@ -20,16 +20,16 @@ import numpy as np
 import pandas as pd
 
 from analysis.nugap import (
-    ActiveGap,
+    ToneGap,
     axis_gap,
     chordal_distance,
-    estimate_actively,
+    estimate_from_tones,
     nu_gap,
     reference_response,
     stability_margin,
     tone_response,
 )
-from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label
+from analysis.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label_panel
 from analysis.results import Unsupported
 from flight.control.planar import reference_coefficients
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
@@ -64,7 +64,7 @@ SETTLING_S = 0.5
 MIN_MEASURED_S = 2.0
 
 
-def fly_tones(settings: FlightSettings, axis: str, frozen: bool = False) -> ActiveGap:
+def fly_tones(settings: FlightSettings, axis: str, frozen: bool = False) -> ToneGap:
     """Warm up on the multisine, then fly each tone from the weights that gave.
 
     The network goes on learning during a tone, as it does in flight, unless it is `frozen`.
@@ -91,7 +91,7 @@ def fly_tones(settings: FlightSettings, axis: str, frozen: bool = False) -> Acti
 
     coefficients = reference_coefficients(settings, axis)
     reference = partial(reference_response, *coefficients, delay=to_samples(settings.delay_s))
-    return estimate_actively(fly_tone, reference, BAND_HZ)
+    return estimate_from_tones(fly_tone, reference, BAND_HZ)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -231,7 +231,7 @@ def _figure(table: pd.DataFrame) -> Any:
             )
         panel.set_ylim(0, 1.1 * table["nugap"].max())
         title = f"{plant}, {axis}: ν-gap ± 3σ in {BAND_HZ[0]:g}–{BAND_HZ[1]:g} Hz"
-        label(panel, title, "reference model", "ν-gap", legend_columns=3)
+        label_panel(panel, title, "reference model", "ν-gap", legend_columns=3)
     return figure
 
 
@@ -313,7 +313,7 @@ def run_margin(lab: Lab) -> Report:
                 size=7.5,
             )
         panel.set_xlim(0.35, 1.88)
-        label(
+        label_panel(
             panel, f"{NAMES[adapt]}: ν-gap of each plant; b = {margin:.3f}", "gain K", "lag τ (s)"
         )
     return Report(rows, metrics, {"margin": figure}, table)

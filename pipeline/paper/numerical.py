@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from analysis.plots import LAW_COLOURS, RED, label
+from analysis.plots import LAW_COLOURS, RED, label_panel
 from flight.control import ForwardModel, LipNet, Mrac, TanhNet, draw_weights, linear_reference
 from flight.conventions import Floats
 from pipeline.paper.experiment import NAMES, Lab, Report, Row, new_figure
@@ -110,7 +110,7 @@ def run_numerical(lab: Lab) -> Report:
         )
     panel.plot(times_s, model, color=RED, ls="--", label="reference model", zorder=4)
     panel.set_ylim(-10, 3)
-    label(
+    label_panel(
         panel, f"Numerical example at λ = 33, the worst of {len(seeds)} seeds", "time (s)", "output"
     )
     return Report(rows, metrics, {"numerical": figure}, table)
@@ -163,6 +163,6 @@ def run_learning_rate(lab: Lab) -> Report:
         paper = "bounded, levels off" if adapt == "lipnet" else "one best λ, then unstable"
         rows.append(Row(f"λ sweep, H {convention}: {NAMES[adapt]}", paper, ours))
     for panel, title in zip(panels, TITLES.values(), strict=True):
-        label(panel, title, "learning rate λ", "RMS error")
+        label_panel(panel, title, "learning rate λ", "RMS error")
     panels[0].set_ylim(1e-3, 50)
     return Report(rows, metrics, {"learning_rate": figure}, table)

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 from analysis.identification.model import identify_vehicle
 from analysis.metrics import Balance
-from analysis.plots import LAW_COLOURS, draw_balance, label
+from analysis.plots import LAW_COLOURS, draw_balance, label_panel
 from flight.conventions import PERIOD_S, to_samples
 from flight.mission import fly
 from flight.settings import FlightSettings
@@ -129,7 +129,7 @@ def _figure(shown: Shown, plant: str, cases: list[str]) -> Figure:
         x_label = "time since release (s)" if case == cases[-1] else ""
         for panel, error in zip(panels, ("position", "pendulum"), strict=True):
             panel.set_ylim(bottom=0)
-            label(panel, f"{plant}, {title}: {error} error", x_label, "m")
+            label_panel(panel, f"{plant}, {title}: {error} error", x_label, "m")
     return figure
 
 
@@ -219,5 +219,5 @@ def run_baselines(lab: Lab) -> Report:
             panel.axvline(HALF_S, color="k", ls=":", lw=1, ymax=0.7)
             panel.set_ylim(bottom=0)
             title = f"{plant}: {error} error; gain × 0.75 at 20 s"
-            label(panel, title, "time since release (s)", "m", legend_columns=3)
+            label_panel(panel, title, "time since release (s)", "m", legend_columns=3)
     return Report(rows, metrics, {"baselines": figure}, table)

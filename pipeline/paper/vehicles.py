@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 
 from analysis.identification.model import identify_vehicle
 from analysis.metrics import compute_metrics
-from analysis.plots import LAW_COLOURS, label
+from analysis.plots import LAW_COLOURS, label_panel
 from analysis.twin.fit import identify_twin
 from flight.mission import fly
 from flight.settings import BEBOP_PLANTS, ROTORPY_PLANTS, FlightSettings
@@ -149,7 +149,7 @@ def _figure(flown: pd.DataFrame, plants: Sequence[str]) -> Figure:
             height = np.full(len(lost), 0.05 * flown[key].max())
             panel.plot(lost, height, "x", color=LAW_COLOURS[adapt], ms=8, mew=2)
         panel.set_xticks(range(len(plants)), plants)
-        label(panel, title, "", f"RMS ({unit})", legend_columns=len(NAMES))
+        label_panel(panel, title, "", f"RMS ({unit})", legend_columns=len(NAMES))
     return figure
 
 
@@ -234,6 +234,6 @@ def run_stress(lab: Lab) -> Report:
         texts = ["falls unstressed" if math.isnan(level) else f"{level:g}" for level in levels]
         panel.bar_label(bars, texts, padding=2, size=8)
         panel.margins(x=0.2)
-        label(panel, ladder.title, f"largest that holds ({ladder.unit})", "")
+        label_panel(panel, ladder.title, f"largest that holds ({ladder.unit})", "")
     panels[0].invert_yaxis()
     return Report(rows, metrics, {"stress": figure}, table)

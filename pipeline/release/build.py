@@ -43,7 +43,7 @@ from pipeline.release.manifest import (
     folder_members,
     write_archive,
 )
-from pipeline.release.privacy import NAMES, Removal, Screen
+from pipeline.release.privacy import NAMES, PrivacyFilter, Removal
 from pipeline.reports.tables import csv_bytes
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
@@ -102,9 +102,11 @@ def config_text(log: FlightLog) -> str:
     return yaml.safe_dump({"format_version": 1, **config}, sort_keys=False, allow_unicode=True)
 
 
-def screened(candidate: CandidateLog, text_kinds: Collection[str]) -> tuple[FlightLog, str, Screen]:
+def screened(
+    candidate: CandidateLog, text_kinds: Collection[str]
+) -> tuple[FlightLog, str, PrivacyFilter]:
     """Return a log and its file's stem as they may be published, and the screen that was used."""
-    screen = Screen(text_kinds)
+    screen = PrivacyFilter(text_kinds)
     log = screen.published(read_log(candidate.path))
     return log, screen.free_text(NAMES, "file name", candidate.path.stem, placeholder=""), screen
 

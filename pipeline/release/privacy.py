@@ -11,11 +11,11 @@ from functools import cache
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from flight.log import FlightLog
-from flight.log.journal import CUT_SHORT
+from flight.log.journal import INCOMPLETE_REASON
 from flight.log.schema import (
     OWN_LOOP_KEY,
-    PAUSED,
-    RUNNING,
+    OWN_LOOP_PHASE,
+    PAUSE_PHASE,
     TASK_PREFIX,
     TWIN_CAVEATS_KEY,
     UNITS,
@@ -36,7 +36,7 @@ from pipeline.options import TEXT_KINDS, FlyOptions, ImportOptions
 from pipeline.reports.tables import as_text
 from pipeline.stages.certificate import AUTOPILOTS, ONBOARD_TARGETS
 from pipeline.stages.metric_names import METRICS
-from pipeline.system.geodetic import POSITION_COLUMNS, why_positions_tell_the_place
+from pipeline.system.geodetic import POSITION_COLUMNS, why_positions_are_geodetic
 
 REMOVED = "[removed]"
 NAMES, NOTES, TASK, SOURCE = TEXT_KINDS
@@ -80,7 +80,7 @@ MAPPING_NUMBERS = ("nose_deg", "full_stick_deg", "at_least")
 PLAIN_FACTORS = (-1, 0, 1)
 PHASES = (
     *("excite", "approach", "track", "task", "warm-up", "settle", "hover", "dash"),
-    *(BALANCE, FALLEN, OUT_OF_ROOM, RUNNING, PAUSED),
+    *(BALANCE, FALLEN, OUT_OF_ROOM, OWN_LOOP_PHASE, PAUSE_PHASE),
 )
 # The reason for an abort may quote any text, so only its kind is published, by how it begins.
 ABORT_KINDS = {
@@ -98,7 +98,7 @@ ABORT_KINDS = {
     "the controller gave": "the controller gave a command that is not finite",
     "no upright pendulum": "no upright pendulum was seen",
     "it outlasted": "it outlasted the longest log",
-    CUT_SHORT: CUT_SHORT,
+    INCOMPLETE_REASON: INCOMPLETE_REASON,
 }
 OTHER_ABORT = "its cause is not published"
 
@@ -168,7 +168,7 @@ def _is_safe(key: str, value: Any) -> bool:
     )
 
 
-class Screen:
+class PrivacyFilter:
     """Filters one flight's log for publication. Free text of the `allowed_kinds` is kept.
 
     Afterwards, `texts` lists the (place, text) that was kept, and `removals` what was left out.
@@ -233,7 +233,7 @@ class Screen:
         mapping = log.metadata.source.mapping if log.metadata.source else {}
         streams = [section for section in mapping.values() if isinstance(section, dict)]
         fields = [stream[axis]["field"] for stream in streams for axis in "xy" if axis in stream]
-        if why := why_positions_tell_the_place(log.samples, fields):
+        if why := why_positions_are_geodetic(log.samples, fields):
             dropped |= {name: why for name in POSITION_COLUMNS if name in log.samples}
         if "phase" in log.samples and not log.samples["phase"].dropna().isin(PHASES).all():
             dropped["phase"] = "it has words that lipflight did not write"

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flight.errors import InputError, nearest
+from flight.errors import InputError, closest_names
 from flight.log.schema import OWN_LOOP_KEY, TASK_PREFIX
 from pipeline.reports.entries import OVERRIDE_PREFIX, Entry, merge_repeats
 from pipeline.reports.names import controller_name, predicted_controller
@@ -300,9 +300,8 @@ def compare(entries: Sequence[Entry], metrics: Sequence[str] = ()) -> Comparison
     entries = merge_repeats(entries)
     known = {key for entry in entries for key in entry.metrics}
     if missing := [key for key in metrics if key not in known]:
-        raise InputError(
-            f"No run has the metric {missing[0]!r}; the nearest: {nearest(missing[0], known, 3)}."
-        )
+        nearest = closest_names(missing[0], known, 3)
+        raise InputError(f"No run has the metric {missing[0]!r}; the nearest: {nearest}.")
     parameters = _differing_parameters(entries)
     values = pd.DataFrame([entry.metrics for entry in entries], index=parameters.index)
     shown = [key for key in metrics or COMPARED_METRICS if key in values]

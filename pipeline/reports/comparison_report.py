@@ -205,7 +205,7 @@ OTHER_ROWS = {
 }
 
 
-def scope_of(comparison: Comparison) -> str:
+def origins_of(comparison: Comparison) -> str:
     """Return the origins of the flights, such as "Real flight; Simulated flight"."""
     origins = {entry.origin for entry in comparison.entries} & ORIGIN_LABELS.keys()
     return "; ".join(sorted(ORIGIN_LABELS[origin] for origin in origins))
@@ -256,7 +256,7 @@ def comparison_lines(comparison: Comparison) -> list[str]:
         "",
         *table_lines(list(zip(*rows, strict=True)) if len(cases) <= MAX_CASE_COLUMNS else rows),
         "",
-        f"Mean ± standard deviation over seeds. {scope_of(comparison)}.",
+        f"Mean ± standard deviation over seeds. {origins_of(comparison)}.",
         *(f"! {caveat}" for caveat in caveats_of(comparison)),
     ]
 
@@ -302,7 +302,7 @@ def _run_rows(comparison: Comparison) -> list[dict[str, Any]]:
 
 def comparison_files(comparison: Comparison) -> dict[str, bytes]:
     """Return the spreadsheet, the figure if there are curves, and the page."""
-    scope, curves = scope_of(comparison), []
+    scope, curves = origins_of(comparison), []
     files = {"comparison.csv": csv_bytes(comparison.runs)}
     if figure := overlay_figure(comparison):
         files["overlay.png"], curves = png(figure, scope), chart_of(figure)

@@ -79,7 +79,7 @@ class Findings:
     left_out: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
     """By cause, the (start, end) in s of the stretches that the analysis leaves out."""
     charts: dict[str, Chart] = field(default_factory=dict)
-    """The figures as a report shows them. `drawn` fills this in."""
+    """The figures as a report shows them. `draw_figures` fills this in."""
 
     def add(self, values: Mapping[str, float | None], axis: str = "") -> None:
         """Add the metrics that are not None, with the axis as their suffix."""
@@ -105,7 +105,7 @@ def png(figure: "Figure", label: str = "") -> bytes:
     return image.getvalue()
 
 
-def drawn(findings: Findings, origin: str) -> Findings:
+def draw_figures(findings: Findings, origin: str) -> Findings:
     """Return the findings with their figures drawn, as PNG files and as charts."""
     files = dict(findings.files)
     charts = findings.charts | ({SIGNALS_CHART: findings.signals()} if findings.signals else {})
@@ -181,10 +181,10 @@ class Analysis:
         found = {name: replace(one, figures={}, signals=None) for name, one in self.found.items()}
         return replace(self, found=found)
 
-    def drawn(self) -> "Analysis":
+    def with_figures_drawn(self) -> "Analysis":
         """Return the analysis with its figures drawn. It can then be pickled."""
         origin = self.metadata.origin
-        found = {name: drawn(one, origin) for name, one in self.found.items()}
+        found = {name: draw_figures(one, origin) for name, one in self.found.items()}
         if any(one.figures for one in self.found.values()):
             # A figure is a reference cycle of megabytes, and our garbage collector seldom runs.
             gc.collect(generation=1)

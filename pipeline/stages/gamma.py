@@ -8,10 +8,10 @@ import math
 from dataclasses import replace
 
 from analysis.gain import AxisGain, GainResult
-from analysis.gain.peak import REACTION_MARGIN
-from analysis.identification.nonlinearity import Shaping
+from analysis.gain.peak import FEEDBACK_MARGIN
+from analysis.identification.nonlinearity import CommandNonlinearity
 from analysis.identification.validation import POOR_FIT_PERCENT
-from analysis.results import THIN_MARGIN_SHARE, Reason, certified_lipschitz
+from analysis.results import THIN_MARGIN_SHARE, Reason, lowered_lipschitz
 from flight.conventions import AXES
 from pipeline.stages.certificate import (
     CAUTION_TAG,
@@ -101,11 +101,6 @@ def describe_vehicle(result: GainResult, subject: Subject) -> Findings:
     return findings
 
 
-def recommended_lipschitz(lipschitz: float, limit: float | None) -> float | None:
-    """Return a certified L to use in place of one that is not below the limit, or else None."""
-    return certified_lipschitz(limit) if limit and lipschitz >= limit else None
-
-
 def _cautions(result: GainResult, subject: Subject, limit: float) -> list[str]:
     """Return the reasons, if any, for which a certificate is a weak one."""
     validations = [model.validation for model in subject.models.found.values()]
@@ -129,7 +124,7 @@ def _add_verdict(result: GainResult, subject: Subject, findings: Findings) -> No
     findings.tags[VERDICT_TAG] = result.refusal.reason.value if result.refusal else CERTIFIED
     limit = result.lipschitz_max
     assert limit is not None
-    findings.add({"recommended_lipschitz": recommended_lipschitz(settings.lipschitz, limit)})
+    findings.add({"recommended_lipschitz": lowered_lipschitz(settings.lipschitz, limit)})
     if result.refusal:
         findings.verdict = str(result.refusal)
         findings.warnings.insert(0, findings.verdict)
@@ -219,11 +214,11 @@ def _describe_axis(findings: Findings, axis: str, gain: AxisGain) -> None:
     if gain.support and gain.support.only_reacts:
         findings.warnings.append(
             f"The {axis} command mostly reacts to disturbances, which can hide gain, so its bound "
-            f"has {REACTION_MARGIN - 1:.0%} more margin. The task excite gives a surer one."
+            f"has {FEEDBACK_MARGIN - 1:.0%} more margin. The task excite gives a surer one."
         )
 
 
-def _describe_nonlinearity(findings: Findings, axis: str, shaping: Shaping) -> None:
+def _describe_nonlinearity(findings: Findings, axis: str, shaping: CommandNonlinearity) -> None:
     """Add how the gain depends on the amplitude and on time, and any rate limit."""
     curve, drift, limit_m_s3 = shaping.curve, shaping.drift, shaping.rate_limit_m_s3
     values = {

@@ -3,14 +3,14 @@
 from analysis.identification.model import (
     NO_FREE_FLIGHT,
     Model,
-    doubts_about,
+    check_plausibility,
     has_known_frame,
     identify_vehicle,
 )
 from analysis.quality import Quality, Spans, assess_quality, left_out_spans
 from analysis.results import PerAxis
-from analysis.signals.checks import is_copy, why_copy
-from analysis.signals.segments import bandwidth_hz, drawn_path
+from analysis.signals.checks import describe_copy, response_copies_command
+from analysis.signals.segments import bandwidth_hz, plotted_path
 from analysis.signals.spectra import coherence_of
 from flight.log import FlightLog
 from pipeline.stages.charts import Chart
@@ -33,7 +33,7 @@ def run(subject: Subject) -> Findings:
         findings.figures["quality"] = lambda: plots.quality_figure(log, quality)
         findings.left_out = spans = left_out_spans(log)
         findings.signals = lambda: _signals_chart(log, spans)
-    if drawn_path(log) is not None:
+    if plotted_path(log) is not None:
         findings.figures["path"] = lambda: plots.path_figure(log)
     return findings
 
@@ -100,15 +100,15 @@ def _describe(log: FlightLog, quality: Quality, models: PerAxis[Model]) -> Findi
         warn_of_saturation(findings, axis, share)
     findings.explain_skipped(models)
     for axis, model in models.found.items():
-        if is_copy(model.signals.command, model.signals.response):
-            findings.warnings.append(f"The {axis} axis {why_copy(log)}.")
+        if response_copies_command(model.signals.command, model.signals.response):
+            findings.warnings.append(f"The {axis} axis {describe_copy(log)}.")
         spectra = coherence_of(model.signals)
         if spectra and (oscillation_hz := spectra.oscillation_hz):
             findings.warnings.append(
                 f"The {axis} axis oscillates by itself at {oscillation_hz:.1f} Hz, which spoils "
                 "the fit; check the attitude loop's tuning, and the frame for play."
             )
-        doubts = [doubt.text for doubt in doubts_about(model)]
+        doubts = [doubt.text for doubt in check_plausibility(model)]
         if doubts and has_known_frame(log):
             doubts = [NO_FREE_FLIGHT]
         findings.warnings += [f"The {axis} axis {doubt}." for doubt in doubts]

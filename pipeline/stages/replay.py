@@ -5,11 +5,11 @@ one. The what-if flies a controller on the identified model, with the outer loop
 were logged.
 """
 
-from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replay
+from analysis.replay import AUDIT_TOLERANCE_M_S2, WhatIf, what_if_replays
+from analysis.results import lowered_lipschitz
 from analysis.signals.segments import rms_by_window
 from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.stages.findings import Findings, plots
-from pipeline.stages.gamma import recommended_lipschitz
 from pipeline.stages.subject import Subject
 
 
@@ -19,7 +19,9 @@ def run(subject: Subject) -> Findings:
     _add_audit(subject, findings)
     settings = subject.what_if_settings
     findings.parameters = {f"whatif_{key}": value for key, value in settings.model_dump().items()}
-    result = _replay(subject, settings)
+    laws = _each_law(subject, settings)
+    replays = _replay(subject, [settings, *laws])
+    result = replays[settings]
     if subject.log.metadata.origin == "imported" and "delay_s" not in subject.given_keys:
         findings.parameters["whatif_delay_s"] = "identified"
     findings.explain_skipped(result.axes)
@@ -53,36 +55,49 @@ def run(subject: Subject) -> Findings:
         )
     if result.axes.found:
         findings.figures["replay"] = lambda: plots.what_if_figure(result)
-    if subject.log.controller.adapt == "none" and "adapt" not in subject.given_keys:
-        _add_each_law(subject, result, findings)
+    for law in laws:
+        _add_law(replays[law], findings)
+    if laws and subject.models.found:
+        findings.add({"whatif_laws_lipschitz": laws[0].lipschitz})
     return findings
 
 
-def _add_each_law(subject: Subject, replayed: WhatIf, findings: Findings) -> None:
-    """Predict the error of the LipNet and of the hybrid, at an L that is certified if any is."""
-    lipschitz = replayed.settings.lipschitz
-    lipschitz = recommended_lipschitz(lipschitz, subject.gain.lipschitz_max) or lipschitz
-    for law in CERTIFIED_LAWS:
-        settings = replayed.settings.model_copy(update={"adapt": law, "lipschitz": lipschitz})
-        result = replayed if settings == replayed.settings else _replay(subject, settings)
-        for axis, what_if in result.axes.found.items():
-            findings.add({f"whatif_rms_{law}": what_if.rms}, axis)
-        if result.diverged_at_s is not None:
-            findings.warnings.append(
-                f"On the model of this vehicle, {law} at L = {lipschitz:g} diverged: its error "
-                "grew without bound. Do not fly it so; `lipflight sweep` finds settings that hold."
-            )
-    if subject.models.found:
-        findings.add({"whatif_laws_lipschitz": lipschitz})
+def _each_law(subject: Subject, settings: ControllerSettings) -> list[ControllerSettings]:
+    """Return the LipNet and the hybrid, at an L that is certified if any is.
+
+    They are predicted only if neither the flight nor the user has chosen a law.
+    """
+    if subject.log.controller.adapt != "none" or "adapt" in subject.given_keys:
+        return []
+    lowered = lowered_lipschitz(settings.lipschitz, subject.gain.lipschitz_max)
+    lipschitz = lowered or settings.lipschitz
+    return [
+        settings.model_copy(update={"adapt": law, "lipschitz": lipschitz}) for law in CERTIFIED_LAWS
+    ]
 
 
-def _replay(subject: Subject, settings: ControllerSettings) -> WhatIf:
-    return what_if_replay(
+def _replay(
+    subject: Subject, candidates: list[ControllerSettings]
+) -> dict[ControllerSettings, WhatIf]:
+    distinct = list(dict.fromkeys(candidates))
+    results = what_if_replays(
         subject.log,
-        settings,
+        distinct,
         delay_from_settings="delay_s" in subject.given_keys,
         models=subject.models,
     )
+    return dict(zip(distinct, results, strict=True))
+
+
+def _add_law(result: WhatIf, findings: Findings) -> None:
+    law, lipschitz = result.settings.adapt, result.settings.lipschitz
+    for axis, what_if in result.axes.found.items():
+        findings.add({f"whatif_rms_{law}": what_if.rms}, axis)
+    if result.diverged_at_s is not None:
+        findings.warnings.append(
+            f"On the model of this vehicle, {law} at L = {lipschitz:g} diverged: its error "
+            "grew without bound. Do not fly it so; `lipflight sweep` finds settings that hold."
+        )
 
 
 def _add_audit(subject: Subject, findings: Findings) -> None:

@@ -9,14 +9,14 @@ from flight.errors import InputError
 from flight.log import FlightLog
 from flight.settings import ControllerSettings
 from pipeline.options import AnalyzeOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.stages import POOLED_STAGES, STAGES, metrics, quality
 from pipeline.stages.findings import Analysis
 from pipeline.stages.subject import Subject
 from pipeline.system.log_file import LogFile
 
 
-def subject_of(files: Sequence[LogFile], given: Given) -> Subject:
+def subject_of(files: Sequence[LogFile], given: GivenOptions) -> Subject:
     """Return a flight, or the pool of several, with the user's settings over its own."""
     if len({file.sha256 for file in files}) < len(files):
         raise InputError("A flight is given twice, which would overstate the evidence; drop one.")
@@ -42,7 +42,7 @@ def analyse(subject: Subject, stages: Sequence[str] = tuple(STAGES)) -> Analysis
 
 
 @one_thread
-def first_look(log: FlightLog, file: LogFile) -> Analysis:
+def quick_analysis(log: FlightLog, file: LogFile) -> Analysis:
     """Return the quick analysis of a new log: a flight's errors, or an import's quality."""
     if log.metadata.source:
         found = {"quality": quality.run_at_import(log)}

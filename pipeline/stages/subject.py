@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from analysis.gain import GainResult, estimate_gain
-from analysis.gain.changes import covering_each_flight
-from analysis.identification.instrumental_variables import MIN_SHARE
-from analysis.identification.model import Model, VehicleModel, doubts_about, identify_vehicle
+from analysis.gain.changes import with_worst_flight
+from analysis.identification.instrumental_variables import MIN_INSTRUMENT_SHARE
+from analysis.identification.model import Model, VehicleModel, check_plausibility, identify_vehicle
 from analysis.pooling import pool_logs
 from analysis.replay import Audit, audit_replay
 from analysis.results import PerAxis, Reason, Refusal
@@ -71,7 +71,7 @@ class Subject:
         """The gain of the flight or of the pool. A log that fails its audit certifies nothing."""
         result = estimate_gain(self.log, self.settings, models=self.models)
         if self.pooled:
-            result = covering_each_flight(result, [estimate_gain(log) for log in self.pooled])
+            result = with_worst_flight(result, [estimate_gain(log) for log in self.pooled])
         if not all(audit.passed for audit in self.audits):
             cause = "The log failed its audit: it is not what its controller would have done."
             result = result.refused(Refusal(Reason.AUDIT_FAILED, cause))
@@ -129,9 +129,11 @@ def warn_of_model_doubts(findings: Findings, models: PerAxis[Model]) -> None:
     # The axes without a usable instrumental variable, whose fit may be biased by feedback.
     at_risk = []
     for axis, model in models.found.items():
-        findings.warnings += [f"The {axis} axis {doubt.text}." for doubt in doubts_about(model)]
+        findings.warnings += [
+            f"The {axis} axis {doubt.text}." for doubt in check_plausibility(model)
+        ]
         findings.add({"instrument_share": model.direct.instrument_share}, axis)
-        if (model.direct.instrument_share or 0.0) < MIN_SHARE:
+        if (model.direct.instrument_share or 0.0) < MIN_INSTRUMENT_SHARE:
             at_risk.append(axis)
     if at_risk:
         findings.warnings.append(

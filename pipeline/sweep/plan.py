@@ -16,7 +16,7 @@ from flight.settings import CERTIFIED_LAWS, ControllerSettings
 from pipeline.flying.plan import FlightPlan, named_task, plan_flight
 from pipeline.flying.rehearsal import RehearsalSetup, TwinSource
 from pipeline.options import SWEEP_TASK_KEYS, SWEPT_KEYS, RehearseOptions, SweepOptions
-from pipeline.options.config import Given, flag_of, validate
+from pipeline.options.config import GivenOptions, flag_of, validate
 from pipeline.stages.findings import Findings
 from pipeline.stages.subject import Subject
 from pipeline.sweep.trials import RehearsalScorer, ReplayScorer, Scorer, Trial
@@ -144,7 +144,7 @@ class SweepPlan:
     trials: Sequence[Trial]
     baselines: Sequence[Trial]
     """The trials without adaptation."""
-    bench: Scorer
+    scorer: Scorer
 
     @property
     def gain(self) -> Findings:
@@ -180,7 +180,7 @@ def _replay_scorer(subject: Subject, options: SweepOptions) -> ReplayScorer:
     return ReplayScorer(Playback.of(subject.log, subject.models), draws)
 
 
-def plan_task(given: Given) -> tuple[SweepOptions, FlightPlan | None]:
+def plan_task(given: GivenOptions) -> tuple[SweepOptions, FlightPlan | None]:
     """Return the options, and the flight to rehearse if they name a task."""
     options = named_task(given).resolve(SweepOptions)
     if not options.has_task:
@@ -189,7 +189,7 @@ def plan_task(given: Given) -> tuple[SweepOptions, FlightPlan | None]:
         return options, None
     flags = options.model_dump(include=options.model_fields_set & {*SWEEP_TASK_KEYS, "seed"})
     flags |= {"task": given.flags["task"]} if options.task else {}
-    return options, plan_flight(Given(flags), kind=RehearseOptions)
+    return options, plan_flight(GivenOptions(flags), kind=RehearseOptions)
 
 
 @one_thread
@@ -216,5 +216,5 @@ def plan_sweep(file: LogFile, options: SweepOptions, flight: FlightPlan | None =
         settings=settings,
         trials=[trial for trial in trials if trial.settings.adapt != "none"],
         baselines=[trial for trial in trials if trial.settings.adapt == "none"],
-        bench=scorer,
+        scorer=scorer,
     )

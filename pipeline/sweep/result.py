@@ -266,7 +266,7 @@ MAX_REHEARSED = 3
 
 
 @dataclass(frozen=True)
-class Swept:
+class RankedSweep:
     """The result of a sweep. `best` is the index of the recommended setting, if there is one."""
 
     plan: SweepPlan
@@ -334,9 +334,9 @@ class Swept:
         return (comment + yaml.safe_dump(config, sort_keys=False)).encode()
 
 
-def conclude(plan: SweepPlan, scores: Mapping[int, Scores]) -> Swept:
+def rank_and_recommend(plan: SweepPlan, scores: Mapping[int, Scores]) -> RankedSweep:
     """Run the baselines, rank the settings, and pick one."""
-    scores = {**scores, **dict(run_batch(plan.bench, plan.baselines))}
+    scores = {**scores, **dict(run_batch(plan.scorer, plan.baselines))}
     certified = list(map(plan.is_certified, plan.settings))
     table = rank(plan.settings, [*plan.trials, *plan.baselines], scores, certified)
     picks = _recommendable(table)
@@ -344,10 +344,10 @@ def conclude(plan: SweepPlan, scores: Mapping[int, Scores]) -> Swept:
     if plan.flight and picks:
         best, rehearsed = _first_cleared(plan, [*picks[:-1][:MAX_REHEARSED], picks[-1]])
     if best is None or plan.lipschitz_max is None:
-        return Swept(plan, scores, table, None, [], rehearsed)
+        return RankedSweep(plan, scores, table, None, [], rehearsed)
     pure_delay_s = plan.source.subject.starting_settings().delay_s
     edges = _edge_warnings(table, best, plan.lipschitz_max, pure_delay_s)
-    return Swept(plan, scores, table, best, edges, rehearsed)
+    return RankedSweep(plan, scores, table, best, edges, rehearsed)
 
 
 def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehearsed]:
@@ -356,10 +356,10 @@ def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehea
     The best of many settings on a few twins may owe its place to chance.
     """
     assert plan.flight is not None
-    assert isinstance(plan.bench, RehearsalScorer)
+    assert isinstance(plan.scorer, RehearsalScorer)
     for pick in picks:
         settings = plan.settings[pick].model_copy(update={"seed": plan.options.seed})
-        flight = replace(plan.flight, options=plan.bench.flight_with(settings))
+        flight = replace(plan.flight, options=plan.scorer.flight_with(settings))
         rehearsed = rehearse_plan(plan.source, flight, plan.options, advise=False)
         if rehearsed.is_cleared or plan.source.distrust:
             break

@@ -11,7 +11,7 @@ import numpy as np
 
 from analysis.identification.output_error import Fit
 from analysis.replay import Playback
-from analysis.signals.segments import model_error, rms
+from analysis.signals.segments import following_error, rms
 from analysis.threads import one_thread
 from analysis.twin.rehearsal import TwinFlight
 from flight.control.planar import PlanarController, seeded_weights
@@ -65,7 +65,7 @@ class ReplayScorer:
         scores, errors, references, increments = {"whatif_diverged": 0.0}, [], [], []
         for axis in fits:
             response, model, sent = (values[:, AXES.index(axis)] for values in flown[:3])
-            error = model_error(response, model, to_samples(settings.delay_s))
+            error = following_error(response, model, to_samples(settings.delay_s))
             errors.append(error)
             references.append(model[np.isfinite(error)])
             increments.append(np.diff(sent)[np.isfinite(response[1:] + response[:-1])])

@@ -73,7 +73,7 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_page: bool = False) -> 
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def check_free(path: Path | None) -> None:
+def check_not_existing(path: Path | None) -> None:
     """Refuse a path that is taken, before any work is spent."""
     if path and os.path.lexists(path.expanduser()):
         raise InputError(f"{path} exists and is never overwritten; give another name.")

@@ -21,7 +21,7 @@ def is_geodetic(field: str) -> bool:
     return any(GEODETIC_WORD.fullmatch(word.lower()) for word in NAME_WORD.findall(field))
 
 
-def why_positions_tell_the_place(samples: pd.DataFrame, fields: Iterable[str]) -> str | None:
+def why_positions_are_geodetic(samples: pd.DataFrame, fields: Iterable[str]) -> str | None:
     """Return why the positions may be geodetic, or None. `fields` are the sources of x and y."""
     for field in fields:
         if is_geodetic(field):

@@ -79,7 +79,7 @@ def _unique_name(label: str) -> str:
     return f"{label[:100]}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}.parquet"
 
 
-def destination(out: Path | None, label: str) -> Path:
+def new_log_path(out: Path | None, label: str) -> Path:
     """Return the absolute path of a new log, having checked that it can be written."""
     path = (out or DEFAULT_FOLDER / _unique_name(label)).expanduser().absolute()
     if path.suffix.lower() in OTHER_FORMATS and not path.exists():

@@ -32,7 +32,7 @@ FEW_ITEMS = 6
 PARENT_CHECK_S = 0.2
 
 
-def collect_seldom() -> None:
+def reduce_garbage_collection() -> None:
     """Run the garbage collector less often: it would rescan the million objects of the imports."""
     gc.set_threshold(200_000, 100)
 
@@ -47,7 +47,7 @@ def _init_worker(parent_id: int) -> None:
     """Make a worker ignore Ctrl-C, and exit when its parent does."""
     # Ctrl-C is for the parent: a worker would take it as an aborted flight and go on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    collect_seldom()
+    reduce_garbage_collection()
 
     def end_with_parent() -> None:
         while os.getppid() == parent_id:
@@ -75,7 +75,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
         pool.shutdown(kill_workers=True)
 
 
-def isolated(work: Callable[[], Result], timeout_s: float) -> Result:
+def run_isolated(work: Callable[[], Result], timeout_s: float) -> Result:
     """Return the result of work that may crash its process, or never end.
 
     Raises:
@@ -129,7 +129,7 @@ def ordered_map(
 
 
 @contextmanager
-def steps_ahead(
+def results_from_fork(
     work: Callable[[], Iterable[Result]], meanwhile: Callable[[], None] = lambda: None
 ) -> Iterator[Iterator[Result]]:
     """Start `work` at once in a forked process, and yield an iterator over its results.
@@ -176,8 +176,8 @@ def _lazily(work: Callable[[], Iterable[Result]]) -> Iterator[Result]:
 
 @contextmanager
 def result_from_fork(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """Start work with one result as `steps_ahead` does, and yield a function that returns it."""
-    with steps_ahead(lambda: [work()]) as results:
+    """Start work with one result in a fork, and yield a function that returns the result."""
+    with results_from_fork(lambda: [work()]) as results:
         yield partial(next, results)
 
 

@@ -194,7 +194,7 @@ def update_rows(store: Store, experiment_ids: Sequence[str]) -> int:
 GIVEN_NAME_TAG = "lipflight.given_name"
 
 
-class Recorded(NamedTuple):
+class RecordedRun(NamedTuple):
     """A run, and its metrics as the store has them."""
 
     run_id: str
@@ -205,12 +205,14 @@ class Recorded(NamedTuple):
 
 def _log_report(store: Store, run: Run, name: str, file: LogFile | None, analysis: Analysis) -> str:
     run.log_files({FILE_NAME: render_report(name, file, analysis, run.id)})
-    return store.where_is(run, FILE_NAME)
+    return store.artifact_address(run, FILE_NAME)
 
 
-def record_flight(store: Store, job: str, name: str, file: LogFile, analysis: Analysis) -> Recorded:
+def record_flight(
+    store: Store, job: str, name: str, file: LogFile, analysis: Analysis
+) -> RecordedRun:
     """Record a new log as one run, with its full analysis or only the quick one."""
-    analysis = analysis.drawn()
+    analysis = analysis.with_figures_drawn()
     tags = {CONTROLLER_TAG: controller_name(analysis.metadata.config)}
     with store.run(name, job, tags=tags) as run:
         run.log_parameters(analysis.parameters)
@@ -221,7 +223,7 @@ def record_flight(store: Store, job: str, name: str, file: LogFile, analysis: An
         run.describe(sentence_lines(analysis))
         run.failed |= analysis.metadata.abort_reason is not None
     update_row(store, run.id)
-    return Recorded(run.id, run.metrics, report)
+    return RecordedRun(run.id, run.metrics, report)
 
 
 def record_analysis(
@@ -231,12 +233,12 @@ def record_analysis(
     file: LogFile | None,
     analysis: Analysis,
     tags: Mapping[str, str] | None = None,
-) -> Recorded:
+) -> RecordedRun:
     """Record the stages as nested runs, under a parent that carries everything.
 
     A pool has no `file`. The parent has the `tags` from its start.
     """
-    analysis = analysis.drawn()
+    analysis = analysis.with_figures_drawn()
     with store.run(name + name_suffix(analysis.overrides), job, tags=tags) as parent:
         if file is None:
             pooled = ",".join(analysis.digests)
@@ -258,4 +260,4 @@ def record_analysis(
         parent.describe(sentence_lines(analysis))
     if file:
         update_row(store, parent.id)
-    return Recorded(parent.id, parent.metrics, report)
+    return RecordedRun(parent.id, parent.metrics, report)

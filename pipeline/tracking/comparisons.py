@@ -11,7 +11,7 @@ from pipeline.reports.comparison_report import case_lines, comparison_files
 from pipeline.reports.entries import Entry, as_flown, overrides_of
 from pipeline.stages.certificate import VERDICT_TAG
 from pipeline.stages.metric_names import COMPARED_CURVES
-from pipeline.tracking.analyses import GIVEN_NAME_TAG, Recorded, flights_of
+from pipeline.tracking.analyses import GIVEN_NAME_TAG, RecordedRun, flights_of
 from pipeline.tracking.queries import REHEARSAL_JOB, find_flights, read_curve
 from pipeline.tracking.store import JOB_TAG, Store, store_failures
 
@@ -70,7 +70,7 @@ def record_comparison(
     filter_text: str | None,
     files: dict[str, bytes] | None = None,
     name: str = "",
-) -> Recorded:
+) -> RecordedRun:
     """Record a comparison as a run. Its `files` are rendered here unless they are given."""
     entries = comparison.entries
     with store.run(name or f"compare {len(entries)} runs", "compare") as run:
@@ -79,4 +79,4 @@ def record_comparison(
         run.log_metrics({"runs": len(entries), "cases": len(comparison.cases)})
         run.log_files(files or comparison_files(comparison))
         run.describe(case_lines(comparison))
-    return Recorded(run.id, run.metrics, store.where_is(run, "report.html"))
+    return RecordedRun(run.id, run.metrics, store.artifact_address(run, "report.html"))

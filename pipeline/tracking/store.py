@@ -309,7 +309,7 @@ class Store:
         is_stage = PARENT_TAG in run.data.tags and SHA256_TAG not in run.data.tags
         return [run, self.get_run(run.data.tags[PARENT_TAG])] if is_stage else [run]
 
-    def where_is(self, run: Run, name: str) -> str:
+    def artifact_address(self, run: Run, name: str) -> str:
         """Return the path of a run's file, or else the page that shows it."""
         if self.location.is_server:
             page = f"#/experiments/{run.experiment_id}/runs/{run.id}/artifacts/{name}"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analysis.replay import Playback
-from analysis.signals.segments import model_error, rms
+from analysis.signals.segments import following_error, rms
 from analysis.threads import one_thread
 from flight.control.planar import PlanarController, Weights, seeded_weights
 from flight.conventions import AXES, Floats, to_samples
@@ -70,7 +70,9 @@ def _start_errors(subject: Subject, weights: Weights) -> dict[str, float]:
     )
     for axis in fits:
         response, model = (values[:, AXES.index(axis)] for values in (flown.response, flown.model))
-        error = model_error(response, model, to_samples(settings.delay_s))[: to_samples(SCORED_S)]
+        error = following_error(response, model, to_samples(settings.delay_s))[
+            : to_samples(SCORED_S)
+        ]
         if flown.diverged_at is None and np.isfinite(error).any():
             errors[axis] = rms(error)
     return errors

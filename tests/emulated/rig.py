@@ -21,7 +21,7 @@ from pipeline.flying.plan import plan_flight
 from pipeline.flying.preflight import check_vehicle
 from pipeline.jobs.fly import fly_and_save
 from pipeline.options import FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from tests.realtime import judging_safety
 from tests.support import start, wait_until
 
@@ -64,7 +64,7 @@ class Rig:
 
     def fly(self, **options):
         """Do all that `lipflight fly` does before it turns to MLflow."""
-        plan = plan_flight(Given(self.options(**options).model_dump(exclude_unset=True)))
+        plan = plan_flight(GivenOptions(self.options(**options).model_dump(exclude_unset=True)))
         return self._landed(read_log(fly_and_save(plan)[1]))
 
     def fly_task(self, make_task, **options):

@@ -11,7 +11,7 @@ from flight.vehicles.emulator.settings import EmulatorSettings
 from pipeline.flying.plan import plan_flight
 from pipeline.flying.preflight import open_vehicle, run_checks
 from pipeline.flying.take_off import fly_plan
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 
 AUTOPILOTS = ("px4", "arducopter")
 CLOCK_READERS = (
@@ -91,7 +91,7 @@ class World:
     def plan(self, **options):
         defaults = {"adapt": "none", "task": "track", "duration": 10, "yes": True}
         defaults |= ADDRESS | {"take_off": self._takes_off}
-        return plan_flight(Given(defaults | options))
+        return plan_flight(GivenOptions(defaults | options))
 
     def fly(self, out=None, **options):
         return fly_plan(self.plan(**options), out).log

@@ -129,7 +129,7 @@ def test_ctrl_c_in_the_middle_of_a_call_spoils_nothing(tmp_path, monkeypatch):
     with lipflight.Controller(out=tmp_path / "f.parquet") as controller:
         for tick in range(20):
             controller.step(tick / 50, (1, 0), (0, 0))
-        monkeypatch.setattr(recording.Rows, "begin", interrupted)
+        monkeypatch.setattr(recording.RowBuilder, "begin", interrupted)
         with pytest.raises(KeyboardInterrupt):
             controller.step(0.4, (1, 0), (0, 0))
     assert len(controller.log.samples) == 20

@@ -17,7 +17,7 @@ from pipeline.flying.commissioning import (
     write_lab_file,
 )
 from pipeline.options import CommissionOptions, FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
@@ -70,17 +70,17 @@ def test_an_update_keeps_the_other_keys_and_the_file_before(tmp_path):
     path.write_bytes(before)
     (tmp_path / "lab.1.yaml").write_text("older")
     with pytest.raises(InputError, match="give it as --config"):
-        content_to_update(path, Given({}))
-    others = content_to_update(path, Given.read([path], {}))
+        content_to_update(path, GivenOptions({}))
+    others = content_to_update(path, GivenOptions.read([path], {}))
     text = lab_text(FlyOptions(mocap="vicon", mocap_up="y", nose_deg=90), others, "new")
     assert write_lab_file(path, text, is_update=True).read_bytes() == before
     assert (tmp_path / "lab.1.yaml").read_text() == "older"
-    after = Given.read([path], {}).resolve(FlyOptions)
+    after = GivenOptions.read([path], {}).resolve(FlyOptions)
     assert (after.mocap_up, after.nose_deg, after.lipschitz, after.notes) == ("y", 90, 0.5, "a: b")
 
 
 def test_the_steps_keep_their_order_and_a_flights_log_is_not_the_config():
-    given = Given({"steps": "Flight, frame"}, [(Path("a.yaml"), {"out": "flight.parquet"})])
+    given = GivenOptions({"steps": "Flight, frame"}, [(Path("a.yaml"), {"out": "flight.parquet"})])
     options = given.resolve(CommissionOptions)
     assert (options.steps, options.out) == (("link", "frame", "flight"), Path("lab.yaml"))
 

@@ -4,7 +4,7 @@ import lipflight
 from flight.errors import InputError
 from pipeline import options
 from pipeline.options import FlyOptions
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.release.build import config_text
 from tests.support import PATIENCE_S, ROOT, flown, start, wait_until
 
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("blank_figures")
 
 def loaded(tmp_path, text, encoding="utf-8", **flags):
     (tmp_path / "config.yaml").write_text(text, encoding)
-    return Given.read([tmp_path / "config.yaml"], flags).resolve(FlyOptions)
+    return GivenOptions.read([tmp_path / "config.yaml"], flags).resolve(FlyOptions)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -25,7 +25,10 @@ def test_a_file_is_read_as_its_writer_meant_it_and_flags_win(tmp_path, encoding)
 
 
 def test_the_example_loads():
-    assert Given.read([ROOT / "examples/flight.yaml"], {}).resolve(FlyOptions).reference[1] == 0.8
+    assert (
+        GivenOptions.read([ROOT / "examples/flight.yaml"], {}).resolve(FlyOptions).reference[1]
+        == 0.8
+    )
 
 
 ALIAS_BOMB = "a0: &a0 [1]\n" + "".join(
@@ -76,7 +79,7 @@ def written_configs(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["best", "flown", "imported", "emulator"])
 def test_every_command_accepts_a_config_that_lipflight_wrote(written_configs, name):
-    given = Given.read([written_configs / f"{name}.yaml"], {})
+    given = GivenOptions.read([written_configs / f"{name}.yaml"], {})
     models = [model for key, model in vars(options).items() if key.endswith("Options")]
     assert len(models) > 10
     for model in models:
@@ -87,9 +90,9 @@ def test_every_command_accepts_a_config_that_lipflight_wrote(written_configs, na
 
 def test_a_sweeps_config_goes_on_to_a_bebop_and_to_an_analysis(written_configs, workspace):
     best, emulator = written_configs / "best.yaml", written_configs / "emulator.yaml"
-    flight = Given.read([best, emulator], {}).resolve(FlyOptions)
+    flight = GivenOptions.read([best, emulator], {}).resolve(FlyOptions)
     assert (flight.vehicle, flight.lipschitz) == ("bebop", 0.5)
-    assert Given.read([best], {}).resolve(FlyOptions, {"vehicle": "bebop"}).lipschitz == 0.5
+    assert GivenOptions.read([best], {}).resolve(FlyOptions, {"vehicle": "bebop"}).lipschitz == 0.5
     lipflight.write_log(flown(adapt="none", duration=20), "f.parquet")
     result = workspace.json("gamma", "f.parquet", "--config", best)
     assert result["metrics"]["lipschitz_checked"] == 0.5
@@ -112,6 +115,6 @@ def test_a_labs_nose_and_an_imports_nose_stay_apart(tmp_path):
         ([lab, imported], 180, 90),
         ([bare], -90, -90),
     ]:
-        given = Given.read(paths, {})
+        given = GivenOptions.read(paths, {})
         assert given.resolve(FlyOptions).nose_deg == of_flight
         assert given.resolve(options.ImportOptions).nose_deg == of_import

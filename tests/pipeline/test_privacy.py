@@ -6,7 +6,7 @@ import pytest
 
 import lipflight
 from pipeline.options import TEXT_KINDS, FlyOptions
-from pipeline.release.privacy import Screen
+from pipeline.release.privacy import PrivacyFilter
 from pipeline.stages.certificate import kinds_of
 from tests.support import binary_command, flown, log_of
 
@@ -37,7 +37,7 @@ def test_no_text_gets_out_under_any_key(text):
     for value in (text, [text], {text: 1}, {"A": text}):
         full = changed(log, config=dict.fromkeys(keys, value), abort_reason=f"the task {text}")
         full = replace(full, samples=full.samples.assign(phase=text, remark=text))
-        screen = Screen()
+        screen = PrivacyFilter()
         published = screen.published(full)
         said = published.metadata.model_dump_json() + published.samples.to_csv()
         assert text.split('"')[0] not in said + str(screen.removals)
@@ -48,7 +48,7 @@ def test_no_number_that_could_be_a_place_gets_out():
     signal = {"field": "a", "zero": 43.782, "scale": 80375.3}
     log = imported(mapping={"response": {"x": signal, "y": signal, "nose_deg": 90.0}})
     log = changed(log, config=log.metadata.config | {"task.home": 43.782, "home": 43.782})
-    published = Screen().published(log).metadata
+    published = PrivacyFilter().published(log).metadata
     assert not [number for number in ("43.782", "80375") if number in published.model_dump_json()]
     assert published.source.mapping["response"]["nose_deg"] == 90
 
@@ -56,7 +56,7 @@ def test_no_number_that_could_be_a_place_gets_out():
 def test_text_that_is_asked_for_stays_whole_and_is_listed_but_no_address_does():
     config = {"name": "first", "notes": HARMLESS, "task.kp": 4, "mocap_host": "rig-7"}
     config |= {"drone_address": "10.1.2.3", "drone_serial_sha256": "ab" * 32}
-    screen = Screen(["notes", "task"])
+    screen = PrivacyFilter(["notes", "task"])
     published = screen.published(changed(flown(duration=2), config=config))
     assert published.metadata.config == {"name": "", "notes": HARMLESS, "task.kp": 4}
     assert screen.texts == [("notes", HARMLESS), ("task.kp", "4")]
@@ -64,10 +64,10 @@ def test_text_that_is_asked_for_stays_whole_and_is_listed_but_no_address_does():
 
 def test_a_flight_keeps_all_that_is_needed_to_fly_it_again():
     log = flown(duration=8, task="track", adapt="hybrid")
-    assert Screen().published(log).metadata.config == log.metadata.config
+    assert PrivacyFilter().published(log).metadata.config == log.metadata.config
     drone = {"drone_model": "Bebop 2", "drone_firmware": "4.7.1", "certificate": "certified"}
     drone |= {"drone_attitude_gains": {"MC_ROLL_P": 6.5}, "rehearsal_rms_position": 0.1}
-    assert Screen().published(changed(log, config=drone)).metadata.config == drone
+    assert PrivacyFilter().published(changed(log, config=drone)).metadata.config == drone
 
 
 @pytest.mark.parametrize(
@@ -75,15 +75,15 @@ def test_a_flight_keeps_all_that_is_needed_to_fly_it_again():
 )
 def test_an_autopilots_log_has_the_same_figures_without_its_text(flight_data, name):
     log = lipflight.import_log(flight_data / name)
-    published = Screen().published(log)
+    published = PrivacyFilter().published(log)
     assert lipflight.analyze(published).metrics == lipflight.analyze(log).metrics
     assert kinds_of(published.metadata) == kinds_of(log.metadata)
-    assert Screen(TEXT_KINDS).published(log).metadata.source == log.metadata.source
+    assert PrivacyFilter(TEXT_KINDS).published(log).metadata.source == log.metadata.source
 
 
 @pytest.mark.parametrize("field", ["lateral_m", "longitudinal_m", "latest.x", "along_track"])
 def test_a_local_position_stays(field):
-    assert "x" in Screen().published(mapped_from(field)).samples
+    assert "x" in PrivacyFilter().published(mapped_from(field)).samples
 
 
 @pytest.mark.parametrize(
@@ -101,12 +101,12 @@ def test_a_local_position_stays(field):
     ],
 )
 def test_a_geodetic_position_goes_and_the_user_is_told(field):
-    screen = Screen(TEXT_KINDS)
+    screen = PrivacyFilter(TEXT_KINDS)
     assert "x" not in screen.published(mapped_from(field)).samples
     assert screen.removals[0][:2] == ("the column x", f"they were mapped from {field}")
 
 
 def test_a_position_far_from_the_origin_goes_with_the_fences_centre():
     log = flown(duration=2)
-    published = Screen().published(replace(log, samples=log.samples.assign(y=5.2e6)))
+    published = PrivacyFilter().published(replace(log, samples=log.samples.assign(y=5.2e6)))
     assert ("x" in published.samples, "room_centre" in published.metadata.config) == (False, False)

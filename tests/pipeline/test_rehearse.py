@@ -15,7 +15,7 @@ from flight.log.files import write_log
 from pipeline.flying import rehearsal
 from pipeline.flying.gate import rehearse_for_gate
 from pipeline.flying.plan import plan_flight
-from pipeline.options.config import Given
+from pipeline.options.config import GivenOptions
 from pipeline.tracking.analyses import SHORT_VERDICT_TAG
 from tests.support import flown
 from tests.vehicle_family import BADLY_DAMPED, Vehicle, draw, rms_position
@@ -206,7 +206,7 @@ def test_a_sweep_with_a_task_ranks_flights_and_delays(workspace):
 
 def gated(run_id, **options):
     flags = {"vehicle": "bebop", "gamma_run": run_id, "draws": 2, "duration": 8, **options}
-    return rehearse_for_gate(plan_flight(Given(flags)))
+    return rehearse_for_gate(plan_flight(GivenOptions(flags)))
 
 
 def test_the_gate_refuses_an_abort_and_records_an_override(workspace):

@@ -13,7 +13,7 @@ from analysis.twin.fit import identify_twin
 from flight.attitude import tilt_for
 from flight.log import read_log
 from flight.log.files import write_log
-from pipeline.flying.gate import NotCertified, certify
+from pipeline.flying.gate import NotCertified, require_certificate
 from pipeline.options import FlyOptions
 from pipeline.system.files import sha256
 from tests.support import binary_command, flown, log_of, plant_log, resonant, sampled
@@ -76,7 +76,7 @@ def test_its_log_is_simulated_names_its_source_and_certifies_nothing(workspace, 
     for run in (result["run_id"], nested.info.run_id, swept["run_id"]):
         for origin in ("emulated", "hardware"):
             with pytest.raises(NotCertified, match="twin"):
-                certify(FlyOptions(gamma_run=run, lipschitz=0.1), origin)
+                require_certificate(FlyOptions(gamma_run=run, lipschitz=0.1), origin)
     assert "twin" in workspace.refusal("gamma", "twin.parquet", "again.parquet", "--pool")
     workspace.json(
         "release", "create", "twin.parquet", "--out=v1", "--include-text=source", "--yes"

@@ -15,7 +15,7 @@ from typing import Any, TextIO
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from flight.conventions import PERIOD_S, Stream, random_stream
-from flight.errors import InputError, nearest
+from flight.errors import InputError, closest_names
 from flight.vehicles.emulator.flight_controllers import (
     EmulatedCopter,
     EmulatedPx4,
@@ -52,7 +52,7 @@ def parse_parameters(text: str, known: dict[str, float]) -> dict[str, float]:
     for part in filter(None, text.replace(" ", "").upper().split(",")):
         name, _, value = part.partition("=")
         if name not in known:
-            likely = nearest(name, known)
+            likely = closest_names(name, known)
             raise InputError(f"The emulator has no parameter {name[:40]!r}; try {likely}.")
         try:
             parameters[name] = type(known[name])(value)

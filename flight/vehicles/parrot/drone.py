@@ -84,7 +84,7 @@ class DroneLink:
         self.helper = HelperProcess("flight.vehicles.parrot.rescue", self._options | options)
         failed.close()
 
-    def go_on_landing(self) -> None:
+    def continue_landing(self) -> None:
         """Repeat the landing command, start the rescue if needed, and sleep for a tick.
 
         Call this until `status` says that the drone is down.
@@ -246,7 +246,7 @@ class ParrotDrone:
             self.poll()
             if self.status["down"]:
                 return None
-            self.link.go_on_landing()
+            self.link.continue_landing()
         return "THE LANDING WAS NOT CONFIRMED: the drone may still be in the air"
 
     def timing(self) -> dict[str, float]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flight.attitude import TiltCommand, TiltLimit, acceleration_of, snapped_deg
+from flight.attitude import TiltCommand, TiltLimit, acceleration_of, snap_to_right_angle_deg
 from flight.conventions import AXES, GRAVITY_M_S2, PERIOD_S, Complexes, Planar, to_samples
 from flight.settings import FlightSettings
 from flight.vehicles.parrot.channel import Message
@@ -356,7 +356,7 @@ class FrameCheck:
         turned = f"a pulse on {axis} was answered {response.heading_error_deg:.0f}° away from it"
         if self.responses:
             return f"{turned}, and one on x rightly: the stream is mirrored; make it right-handed"
-        nose_deg = snapped_deg(self._nose_deg + response.heading_error_deg)
+        nose_deg = snap_to_right_angle_deg(self._nose_deg + response.heading_error_deg)
         return (
             f"{turned}: the tracked body's nose is elsewhere; set nose_deg: {nose_deg}, or measure "
             "it by `lipflight commission --steps frame`"

@@ -10,7 +10,7 @@ import signal
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from flight.pacing import no_long_pauses
+from flight.pacing import realtime_interpreter
 from flight.vehicles.parrot.channel import Channel, Message, connect_to_parent
 from flight.vehicles.parrot.olympe_drone import OlympeDrone
 from flight.vehicles.parrot.protocol import (
@@ -190,7 +190,7 @@ class LinkProcess:
         while not self._took_off and not self._should_exit:
             self._connection.advance()
             self._step()
-        with no_long_pauses():
+        with realtime_interpreter():
             while self._flying and not self._needs_rescue:
                 self._step()
         self._report()

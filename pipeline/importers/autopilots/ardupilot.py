@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.signals.segments import runs
+from analysis.signals.segments import true_runs
 from flight.conventions import GRAVITY_M_S2, Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots.common import (
@@ -28,8 +28,8 @@ from pipeline.importers.autopilots.common import (
     TRACKER,
     VTOL_NOTE,
     VTOLS,
+    BuiltinMapping,
     LoggedCommand,
-    Standard,
     StepSignal,
     Topics,
     check_airframe,
@@ -213,7 +213,7 @@ def _sweeps(log: _Log, attitude: str) -> StepSignal:
     return np.array(times_s), np.array(values)
 
 
-def _add_instrument(builtin: Standard, log: _Log, sweeps: StepSignal, attitude: str) -> None:
+def _add_instrument(builtin: BuiltinMapping, log: _Log, sweeps: StepSignal, attitude: str) -> None:
     """Map a sweep on the commanded roll or pitch as the reference, an instrumental variable."""
     sweep_rad = np.radians(log.topics.values("SIDD", "Targ"))
     times_s = log.times_s("SIDD", attitude)[: len(sweep_rad)]
@@ -236,7 +236,7 @@ def _sent_commands(log: _Log, attitude: str) -> list[LoggedCommand]:
         )
         has_rate, by_rates = (roll_rate != 0) | (pitch_rate != 0), np.zeros(len(roll_rate))
         # Rates alone are logged with all three angles at zero.
-        for run in runs(~np.any(angles, axis=0)):
+        for run in true_runs(~np.any(angles, axis=0)):
             by_rates[run] = has_rate[run].any()
         signals = {angle: {"field": name, "unit": "deg"} for angle, name in GUIDED_ANGLES.items()}
         section = {"topic": "GUIA", "time": "TimeUS", "frame": "z-down", **signals}
@@ -295,7 +295,7 @@ def _attitude_message(path: Path, log: _Log) -> tuple[str, tuple[str, str]]:
     return topic, target_fields
 
 
-def ardupilot_mapping(path: Path, source: DataFlashSource) -> Standard:
+def ardupilot_mapping(path: Path, source: DataFlashSource) -> BuiltinMapping:
     """Return the mapping from what was sent, or else from the logged target, to the attitude."""
     log = _Log(source)
     mav_type = log.airframe()
@@ -308,7 +308,7 @@ def ardupilot_mapping(path: Path, source: DataFlashSource) -> Standard:
     )
     version = f" {log.firmware[1]} {log.firmware[2]}.{log.firmware[3]}" if log.firmware else ""
     note = f"It is a log of ArduPilot{version}, so the response is Roll and Pitch in {topic}."
-    builtin = Standard(ARDUPILOT, {"response": response}, [note], warnings)
+    builtin = BuiltinMapping(ARDUPILOT, {"response": response}, [note], warnings)
     if log.topics.has("CTUN", "Alt") and log.clock("CTUN") and log.topics.rows("CTUN") > 2:
         # The height above home. No horizontal position is taken, since it comes from GPS.
         builtin.mapping["position"] = {"topic": "CTUN", "time": log.clock("CTUN"), "z": "Alt"}

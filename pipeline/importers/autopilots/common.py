@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.signals.segments import MIN_COMMAND_STD_M_S2, MIN_TOTAL_S, latest_values
+from analysis.signals.segments import MIN_COMMAND_STD_M_S2, MIN_TOTAL_S, zero_order_hold
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
 from pipeline.importers.mapping import ACCELERATION_PER_UNIT, Command
@@ -51,7 +51,7 @@ class LoggedCommand:
 
 
 @dataclass
-class Standard:
+class BuiltinMapping:
     """The built-in mapping of an autopilot's log, with notes and warnings for the report.
 
     `derived` holds the columns of the topics that the mapping names, but the file does not have.
@@ -96,7 +96,7 @@ class Standard:
         if clocks:
             times_s = np.unique(np.concatenate(clocks))
             signals = {
-                name: np.max([latest_values(*one, times_s) for one in steps], axis=0)
+                name: np.max([zero_order_hold(*one, times_s) for one in steps], axis=0)
                 for name, steps in known.items()
                 if steps
             }
@@ -119,7 +119,7 @@ def flag_from_events(times_s: Floats, is_set: Floats) -> StepSignal:
 def value_at(steps: StepSignal, times_s: Floats) -> Floats:
     """Return a signal's latest value at each time (a zero-order hold); zero if it is empty."""
     known_s, values = _sorted_by_time(steps)
-    return latest_values(known_s, values, times_s) if len(values) else np.zeros(len(times_s))
+    return zero_order_hold(known_s, values, times_s) if len(values) else np.zeros(len(times_s))
 
 
 def quaternion_fields(name: str) -> dict[str, str]:
@@ -187,7 +187,9 @@ class Fields:
 class SourceWithDerivedTopics:
     """A source that can also read the derived topics. They are computed when first asked for."""
 
-    def __init__(self, path: Path, source: Source, builtin: Callable[[], Standard | None]) -> None:
+    def __init__(
+        self, path: Path, source: Source, builtin: Callable[[], BuiltinMapping | None]
+    ) -> None:
         self._path, self._source, self._builtin = path, source, builtin
 
     @cached_property

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis.signals.segments import latest_values, runs
+from analysis.signals.segments import true_runs, zero_order_hold
 from flight.conventions import Flags, Floats
 from flight.errors import InputError
 from pipeline.importers.autopilots.common import (
     CRAZYFLIE,
+    BuiltinMapping,
     Fields,
     LoggedCommand,
-    Standard,
     StepSignal,
     Topics,
 )
@@ -141,7 +141,7 @@ def _not_followed(command: _LoggedVariables, response: _LoggedVariables) -> Step
     # A quaternion's parts move half as far as its angles.
     tilts_rad = tilts_rad * (2 if "qw" in response.values else 1)
     ignored = np.zeros(len(command.times_s))
-    for run in runs(~command.changes):
+    for run in true_runs(~command.changes):
         start_s, end_s = command.times_s[run.start] + ACTIVE_S, command.times_s[run.stop - 1]
         settled = tilts_rad[slice(*np.searchsorted(response.times_s, [start_s, end_s]))]
         if len(settled) and np.ptp(settled, axis=0).max() > MAX_SETTLED_RANGE_RAD:
@@ -156,11 +156,13 @@ def _motors_off(topics: Topics) -> list[StepSignal]:
     if not thrusts:
         return []
     times_s = thrusts[0].times_s
-    is_on = np.any([latest_values(t.times_s, t.values["thrust"], times_s) for t in thrusts], axis=0)
+    is_on = np.any(
+        [zero_order_hold(t.times_s, t.values["thrust"], times_s) for t in thrusts], axis=0
+    )
     return [] if is_on.all() else [(times_s, 1.0 * ~is_on)]
 
 
-def crazyflie_mapping(path: Path, topics: Topics, of_commands: Topics) -> Standard | None:
+def crazyflie_mapping(path: Path, topics: Topics, of_commands: Topics) -> BuiltinMapping | None:
     """Return the mapping of the firmware's log variables, if a file has them.
 
     cfclient writes a file for each log block, so the commands may be in a second file.
@@ -184,7 +186,9 @@ def crazyflie_mapping(path: Path, topics: Topics, of_commands: Topics) -> Standa
         else ""
     )
     note = f"It has a Crazyflie's log variables, and the command is {name}.{negated}"
-    builtin = Standard(CRAZYFLIE, {"response": response.section}, [note + response.clock_note])
+    builtin = BuiltinMapping(
+        CRAZYFLIE, {"response": response.section}, [note + response.clock_note]
+    )
     # Without a positioning deck, x and y stay zero, and the height is a drifting barometer's.
     for position in _find(topics, POSITION, is_whole=True):
         if all(values.any() for values in position.values.values()):

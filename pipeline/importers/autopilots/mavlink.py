@@ -21,8 +21,8 @@ from pipeline.importers.autopilots.common import (
     UNKNOWN_AUTOPILOT,
     VTOL_NOTE,
     VTOLS,
+    BuiltinMapping,
     LoggedCommand,
-    Standard,
     StepSignal,
     Topics,
     check_airframe,
@@ -186,7 +186,7 @@ def _reported_target(log: _Log) -> LoggedCommand | None:
     return LoggedCommand(f"the target in {NAVIGATION}", section, [], notes, warnings)
 
 
-def mavlink_mapping(path: Path, source: TlogSource) -> Standard:
+def mavlink_mapping(path: Path, source: TlogSource) -> BuiltinMapping:
     """Return the mapping from what was sent, or else from the reported target, to the attitude."""
     log = _Log(source)
     topics = log.topics
@@ -208,7 +208,7 @@ def mavlink_mapping(path: Path, source: TlogSource) -> Standard:
         mapping["position"] = _section(POSITION, z="z")
     of_whom = "" if log.autopilot == UNKNOWN_AUTOPILOT else f" of {log.autopilot}"
     notes = [f"It is a MAVLink log{of_whom}, so the response is {ATTITUDE}."]
-    builtin = Standard(log.autopilot, mapping, notes, warnings)
+    builtin = BuiltinMapping(log.autopilot, mapping, notes, warnings)
     builtin.add_flags("status", landed=log.landed())
     builtin.add_command(command, log.uncommanded(), log.forward_flight())
     if log.mav_type in VTOLS:

@@ -12,8 +12,8 @@ from pipeline.importers.autopilots.common import (
     ARDUPILOT,
     PX4,
     UNKNOWN_AUTOPILOT,
+    BuiltinMapping,
     LoggedCommand,
-    Standard,
     StepSignal,
     Topics,
     outside_mode,
@@ -139,7 +139,7 @@ def shaped_target_warnings(topic: str | None, source: "BagSource") -> list[str]:
     return [SHAPED_WARNING]
 
 
-def mavros_mapping(path: Path, source: "BagSource", topics: Topics) -> Standard | None:
+def mavros_mapping(path: Path, source: "BagSource", topics: Topics) -> BuiltinMapping | None:
     """Return the mapping from what was sent, or else from the reported target, to the attitude."""
     tables = list(topics.tables.values())
     contents = [read_mapping(name)[0] for name in ATTITUDE_MAPPINGS]
@@ -165,6 +165,6 @@ def mavros_mapping(path: Path, source: "BagSource", topics: Topics) -> Standard 
         for name in ("response", "position")
         if name in fitting[0]
     }
-    builtin = Standard(bag.autopilot, mapping, notes)
+    builtin = BuiltinMapping(bag.autopilot, mapping, notes)
     builtin.add_command(command)
     return builtin

@@ -14,8 +14,8 @@ from pipeline.importers.autopilots.common import (
     TAILSITTER,
     VTOL_NOTE,
     VTOLS,
+    BuiltinMapping,
     LoggedCommand,
-    Standard,
     StepSignal,
     Topics,
     check_airframe,
@@ -159,7 +159,9 @@ def _command(log: _Log, setpoint: str | None, trajectory: str | None) -> LoggedC
     return preferred_command(log.topics.source, sent, own)
 
 
-def px4_mapping(path: Path, topics: Topics, parameters: Mapping[str, float]) -> Standard | None:
+def px4_mapping(
+    path: Path, topics: Topics, parameters: Mapping[str, float]
+) -> BuiltinMapping | None:
     """Return the mapping from the setpoint to the attitude; None for a bag without them."""
     log = _Log(topics)
     setpoint, trajectory = log.find(SETPOINT), log.find(TRAJECTORY)
@@ -185,7 +187,7 @@ def px4_mapping(path: Path, topics: Topics, parameters: Mapping[str, float]) -> 
         mapping["position"] = log.section(odometry, **fields)
     if topics.has(detector, "landed"):
         mapping["status"] = log.section(detector, landed="landed")
-    builtin = Standard(
+    builtin = BuiltinMapping(
         PX4, mapping, [f"It has PX4's topics, so the response is {attitude}."], warnings
     )
     is_vtol = mav_type in VTOLS or topics.values(log.find(STATUS), "is_vtol").any()
@@ -196,7 +198,7 @@ def px4_mapping(path: Path, topics: Topics, parameters: Mapping[str, float]) -> 
     return builtin
 
 
-def exported_px4_mapping(path: Path, topics: Topics, of_commands: Topics) -> Standard | None:
+def exported_px4_mapping(path: Path, topics: Topics, of_commands: Topics) -> BuiltinMapping | None:
     """Return the mapping of the two tables that ulog2csv makes of the attitude and its setpoint."""
     has_setpoint = [
         one.has("", "timestamp", "q_d[0]") or one.has("", "timestamp", "roll_body")
@@ -216,4 +218,6 @@ def exported_px4_mapping(path: Path, topics: Topics, of_commands: Topics) -> Sta
         f"It has the columns of PX4's {ATTITUDE}, so the command is the target in {SETPOINT}. The "
         "tables do not say what flew, or in which modes; their ULog does."
     )
-    return Standard(PX4, {"command": command, "response": shared | quaternion_fields("q")}, [note])
+    return BuiltinMapping(
+        PX4, {"command": command, "response": shared | quaternion_fields("q")}, [note]
+    )

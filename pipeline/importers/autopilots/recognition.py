@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from flight.errors import InputError
-from pipeline.importers.autopilots.common import ARDUPILOT, Fields, Standard, Topics
+from pipeline.importers.autopilots.common import ARDUPILOT, BuiltinMapping, Fields, Topics
 from pipeline.importers.autopilots.crazyflie import WHAT_TO_LOG, crazyflie_mapping
 from pipeline.importers.autopilots.mavros import mavros_mapping
 from pipeline.importers.autopilots.px4 import exported_px4_mapping, px4_mapping
@@ -21,7 +21,7 @@ ARDUPILOT_FIELDS = ("DesRoll", "DesPitch", "Roll", "Pitch", "Yaw")
 BLACKBOX_FIELDS = ("loopIteration", "axisP[0]", "gyroADC[0]")
 
 
-def _exported_ardupilot_mapping(topics: Topics) -> Standard | None:
+def _exported_ardupilot_mapping(topics: Topics) -> BuiltinMapping | None:
     """Return the mapping of a table that holds ArduPilot's ATT, if this is one."""
     if "" not in topics.tables:
         return None
@@ -40,7 +40,9 @@ def _exported_ardupilot_mapping(topics: Topics) -> Standard | None:
         f"table does not say what flew, or in which modes; its DataFlash log does.{clock_note}"
     )
     command, response = attitude_sections(clock, named)
-    return Standard(ARDUPILOT, {"command": command, "response": response}, [note, shaped_note({})])
+    return BuiltinMapping(
+        ARDUPILOT, {"command": command, "response": response}, [note, shaped_note({})]
+    )
 
 
 def _is_blackbox_table(topics: Topics) -> bool:
@@ -54,7 +56,7 @@ def _is_blackbox_table(topics: Topics) -> bool:
 
 def autopilot_mapping(
     path: Path, opened: OpenedFile, commands: OpenedFile | None = None
-) -> Standard | None:
+) -> BuiltinMapping | None:
     """Return the built-in mapping of an autopilot's log, or None for any other file.
 
     Raises:

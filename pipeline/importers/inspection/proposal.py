@@ -19,7 +19,7 @@ import numpy as np
 from analysis.threads import one_thread
 from flight.conventions import Floats
 from flight.errors import InputError
-from pipeline.importers.autopilots.common import DERIVED_PREFIX, Standard
+from pipeline.importers.autopilots.common import DERIVED_PREFIX, BuiltinMapping
 from pipeline.importers.autopilots.recognition import autopilot_mapping
 from pipeline.importers.inspection.channels import (
     TILT_KINDS,
@@ -56,7 +56,7 @@ from pipeline.importers.inspection.sections import (
     topic_and_clock,
 )
 from pipeline.importers.inspection.survey import DetectedClock, Grid, SignalGroup, survey
-from pipeline.importers.mapping import OPEN_VALUE, Response, fitting_mapping
+from pipeline.importers.mapping import PLACEHOLDER, Response, fitting_mapping
 from pipeline.importers.plan import chosen_body
 from pipeline.importers.poses import with_euler_angles
 from pipeline.importers.readers.formats import OpenedFile, open_file
@@ -323,7 +323,9 @@ def _response_evidence(command: Family, response: Family) -> str:
     )
 
 
-def _builtin_text(source: Source, of_commands: Source, builtin: Standard, offset_s: float) -> str:
+def _builtin_text(
+    source: Source, of_commands: Source, builtin: BuiltinMapping, offset_s: float
+) -> str:
     """Return an autopilot's built-in mapping as YAML, with evidence."""
     as_logged = f"as {builtin.autopilot} logs it"
     following = "it could not be checked against the data"
@@ -351,8 +353,8 @@ def _shifted(group: SignalGroup, offset_s: float) -> SignalGroup:
 def _placeholder_section(groups: Sequence[SignalGroup], has_topics: bool) -> Section:
     """Return a section of placeholders for the user to fill in."""
     keys = ["topic", "time"] if has_topics else ["time"]
-    section = dict.fromkeys(keys, Line(OPEN_VALUE, "see above"))
-    section |= dict.fromkeys(("pitch", "roll"), Line(OPEN_VALUE, PLACEHOLDER_ADVICE))
+    section = dict.fromkeys(keys, Line(PLACEHOLDER, "see above"))
+    section |= dict.fromkeys(("pitch", "roll"), Line(PLACEHOLDER, PLACEHOLDER_ADVICE))
     return section | (topic_and_clock(groups[0]) if len(groups) == 1 else {})
 
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from analysis.signals.segments import runs
-from flight.attitude import snapped_deg
+from analysis.signals.segments import true_runs
+from flight.attitude import snap_to_right_angle_deg
 from flight.conventions import GRAVITY_M_S2, Complexes
 from pipeline.importers.importer import SLOW_COMMAND_PERIOD_S
 from pipeline.importers.inspection.channels import (
@@ -34,7 +34,7 @@ from pipeline.importers.inspection.channels import (
 from pipeline.importers.inspection.names import Role
 from pipeline.importers.inspection.pairs import Pair, fit_gains
 from pipeline.importers.inspection.survey import Grid, SignalGroup
-from pipeline.importers.mapping import ACCELERATION, OPEN_VALUE, units_of
+from pipeline.importers.mapping import ACCELERATION, PLACEHOLDER, units_of
 from pipeline.importers.usable import MIN_IDLE_S
 
 # --------------------------------------------------------------------------------------------------
@@ -374,7 +374,7 @@ def _signal_lines(axes: list[_CommandAxis], measured: MappedResponse, rotation: 
         why = "the tilt of a full stick, which data cannot tell; see the vehicle's settings"
         if axes[0].gain:
             why += f" (a full stick gave about {math.degrees(abs(axes[0].gain)) / scale:.0f}°)"
-        lines["full_stick_deg"] = Line(OPEN_VALUE, why)
+        lines["full_stick_deg"] = Line(PLACEHOLDER, why)
     return lines
 
 
@@ -423,7 +423,7 @@ def _idle_lines(axes: list[_CommandAxis]) -> Section:
     """Return the line `idle_when_zero` if the sticks pause at exactly zero."""
     group = axes[0].channel.family.group
     is_zero = ~np.any([group.columns[axis.channel.name.field] for axis in axes], axis=0)
-    pauses_s = [np.ptp(group.clock.times_s[run]) for run in runs(is_zero)]
+    pauses_s = [np.ptp(group.clock.times_s[run]) for run in true_runs(is_zero)]
     idle_s = sum(pause_s for pause_s in pauses_s if pause_s >= MIN_IDLE_S)
     if not idle_s or is_zero.all():
         return {}
@@ -464,7 +464,7 @@ def map_command(
     section["sampled"] = _sampled_line(channels[0], response)
     why = (
         f"the response is turned {rotation_deg:.0f}° from the command; if the tracked body's x "
-        f"axis is not along the nose, this is {snapped_deg(rotation_deg)}, and otherwise the axes "
-        "are mixed up"
+        f"axis is not along the nose, this is {snap_to_right_angle_deg(rotation_deg)}, and "
+        "otherwise the axes are mixed up"
     )
-    return section, Line(OPEN_VALUE, why) if rotation_deg else None
+    return section, Line(PLACEHOLDER, why) if rotation_deg else None

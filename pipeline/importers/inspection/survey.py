@@ -17,7 +17,7 @@ from scipy import ndimage
 from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.inspection.names import Name
-from pipeline.importers.mapping import OPEN_VALUE
+from pipeline.importers.mapping import PLACEHOLDER
 from pipeline.importers.readers.source import BAG_TIME, SECONDS_PER_UNIT, Column, Source, Table
 from pipeline.importers.streams import (
     MAX_GUESSED_PERIOD_S,
@@ -130,7 +130,7 @@ def _row_number_clock(count: int, stride: int) -> DetectedClock:
         "no field is a clock, so give the seconds from row to row; the lags below assume the rate"
     )
     times_s = stride * np.arange(count) / ASSUMED_RATE_HZ
-    return DetectedClock({"field": ROW_NUMBER, "scale": OPEN_VALUE}, evidence, times_s)
+    return DetectedClock({"field": ROW_NUMBER, "scale": PLACEHOLDER}, evidence, times_s)
 
 
 # --------------------------------------------------------------------------------------------------

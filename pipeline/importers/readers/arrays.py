@@ -23,7 +23,7 @@ from pipeline.importers.readers.source import (
     Table,
     unknown_name_error,
 )
-from pipeline.system.workers import isolated
+from pipeline.system.workers import run_isolated
 
 FIELD = re.compile(r"([^\[]+)(?:\[(\d+),:\]|\[:,(\d+)\])?")
 MAX_ELEMENTS = 4 * MAX_SAMPLES
@@ -186,10 +186,10 @@ class MatSource(ArraySource):
         self._file = path.absolute()
         self._timeout_s = TIMEOUT_S * (1 + path.stat().st_size / TIMEOUT_BYTES)
         with self._reading():
-            self._arrays, self._shapes = isolated(self._list, self._timeout_s)
+            self._arrays, self._shapes = run_isolated(self._list, self._timeout_s)
 
     def _load(self, name: str) -> Any:
-        return isolated(partial(_read_dataset, self._file, name), self._timeout_s)
+        return run_isolated(partial(_read_dataset, self._file, name), self._timeout_s)
 
     def _list(self) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
         if h5py.is_hdf5(self._file):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from flight.conventions import Floats
-from flight.errors import InputError, check_readable, nearest
+from flight.errors import InputError, check_readable, closest_names
 from flight.settings import MAX_DURATION_S
 
 MAX_FILE_BYTES = 2_000_000_000
@@ -111,8 +111,8 @@ def unknown_name_error(
 ) -> InputError:
     """Return the error for a name that a file lacks."""
     return InputError(
-        f"{path} has no {kind} {name!r} (the nearest: {nearest(name, names, 3) or 'none'}); check "
-        "--map, or list the file with --inspect."
+        f"{path} has no {kind} {name!r} (the nearest: {closest_names(name, names, 3) or 'none'}); "
+        "check --map, or list the file with --inspect."
     )
 
 

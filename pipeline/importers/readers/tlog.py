@@ -13,7 +13,7 @@ import numpy as np
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from scipy.ndimage import median_filter
 
-from analysis.signals.segments import latest_values
+from analysis.signals.segments import zero_order_hold
 from flight.conventions import Floats
 from flight.errors import InputError
 from pipeline.importers.readers.source import (
@@ -89,7 +89,7 @@ class _VehicleClock:
 
     def of_stamps(self, received_s: Floats, stamps_s: Floats) -> Floats:
         """Return the times of a message by its stamps, unless they are empty or another clock's."""
-        times_s = stamps_s + latest_values(self.received_s, self.boot_s, received_s)
+        times_s = stamps_s + zero_order_hold(self.received_s, self.boot_s, received_s)
         is_on_time = np.abs(times_s - self.at(received_s)) < RESTART_S
         is_new = np.diff(stamps_s, prepend=stamps_s[:1]) != 0
         if not is_on_time[is_new].sum() > is_new.sum() / 2:

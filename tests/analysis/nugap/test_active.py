@@ -2,7 +2,7 @@ import control
 import numpy as np
 import pytest
 
-from analysis.nugap import estimate_actively, nu_gap, tone_response
+from analysis.nugap import estimate_from_tones, nu_gap, tone_response
 
 MODEL = control.tf(0.35, [1, -0.65], 0.02)
 TIMES_S = np.arange(1500) / 50
@@ -28,7 +28,7 @@ def test_it_finds_the_exact_gap_of_a_known_plant(plant, seed):
         )
         return tone_response(command[500:], response[500:], frequency_hz)
 
-    found = estimate_actively(fly_tone, lambda hz: MODEL(np.exp(0.04j * np.pi * hz)), (0.2, 10))
+    found = estimate_from_tones(fly_tone, lambda hz: MODEL(np.exp(0.04j * np.pi * hz)), (0.2, 10))
     low, high = found.gap.bounds
     assert low <= nu_gap(plant, MODEL) <= high < low + 0.06
     peak_hz = found.frequencies_hz[found.gap.distance.argmax()]

@@ -11,7 +11,7 @@ from analysis.replay import audit_replay
 from flight.errors import InputError
 from flight.mission import fly
 from flight.settings import FlightSettings
-from flight.tasks.own import GuardedTask
+from flight.tasks.own import SupervisedTask
 from flight.vehicles.plants import BEBOPS
 from flight.vehicles.simulator import Simulator
 from pipeline.system.log_file import LogFile
@@ -42,7 +42,7 @@ def go_to(time_s, state):
 def flown_with(task, vehicle_options=(), **options):
     settings = FlightSettings(**{"adapt": "hybrid", "duration": 8, **options})
     vehicle = Watched(settings, **dict(vehicle_options))
-    with GuardedTask(task, settings) as guarded:
+    with SupervisedTask(task, settings) as guarded:
         log = fly(settings, vehicle, task=guarded)
     with judging_safety():
         assert vehicle.landed

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from analysis.forward import fit_forward_model
-from analysis.signals.segments import axis_signals, runs
+from analysis.signals.segments import axis_signals, true_runs
 from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
 
@@ -33,7 +33,7 @@ def imported(path, **options):
 
 
 def valid_spans_s(log):
-    return [(run.start / 50, run.stop / 50) for run in runs(log.samples["valid"].to_numpy())]
+    return [(run.start / 50, run.stop / 50) for run in true_runs(log.samples["valid"].to_numpy())]
 
 
 def summaries(log):

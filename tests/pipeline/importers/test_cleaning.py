@@ -7,7 +7,7 @@ from scipy import signal
 from scipy.spatial.transform import Rotation
 
 from analysis.forward import fit_forward_model
-from analysis.signals.segments import runs
+from analysis.signals.segments import true_runs
 from pipeline.importers.importer import import_flight
 from pipeline.importers.poses import clean_pose, with_euler_angles
 from pipeline.importers.streams import Series
@@ -28,7 +28,7 @@ def test_frozen_flipped_zero_and_jumping_poses():
     values = dict(zip(["qx", "qy", "qz", "qw", *"xyz"], np.c_[quaternions, place].T, strict=True))
     cleaned, counts = clean_pose(with_euler_angles(Series(TIMES_S, values)))
     assert counts == {"frozen": 50, "flipped": 82, "jumps": 1}
-    assert runs(np.isnan(cleaned.values["roll"])) == [
+    assert true_runs(np.isnan(cleaned.values["roll"])) == [
         slice(100, 102),
         slice(300, 380),
         slice(600, 650),

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from analysis.forward import fit_forward_model
 from analysis.gain import estimate_gain
-from analysis.signals.segments import axis_signals, runs
+from analysis.signals.segments import axis_signals, true_runs
 from analysis.signals.spectra import coherence_of
 from flight.errors import InputError
 from pipeline.stages.quality import run_at_import
@@ -52,7 +52,9 @@ def log_of(tmp_path, table, unit="deg", with_position=True, **options):
 
 
 def airborne_s(log):
-    return [(run.start / 50, run.stop / 50) for run in runs(log.samples["airborne"].to_numpy())]
+    return [
+        (run.start / 50, run.stop / 50) for run in true_runs(log.samples["airborne"].to_numpy())
+    ]
 
 
 def test_a_real_touchdown_is_found_before_the_land_detector(flight_data):
@@ -155,7 +157,7 @@ def test_flight_goes_on_after_a_flip(tmp_path):
     table["roll"] = (table["roll"] + np.interp(TIMES_S, [30, 30.8], [0, 360]) + 180) % 360 - 180
     log = log_of(tmp_path, table)
     ((start_s, end_s),) = [
-        (run.start / 50, run.stop / 50) for run in runs(~log.samples["valid"].to_numpy())
+        (run.start / 50, run.stop / 50) for run in true_runs(~log.samples["valid"].to_numpy())
     ]
     assert (28 < start_s < 30, 30.8 < end_s < 34) == (True, True)
 
@@ -205,7 +207,7 @@ def test_any_sideways_nose_is_named(tmp_path, nose_deg, axes):
 def test_a_real_oscillation_is_named_and_hides_no_response(flight_data):
     log = imported(flight_data / "crazyflie_usd_log00")
     spectra = coherence_of(axis_signals(log, "x"))
-    assert spectra.following == pytest.approx((1.5, 0.8), abs=0.05)
+    assert spectra.followed_band == pytest.approx((1.5, 0.8), abs=0.05)
     assert spectra.oscillation_hz == pytest.approx(4.3, abs=0.4)
     words = " ".join(run_at_import(log).warnings)
     assert ("oscillates by itself" in words, "no response" in words) == (True, False)
@@ -221,7 +223,7 @@ def test_a_real_axis_that_no_model_explains_is_not_called_deaf(flight_data):
 def test_noise_is_no_oscillation_and_no_response(tmp_path, seed):
     table = flight().assign(pitch=noise(30 + seed, 2))
     spectra = coherence_of(axis_signals(log_of(tmp_path, table[:1000]), "x"))
-    assert (spectra.following, spectra.oscillation_hz) == (None, None)
+    assert (spectra.followed_band, spectra.oscillation_hz) == (None, None)
 
 
 def test_a_vehicle_that_travels_is_not_said_to_stand_still(tmp_path):
