@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lipflight
 from analysis.gain import estimate_gain
-from pipeline.stages.metric_names import METRICS, split_axis
+from pipeline.reports.tables import MAX_CELL_LENGTH
+from pipeline.stages.metric_names import METRICS, SUMMARY_METRICS, split_axis
 from tests.support import binary_command, flown, plant_log, resonant
 
 
@@ -135,6 +136,12 @@ def test_every_metric_has_its_unit_and_users_text_stays_text():
     named.metadata.source.notes.append("<script>")
     for shown in (log, lipflight.analyze(named)):
         assert "&lt;script&gt;" in shown._repr_html_()
+
+
+def test_a_result_in_the_terminal_cuts_no_meaning_short():
+    rehearsal = [key for key in METRICS if key.startswith(("rehearsal_", "recommended_"))]
+    for key in (*SUMMARY_METRICS, *rehearsal, "cleared"):
+        assert len(METRICS[key].phrase) <= MAX_CELL_LENGTH, key
 
 
 def test_a_log_in_memory_gives_a_twin_and_a_warm_start(empty_folder):

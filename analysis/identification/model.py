@@ -439,6 +439,11 @@ class Implausibility(NamedTuple):
     is_fatal: bool
     """Whether it rules out a certificate and a twin. Otherwise it is only a warning."""
 
+    @property
+    def grave(self) -> bool:
+        """`is_fatal`, by the name that programs may know from the results of `estimate_gain`."""
+        return self.is_fatal
+
 
 def check_plausibility(model: Model) -> list[Implausibility]:
     """Return what is implausible in the sign and the gain of the response to slow commands."""

@@ -60,7 +60,7 @@ JOB_METRICS = {
         "changed": ("", "`release verify`: files that differ from it"),
         "missing": ("", "`release verify`: files that are missing"),
         "extra": ("", "`release verify`: files that it does not list"),
-        "ignored": ("", "`release verify`: files that a file manager left, such as .DS_Store"),
+        "ignored": ("", "`release verify`: files that a tool left, such as .DS_Store"),
         "metrics_compared": ("", "`release reproduce`: metrics that were worked out again"),
         "metrics_different": ("", "`release reproduce`: those that differ"),
         "metrics_corrected": ("", "`release reproduce`: those that a later version corrected"),

@@ -102,10 +102,10 @@ class Body(ABC):
     def advance(self, roll_rad: float, pitch_rad: float, wind_m_s: Planar, dt: float) -> None:
         """Fly for `dt` seconds towards a tilt."""
 
-    def translate(self, forcing_m_s2: list[Planar], drag_per_s: float, dt: float) -> None:
+    def translate(self, pushes_m_s2: list[Planar], drag_per_s: float, dt: float) -> None:
         """Integrate v̇ = f − drag·v by Runge-Kutta, given f at the step's start, middle and end."""
         drag, velocity = drag_per_s, self.velocity_m_s
-        start, middle, end = forcing_m_s2
+        start, middle, end = pushes_m_s2
         k1 = start - drag * velocity
         k2 = middle - drag * (velocity + dt / 2 * k1)
         k3 = middle - drag * (velocity + dt / 2 * k2)

@@ -178,7 +178,8 @@ class AnalysisResult(Result):
         for name in SUMMARY_METRICS:
             keys = (name, *(f"{name}_{axis}" for axis in AXES))
             if any(key in self.metrics for key in keys):
-                rows.append([name, *(self.metrics.get(key, "") for key in keys), *METRICS[name]])
+                values = [self.metrics.get(key, "") for key in keys]
+                rows.append([name, *values, METRICS[name].unit, METRICS[name].phrase])
         return pd.DataFrame(rows, columns=["metric", "flight", *AXES, "unit", "meaning"])
 
 

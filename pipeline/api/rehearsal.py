@@ -19,6 +19,7 @@ from pipeline.options import RehearseOptions
 from pipeline.options.config import GivenOptions
 from pipeline.reports.names import controller_name
 from pipeline.stages.findings import png
+from pipeline.stages.metric_names import METRICS
 from pipeline.stages.subject import Subject
 from pipeline.system.files import check_not_existing, write_new
 from pipeline.system.log_file import LogFile
@@ -63,7 +64,8 @@ class RehearsalResult(Result):
         return self.verdict
 
     def _shown(self) -> pd.DataFrame:
-        return self.to_frame().reset_index()
+        frame = self.to_frame().reset_index()
+        return frame.assign(meaning=[METRICS[key].phrase for key in frame["metric"]])
 
 
 def rehearse_file(file: LogFile, given: GivenOptions) -> tuple[Rehearsed, Path | None]:

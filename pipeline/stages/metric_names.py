@@ -127,7 +127,7 @@ METRICS = {
     ),
     "replay_max_diff": Metric(
         ACCELERATION,
-        "largest difference between the replayed and the logged adjustment δu. Above 1e-9 the "
+        "largest difference between the replayed and the logged δu. Above 1e-9 the "
         "audit fails, with exit code 1.",
     ),
     "whatif_diverged": Metric("", "1 if a command passed 100 m/s² in the what-if replay"),
@@ -189,8 +189,8 @@ METRICS = {
     ),
     "rehearsal_rms_position": Metric(
         "m",
-        "predicted RMS distance to the target: the median over the twins (random models of the "
-        "vehicle). An aborted flight counts until its abort.",
+        "predicted RMS distance to the target. It is the median over the twins (random models of "
+        "the vehicle). An aborted flight counts until its abort.",
     ),
     "rehearsal_rms_position_low": Metric(
         "m",
@@ -209,11 +209,9 @@ METRICS = {
         "", "share of the twins that hit a limit or dropped the pendulum"
     ),
     "rehearsal_abort_share_unadapted": Metric(
-        "", "share of the twins that hit a limit or dropped the pendulum without adaptation"
+        "", "share of the twins that abort without adaptation"
     ),
-    "rehearsal_guard_share": Metric(
-        "", "share of the twins on which the guard switched adaptation off"
-    ),
+    "rehearsal_guard_share": Metric("", "share of the twins on which the guard tripped"),
     "rehearsal_draws": Metric("", "number of twins that flew"),
     "rehearsal_fit": Metric("%", "fit of the twins' model to unseen data, on the worse axis"),
     "tick_p50_ms": Metric(

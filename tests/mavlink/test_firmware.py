@@ -1,4 +1,11 @@
-"""Real PX4 and ArduCopter firmware, with simulated physics. `make test-firmware` runs these."""
+"""Real PX4 and ArduCopter firmware, with simulated physics. `make test-firmware` runs these.
+
+PX4 is its main branch of July 2025 with the SIH quadrotor, and ArduCopter is 4.7.0-dev with its `+`
+quadrotor. Both have simulated GPS and no wind. Errors are against the autopilot's own estimate,
+which on PX4 is 0.1 to 0.2 m RMS off the truth on each axis. Our estimator and the margin of a
+rehearsal's range were tuned on flights of these two. Each fault strikes once, on the figure of
+eight near its greatest speed, with the parameters that preflight advises.
+"""
 
 import json
 import re

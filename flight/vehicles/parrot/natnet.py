@@ -5,6 +5,7 @@ of `PacketClient.cpp` in the NatNet SDK 4.3. From NatNet 4.1 on, each section st
 can be skipped unread. In earlier versions every section has to be parsed.
 
 Of real Motives, only recorded packets up to NatNet 3.0 have been read. Multicast has not been run.
+The layout of NatNet 4.5 is known only from other people's clients.
 """
 
 import math

@@ -9,7 +9,9 @@ from pipeline.importers.importer import import_flight
 from pipeline.options import ImportOptions
 
 # By file and axis, K and the lag in s of an independent first-order fit. They are the figures of
-# the flight data's README.
+# the flight data's README. lipflight's K is 6 to 8 % higher on crazyflie_usd_log00, px4_outdoor.ulg
+# (y) and f_450.bag. On the first two, `plain_fit` of the imported log agrees with these, so the
+# methods of fitting differ.
 RIGHT_ANSWERS = {
     "monster_pitch_trn.bag": {"x": (0.96, 0.191)},
     "monster_roll_trn.bag": {"y": (0.89, 0.170)},
