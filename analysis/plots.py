@@ -21,6 +21,7 @@ from analysis.quality import Quality
 from analysis.replay import WhatIf
 from analysis.results import PerAxis
 from analysis.signals.segments import plotted_path, plotted_rows, rms_by_window
+from analysis.twin.rehearsal import Prediction, TwinFlight
 from flight.conventions import AXES, PERIOD_S, Floats, to_samples
 from flight.log import FlightLog
 
@@ -347,3 +348,49 @@ def path_figure(log: FlightLog) -> Figure:
             )
     label_panel(over_time, "position over time", "time (s)", "m")
     return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# A rehearsal
+# --------------------------------------------------------------------------------------------------
+
+MAX_PATHS = 24
+
+
+def rehearsal_figure(prediction: Prediction, name: str) -> Figure:
+    """The twins' paths seen from above, with and without adaptation, and each twin's error.
+
+    `name` is that of the controller.
+    """
+    figure = Plot(figsize=(11, 3.9), layout="constrained")
+    adapted, unadapted, errors = figure.subplots(1, 3, width_ratios=(1, 1, 0.7))
+    unadapted.sharex(adapted)
+    unadapted.sharey(adapted)
+    _draw_paths(adapted, prediction.flights, BLUE, name)
+    _draw_paths(unadapted, prediction.unadapted, GREY, "no adaptation")
+    errors.fill_between([-0.3, 0.3], *prediction.range_m, color=BLUE, alpha=0.15, lw=0)
+    errors.fill_between([], [], [], color=BLUE, alpha=0.15, lw=0, label="90 % range")
+    for place, (flights, colour) in enumerate(
+        ((prediction.flights, BLUE), (prediction.unadapted, GREY))
+    ):
+        for offset, flight in zip(np.linspace(-0.2, 0.2, len(flights)), flights, strict=True):
+            style = {"marker": "x", "color": RED} if flight.abort_reason else {"color": colour}
+            errors.plot(place + offset, flight.rms_position_m, **({"marker": "."} | style))
+    errors.set_xticks([0, 1], [name.split()[0], "no adaptation"])
+    errors.set(title="each twin's error", ylabel="RMS position error (m)", ylim=(0, None))
+    adapted.plot([], [], "x", color=RED, label="abort")
+    adapted.plot([], [], "--", color="black", lw=1, label="target")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _draw_paths(panel: Any, flights: Sequence[TwinFlight], colour: str, title: str) -> None:
+    for flight in flights[:MAX_PATHS]:
+        panel.plot(flight.path_m.real, flight.path_m.imag, color=colour, lw=0.5, alpha=0.35)
+    ends_m = np.array([f.path_m[-1] for f in flights if f.abort_reason and len(f.path_m)], complex)
+    panel.plot(ends_m.real, ends_m.imag, "x", color=RED, zorder=4)
+    target_m = max((flight.target_m for flight in flights), key=len)
+    panel.plot(target_m.real, target_m.imag, "--", color="black", lw=1, zorder=3)
+    panel.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    panel.locator_params(nbins=5)
+    panel.grid(alpha=0.25)

@@ -34,7 +34,7 @@ import pandas as pd
 
 from flight.settings import CERTIFIED_LAWS
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal import RehearsalSetup, Rehearsed, TwinSource, predict
+from pipeline.flying.rehearsal import Rehearsal, RehearsalSetup, TwinSource, predict
 from pipeline.options import RehearseOptions, WorkerOptions
 from pipeline.options.config import GivenOptions
 from pipeline.stages.subject import Subject
@@ -79,8 +79,8 @@ def study(vehicle, seed):
             guarded = flown(**law, guard=True, guard_model=model)
             row |= {f"{name}_{key}": value for key, value in guarded.items()}
         ratios = {"ratio": prediction.ratio(), "unlucky_ratio": prediction.ratio(0.85)}
-        row |= {"distrust": source.distrust, **ratios}
-        rows.append(row | Rehearsed(source, options, prediction).metrics)
+        row |= {"distrust": source.why_untrusted, **ratios}
+        rows.append(row | Rehearsal(source, options, prediction).metrics)
     return rows
 
 

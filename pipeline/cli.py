@@ -19,7 +19,7 @@ from pydantic.fields import FieldInfo
 from flight.errors import InputError
 from flight.settings import SWITCH_TYPES, Settings
 from flight.version import __version__
-from pipeline.jobs.outcome import Outcome, results_apart
+from pipeline.jobs.outcome import Outcome, stdout_for_result
 from pipeline.options import (
     REPEATED_FLAGS,
     AnalyzeOptions,
@@ -88,7 +88,7 @@ def command(
                 typed = {key: arguments.pop(key) for key in fields}
                 flags = {key: value for key, value in typed.items() if value not in (None, [])}
                 arguments["given"] = GivenOptions.read(arguments.pop("config") or [], flags)
-            with results_apart(as_json):
+            with stdout_for_result(as_json):
                 outcome = job(**arguments)
             return outcome.show(as_json)
 

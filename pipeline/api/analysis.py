@@ -186,6 +186,9 @@ class AnalysisResult(Result):
 def analyze(log_or_path: Source | Sequence[Source], **options: Any) -> AnalysisResult:
     """Run every stage: the gain γ and its certificate, the model, the replay, ν-gap and errors.
 
+    While it runs, numpy and scipy use one thread, and your setting comes back afterwards. For a
+    folder or a cluster, use the command.
+
     Args:
         log_or_path: A log, its path, or the id of a run that holds it. With `pool=True`, a list
             of them, which gives one γ and one model.

@@ -98,6 +98,7 @@ class Controller:
 
     It has the guard, but no supervisor, rehearsal or certificate: safety stays with you.
     Build it on the ground, since that compiles the kernels. Use it in a `with`, or call `close`.
+    It does not load MLflow, unless `weights` names a run or a model.
 
     Args:
         **options: `config`, and the flags of `lipflight fly` that set the law, such as `adapt`,
@@ -105,10 +106,12 @@ class Controller:
             `gamma_upper`, a law is refused unless L·γ < 1. With `out`, a log is written there,
             with its `name` and `notes`, and `simulated=True` labels it as simulated.
             With `engaged=False`, δu is not applied before `engage`. The guard is on unless
-            `guard=False` or `simulated=True`; `guard_model` gives it a model.
+            `guard=False` or `simulated=True`; `guard_model` gives it a model, as a rehearsal's
+            result has it. A config's keys for other commands, such as `plant`, are ignored.
 
     Attributes:
-        log: The flight, once it is closed and if `out` was given; until then None.
+        log: The flight, once it is closed and if `out` was given; until then None. Its errors
+            include the time in which the law was disengaged.
 
     Raises:
         InputError: An option, the config or the weights are wrong, or `out` exists.
@@ -224,7 +227,12 @@ class Controller:
 
     @property
     def counts(self) -> dict[str, int]:
-        """How often each fault has come, such as `missing_measurements` and `pauses`."""
+        """How often each fault has occurred.
+
+        The keys are `missing_measurements`, `bad_commands`, `bad_adjustments` (the law diverged,
+        and δu was zero), `pauses`, `clock_steps`, `repeated_stamps` (δu stayed as it was) and
+        `bad_stamps`.
+        """
         return self._layer.counts
 
     def close(self) -> None:

@@ -11,7 +11,7 @@ from pipeline.api.comparison import ComparisonResult
 from pipeline.api.rehearsal import RehearsalResult, picture_of
 from pipeline.api.sweep import SweepResult
 from pipeline.flying.plan import flight_name
-from pipeline.flying.rehearsal import Rehearsed
+from pipeline.flying.rehearsal import Rehearsal
 from pipeline.options import SWEEP_TASK_KEYS
 from pipeline.reports.flight import analysis_name
 from pipeline.reports.names import controller_name, task_name
@@ -62,7 +62,7 @@ def _named(store: Store, run_id: str, name: str) -> str:
 
 
 def record_rehearsal(
-    store: Store, file: LogFile, rehearsed: Rehearsed, picture: bytes, name: str = ""
+    store: Store, file: LogFile, rehearsed: Rehearsal, picture: bytes, name: str = ""
 ) -> tuple[str, str]:
     """Return the new run's id, and where its picture is.
 

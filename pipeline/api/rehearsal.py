@@ -1,20 +1,17 @@
 """`lipflight.rehearse`."""
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.plots import BLUE, GREY, RED, Plot
-from analysis.twin.rehearsal import TwinFlight
+from analysis.plots import rehearsal_figure
 from pipeline.api.arguments import given_of, snapshot_of
 from pipeline.api.results import Figures, Result, metric_frame
 from pipeline.flying.plan import plan_flight
-from pipeline.flying.rehearsal import Rehearsed, TwinSource, rehearse_plan
+from pipeline.flying.rehearsal import Rehearsal, TwinSource, rehearse_plan
 from pipeline.options import RehearseOptions
 from pipeline.options.config import GivenOptions
 from pipeline.reports.names import controller_name
@@ -24,6 +21,17 @@ from pipeline.stages.subject import Subject
 from pipeline.system.files import check_not_existing, write_new
 from pipeline.system.log_file import LogFile
 from pipeline.tracking.access import Source
+
+LABEL = "Rehearsal on simulated twins"
+
+
+def _figure(rehearsed: Rehearsal) -> Figure:
+    return rehearsal_figure(rehearsed.prediction, controller_name(rehearsed.options.recorded()))
+
+
+def picture_of(rehearsed: Rehearsal) -> bytes:
+    """Return a rehearsal's figure as a PNG file."""
+    return png(_figure(rehearsed), LABEL)
 
 
 class RehearsalResult(Result):
@@ -44,12 +52,12 @@ class RehearsalResult(Result):
         'm'
     """
 
-    def __init__(self, rehearsed: Rehearsed, file: LogFile) -> None:
+    def __init__(self, rehearsed: Rehearsal, file: LogFile) -> None:
         self._rehearsed, self._file = rehearsed, file
         self.verdict = rehearsed.verdict
         self.metrics = rehearsed.metrics
         self.warnings = rehearsed.warnings
-        self.figures = Figures({"rehearsal": partial(rehearsal_figure, rehearsed)}, LABEL)
+        self.figures = Figures({"rehearsal": partial(_figure, rehearsed)}, LABEL)
 
     @property
     def guard_model(self) -> tuple[float, ...]:
@@ -68,7 +76,7 @@ class RehearsalResult(Result):
         return frame.assign(meaning=[METRICS[key].phrase for key in frame["metric"]])
 
 
-def rehearse_file(file: LogFile, given: GivenOptions) -> tuple[Rehearsed, Path | None]:
+def rehearse_file(file: LogFile, given: GivenOptions) -> tuple[Rehearsal, Path | None]:
     """Check the options, and rehearse on a log's twins. Also return where the picture is to go."""
     plan = plan_flight(given, kind=RehearseOptions)
     options = plan.options
@@ -105,49 +113,3 @@ def rehearse(log_or_path: Source, **options: Any) -> RehearsalResult:
     if picture_path:
         write_new(picture_path, picture_of(rehearsed))
     return RehearsalResult(rehearsed, file)
-
-
-LABEL = "Rehearsal on simulated twins"
-MAX_PATHS = 24
-
-
-def rehearsal_figure(rehearsed: Rehearsed) -> Figure:
-    """The twins' paths seen from above, with and without adaptation, and each twin's error."""
-    prediction, name = rehearsed.prediction, controller_name(rehearsed.options.recorded())
-    figure = Plot(figsize=(11, 3.9), layout="constrained")
-    adapted, unadapted, errors = figure.subplots(1, 3, width_ratios=(1, 1, 0.7))
-    unadapted.sharex(adapted)
-    unadapted.sharey(adapted)
-    _draw_paths(adapted, prediction.flights, BLUE, name)
-    _draw_paths(unadapted, prediction.unadapted, GREY, "no adaptation")
-    errors.fill_between([-0.3, 0.3], *prediction.range_m, color=BLUE, alpha=0.15, lw=0)
-    errors.fill_between([], [], [], color=BLUE, alpha=0.15, lw=0, label="90 % range")
-    for place, (flights, colour) in enumerate(
-        ((prediction.flights, BLUE), (prediction.unadapted, GREY))
-    ):
-        for offset, flight in zip(np.linspace(-0.2, 0.2, len(flights)), flights, strict=True):
-            style = {"marker": "x", "color": RED} if flight.abort_reason else {"color": colour}
-            errors.plot(place + offset, flight.rms_position_m, **({"marker": "."} | style))
-    errors.set_xticks([0, 1], [name.split()[0], "no adaptation"])
-    errors.set(title="each twin's error", ylabel="RMS position error (m)", ylim=(0, None))
-    adapted.plot([], [], "x", color=RED, label="abort")
-    adapted.plot([], [], "--", color="black", lw=1, label="target")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def picture_of(rehearsed: Rehearsed) -> bytes:
-    """Return the same as a PNG file."""
-    return png(rehearsal_figure(rehearsed), LABEL)
-
-
-def _draw_paths(panel: Any, flights: Sequence[TwinFlight], colour: str, title: str) -> None:
-    for flight in flights[:MAX_PATHS]:
-        panel.plot(flight.path_m.real, flight.path_m.imag, color=colour, lw=0.5, alpha=0.35)
-    ends_m = np.array([f.path_m[-1] for f in flights if f.abort_reason and len(f.path_m)], complex)
-    panel.plot(ends_m.real, ends_m.imag, "x", color=RED, zorder=4)
-    target_m = max((flight.target_m for flight in flights), key=len)
-    panel.plot(target_m.real, target_m.imag, "--", color="black", lw=1, zorder=3)
-    panel.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    panel.locator_params(nbins=5)
-    panel.grid(alpha=0.25)

@@ -254,7 +254,7 @@ def rehearse_for_gate(plan: FlightPlan) -> GateRehearsal:
         check = Check(REHEARSAL, True, "NONE", (f"The flight could not be rehearsed. {error}",))
         return GateRehearsal(plan, [check], {REHEARSAL: "not possible"})
     # An unreliable log must not block an unadapted flight, which is how a lab replaces that log.
-    replaces_log = options.adapt == "none" and source.distrust is not None
+    replaces_log = options.adapt == "none" and source.why_untrusted is not None
     would_abort = rehearsed.prediction.would_abort and not replaces_log
     if would_abort and not options.uncertified:
         detail = f"{rehearsed.verdict} To fly all the same, give --uncertified."

@@ -92,7 +92,7 @@ class TwinSource:
         return None if self.subject.gain.flight_refusal else self.subject.gain.lipschitz_max
 
     @property
-    def distrust(self) -> str | None:
+    def why_untrusted(self) -> str | None:
         """Why these twins can clear nothing, and what to do."""
         refusal, source = self.subject.gain.flight_refusal, self.subject.log.metadata.source
         if refusal and refusal.reason in WRONG_MODEL:
@@ -115,14 +115,14 @@ class TwinSource:
         source = self.subject.log.metadata.source
         return [*self.twins.caveats, *(source.doubts if source else []), *self.gain.warnings]
 
-    def as_it_will_fly(self, options: FlyOptions) -> FlyOptions:
+    def with_real_guard(self, options: FlyOptions) -> FlyOptions:
         """Return the options with the guard that the real flight will have."""
         is_real = self.subject.log.metadata.origin in (*REAL_ORIGINS, "emulated")
         if options.guard is None and is_real:
             options = options.model_copy(update={"guard": True})
         # Only the gate of a real vehicle hands the guard a model by itself.
         gets_model = options.is_guarded and options.vehicle != "sim" and not options.guard_model
-        if gets_model and not self.distrust:
+        if gets_model and not self.why_untrusted:
             return options.model_copy(update={"guard_model": self.guard_model})
         return options
 
@@ -131,7 +131,7 @@ class TwinSource:
 # Flights on the twins
 # --------------------------------------------------------------------------------------------------
 
-PATIENCE_S = 15.0
+HANG_TIMEOUT_S = 15.0
 # Without adaptation these have no effect, so flights that differ only in them are one.
 UNADAPTED = {"adapt": "none", "lipschitz": 1.0, "learning_rate": 0.0}
 
@@ -170,20 +170,20 @@ class RehearsalSetup:
             with own or nullcontext():
                 return fly(settings, Simulator(twin, world), task=task, weights=weights)
 
-        return _watched(flight, own)
+        return _fly_with_watchdog(flight, own)
 
 
-def _watched(flight: Callable[[], FlightLog], task: SupervisedTask | None) -> FlightLog:
+def _fly_with_watchdog(flight: Callable[[], FlightLog], task: SupervisedTask | None) -> FlightLog:
     """Fly on another thread, so that a task may hang, and Ctrl-C is not taken for an abort."""
     with closing(TimedCalls()) as calls:
-        done, steps = calls.call(flight, PATIENCE_S), 0
+        done, steps = calls.call(flight, HANG_TIMEOUT_S), 0
         while done is None:
             if task and 0 < task.steps == steps:
                 raise InputError(
                     f"The task hung at {(steps - 1) * PERIOD_S:g} s of a rehearsed flight; mend it."
                 )
             steps = task.steps if task else 0
-            done = calls.wait(PATIENCE_S)
+            done = calls.wait(HANG_TIMEOUT_S)
     if done.error:
         raise done.error
     return cast(FlightLog, done.value)
@@ -256,7 +256,7 @@ def metres(value: float) -> str:
 
 
 @dataclass(frozen=True)
-class Rehearsed:
+class Rehearsal:
     """What a rehearsal found. `options` are those that it flew."""
 
     source: TwinSource
@@ -269,7 +269,7 @@ class Rehearsed:
     @property
     def is_cleared(self) -> bool:
         """Whether the twins can be trusted, and flew well. The certificate is another matter."""
-        return self.source.distrust is None and self.prediction.is_cleared
+        return self.source.why_untrusted is None and self.prediction.is_cleared
 
     @property
     def is_certified(self) -> bool:
@@ -278,7 +278,7 @@ class Rehearsed:
         return options.adapt == "none" or (options.is_bounded and options.lipschitz < limit)
 
     @property
-    def offered_lipschitz(self) -> float | None:
+    def recommended_lipschitz(self) -> float | None:
         """An L that is certified, if this one is not."""
         limit = self.source.lipschitz_max
         is_too_high = self.options.adapt in CERTIFIED_LAWS and not self.is_certified
@@ -286,7 +286,7 @@ class Rehearsed:
 
     @property
     def metrics(self) -> dict[str, float]:
-        """The finite figures. docs/rehearsal.md says what each means."""
+        """The finite figures. `METRICS` says what each means."""
         prediction = self.prediction
         values = {
             "cleared": self.is_cleared,
@@ -300,7 +300,7 @@ class Rehearsed:
             "rehearsal_draws": len(prediction.flights),
             "rehearsal_fit": self.source.twins.fit_percent,
             "recommended_delay_s": self.source.subject.recommended_delay_s,
-            "recommended_lipschitz": self.offered_lipschitz,
+            "recommended_lipschitz": self.recommended_lipschitz,
             "certified": None if self.options.adapt == "none" else self.is_certified,
             "lipschitz_max": self.source.lipschitz_max,
         }
@@ -331,7 +331,7 @@ class Rehearsed:
 
     @property
     def _objection(self) -> str:
-        if self.source.distrust:
+        if self.source.why_untrusted:
             return "These figures cannot be trusted."
         if self.prediction.would_abort:
             return (
@@ -342,8 +342,8 @@ class Rehearsed:
 
     @property
     def _advice(self) -> str:
-        if self.source.distrust:
-            return self.source.distrust
+        if self.source.why_untrusted:
+            return self.source.why_untrusted
         if self.better:
             change, prediction = self.better
             return f"Try {flags_of(change)}, which gave {metres(prediction.rms_m)} m."
@@ -358,10 +358,10 @@ class Rehearsed:
     def warnings(self) -> list[str]:
         """What a reader must not miss, beside the verdict."""
         options, source, found = self.options, self.source, []
-        if self.offered_lipschitz:
+        if self.recommended_lipschitz:
             found.append(
                 f"L = {options.lipschitz:g} is not certified, so a real vehicle's gate refuses it. "
-                f"Rehearse --lipschitz {self.offered_lipschitz:g}, which is."
+                f"Rehearse --lipschitz {self.recommended_lipschitz:g}, which is."
             )
         elif not options.is_bounded:
             found.append(f"--adapt {options.adapt} has no certificate; lipnet and hybrid have.")
@@ -376,12 +376,12 @@ class Rehearsed:
 
 def rehearse_plan(
     source: TwinSource, plan: FlightPlan, workers: WorkerOptions, advise: bool = True
-) -> Rehearsed:
+) -> Rehearsal:
     """Rehearse a flight. If it is not cleared, and with `advise`, try a few other settings."""
-    options, setup = source.as_it_will_fly(plan.options), RehearsalSetup.of(plan, source.twins)
+    options, setup = source.with_real_guard(plan.options), RehearsalSetup.of(plan, source.twins)
     (prediction,) = predict(setup, [options], options.draws, workers)
-    rehearsed = Rehearsed(source, options, prediction, task_parameters=plan.task_parameters)
-    is_curable = options.adapt != "none" and not source.distrust
+    rehearsed = Rehearsal(source, options, prediction, task_parameters=plan.task_parameters)
+    is_curable = options.adapt != "none" and not source.why_untrusted
     if rehearsed.is_cleared or not (advise and is_curable):
         return rehearsed
     changes = _changes(rehearsed, has_weights=plan.weights is not None)
@@ -391,7 +391,7 @@ def rehearse_plan(
     return replace(rehearsed, better=min(good, key=lambda pair: pair[1].rms_m, default=None))
 
 
-def _changes(rehearsed: Rehearsed, has_weights: bool) -> list[Change]:
+def _changes(rehearsed: Rehearsal, has_weights: bool) -> list[Change]:
     """Return what most often helps, each with the vehicle's delay and a certified L."""
     options, limit = rehearsed.options, rehearsed.source.lipschitz_max
     base: Change = {"delay_s": rehearsed.source.subject.recommended_delay_s}

@@ -19,7 +19,7 @@ from pipeline.batch import (
     list_inputs,
     skipped_for,
 )
-from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
+from pipeline.jobs.outcome import Outcome, analysis_outcome, join_failures, print_now
 from pipeline.options import AnalyzeOptions
 from pipeline.options.config import GivenOptions
 from pipeline.reports.flight import analysis_name, render_report
@@ -63,7 +63,7 @@ def record_new_log(
     log: FlightLog,
     path: Path,
     analyse: bool,
-    show: Callable[[Sequence[str]], None] = tell,
+    show: Callable[[Sequence[str]], None] = print_now,
 ) -> Outcome:
     """Record the run of a flight or of an import, with every stage or with a first look only.
 
@@ -103,13 +103,15 @@ def record_new_log(
             location, lambda store: record_flight(store, job, name, file, found)
         )
     except KeyboardInterrupt:
-        raise JobFailed(joined("Interrupted.", later, aborted)) from None
+        raise JobFailed(join_failures("Interrupted.", later, aborted)) from None
     if was_interrupted:
         again = f"The flight is recorded; analyse it with `{analyze_command(path)}`."
-        raise JobFailed(joined("Interrupted.", unrecorded, later if unrecorded else again, aborted))
+        raise JobFailed(
+            join_failures("Interrupted.", unrecorded, later if unrecorded else again, aborted)
+        )
     outcome = analysis_outcome(recorded, file, found, show_log=True)
     failure = _import_failure(log, path, analysis is None) or aborted or outcome.failure
-    return replace(outcome, failure=joined(unrecorded, unrecorded and later, failure))
+    return replace(outcome, failure=join_failures(unrecorded, unrecorded and later, failure))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -141,7 +143,7 @@ def _as_one(
     with results_from_fork(work, partial(load_mlflow, location)) as steps:
         with progress(f"Analysing {file.path.name if file else 'the pool'}", None):
             analysis = next(steps)
-        tell(summary_lines(analysis))
+        print_now(summary_lines(analysis))
         analysis = next(steps)
     from pipeline.tracking.analyses import record_analysis
 
@@ -151,7 +153,7 @@ def _as_one(
         location, lambda store: record_analysis(store, job, name, file, analysis)
     )
     outcome = analysis_outcome(recorded, file, analysis, report=None if unsaved else options.out)
-    return replace(outcome, failure=joined(outcome.failure, unsaved, unrecorded))
+    return replace(outcome, failure=join_failures(outcome.failure, unsaved, unrecorded))
 
 
 def _check_pool(request: AnalysisRequest, inputs: Inputs) -> None:

@@ -15,7 +15,7 @@ from flight.settings import ControllerSettings
 from flight.version import code_version
 from pipeline.api.analysis import AnalysisRequest
 from pipeline.batch import Inputs, Results, Skipped
-from pipeline.jobs.outcome import Outcome, analysis_outcome, joined, tell
+from pipeline.jobs.outcome import Outcome, analysis_outcome, join_failures, print_now
 from pipeline.reports.flight import FILE_NAME, analysis_name, render_report
 from pipeline.reports.summary import flight_rows, side_by_side, summary_lines
 from pipeline.reports.tables import csv_bytes, printable
@@ -41,7 +41,7 @@ ITEM_TAG = "lipflight.batch_item"
 FAILURE_TAG = "lipflight.failure"
 
 
-class Done(NamedTuple):
+class RecordedFlight(NamedTuple):
     """A flight of the batch that is recorded."""
 
     recorded: RecordedRun
@@ -57,12 +57,12 @@ class Batch:
 
     def __init__(self, store: Store, job: str, run: Run) -> None:
         self._store, self._job, self.run = store, job, run
-        self._earlier: dict[str, Done] = {}
+        self._earlier: dict[str, RecordedFlight] = {}
         cut_off = []
         for found in search(store, f"tags.`{BATCH_TAG}` = '{run.id}'"):
             if item := found.data.tags.get(ITEM_TAG):
                 recorded = RecordedRun(found.info.run_id, dict(sorted(found.data.metrics.items())))
-                self._earlier[item] = Done(recorded, found.data.tags.get(FAILURE_TAG))
+                self._earlier[item] = RecordedFlight(recorded, found.data.tags.get(FAILURE_TAG))
             else:
                 cut_off.append(found)
         for found in cut_off:
@@ -73,22 +73,22 @@ class Batch:
         for one in (*nested, run):
             self._store.client.delete_run(one.info.run_id)
 
-    def earlier(self, file: LogFile) -> Done | None:
+    def earlier(self, file: LogFile) -> RecordedFlight | None:
         """Return the flight's run, if this very file has one from an earlier try."""
         return self._earlier.get(_item(file))
 
-    def report_of(self, done: Done) -> bytes:
+    def report_of(self, done: RecordedFlight) -> bytes:
         """Return the page of a flight that is recorded."""
         return self._store.read_file(done.recorded.run_id, FILE_NAME)
 
-    def record(self, name: str, file: LogFile, analysis: Analysis) -> Done:
+    def record(self, name: str, file: LogFile, analysis: Analysis) -> RecordedFlight:
         """Record one more flight."""
         tags = {BATCH_TAG: self.run.id} | (
             {FAILURE_TAG: analysis.failure} if analysis.failure else {}
         )
         recorded = record_analysis(self._store, self._job, name, file, analysis, tags)
         self._store.client.set_tag(recorded.run_id, ITEM_TAG, _item(file))
-        return Done(recorded, analysis.failure)
+        return RecordedFlight(recorded, analysis.failure)
 
 
 @contextmanager
@@ -120,7 +120,7 @@ def table_of(outcomes: Mapping[str, Outcome]) -> list[str]:
     return [*side_by_side({label: one.metrics for label, one in outcomes.items()}), ""]
 
 
-class Flights:
+class BatchProgress:
     """Works through the logs. If the store fails, the rest are analysed all the same."""
 
     def __init__(
@@ -131,7 +131,7 @@ class Flights:
         self._results: Results | None = None
         self._left = deque(inputs.files)
         self._stems = Counter(file.path.stem.casefold() for file in inputs.files)
-        self._earlier: dict[LogFile, Done] = {}
+        self._earlier: dict[LogFile, RecordedFlight] = {}
         self.outcomes: list[Outcome] = []
         self.skipped = list(inputs.skipped)
         self.unsaved: str | None = None
@@ -153,7 +153,7 @@ class Flights:
         name, recorded = analysis_name(self._job, file, analysis), None
         self._save_report(file, lambda: render_report(name, file, analysis))
         if not self._inputs.has_folder:
-            tell([f"flight{len(self.outcomes) + 1}: {file.path}", *summary_lines(analysis)])
+            print_now([f"flight{len(self.outcomes) + 1}: {file.path}", *summary_lines(analysis)])
         try:
             recorded = batch.record(name, file, analysis).recorded if batch else None
         finally:
@@ -162,7 +162,7 @@ class Flights:
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
         if not self._inputs.has_folder:
-            tell([*outcome.lines, ""])
+            print_now([*outcome.lines, ""])
 
     def work_through(self, batch: Batch | None) -> None:
         """Analyse the logs that are left, and record them if there is a batch."""
@@ -251,7 +251,7 @@ def run_batch(
     folder: Path | None,
 ) -> Outcome:
     """Record a run for each flight, and one for them all. The reports also go into `folder`."""
-    flights, key = Flights(job, inputs, analyse_each, folder), _key(job, request, sources)
+    flights, key = BatchProgress(job, inputs, analyse_each, folder), _key(job, request, sources)
     total = len(inputs.files) + len(inputs.skipped)
     run_id, unrecorded = None, None
     try:
@@ -278,7 +278,7 @@ def run_batch(
     failure = next(iter(flights.failures), None)
     if skipped:
         failure = f"{len(skipped)} of {total} files were skipped."
-    failure, extra = joined(failure, flights.unsaved, unrecorded), {"skipped": skipped}
+    failure, extra = join_failures(failure, flights.unsaved, unrecorded), {"skipped": skipped}
     return Outcome(
         run_id, None, metrics, lines, failure, flights.outcomes, extra if skipped else {}
     )

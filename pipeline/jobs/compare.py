@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pipeline.api.comparison import compare_flights
-from pipeline.jobs.outcome import Outcome, tell
+from pipeline.jobs.outcome import Outcome, print_now
 from pipeline.options import CompareOptions
 from pipeline.reports.comparison_report import comparison_files, comparison_lines, save_comparison
 from pipeline.tracking.access import try_to_record
@@ -15,7 +15,7 @@ def run_compare(run_ids: Sequence[str], options: CompareOptions) -> Outcome:
     """Compare the named runs, or the flights that a filter finds, or else all flights."""
     comparison = compare_flights([], dict.fromkeys(run_ids, ""), options)
     location = locate_store()
-    tell(comparison_lines(comparison))
+    print_now(comparison_lines(comparison))
     files = comparison_files(comparison)
     save_comparison(files, options.out, options.csv)
     recorded, unrecorded = try_to_record(

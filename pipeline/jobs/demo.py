@@ -3,7 +3,7 @@
 from pipeline.flying.plan import flight_name, plan_flight
 from pipeline.jobs.analyze_many import record_side_by_side, table_of
 from pipeline.jobs.fly import fly_and_save
-from pipeline.jobs.outcome import Outcome, analysis_outcome, joined
+from pipeline.jobs.outcome import Outcome, analysis_outcome, join_failures
 from pipeline.options.config import GivenOptions
 from pipeline.stages.runner import analyse
 from pipeline.stages.subject import Subject
@@ -32,5 +32,5 @@ def run_demo() -> Outcome:
         record_side_by_side(run, outcomes)
     lines = ["", TITLE, "", *table_of(outcomes), location.how_to_browse]
     flights = list(outcomes.values())
-    failure = joined(*(one.failure for one in flights))
+    failure = join_failures(*(one.failure for one in flights))
     return Outcome(run.id, file.path, run.metrics, lines, failure, flights)

@@ -19,7 +19,7 @@ _RESULT_STREAM: ContextVar[TextIO | None] = ContextVar("result_stream", default=
 
 
 @contextmanager
-def results_apart(as_json: bool) -> Iterator[None]:
+def stdout_for_result(as_json: bool) -> Iterator[None]:
     """Keep stdout for a job's result. Whatever else is printed meanwhile is progress."""
     token = _RESULT_STREAM.set(sys.stderr if as_json else sys.stdout)
     try:
@@ -29,12 +29,12 @@ def results_apart(as_json: bool) -> Iterator[None]:
         _RESULT_STREAM.reset(token)
 
 
-def tell(lines: Sequence[str]) -> None:
+def print_now(lines: Sequence[str]) -> None:
     """Print the first lines of a result now, ahead of the job's outcome."""
     print("\n".join(lines), file=_RESULT_STREAM.get(), flush=True)
 
 
-def joined(*failures: str | None) -> str | None:
+def join_failures(*failures: str | None) -> str | None:
     """Return what went wrong, if anything did, as one line."""
     return " ".join(filter(None, failures)) or None
 

@@ -4,8 +4,8 @@ import shlex
 
 from pipeline.api.recording import record_rehearsal
 from pipeline.api.rehearsal import picture_of, rehearse_file
-from pipeline.flying.rehearsal import Rehearsed, flags_of
-from pipeline.jobs.outcome import Outcome, joined, tell
+from pipeline.flying.rehearsal import Rehearsal, flags_of
+from pipeline.jobs.outcome import Outcome, join_failures, print_now
 from pipeline.options.config import GivenOptions, flag_of
 from pipeline.reports.tables import printable
 from pipeline.system.files import try_to_write
@@ -27,11 +27,11 @@ def _flags_text(given: GivenOptions, change: dict[str, object]) -> str:
     return shlex.join(words)
 
 
-def _next_step(source: str, given: GivenOptions, rehearsed: Rehearsed, run_id: str) -> list[str]:
+def _next_step(source: str, given: GivenOptions, rehearsed: Rehearsal, run_id: str) -> list[str]:
     options, metadata = rehearsed.options, rehearsed.source.subject.log.metadata
     change = rehearsed.better[0] if rehearsed.better else None
-    if rehearsed.is_cleared and rehearsed.offered_lipschitz:
-        change = {"lipschitz": rehearsed.offered_lipschitz}
+    if rehearsed.is_cleared and rehearsed.recommended_lipschitz:
+        change = {"lipschitz": rehearsed.recommended_lipschitz}
     if change:
         return [f"Next: lipflight rehearse {shlex.quote(source)} {_flags_text(given, change)}"]
     if not rehearsed.is_cleared:
@@ -53,7 +53,9 @@ def run_rehearse(source: str, given: GivenOptions) -> Outcome:
     check_experiment(location)
     file = find_log(source)
     rehearsed, picture_path = rehearse_file(file, given)
-    tell([printable(line) for line in (rehearsed.verdict, *(f"! {w}" for w in rehearsed.warnings))])
+    print_now(
+        [printable(line) for line in (rehearsed.verdict, *(f"! {w}" for w in rehearsed.warnings))]
+    )
     picture = picture_of(rehearsed)
     unsaved = try_to_write(picture_path, lambda: picture)
     recorded, unrecorded = try_to_record(
@@ -67,5 +69,5 @@ def run_rehearse(source: str, given: GivenOptions) -> Outcome:
     lines = ["", *_next_step(source, given, rehearsed, run_id or "RUN_ID")]
     lines += [f"{name}: {place}" for name, place in places.items() if place]
     extra = {"verdict": rehearsed.verdict, "warnings": rehearsed.warnings}
-    lines, failure = list(map(printable, lines)), joined(unsaved, unrecorded)
+    lines, failure = list(map(printable, lines)), join_failures(unsaved, unrecorded)
     return Outcome(run_id, file.path, rehearsed.metrics, lines, failure, extra=extra)

@@ -19,7 +19,7 @@ from analysis.gain.estimate import bound_gain
 from analysis.gain.legacy import identify_each_axis, legacy_metrics
 from analysis.identification.model import VehicleModel
 from flight.version import code_version
-from pipeline.jobs.outcome import Outcome, joined
+from pipeline.jobs.outcome import Outcome, join_failures
 from pipeline.jobs.release_check import released_metrics, verify
 from pipeline.release.documents import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE
 from pipeline.release.manifest import Manifest, Release, open_release
@@ -220,5 +220,5 @@ def run_release_reproduce(path: Path) -> Outcome:
             except StoreFailed as error:
                 unrecorded = str(error)
         outcome = _outcome(_compare(release, None), release.manifest)
-    failure = joined(outcome.failure, unrecorded)
+    failure = join_failures(outcome.failure, unrecorded)
     return replace(outcome, lines=[*outcome.lines, *notes], failure=failure)

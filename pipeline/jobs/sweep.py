@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pipeline.api.recording import SweepRun, open_sweep
 from pipeline.api.sweep import plan_file, run_plan
-from pipeline.jobs.outcome import Outcome, joined
+from pipeline.jobs.outcome import Outcome, join_failures
 from pipeline.options.config import GivenOptions
 from pipeline.sweep.plan import SweepPlan
 from pipeline.sweep.result import RankedSweep, ranking_lines
@@ -99,4 +99,4 @@ def run_sweep(source: str, given: GivenOptions) -> Outcome:
         failure: str | None = swept.verdict
     else:
         failure = try_to_write(target, lambda: swept.config(run_id))
-    return Outcome(run_id, plan.file.path, swept.metrics, lines, joined(failure, unrecorded))
+    return Outcome(run_id, plan.file.path, swept.metrics, lines, join_failures(failure, unrecorded))

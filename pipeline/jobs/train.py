@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from flight.settings import ControllerSettings
-from pipeline.jobs.outcome import Outcome, joined
+from pipeline.jobs.outcome import Outcome, join_failures
 from pipeline.options import TrainOptions
 from pipeline.options.config import GivenOptions, flag_of
 from pipeline.reports.tables import as_text
@@ -122,4 +122,6 @@ def run_train(sources: Sequence[str], given: GivenOptions) -> Outcome:
     lines = _lines(trained)
     if options.out and not write_error:
         lines.append(_next_step(given, flown, str(options.out), None))
-    return outcome or Outcome(None, files[0].path, {}, lines, joined(write_error, store_error))
+    return outcome or Outcome(
+        None, files[0].path, {}, lines, join_failures(write_error, store_error)
+    )

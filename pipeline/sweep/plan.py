@@ -200,7 +200,7 @@ def plan_sweep(file: LogFile, options: SweepOptions, flight: FlightPlan | None =
     scorer: Scorer
     if flight:
         scorer = RehearsalScorer(
-            RehearsalSetup.of(flight, source.twins), source.as_it_will_fly(flight.options)
+            RehearsalSetup.of(flight, source.twins), source.with_real_guard(flight.options)
         )
     else:
         scorer = _replay_scorer(subject, options)

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 from analysis.plots import GREY, LAW_COLOURS, Plot
 from flight.settings import ControllerSettings, TaskSettings
-from pipeline.flying.rehearsal import Rehearsed, rehearse_plan
+from pipeline.flying.rehearsal import Rehearsal, rehearse_plan
 from pipeline.options import SWEPT_KEYS
 from pipeline.options.config import flag_of
 from pipeline.reports.tables import as_text, cell, frame_rows, table_lines
@@ -275,7 +275,7 @@ class RankedSweep:
     best: int | None
     edges: list[str]
     """A warning for each setting in which the pick lies at the edge of the grid."""
-    rehearsed: Rehearsed | None = None
+    rehearsed: Rehearsal | None = None
     """With a task: the full rehearsal of the pick, or else of the last one that was tried."""
 
     @property
@@ -350,7 +350,7 @@ def rank_and_recommend(plan: SweepPlan, scores: Mapping[int, Scores]) -> RankedS
     return RankedSweep(plan, scores, table, best, edges, rehearsed)
 
 
-def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehearsed]:
+def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehearsal]:
     """Rehearse each pick in full, until one is cleared.
 
     The best of many settings on a few twins may owe its place to chance.
@@ -361,6 +361,6 @@ def _first_cleared(plan: SweepPlan, picks: list[int]) -> tuple[int | None, Rehea
         settings = plan.settings[pick].model_copy(update={"seed": plan.options.seed})
         flight = replace(plan.flight, options=plan.scorer.flight_with(settings))
         rehearsed = rehearse_plan(plan.source, flight, plan.options, advise=False)
-        if rehearsed.is_cleared or plan.source.distrust:
+        if rehearsed.is_cleared or plan.source.why_untrusted:
             break
     return pick if rehearsed.is_cleared else None, rehearsed

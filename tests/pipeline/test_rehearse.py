@@ -252,7 +252,7 @@ def test_a_task_that_hangs_or_raises_is_named(monkeypatch):
             time.sleep(0.01)
         return (0, 0), (0, 0)
 
-    monkeypatch.setattr(rehearsal, "PATIENCE_S", 0.5)
+    monkeypatch.setattr(rehearsal, "HANG_TIMEOUT_S", 0.5)
     with pytest.raises(lipflight.InputError, match="The task hung"):
         lipflight.rehearse(excited(WEAK), task=hangs, **BRIEFLY)
     monkeypatch.undo()

@@ -26,6 +26,12 @@ def response():
     return fly_vehicle(Vehicle(), COMMAND, noise)[1]
 
 
+def test_an_opposite_sign_is_fatal_under_both_names():
+    result = estimate_gain(open_loop_log(Vehicle(mix=np.diag([1, -1])), COMMAND))
+    (doubt,) = result.axes.found["y"].doubts
+    assert (doubt.is_fatal, doubt.grave) == (True, True)
+
+
 def test_every_reason_has_a_remedy():
     assert REMEDIES.keys() == set(Reason)
 
