@@ -42,6 +42,7 @@ except ModuleNotFoundError:
 from scipy.spatial.transform import Rotation
 
 import lipflight
+from analysis.metrics import rms_position_m
 from flight.conventions import GRAVITY_M_S2, PERIOD_S, to_samples
 from flight.mission import fly
 from flight.settings import FlightSettings
@@ -120,11 +121,6 @@ class Crazyflie:
 def flown(sim, link_delay_s, **options):
     settings = FlightSettings(**options)
     return fly(settings, Crazyflie(sim, settings, link_delay_s))
-
-
-def rms_position_m(log):
-    errors = [log.column(axis) - log.column(f"target_{axis}") for axis in "xy"]
-    return np.sqrt(np.mean(np.hypot(*errors) ** 2))
 
 
 def error_cell(logs):
